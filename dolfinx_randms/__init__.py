@@ -16,8 +16,8 @@ import mpi4py.MPI as _MPI  # noqa: F401
 
 from . import analysis, baselines, media, transport
 from ._elliptic.problem import MultiscaleProblem
-from ._patches import Patches, create_patches
-from ._report import Report, ToleranceWarning
+from ._layout.patches import Patches, create_patches
+from ._problem.report import Report, ToleranceWarning
 
 __version__ = "0.1.0"
 __all__ = [

@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from . import _validate
-from ._core.local import LocalProblem
-from ._core.sampling import Sampler
-from ._front import Problem
-from ._inspect import as_columns, deltas, on_patch
-from ._types import Floats, Indices
+from ._backend import validate
+from ._backend.types import Floats, Indices
+from ._method.offline.local import LocalProblem
+from ._method.offline.sampling import Sampler
+from ._problem.base import Problem
+from ._problem.inspection import as_columns, deltas, on_patch
 
 __all__ = ["GreensMatrix", "greens_matrix", "projection_error", "sampled_basis"]
 
@@ -60,14 +60,12 @@ class GreensMatrix:
         """
         scale = self.kolmogorov_width(0) if relative else 1
         return int(
-            np.count_nonzero(
-                self.singular_values > _validate.between("tol", tol, 0, np.inf) * scale
-            )
+            np.count_nonzero(self.singular_values > validate.between("tol", tol, 0, np.inf) * scale)
         )
 
     def kolmogorov_width(self, n: int) -> float:
         """The error of the best space of dimension ``n`` for the worst data of unit norm."""
-        return float(self.singular_values[_validate.integer("n", n, 0) :].max(initial=0))
+        return float(self.singular_values[validate.integer("n", n, 0) :].max(initial=0))
 
 
 def greens_matrix(problem: Problem, patch: int, buffered: bool = True) -> GreensMatrix:
@@ -104,9 +102,9 @@ def sampled_basis(
         sampler: ``"smooth"`` or ``"white"``.
         seed: Selects the random data.
     """
-    _validate.integer("samples", samples, 1)
-    _validate.choice("sampler", sampler, ("smooth", "white"))
-    _validate.integer("seed", seed, 0)
+    validate.integer("samples", samples, 1)
+    validate.choice("sampler", sampler, ("smooth", "white"))
+    validate.integer("seed", seed, 0)
 
     def compute(local: LocalProblem) -> Floats:
         if not len(local.boundary):

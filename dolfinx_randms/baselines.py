@@ -10,13 +10,12 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from . import _validate
-from ._core import linalg, resources
-from ._core.factor import Factor
-from ._core.local import LocalProblem
+from ._backend import linalg, resources, validate
+from ._backend.factor import Factor
+from ._backend.types import Floats
 from ._elliptic.problem import MultiscaleProblem
-from ._inspect import as_columns, deltas, on_patch
-from ._types import Floats
+from ._method.offline.local import LocalProblem
+from ._problem.inspection import as_columns, deltas, on_patch
 
 __all__ = ["gmsfem_basis", "msfem_basis"]
 
@@ -75,7 +74,7 @@ def gmsfem_basis(
             snapshots) and ``"spectral"``.
     """
     V = _scalar_space(problem)
-    _validate.integer("count", count, 1)
+    validate.integer("count", count, 1)
     inside = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
     inside.x.array[inside.function_space.dofmap.list[problem.patches.cells(patch, buffered)]] = 1
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

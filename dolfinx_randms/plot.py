@@ -24,9 +24,9 @@ except ImportError as error:
         "dolfinx_randms.plot needs Matplotlib: run `pip install matplotlib`."
     ) from error
 
-from ._partition import num_owned_cells
-from ._patches import Patches
-from ._types import Floats
+from ._backend.types import Floats
+from ._layout.partition import num_owned_cells
+from ._layout.patches import Patches
 from .analysis import GreensMatrix
 from .transport import Ordinates
 

@@ -9,7 +9,7 @@ from dolfinx import default_scalar_type, fem, mesh
 import cases
 import dolfinx_randms as rms
 from cases import WORLD, relative_error
-from dolfinx_randms._core import resources
+from dolfinx_randms._backend import resources
 from helpers import COMPLEX, on_last_rank, punched_square, run, small
 
 

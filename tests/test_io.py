@@ -10,8 +10,8 @@ import pytest
 import cases
 import dolfinx_randms as rms
 from cases import CASES, WORLD, relative_error
-from dolfinx_randms import _fingerprints
-from dolfinx_randms._core.sampling import Sampler
+from dolfinx_randms._method.offline.sampling import Sampler
+from dolfinx_randms._storage import fingerprints
 from helpers import by_position, midpoints, small
 
 VERSION_1 = Path(__file__).parent / "data/basis_v1.h5"
@@ -125,14 +125,14 @@ def test_a_newer_format(folder):
 def test_a_failed_save_leaves_the_old_file(folder, monkeypatch):
     problem, path = small().build(samples=3), folder / "basis.h5"
     problem.save(path)
-    before, sketch = path.read_bytes(), _fingerprints.matrix_sketch
+    before, sketch = path.read_bytes(), fingerprints.matrix_sketch
 
     def full_disk(local):
         if local.patch == 5:
             raise OSError(28, "No space left on device")
         return sketch(local)
 
-    monkeypatch.setattr(_fingerprints, "matrix_sketch", full_disk)
+    monkeypatch.setattr(fingerprints, "matrix_sketch", full_disk)
     with pytest.raises(OSError, match="No space left"):
         problem.save(path)
     WORLD.barrier()

@@ -10,7 +10,7 @@ from dolfinx import fem
 import cases
 import dolfinx_randms as rms
 from cases import WORLD, relative_error
-from dolfinx_randms._core import expansion
+from dolfinx_randms._method.online import expansion
 from helpers import lifted_vector, needs_spe10, on_last_rank, small
 
 

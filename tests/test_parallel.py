@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import cases
 from cases import CASES, WORLD
-from dolfinx_randms._core.local import LocalProblem
+from dolfinx_randms._method.offline.local import LocalProblem
 from helpers import by_position, run, small
 
 

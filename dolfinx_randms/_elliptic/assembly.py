@@ -12,10 +12,10 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import exterior_facet_indices
 
-from .._compat import facet_entities
-from .._parallel import anywhere, collective
-from .._partition import num_owned_cells
-from .._types import Indices, Mask
+from .._backend.compat import facet_entities
+from .._backend.parallel import anywhere, collective
+from .._backend.types import Indices, Mask
+from .._layout.partition import num_owned_cells
 from .forms import is_zero
 
 _KINDS = ("cell", "exterior_facet", "interior_facet")

@@ -11,14 +11,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._core import linalg
-from .._core.system import Settings, System
-from .._front import Problem
-from .._parallel import anywhere, collective
-from .._patches import Patches
-from .._settings import shared_arguments
-from .._tracking import Tracker, require_ghosts
-from .._types import Floats, Indices, Mask
+from .._backend import linalg
+from .._backend.parallel import anywhere, collective
+from .._backend.types import Floats, Indices, Mask
+from .._layout.patches import Patches
+from .._layout.system import Settings, System
+from .._problem.base import Problem
+from .._problem.settings import shared_arguments
+from .._problem.tracking import Tracker, require_ghosts
 from . import forms
 from .assembly import Assembler
 from .regularity import RegularityCheck

@@ -8,11 +8,10 @@ import scipy.sparse as sp
 from dolfinx import fem
 from scipy.sparse.csgraph import connected_components
 
-from .. import _validate
-from .._core import linalg
-from .._parallel import Halo, anywhere, collective, reduce_array
-from .._partition import bounding_box
-from .._types import Floats, Indices, Mask
+from .._backend import linalg, validate
+from .._backend.parallel import Halo, anywhere, collective, reduce_array
+from .._backend.types import Floats, Indices, Mask
+from .._layout.partition import bounding_box
 from .smoothing import rigid_motions
 
 
@@ -111,7 +110,7 @@ class RegularityCheck:
         if not passed or changed is None or not self._same_links(A, changed):
             indptr, columns, values = A.getValuesCSR()
             with collective(self._comm):
-                values = _validate.real("A coefficient of the form a", values)
+                values = validate.real("A coefficient of the form a", values)
             self._links, self._starts = values != 0, indptr.copy()
             rows = sp.csr_matrix((values, columns, indptr), (len(diagonal), A.getSize()[1]))
             rows.eliminate_zeros()

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from .._core.system import Boundary
-from .._types import Floats, Indices
+from .._backend.types import Floats, Indices
+from .._layout.system import Boundary
 
 
 def rigid_motions(points: Floats, components: Indices, block_size: int, dim: int) -> Floats:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._core import linalg
-from .._types import Floats
+from .._backend import linalg
+from .._backend.types import Floats
 from . import _forms
 
 

@@ -11,9 +11,9 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from .. import _validate
-from .._parallel import collective
-from .._partition import num_owned_cells
+from .._backend import validate
+from .._backend.parallel import collective
+from .._layout.partition import num_owned_cells
 
 
 class Field:
@@ -29,7 +29,7 @@ class Field:
             value = value.evaluate(None, None, (), None)
         if isinstance(value, numbers.Complex):
             value = fem.Constant(
-                mesh, PETSc.ScalarType(_validate.real(name, np.array(value)).item())
+                mesh, PETSc.ScalarType(validate.real(name, np.array(value)).item())
             )
         if not isinstance(value, ufl.classes.Expr) or value.ufl_shape:
             raise TypeError(
@@ -46,7 +46,7 @@ class Field:
         """Refuse values that are not finite or have the wrong sign. Collective."""
         cells = np.arange(num_owned_cells(self._mesh), dtype=np.int32)
         with collective(self._mesh.comm):
-            values = _validate.finite(self._name, self._expression.eval(self._mesh, cells))
+            values = validate.finite(self._name, self._expression.eval(self._mesh, cells))
             lowest = values.min(initial=np.inf)
             if lowest < 0 or (lowest == 0 and not or_zero):
                 wanted = "must not be negative" if or_zero else "must be positive"

@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy.special import ellipe, eval_legendre
 
-from .. import _validate
-from .._types import Floats
+from .._backend import validate
+from .._backend.types import Floats
 from ._ordinates import Ordinates
 
 Kernel: TypeAlias = Callable[[Floats, Floats], Floats]
@@ -23,7 +23,7 @@ def henyey_greenstein(g: float) -> Kernel:
 
     Its average over the azimuth is a complete elliptic integral, so it is positive for any ``g``.
     """
-    g = _validate.between("g", g, -1, 1)
+    g = validate.between("g", g, -1, 1)
 
     def kernel(v: Floats, source: Floats) -> Floats:
         a = 1 + g**2 - 2 * g * v * source
@@ -38,7 +38,7 @@ def henyey_greenstein(g: float) -> Kernel:
 
 def paper_kernel(g: float) -> Kernel:
     """The kernel of the paper, ``(1 - g^2) / (2 (1 + g^2 + 2 g v v'))``. It is not normalised."""
-    g = _validate.between("g", g, -1, 1)
+    g = validate.between("g", g, -1, 1)
     return lambda v, source: (1 - g**2) / (2 * (1 + g**2 + 2 * g * v * source))
 
 
@@ -49,7 +49,7 @@ def legendre_kernel(moments: Sequence[float] | Floats) -> Kernel:
         moments: The ``c_l``, without the factor ``2l + 1``. The first is one for a normalised
             kernel, and the second is the mean cosine. Henyey-Greenstein has ``g**l``.
     """
-    c = _validate.finite("The list of Legendre moments", np.array(moments, dtype=float))
+    c = validate.finite("The list of Legendre moments", np.array(moments, dtype=float))
     if c.ndim != 1 or not len(c) or c[0] <= 0 or (np.abs(c[1:]) > c[0]).any():
         raise ValueError(
             "The Legendre moments must be a list whose first is positive and the largest in size. "
@@ -76,7 +76,7 @@ def tabulate(kernel: Kernel, ordinates: Ordinates, sources: Floats) -> Floats:
     if not callable(kernel):
         raise TypeError(f"kernel must be a function k(v, v'), not {kernel!r}.")
     v, source = np.meshgrid(ordinates.cosines, sources, indexing="ij")
-    values = _validate.finite("The kernel", np.asarray(kernel(v, source)))
+    values = validate.finite("The kernel", np.asarray(kernel(v, source)))
     if values.shape not in ((), v.shape):
         raise ValueError(
             f"kernel(v, v') must return an array of their shape {v.shape}, not {values.shape}. "

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from .._core import linalg, resources
-from .._types import Floats
+from .._backend import linalg, resources
+from .._backend.types import Floats
 from . import _forms
 from ._ordinates import Ordinates
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _validate
-from .._core.system import Boundary
-from .._types import Floats
+from .._backend import validate
+from .._backend.types import Floats
+from .._layout.system import Boundary
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Ordinates:
 
     def __post_init__(self) -> None:
         for name in ("cosines", "weights"):
-            values = _validate.finite(
+            values = validate.finite(
                 f"The ordinates' {name}", np.array(getattr(self, name), dtype=float)
             )
             values.flags.writeable = False
@@ -51,13 +51,13 @@ class Ordinates:
 
 def midpoint_ordinates(count: int) -> Ordinates:
     """The midpoints of ``count`` equal intervals, as in the paper. ``count`` must be even."""
-    count = _validate.integer("The number of ordinates", count, 1)
+    count = validate.integer("The number of ordinates", count, 1)
     return Ordinates((2 * np.arange(count) + 1 - count) / count, np.full(count, 2 / count))
 
 
 def gauss_ordinates(count: int) -> Ordinates:
     """Double-Gauss ordinates: ``count / 2`` Gauss-Legendre points on each half range."""
-    if _validate.integer("The number of ordinates", count, 2) % 2:
+    if validate.integer("The number of ordinates", count, 2) % 2:
         raise ValueError(
             f"The number of ordinates must be even, not {count}, so that none is zero."
         )

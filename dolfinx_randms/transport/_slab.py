@@ -12,15 +12,15 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .. import _validate
-from .._core.system import Settings, System
-from .._front import Problem
-from .._parallel import collective, reduce_array
-from .._partition import bounding_box
-from .._patches import Patches
-from .._settings import shared_arguments
-from .._tracking import Tracker, require_ghosts
-from .._types import Floats, Mask
+from .._backend import validate
+from .._backend.parallel import collective, reduce_array
+from .._backend.types import Floats, Mask
+from .._layout.partition import bounding_box
+from .._layout.patches import Patches
+from .._layout.system import Settings, System
+from .._problem.base import Problem
+from .._problem.settings import shared_arguments
+from .._problem.tracking import Tracker, require_ghosts
 from . import _forms, _kernels
 from ._beam import Beam
 from ._operator import Operator
@@ -103,9 +103,9 @@ class SlabProblem(Problem):
                 raise TypeError(
                     f"ordinates must be Ordinates, such as gauss_ordinates(32), not {ordinates!r}."
                 )
-            if _validate.integer("degree", degree, 0) > 2:
+            if validate.integer("degree", degree, 0) > 2:
                 raise ValueError(f"degree must be 0, 1 or 2, not {degree}.")
-            if beam is not None and _validate.between("beam", beam, 0, np.inf) > 1:
+            if beam is not None and validate.between("beam", beam, 0, np.inf) > 1:
                 raise ValueError(f"beam is a cosine, in (0, 1], not {beam}.")
             directions = np.append(ordinates.cosines, [] if beam is None else beam)
             rates = _kernels.tabulate(
@@ -189,7 +189,7 @@ class SlabProblem(Problem):
                     f"inflow must give one value for each of {len(v)} ordinates, not shape "
                     f"{values.shape}."
                 )
-            flux = _validate.finite("inflow", values) * self._flux_weights
+            flux = validate.finite("inflow", values) * self._flux_weights
         self._incoming = {-1: flux[v > 0].sum() + (self._beam is not None), 1: flux[v < 0].sum()}
         b = self._entering(flux)
         if self._source is not None:
@@ -233,7 +233,7 @@ class SlabProblem(Problem):
         Returns:
             The cosines of the ordinates that leave there, and the intensity in each.
         """
-        sign = _SIDES[_validate.choice("side", side, list(_SIDES))]
+        sign = _SIDES[validate.choice("side", side, list(_SIDES))]
         end, leaving = self._ends[sign], sign * self.ordinates.cosines > 0
         values = reduce_array(self._comm, end @ self._intensity(uh)[: len(end)])
         return self.ordinates.cosines[leaving], values[leaving]

@@ -1,0 +1,1 @@
+"""What the method stands on: MPI, factorisations, memory limits and DOLFINx versions."""

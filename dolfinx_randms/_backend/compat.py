@@ -1,0 +1,36 @@
+"""Every difference between the DOLFINx versions that the package supports."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from .types import Floats, Indices
+
+VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
+
+
+def geometry_dofmap(mesh: Mesh) -> Indices:
+    """The geometry nodes of each local cell, ghost cells included."""
+    geometry: Any = mesh.geometry
+    return geometry.dofmaps[0] if VERSION >= (0, 11) else geometry.dofmap
+
+
+def interpolation_points(V: fem.FunctionSpace) -> Floats:
+    """The points of the reference cell at which ``V`` interpolates."""
+    points: Any = V.element.interpolation_points
+    return points() if callable(points) else points
+
+
+def facet_entities(mesh: Mesh, integral_type: str, facets: Indices) -> Indices:
+    """Rows of (cell, local facet), two pairs for an interior facet, to integrate over."""
+    kind = getattr(fem.IntegralType, integral_type)
+    arguments: list[Any] = [kind, mesh.topology._cpp_object, facets.astype(np.int32)]
+    if VERSION < (0, 10):
+        arguments.append(mesh.topology.dim - 1)
+    flat = dolfinx.cpp.fem.compute_integration_domains(*arguments)
+    return np.asarray(flat, dtype=np.int32).reshape(
+        -1, 4 if integral_type == "interior_facet" else 2
+    )

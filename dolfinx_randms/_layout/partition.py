@@ -1,0 +1,129 @@
+"""Which patch each cell belongs to. The labels never depend on the number of ranks."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh, MeshTags
+
+from .._backend.compat import geometry_dofmap
+from .._backend.parallel import collective, reduce_array
+from .._backend.types import Floats, Indices
+
+_BITS = 40  # resolution of a coordinate within the bounding box
+
+
+def num_owned_cells(mesh: Mesh) -> int:
+    """The number of cells that this rank owns."""
+    return int(mesh.topology.index_map(mesh.topology.dim).size_local)
+
+
+def cell_vertices(mesh: Mesh) -> Indices:
+    """The local vertices of each local cell, ghost cells included."""
+    corners = len(basix.geometry(mesh.basix_cell()))
+    return mesh.topology.connectivity(mesh.topology.dim, 0).array.reshape(-1, corners)
+
+
+def bounding_box(mesh: Mesh) -> tuple[Floats, Floats]:
+    """The lowest and highest corner of the whole mesh. Collective."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim].T
+    low = np.array([axis.min(initial=np.inf) for axis in x])
+    high = np.array([axis.max(initial=-np.inf) for axis in x])
+    return reduce_array(mesh.comm, low, MPI.MIN), reduce_array(mesh.comm, high, MPI.MAX)
+
+
+def _cell_boxes(mesh: Mesh) -> tuple[Floats, Floats]:
+    """Centre and size, (axes, owned cells), of each cell's box in a mesh scaled to unit size.
+
+    The simplices that split a square or a cube share this centre, so cuts stay straight.
+    """
+    low, high = bounding_box(mesh)
+    nodes = np.ascontiguousarray(geometry_dofmap(mesh)[: num_owned_cells(mesh)].T)
+    centres, sizes = [], []
+    for axis, extent in enumerate(np.where(high > low, high - low, 1.0)):
+        x = ((mesh.geometry.x[:, axis] - low[axis]) / extent)[nodes]
+        first, last = x.min(axis=0), x.max(axis=0)
+        centres.append((first + last) / 2)
+        sizes.append(last - first)
+    return np.array(centres), np.array(sizes)
+
+
+def _renumber(comm: MPI.Comm, labels: Indices) -> Indices:
+    """Number the labels in use from zero, keeping their order."""
+    used = np.unique(np.concatenate(comm.allgather(np.unique(labels))))
+    return np.searchsorted(used, labels).astype(np.int32)
+
+
+def by_boxes(mesh: Mesh, boxes: Sequence[int]) -> Indices:
+    """Label the owned cells by equal boxes, the first axis running fastest. Collective."""
+    centres, _ = _cell_boxes(mesh)
+    counts = np.array(boxes)[:, None]
+    # The nudge sends all centres that lie on a cut, up to rounding, to the same side.
+    index = np.minimum((centres * counts + 1e-9).astype(np.int64), counts - 1)
+    return _renumber(mesh.comm, np.ravel_multi_index(tuple(index), tuple(boxes), order="F"))
+
+
+def _quantiles(comm: MPI.Comm, keys: Indices, targets: Indices) -> Indices:
+    """For each target, the cut between distinct keys with nearest that many keys below it."""
+    keys = np.sort(keys)
+
+    def below(cuts: Indices) -> Indices:
+        return reduce_array(comm, np.searchsorted(keys, cuts))
+
+    cuts = np.zeros(len(targets), dtype=np.int64)
+    for bit in range(62, -1, -1):
+        trial = cuts | (1 << bit)
+        cuts = np.where(below(trial) <= targets, trial, cuts)
+    return cuts + (targets - below(cuts) > below(cuts + 1) - targets)
+
+
+def by_count(mesh: Mesh, count: int) -> Indices:
+    """Label the owned cells by ``count`` blocks of about equal size. Collective.
+
+    The mesh is cut into slabs along one axis, each slab along the next, and so on. The number of
+    cuts is chosen so that a block is about as many cells long as it is wide.
+    """
+    comm = mesh.comm
+    centres, sizes = _cell_boxes(mesh)
+    total = mesh.topology.index_map(mesh.topology.dim).size_global
+    # Sums of integers are exact, so that every partition of the mesh makes the same choices.
+    mean_size = reduce_array(comm, (sizes * 2**30).astype(np.int64).sum(axis=1)) / total
+    across = np.where(mean_size > 0, 2**30 / np.maximum(mean_size, 1), 1.0)
+    axes = np.argsort(across, kind="stable")
+    labels = np.zeros(centres.shape[1], dtype=np.int64)
+    quotas = np.array([min(count, total)])
+    for level, axis in enumerate(axes):
+        left = across[axes[level:]]
+        slabs = np.rint(across[axis] * (quotas / left.prod()) ** (1 / len(left)))
+        slabs = np.clip(slabs, 1, quotas).astype(np.int64)
+        parent = np.repeat(np.arange(len(quotas)), slabs)
+        position = np.arange(len(parent)) - (np.cumsum(slabs) - slabs)[parent]
+        before = quotas[parent] * position // slabs[parent]
+        cells = reduce_array(comm, np.bincount(labels, minlength=len(quotas)))
+        targets = (np.cumsum(cells) - cells)[parent] + cells[parent] * before // quotas[parent]
+        keys = (labels << (_BITS + 1)) + (centres[axis] * 2**_BITS + 0.382).astype(np.int64)
+        labels = np.searchsorted(_quantiles(comm, keys, targets)[1:], keys, side="right")
+        quotas = quotas[parent] * (position + 1) // slabs[parent] - before
+    return _renumber(comm, labels)
+
+
+def by_tags(mesh: Mesh, tags: MeshTags) -> Indices:
+    """Label the owned cells by their tags, in ascending order of tag. Collective."""
+    owned = num_owned_cells(mesh)
+    with collective(mesh.comm):
+        if tags.topology is not mesh.topology._cpp_object and tags.topology is not mesh.topology:
+            raise ValueError("The cell tags belong to another mesh.")
+        if tags.dim != mesh.topology.dim:
+            raise ValueError(
+                f"Patches need cell tags (dimension {mesh.topology.dim}), "
+                f"not tags of dimension {tags.dim}."
+            )
+    keep = tags.indices < owned
+    missing = mesh.comm.allreduce(owned - len(np.unique(tags.indices[keep])))
+    if missing:
+        raise ValueError(f"The cell tags leave {missing} cells out. Give every cell a tag.")
+    labels = np.empty(owned, dtype=tags.values.dtype)
+    labels[tags.indices[keep]] = tags.values[keep]
+    return _renumber(mesh.comm, labels)

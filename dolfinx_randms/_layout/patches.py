@@ -1,0 +1,200 @@
+"""Patches of a mesh, their buffers, and the rank that works on each."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+
+from .._backend import validate
+from .._backend.parallel import collective, reduce_array, require_same, route
+from .._backend.types import Indices
+from . import partition
+
+# A matrix row of a patch can involve dofs of the patches this many layers of cells away.
+_REACH = 3
+_CELLS_PER_CUBE = {"triangle": 2, "tetrahedron": 6, "prism": 2}
+
+
+def incidence(table: Indices, num_columns: int) -> sp.csr_matrix:
+    """The sparse matrix with a one in row ``i`` at each column that ``table[i]`` lists."""
+    rows, width = table.shape
+    ones = np.ones(table.size, dtype=np.int32)
+    return sp.csr_matrix((ones, table.ravel(), np.arange(rows + 1) * width), (rows, num_columns))
+
+
+def _layers(mesh: Mesh, start: sp.csr_matrix) -> Iterator[sp.csr_matrix]:
+    """Yield the successive layers around all patches, as (patches, owned cells). Collective."""
+    comm = mesh.comm
+    vertex_map = mesh.topology.index_map(0)
+    owned, first = vertex_map.size_local, vertex_map.local_range[0]
+    ghosts, owners = vertex_map.ghosts, vertex_map.owners
+    corners = partition.cell_vertices(mesh)
+    to_vertices = incidence(corners[: start.shape[1]], owned + len(ghosts)).astype(bool)
+    to_cells = to_vertices.T.tocsr()
+    # Rows of (vertex, a rank that holds a copy of it, the copy's local number there).
+    mine = np.column_stack(
+        [ghosts, np.full(len(ghosts), comm.rank), owned + np.arange(len(ghosts))]
+    )
+    copies = route(comm, owners, mine)
+    to_copies = sp.csr_matrix(
+        (np.ones(len(copies), dtype=bool), (copies[:, 0] - first, np.arange(len(copies)))),
+        (to_cells.shape[0], len(copies)),
+    )
+
+    def including(vertices: sp.csr_matrix, pairs: Indices) -> sp.csr_matrix:
+        ones = np.ones(len(pairs), dtype=bool)
+        return vertices + sp.csr_matrix((ones, tuple(pairs.T)), vertices.shape)
+
+    # A cell of the next layer has a vertex that the last layer reached and the one before did not.
+    layer, reached = start, sp.csr_matrix((start.shape[0], to_cells.shape[0]), dtype=bool)
+    while True:
+        vertices = layer @ to_vertices
+        if comm.size > 1:
+            patch, ghost = vertices[:, owned:].nonzero()
+            pairs = route(comm, owners[ghost], np.column_stack([patch, ghosts[ghost]]))
+            vertices = including(vertices, pairs - [0, first])
+            patch, copy = (vertices @ to_copies).nonzero()
+            pairs = route(comm, copies[copy, 1], np.column_stack([patch, copies[copy, 2]]))
+            vertices = including(vertices, pairs)
+        front, reached = vertices > reached, vertices
+        if layer is start:
+            front = front @ sp.diags(
+                np.bincount(front.indices, minlength=front.shape[1]) > 1, dtype=bool
+            )
+        layer = (front @ to_cells) > layer
+        yield layer
+
+
+class Patches:
+    """Non-overlapping patches of a mesh, each with a buffer. Made by :func:`create_patches`.
+
+    Attributes:
+        mesh: The mesh that the patches cover.
+        num_patches: The number of patches on all ranks together.
+        buffer: The layers of cells around each patch.
+    """
+
+    def __init__(self, mesh: Mesh, labels: Indices, buffer: int | None) -> None:
+        comm = mesh.comm
+        self.mesh = mesh
+        self.num_patches = int(max(comm.allgather(labels.max(initial=-1)))) + 1
+        self._labels = labels  # the patch of each owned cell
+        self._width = _cells_across(mesh, self.num_patches)
+        self.buffer = max(1, round(self._width / 2)) if buffer is None else buffer
+
+        to_patches = incidence(labels[:, None], self.num_patches).astype(bool)
+        self._core = to_patches.T.tocsr()  # (patches, owned cells), as is _buffered
+        layers = []
+        for layer in islice(_layers(mesh, self._core), max(self.buffer, _REACH)):
+            if not comm.allreduce(layer.nnz):
+                break
+            layers.append(layer)
+        self._buffered = _union([self._core, *layers[: self.buffer]])
+        near = _union(layers[:_REACH] or [self._core])
+        self._neighbours = _union(comm.allgather(near @ to_patches))  # (patches, patches)
+        self._ranks = self._assign_ranks()
+
+    def _assign_ranks(self) -> Indices:
+        """Give each rank an equal share of buffered cells, near the cells that it owns."""
+        comm = self.mesh.comm
+        cells = np.diff(self._core.indptr).astype(np.int64)
+        home = reduce_array(comm, cells * comm.rank) / reduce_array(comm, cells)
+        order = np.argsort(home, kind="stable")
+        work = reduce_array(comm, np.diff(self._buffered.indptr).astype(np.int64))[order]
+        ranks = np.empty(self.num_patches, dtype=np.int64)
+        ranks[order] = (np.cumsum(work) - work / 2) * comm.size // work.sum()
+        return ranks
+
+    def cells(self, patch: int, buffered: bool = False) -> Indices:
+        """The cells of a patch that this rank owns, in local numbering. Not collective.
+
+        Args:
+            patch: The number of the patch, from zero.
+            buffered: Whether to include the buffer.
+        """
+        if validate.integer("patch", patch, 0) >= self.num_patches:
+            raise ValueError(
+                f"There is no patch {patch}: they run from 0 to {self.num_patches - 1}."
+            )
+        return np.sort((self._buffered if buffered else self._core)[patch].indices).astype(np.int32)
+
+    def __repr__(self) -> str:
+        return f"Patches(num_patches={self.num_patches}, buffer={self.buffer})"
+
+
+def _union(sets: Sequence[sp.csr_matrix]) -> sp.csr_matrix:
+    """The entries that any of several Boolean matrices of one shape holds."""
+    rows, columns = np.concatenate([matrix.nonzero() for matrix in sets], axis=1)
+    return sp.csr_matrix((np.ones(len(rows), dtype=bool), (rows, columns)), sets[0].shape)
+
+
+def _cells_across(mesh: Mesh, num_patches: int) -> float:
+    """The width in cells of a patch, if all were equal cubes."""
+    tdim = mesh.topology.dim
+    cubes = mesh.topology.index_map(tdim).size_global / _CELLS_PER_CUBE.get(
+        mesh.topology.cell_name(), 1
+    )
+    return float((cubes / num_patches) ** (1 / tdim))
+
+
+def create_patches(
+    mesh: Mesh, layout: Sequence[int] | int | MeshTags, buffer: int | None = None
+) -> Patches:
+    """Cut a mesh into patches and give each a buffer. Collective.
+
+    The patches and their numbers do not depend on how the mesh is spread over ranks.
+
+    Args:
+        mesh: The mesh, of any cell type and ghost mode.
+        layout: One of three things. Boxes per axis, such as ``(5, 5)``, split the bounding box
+            equally; they are numbered with the first axis fastest, and empty ones are dropped.
+            A count gives that many blocks with about equally many cells, or fewer if the cells
+            run out. Cell tags give one patch a tag value, in ascending order.
+        buffer: The layers of cells around each patch, a layer being the cells that share a vertex
+            with the one before. The default is half a patch's width.
+
+    Returns:
+        The patches, for any number of problems on this mesh.
+    """
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
+    with collective(mesh.comm):
+        if buffer is not None:
+            buffer = validate.integer("buffer", buffer, 0)
+        if isinstance(layout, (tuple, list, np.ndarray)):
+            layout = [validate.integer("The number of boxes", n, 1) for n in layout]
+            if len(layout) != mesh.geometry.dim:
+                raise ValueError(
+                    f"Give one number of boxes for each of the mesh's {mesh.geometry.dim} axes, "
+                    f"not {tuple(layout)}."
+                )
+        elif not isinstance(layout, MeshTags):
+            layout = validate.integer("The number of patches", layout, 1)
+    require_same(
+        mesh.comm, "The layout or the buffer", (isinstance(layout, MeshTags) or layout, buffer)
+    )
+    if isinstance(layout, MeshTags):
+        labels = partition.by_tags(mesh, layout)
+    elif isinstance(layout, int):
+        labels = partition.by_count(mesh, layout)
+    else:
+        labels = partition.by_boxes(mesh, layout)
+    return Patches(mesh, labels, buffer)
+
+
+def default_patches(V: fem.FunctionSpace) -> Patches:
+    """Patches that balance local against coarse work for this space. Collective."""
+    mesh, tdim = V.mesh, V.mesh.topology.dim
+    cells = _cells_across(mesh, 1)
+    nodes = cells if tdim == 1 else V.dofmap.index_map.size_global ** (1 / tdim)
+    # Width and buffer in nodes. Beyond the caps a local factorisation costs more than it saves.
+    width, buffer = {
+        1: (nodes**0.5, np.inf),
+        2: (min(2 * nodes**0.5, 64), 16),
+        3: (min(2 * nodes**0.5, 16), 3),
+    }[tdim]
+    layers = max(1, round(min(width / 2, buffer) * cells / nodes))
+    return create_patches(mesh, max(1, round(nodes / width)) ** tdim, layers)

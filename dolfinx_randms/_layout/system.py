@@ -1,0 +1,73 @@
+"""What an equation tells the core, and what the user asks of it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from petsc4py import PETSc
+
+import scipy.sparse as sp
+from dolfinx import fem
+
+from .._backend.types import Floats, Indices, Mask
+
+SAMPLERS = ("smooth", "white", "full")
+COUPLINGS = ("lsqr", "galerkin", "paper")
+DEFAULT_TOL = 1e-4
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """The dofs that carry a buffered patch's data, in an order that no partition changes.
+
+    Attributes:
+        points: Their positions, (dofs, 3).
+        components: Their components in the blocked space.
+        graph: The symmetric strengths with which the matrix links them, (dofs, dofs).
+    """
+
+    points: Floats
+    components: Indices
+    graph: sp.csr_matrix
+
+
+@dataclass(frozen=True)
+class System:
+    """A fine linear system. Masks run over the owned dofs.
+
+    Attributes:
+        V: The space of the solution.
+        A: The assembled matrix. Its values may change, but not its pattern.
+        fixed: Dofs whose row and column are those of the identity. They join no patch.
+        exposed: Dofs whose row is a boundary condition for the coupling to impose.
+        inlets: Rows that boundary data enters, besides those next to fixed dofs.
+        modes: Maps points and components to the operator's near-null space, (modes, dofs).
+        smoother: Gives the linear map from white to smooth data on a boundary.
+        row_scale: For each component, what multiplies a jump of the solution in an interface row.
+            ``None`` means that the matrix diagonal serves.
+        full_at_inlets: Whether patches with inlets get the full basis.
+    """
+
+    V: fem.FunctionSpace
+    A: PETSc.Mat
+    fixed: Mask
+    exposed: Mask
+    inlets: Mask
+    modes: Callable[[Floats, Indices], Floats]
+    smoother: Callable[[Boundary], Callable[[Floats], Floats]]
+    row_scale: Floats | None = None
+    full_at_inlets: bool = False
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's choices. At most one of ``samples`` and ``tol`` is set."""
+
+    samples: int | None
+    tol: float | None
+    sampler: str
+    coupling: str
+    seed: int
+    petsc_options: Mapping[str, Any] = field(default_factory=dict)
+    petsc_options_prefix: str = "randms_"
+    progress: bool = True

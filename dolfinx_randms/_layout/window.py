@@ -1,0 +1,166 @@
+"""The part of the fine system that one rank needs for its patches."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+
+from .._backend import linalg
+from .._backend.factor import Factor
+from .._backend.parallel import Halo, exchange
+from .._backend.types import Floats, Indices, Mask
+from .patches import Patches, incidence
+from .system import System
+
+
+@dataclass(frozen=True)
+class PatchDofs:
+    """The dofs of one patch in window numbering, without the fixed ones.
+
+    Attributes:
+        dofs: Those of the patch's cells: first its own, ascending, then those shared with others.
+        num_own: How many no other patch has.
+        buffered: Those that no cell outside the buffer touches, ascending.
+        fixed: The fixed dofs of the patch's cells.
+    """
+
+    dofs: Indices
+    num_own: int
+    buffered: Indices
+    fixed: Indices
+
+
+def node_points(V: fem.FunctionSpace) -> Floats:
+    """A distinct position for each local node, (nodes, 3). Discontinuous ones move inwards."""
+    points = V.tabulate_dof_coordinates()
+    if V.ufl_element().discontinuous and len(points):
+        cells = V.dofmap.list
+        points[cells] += (points[cells].mean(axis=1, keepdims=True) - points[cells]) / 16
+    return points
+
+
+def _nodes_by_patch(V: fem.FunctionSpace, patches: Patches, cells: sp.csr_matrix) -> sp.csr_matrix:
+    """How many of each patch's cells touch each node: (this rank's patches, global nodes)."""
+    nodes = V.dofmap.index_map
+    local = np.arange(nodes.size_local + nodes.num_ghosts, dtype=np.int32)
+    counts = cells @ incidence(V.dofmap.list[: cells.shape[1]], len(local))
+    numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
+    shape = (patches.num_patches, nodes.size_global)
+    counts = sp.csr_matrix((counts.data, numbers[counts.indices], counts.indptr), shape)
+    counts.sort_indices()
+    workers = {*patches._ranks[np.diff(counts.indptr) > 0].tolist(), V.mesh.comm.rank}
+    parts = list(exchange(V.mesh.comm, {r: counts[patches._ranks == r] for r in workers}).values())
+    return sum(parts[1:], parts[0])
+
+
+class Window:
+    """The matrix and the data on the dofs that a rank owns or its patches reach.
+
+    Everything that a patch does locally goes through this class, and so needs no communication.
+
+    Attributes:
+        halo: Moves vectors between owned and window numbering.
+        patch_dofs: The dofs of each patch that this rank works on.
+        scale: For each dof, the size of the matrix entries that act across an interface.
+        spare: The factorisation released last, whose analysis the next patch may reuse.
+    """
+
+    def __init__(self, system: System, patches: Patches) -> None:
+        """Fetch the window. Collective."""
+        V, comm = system.V, system.V.mesh.comm
+        self.system = system
+        self.spare: Factor | None = None
+        self.block_size = bs = V.dofmap.index_map_bs
+        nodes = V.dofmap.index_map
+        core = _nodes_by_patch(V, patches, patches._core)
+        buffered = _nodes_by_patch(V, patches, patches._buffered)
+
+        def unroll(blocks: Indices) -> Indices:
+            return blocks if bs == 1 else (blocks[:, None] * bs + np.arange(bs)).ravel()
+
+        wanted = np.empty(0, dtype=np.int64)
+        if comm.size > 1:
+            reached = np.sort(buffered.indices)  # np.unique hashes, which is far slower
+            stencil = linalg.index_set(unroll(reached[np.diff(reached, prepend=-1) > 0]))
+            system.A.increaseOverlap(stencil, 1)
+            wanted = stencil.indices
+        self.halo = Halo(comm, nodes.size_local * bs, wanted)
+        self.size = self.halo.size
+        self.fixed: Mask = self.halo.gather(system.fixed)
+        self.exposed: Mask = self.halo.gather(system.exposed)
+        self.inlets: Mask = self.halo.gather(system.inlets)
+        self.points = self.halo.gather(np.repeat(node_points(V)[: nodes.size_local].T, bs, axis=1))
+        self._positions = np.full(self.size, -1, dtype=np.int32)
+
+        # A node is inside a set of cells if the set has all the cells that touch it.
+        touching = np.zeros(self.size, dtype=np.int32)
+        everywhere = self.halo.locate(unroll(core.indices))
+        np.add.at(touching, everywhere, np.repeat(core.data, bs))
+        touching = self.halo.gather(self.halo.reduce(touching))
+
+        def split(counts: sp.csr_matrix, row: int) -> tuple[Indices, Indices, Indices]:
+            part = slice(*counts.indptr[row : row + 2])
+            dofs = self.halo.locate(unroll(counts.indices[part])).astype(np.intp)
+            inside, fixed = np.repeat(counts.data[part], bs) == touching[dofs], self.fixed[dofs]
+            return dofs[inside & ~fixed], dofs[~inside & ~fixed], dofs[fixed]
+
+        self.patch_dofs: dict[int, PatchDofs] = {}
+        for row, patch in enumerate(np.flatnonzero(patches._ranks == comm.rank).tolist()):
+            own, shared, fixed = split(core, row)
+            self.patch_dofs[patch] = PatchDofs(
+                np.concatenate([own, shared]), len(own), split(buffered, row)[0], fixed
+            )
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Read the matrix again. Collective."""
+        A = self.system.A
+        self.symmetric = linalg.is_symmetric(A)
+        if self.halo.comm.size > 1:
+            A.setOption(PETSc.Mat.Option.SUBMAT_SINGLEIS, True)  # three times faster
+            (A,) = A.createSubMatrices(linalg.index_set(self.halo.indices))
+        self._matrix = A
+        if self.system.row_scale is None:
+            self.scale = np.abs(linalg.diagonal(A))
+        else:
+            self.scale = self.system.row_scale[self.components(np.arange(self.size))]
+
+    def rows(self, dofs: Indices) -> sp.csr_matrix:
+        """Rows of the matrix, stored zeros included, with columns in window numbering."""
+        if not len(dofs):
+            return sp.csr_matrix((0, self.size))
+        return linalg.to_scipy(self._matrix.createSubMatrix(linalg.index_set(dofs)))
+
+    def square(self, rows: sp.csr_matrix, dofs: Indices) -> sp.csr_matrix:
+        """Cut the rows of ``dofs`` down to the columns of ``dofs``."""
+        with self.numbering(dofs) as position:
+            columns = position[rows.indices] + 1
+        return sp.csr_matrix((rows.data, columns, rows.indptr), (len(dofs), len(dofs) + 1))[:, 1:]
+
+    def components(self, dofs: Indices) -> Indices:
+        """The component of each dof in the blocked space."""
+        return self.halo.indices[dofs] % self.block_size
+
+    def canonical_order(self, dofs: Indices) -> Indices:
+        """The order of dofs by x, y, z and component, which no partition of the mesh changes."""
+        if not len(dofs):
+            return np.empty(0, dtype=np.intp)
+        points = self.points[:, dofs]
+        points = points - points.min(axis=1, keepdims=True)
+        # Rounding hides noise in the last digits. The odd offset keeps grids away from its steps.
+        coarse = np.floor(points / (points.max() or 1) * 2**26 + 0.382)
+        return np.lexsort((self.components(dofs), *points[::-1], *coarse[::-1]))
+
+    @contextmanager
+    def numbering(self, dofs: Indices) -> Iterator[Indices]:
+        """Lend a table from window numbering to position in ``dofs``, with -1 elsewhere."""
+        self._positions[dofs] = np.arange(len(dofs))
+        try:
+            yield self._positions
+        finally:
+            self._positions[dofs] = -1

@@ -1,0 +1,1 @@
+"""Meeting the tolerances: estimates, the size of the bases, and corrections."""

@@ -1,0 +1,1 @@
+"""The offline stage: each patch's factor, its samples and their compression."""

@@ -1,0 +1,1 @@
+"""The online stage: particular solutions, their coupling, and the expansion to the mesh."""

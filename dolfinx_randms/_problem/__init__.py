@@ -1,0 +1,1 @@
+"""What the problems of all equations share: settings, changes, reports and public methods."""

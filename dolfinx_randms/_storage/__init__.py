@@ -1,0 +1,1 @@
+"""Saved bases, and the fingerprints that tie them to a problem."""
