@@ -32,11 +32,23 @@ class Case:
     patches: rms.Patches | None = None
     medium: fem.Function | None = None
     boundary: fem.Function | None = None
+    tensor: Any = 1  # what multiplies the medium
 
     @property
     def V(self) -> fem.FunctionSpace:
         """The space of the solution."""
         return self.a.arguments()[0].ufl_function_space()
+
+    def flux(self, u: fem.Function) -> Any:
+        """The flux of a function, or its stress if it is a vector."""
+        if not u.ufl_shape:
+            return self.medium * self.tensor * ufl.grad(u)
+        return self.medium * (2 * ufl.sym(ufl.grad(u)) + 1.5 * ufl.div(u) * ufl.Identity(len(u)))
+
+    def errors(self, u: fem.Function, reference: fem.Function | None = None) -> tuple[float, float]:
+        """The relative errors of the values and of the flux."""
+        reference = self.reference() if reference is None else reference
+        return relative_error(u, reference), flux_error(self.flux, u, reference)
 
     def build(self, **options: Any) -> rms.MultiscaleProblem:
         """Run the offline stage."""
@@ -79,6 +91,16 @@ def relative_error(u: fem.Function, reference: fem.Function) -> float:
     x, y = u.x.array[:owned], reference.x.array[:owned]
     difference, size = V.mesh.comm.allreduce(np.linalg.norm([x - y, y], axis=1) ** 2)
     return float(np.sqrt(difference / size))
+
+
+def flux_error(flux: Callable[[Any], Any], u: fem.Function, reference: fem.Function) -> float:
+    """The relative L2 error of ``flux(u)``, a UFL expression."""
+    w, sizes = fem.Function(u.function_space), []
+    form = fem.form(ufl.inner(flux(w), flux(w)) * ufl.dx)
+    for values in (u.x.array - reference.x.array, reference.x.array):
+        w.x.array[:] = values
+        sizes.append(w.function_space.mesh.comm.allreduce(fem.assemble_scalar(form).real))
+    return float(np.sqrt(sizes[0] / sizes[1]))
 
 
 def constant(domain: mesh.Mesh, value: Any) -> fem.Constant:
@@ -188,8 +210,8 @@ def _base(comm: MPI.Comm, **options: Any) -> tuple[Case, Any, Any]:
 def anisotropic(comm: MPI.Comm = WORLD) -> Case:
     """A full tensor coefficient, 50 times stronger along a diagonal."""
     case, u, v = _base(comm)
-    tensor = case.medium * ufl.as_matrix([[25.5, 24.5], [24.5, 25.5]])
-    case.a = ufl.inner(tensor * ufl.grad(u), ufl.grad(v)) * ufl.dx
+    case.tensor = ufl.as_matrix([[25.5, 24.5], [24.5, 25.5]])
+    case.a = ufl.inner(case.flux(u), ufl.grad(v)) * ufl.dx
     return case
 
 
@@ -232,7 +254,9 @@ def tagged(comm: MPI.Comm = WORLD) -> Case:
     flux = case.medium * ufl.inner(ufl.grad(u), ufl.grad(v))
     a = flux * dx(1) + 30 * flux * dx(2) + case.medium * ufl.inner(u, v) * ds(2)
     L = ufl.inner(5, v) * dx(2) + ufl.inner(-2, v) * ds(1) + ufl.inner(3, v) * ds(2)
-    return Case(a, L, [], medium=case.medium)
+    factor = fem.Function(case.medium.function_space)
+    factor.x.array[:] = np.where(inside, 30, 1)
+    return Case(a, L, [], medium=case.medium, tensor=factor)
 
 
 def higher_degree(degree: int, comm: MPI.Comm = WORLD) -> Case:

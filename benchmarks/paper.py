@@ -21,6 +21,7 @@ from threadpoolctl import threadpool_limits
 import cases
 import dolfinx_randms as rms
 from dolfinx_randms import analysis, baselines, plot
+from dolfinx_randms._problem.base import resample
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 SAMPLERS = ("white", "smooth")
@@ -323,13 +324,13 @@ def resampled(
     """The solutions for several numbers of samples.
 
     They equal those of ``case.build(samples=k, ...).solve()``, but all seeds and counts share one
-    assembly and one factorisation a patch.
+    assembly and one layout.
     """
     problems = vars(case).setdefault("problems", {})
     if coupling not in problems:
         problems[coupling] = case.build(samples=1, coupling=coupling)
     for count in counts:
-        problems[coupling]._solver.resample(samples=count, sampler=sampler, seed=seed)
+        resample(problems[coupling], samples=count, sampler=sampler, seed=seed)
         yield problems[coupling].solve()
 
 

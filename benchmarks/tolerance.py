@@ -9,9 +9,8 @@ import argparse
 import functools
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from cases import CASES, SPE10, WORLD, relative_error
+from dolfinx_randms._problem.base import resample
 
 TOLERANCES = (1e-2, 1e-4, 1e-6)
 ROUNDING = 1e-11  # below this, the reference's own error hides ours
@@ -34,9 +33,8 @@ def rows(name: str, seeds: int) -> list[tuple[str, bool]]:
 
         @functools.cache
         def uniform(samples: int, problem: Any = fixed) -> tuple[float, int]:
-            # The same as a new build with this many samples, but without factorising again.
-            with threadpool_limits(1):
-                problem._solver.resample(samples=samples)
+            # The same as a new build with this many samples, but without assembling again.
+            resample(problem, samples=samples)
             return relative_error(problem.solve(), reference), problem.report.num_coarse_dofs
 
         cells, good = [], True

@@ -15,7 +15,7 @@ from ._backend.types import Floats, Indices
 from ._method.offline.local import LocalProblem
 from ._method.offline.sampling import Sampler
 from ._problem.base import Problem
-from ._problem.inspection import as_columns, deltas, on_patch
+from ._problem.inspection import as_columns, deltas, model_of, on_patch
 
 __all__ = ["GreensMatrix", "greens_matrix", "projection_error", "sampled_basis"]
 
@@ -79,7 +79,7 @@ def greens_matrix(problem: Problem, patch: int, buffered: bool = True) -> Greens
 
     def compute(local: LocalProblem) -> GreensMatrix:
         window = local.window
-        dofs = local.dofs[window.canonical_order(local.dofs)]
+        dofs = local.patch.dofs[window.canonical_order(local.patch.dofs)]
         points = window.points[: problem.patches.mesh.geometry.dim, dofs].T
         return GreensMatrix(
             as_columns(local, local.extend(deltas(local))), points, window.components(dofs)
@@ -105,13 +105,15 @@ def sampled_basis(
     validate.integer("samples", samples, 1)
     validate.choice("sampler", sampler, ("smooth", "white"))
     validate.integer("seed", seed, 0)
+    likeness = model_of(problem).online.bases.likeness
 
     def compute(local: LocalProblem) -> Floats:
         if not len(local.boundary):
             raise ValueError(
                 f"The buffer of patch {patch} covers the domain: there is no boundary to sample."
             )
-        return as_columns(local, local.extend(Sampler(local, sampler, seed).data(0, samples)))
+        stream = Sampler(local, sampler, seed, likeness.key(patch))
+        return as_columns(local, local.extend(stream.data(0, samples)))
 
     return on_patch(problem, patch, True, compute)
 

@@ -15,7 +15,7 @@ from ._backend.factor import Factor
 from ._backend.types import Floats
 from ._elliptic.problem import MultiscaleProblem
 from ._method.offline.local import LocalProblem
-from ._problem.inspection import as_columns, deltas, on_patch
+from ._problem.inspection import as_columns, deltas, model_of, on_patch
 
 __all__ = ["gmsfem_basis", "msfem_basis"]
 
@@ -39,7 +39,7 @@ def msfem_basis(problem: MultiscaleProblem, patch: int) -> Floats:
 
     def compute(local: LocalProblem) -> Floats:
         window = local.window
-        box = window.points[:dim, np.append(local.dofs, window.patch_dofs[patch].fixed)]
+        box = window.points[:dim, np.append(local.patch.dofs, window.patch_dofs[patch].fixed)]
         t = (window.points[:dim, local.boundary] - box.min(axis=1, keepdims=True)) / np.ptp(
             box, axis=1, keepdims=True
         )
@@ -78,7 +78,7 @@ def gmsfem_basis(
     inside = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
     inside.x.array[inside.function_space.dofmap.list[problem.patches.cells(patch, buffered)]] = 1
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    window = linalg.index_set(problem._solver.window.halo.indices)
+    window = linalg.index_set(model_of(problem).online.window.halo.indices)
     matrices: list[sp.csr_matrix] = []
     for integrand in (ufl.inner(ufl.grad(u), ufl.grad(v)), ufl.inner(u, v)):
         A = dolfinx.fem.petsc.assemble_matrix(fem.form(inside * medium * integrand * ufl.dx))
@@ -88,7 +88,7 @@ def gmsfem_basis(
 
     def compute(local: LocalProblem) -> tuple[Floats, dict[str, float]]:
         seconds: dict[str, float] = {}
-        dofs, size = np.append(local.unknowns, local.boundary), len(local.unknowns)
+        dofs, size = np.append(local.patch.unknowns, local.boundary), len(local.patch.unknowns)
         if count > len(local.boundary):
             raise ValueError(
                 f"count is {count}, but patch {patch} has only {len(local.boundary)} snapshots."
@@ -98,14 +98,15 @@ def gmsfem_basis(
             data = deltas(local)
             interior = -stiffness[:size, size:].T.toarray()
             if size:
-                interior = Factor(stiffness[:size, :size], True, None).solve(interior)
+                points = local.window.points[:, dofs[:size]]
+                interior = Factor(stiffness[:size, :size], points, True).solve(interior)
             snapshots = np.hstack([interior, data])
         with resources.stage("ensemble", seconds):
             pencil = [snapshots @ (matrix @ snapshots.T) for matrix in (stiffness, mass)]
         with resources.stage("spectral", seconds):
             functions = scipy.linalg.eigh(*pencil, subset_by_index=(0, count - 1))[1].T @ snapshots
         with local.window.numbering(dofs) as position:
-            return as_columns(local, functions[:, position[local.dofs]]), seconds
+            return as_columns(local, functions[:, position[local.patch.dofs]]), seconds
 
     basis, seconds = on_patch(problem, patch, buffered, compute)
     if timings is not None:

@@ -26,7 +26,7 @@ except ImportError as error:
 
 from ._backend.types import Floats
 from ._layout.partition import num_owned_cells
-from ._layout.patches import Patches
+from ._layout.patches import Patches, layout_of
 from .analysis import GreensMatrix
 from .transport import Ordinates
 
@@ -133,7 +133,7 @@ def intensity(
 def patches(layout: Patches, ax: Axes | None = None, highlight: int | None = None) -> Axes:
     """Outline the patches. Shade the patch ``highlight``, if given, and its buffer."""
     mesh = layout.mesh
-    corners, labels = _corner_space(mesh)[2], _gather(mesh, layout._labels)
+    corners, labels = _corner_space(mesh)[2], _gather(mesh, layout_of(layout).labels)
     ax = _axes(ax, "x", "y" if mesh.geometry.dim == 2 else "v")
     if mesh.geometry.dim == 1:
         x = corners[:, [0, 1, 1, 0], 0]

@@ -127,10 +127,10 @@ def test_a_failed_save_leaves_the_old_file(folder, monkeypatch):
     problem.save(path)
     before, sketch = path.read_bytes(), fingerprints.matrix_sketch
 
-    def full_disk(local):
-        if local.patch == 5:
+    def full_disk(window, patch):
+        if patch == 5:
             raise OSError(28, "No space left on device")
-        return sketch(local)
+        return sketch(window, patch)
 
     monkeypatch.setattr(fingerprints, "matrix_sketch", full_disk)
     with pytest.raises(OSError, match="No space left"):

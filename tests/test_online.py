@@ -10,7 +10,6 @@ from dolfinx import fem
 import cases
 import dolfinx_randms as rms
 from cases import WORLD, relative_error
-from dolfinx_randms._method.online import expansion
 from helpers import lifted_vector, needs_spe10, on_last_rank, small
 
 
@@ -53,16 +52,15 @@ def test_apply_to_vectors_and_matrices(options):
 
 
 @pytest.mark.parametrize("name", ["paper", "elasticity-2d", "interior-penalty", "slab"])
-def test_a_batch_in_strips_equals_single_solves(name, monkeypatch):
-    monkeypatch.setattr(expansion, "_STRIP", 97)
+def test_a_batch_equals_single_solves(name):
     problem = cases.CASES[name]().build(samples=8)
     data = problem._assemble_vector()
     rng = np.random.default_rng(WORLD.rank)
     for load in (data, 1):
-        B = dense(load * rng.random((8, len(data))))
+        B = dense(load * rng.random((19, len(data))))
         X, (x, b) = B.duplicate(), problem.A.createVecs()
         problem.apply(B, X)
-        for column in (0, 7):
+        for column in (0, 7, 18):
             b.array[:] = B.getDenseArray()[:, column]
             problem.apply(b, x)
             np.testing.assert_allclose(X.getDenseArray()[:, column], x.array, atol=1e-8 * x.norm())

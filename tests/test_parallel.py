@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import cases
 from cases import CASES, WORLD
 from dolfinx_randms._method.offline.local import LocalProblem
+from dolfinx_randms._problem.base import current_model
 from helpers import by_position, run, small
 
 
@@ -51,9 +52,10 @@ def test_other_rank_counts(ranks):
 
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 def test_no_rank_holds_the_whole_system():
-    solver = cases.diffusion(cases.rough(cases.square(96)), (8, 8), 2).build(samples=2)._solver
-    assert solver.window.size < (1 / WORLD.size + 0.35) * 97**2
-    assert abs(len(solver.locals) - 64 / WORLD.size) <= 2
+    problem = cases.diffusion(cases.rough(cases.square(96)), (8, 8), 2).build(samples=2)
+    window = current_model(problem).online.window
+    assert window.size < (1 / WORLD.size + 0.35) * 97**2
+    assert abs(len(window.patch_dofs) - 64 / WORLD.size) <= 2
 
 
 def test_blas_has_one_thread_while_we_work(monkeypatch):

@@ -1,108 +1,134 @@
-"""Sparse factorisations on one rank."""
+"""Sparse factorisations on one rank, for matrices whose unknowns have positions.
+
+A patch is too small for MUMPS, which spends most of its time there on bookkeeping and holds five of
+MPI's few communicators for each live factor. The kernels in ``native`` hold none, and solve only
+along the branches between the rows that are loaded and those that are wanted. They do not pivot, so
+SuperLU takes the matrices on which they prove unstable.
+"""
 
 import weakref
-from typing import ClassVar
-
-from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from .linalg import csr_arrays, row_sizes, solve_block, to_petsc, use_mumps
+from . import native, resources
+from .linalg import row_sizes
 from .types import Floats, Indices
 
-_MAX_MUMPS = 400
-_SMALL = 40_000  # nonzeros
+
+def _on_a_grid(points: Floats) -> Indices:
+    """Positions, (axes, unknowns), as whole numbers that rounding noise does not change."""
+    points = points - points.min(axis=1, keepdims=True)
+    extent = points.max(axis=1)
+    points = points[extent > 0] / extent[extent > 0, None]
+    return np.ascontiguousarray(points * 2**30 + 0.382, dtype=np.int32)
+
+
+class _Frontal:
+    """``L D U`` in the order of a nested dissection."""
+
+    def __init__(self, matrix: sp.csr_matrix, points: Floats, symmetric: bool) -> None:
+        size, grid = matrix.shape[0], _on_a_grid(points)
+        csr = (
+            matrix.indptr.astype(np.int64),
+            np.ascontiguousarray(matrix.indices, dtype=np.int32),
+            np.ascontiguousarray(matrix.data, dtype=float),
+        )
+        self._handle = native.call("factor_analyse", size, *csr, symmetric, len(grid), grid)
+        if not self._handle:
+            raise MemoryError(f"There is no room to order a matrix of {size} unknowns.")
+        weakref.finalize(self, native.call, "factor_free", self._handle).atexit = False
+        kept, scratch = (native.call(f"factor_{n}", self._handle) for n in ("entries", "scratch"))
+        resources.refuse_above_memory(
+            8 * (kept + scratch), "A factorisation", "Use other patches or a larger tol."
+        )
+        self._storage, self.pivots, self.nbytes = np.empty(kept), np.empty(size), 8 * kept
+        work = np.empty(scratch), np.empty(2 * size, dtype=np.int32)
+        native.call("factor_compute", self._handle, *csr, self._storage, *work, self.pivots)
+
+    def solve(self, values: Floats, rows: Indices, wanted: Indices, transpose: bool) -> Floats:
+        result = np.empty((len(values), len(wanted)))
+        rows, wanted = (np.ascontiguousarray(a, dtype=np.int32) for a in (rows, wanted))
+        loads = (values, *(stride // 8 for stride in values.strides), rows, len(rows))
+        arguments = (self._handle, transpose, len(values), *loads, wanted, len(wanted), result)
+        if result.size and not native.call("factor_solve", *arguments):
+            raise MemoryError(f"There is no room to solve for {len(values)} right-hand sides.")
+        return result
+
+
+class _Pivoted:
+    """SuperLU, on entries near one so that its pivots do not depend on the user's units."""
+
+    def __init__(self, matrix: sp.csr_matrix, scale: Floats) -> None:
+        self._scale, scaling = scale, sp.diags(scale)
+        try:
+            self._lu = splu((scaling @ matrix[:, : len(scale)] @ scaling).tocsc())
+        except RuntimeError as error:
+            if "singular" not in str(error):
+                raise MemoryError(f"SuperLU ran out of memory: {error}") from None
+            raise np.linalg.LinAlgError("The matrix is singular.") from None
+        self.nbytes = 12 * self._lu.nnz
+
+    def solve(self, values: Floats, rows: Indices, wanted: Indices, transpose: bool) -> Floats:
+        loads = np.zeros((len(values), len(self._scale)))
+        loads[:, rows] = values * self._scale[rows]
+        solutions = self._lu.solve(loads.T, "T" if transpose else "N").T
+        return np.ascontiguousarray(solutions[:, wanted] * self._scale[wanted])
 
 
 class Factor:
-    """A factorisation, checked on one right-hand side.
-
-    MUMPS solves many right-hand sides at once, but each live instance holds an MPI communicator,
-    of which there are few. PETSc's own code takes small matrices and the overflow.
+    """A factorisation that is known to be stable.
 
     Args:
-        matrix: The matrix, with sorted columns.
+        matrix: The matrix. Columns beyond its square part are ignored.
+        points: The position of each unknown, (axes, unknowns).
         symmetric: Whether it is symmetric.
-        spare: A factorisation to take over if it has the same pattern, which saves the analysis.
+        accuracy: The largest backward error to accept without pivoting.
+
+    Attributes:
+        nbytes: The memory that it holds.
 
     Raises:
-        numpy.linalg.LinAlgError: If the matrix is singular to working precision.
+        numpy.linalg.LinAlgError: If the matrix is singular.
     """
 
-    _with_mumps: ClassVar[weakref.WeakSet["Factor"]] = weakref.WeakSet()
+    def __init__(
+        self, matrix: sp.csr_matrix, points: Floats, symmetric: bool, accuracy: float = 1e-13
+    ) -> None:
+        self._all = np.arange(matrix.shape[0], dtype=np.int32)
+        frontal = _Frontal(matrix, points, symmetric)
+        self._method: _Frontal | _Pivoted = frontal
+        # Elimination with positive pivots in a symmetric matrix cannot be unstable.
+        if not (symmetric and (frontal.pivots > 0).all()):
+            scale = row_sizes(matrix) ** -0.5
+            if not self._backward_error(matrix, scale) <= accuracy:
+                self._method = _Pivoted(matrix, scale)
+                if not self._backward_error(matrix, scale) <= 1e-8:
+                    raise np.linalg.LinAlgError("The matrix is singular.")
+        self.nbytes: int = self._method.nbytes
 
-    def __init__(self, matrix: sp.csr_matrix, symmetric: bool, spare: "Factor | None") -> None:
-        # Entries near one keep pivot thresholds independent of the user's units.
-        self._scale = row_sizes(matrix) ** -0.5
-        values = matrix.data * self._scale[matrix.indices]
-        values *= np.repeat(self._scale, np.diff(matrix.indptr))
-        scaled = sp.csr_matrix((values, matrix.indices, matrix.indptr), matrix.shape)
-        self._symmetric, self._arrays = symmetric, csr_arrays(scaled)
-        self._pc: PETSc.PC
-        if spare is not None and self._take_over(spare) and self._works(scaled):
-            return
-        A = PETSc.Mat().createAIJWithArrays(matrix.shape, self._arrays, comm=PETSc.COMM_SELF)
-        native = matrix.nnz < _SMALL or len(self._with_mumps) >= _MAX_MUMPS
-        # PETSc's code does not pivot, so MUMPS gets a turn where it fails.
-        for mumps in (False, True) if native else (True,):
-            self._pc = PETSc.PC().create(PETSc.COMM_SELF)
-            self._pc.setOperators(A)
-            if mumps:
-                use_mumps(self._pc, symmetric)
-                self._with_mumps.add(self)
-            else:
-                self._pc.setType("cholesky" if symmetric else "lu")
-                self._pc.setFactorOrdering("nd")
-            if self._works(scaled):
-                return
-        raise np.linalg.LinAlgError("The matrix is singular to working precision.")
+    def _backward_error(self, matrix: sp.csr_matrix, scale: Floats) -> float:
+        b = np.random.default_rng(0).uniform(1, 2, len(scale))
+        with np.errstate(all="ignore"):
+            x = self.solve((b / scale)[None])[0]
+            product = matrix @ np.pad(x, (0, matrix.shape[1] - len(x)))
+            return float(np.abs(scale * product - b).max() / max(np.abs(x / scale).max(), 1))
 
-    def _take_over(self, spare: "Factor") -> bool:
-        same_pattern = all(map(np.array_equal, self._arrays[:2], spare._arrays[:2]))
-        if not same_pattern or spare._symmetric != self._symmetric:
-            return False
-        spare._arrays[2][:] = self._arrays[2]
-        self._arrays, self._pc = spare._arrays, spare._pc
-        self._pc.getOperators()[0].assemble()
-        if spare in self._with_mumps:
-            self._with_mumps.add(self)
-        return True
-
-    def _works(self, scaled: sp.csr_matrix) -> bool:
-        """Factorise, and see that a solution is neither huge nor inaccurate."""
-        self._pc.setUp()
-        if self._pc.getFailedReason():
-            return False
-        b = np.random.default_rng(0).uniform(1, 2, (1, scaled.shape[0]))
-        x = solve_block(self._pc, b)[0]
-        size, allowed = np.abs(x).max(), 1e-8 if self in self._with_mumps else 1e-13
-        return bool(size < 1e14 and np.abs(scaled @ x - b).max() <= allowed * max(size, 1))
-
-    def solve(self, values: Floats, rows: Indices | None = None) -> Floats:
+    def solve(
+        self,
+        values: Floats,
+        rows: Indices | None = None,
+        wanted: Indices | None = None,
+        transpose: bool = False,
+    ) -> Floats:
         """Solve for a block of right-hand sides.
 
         Args:
             values: The right-hand sides, or only their entries in ``rows``.
-            rows: Where they may be nonzero, ascending. If few, MUMPS takes half the time.
+            rows: Where they may be nonzero.
+            wanted: The unknowns to return, if not all.
+            transpose: Whether to solve with the transposed matrix.
         """
-        count, size = len(values), len(self._scale)
-        if rows is None:
-            result = solve_block(self._pc, values * self._scale)
-        elif self in self._with_mumps and len(rows):
-            loads = sp.csr_matrix(values * self._scale[rows])
-            loads = sp.csr_matrix((loads.data, rows[loads.indices], loads.indptr), (count, size))
-            columns = PETSc.Mat().createTranspose(to_petsc(PETSc.COMM_SELF, loads, size))
-            solutions = np.zeros((count, size), dtype=PETSc.ScalarType)
-            X = PETSc.Mat().createDense(
-                (size, count), array=solutions.ravel(), comm=PETSc.COMM_SELF
-            )
-            if loads.nnz:
-                self._pc.getFactorMatrix().matSolve(columns, X)
-            result = solutions.real
-        else:
-            dense = np.zeros((count, size))
-            dense[:, rows] = values
-            return self.solve(dense)
-        result *= self._scale
-        return result
+        rows, wanted = (self._all if part is None else part for part in (rows, wanted))
+        return self._method.solve(np.asarray(values, dtype=float), rows, wanted, transpose)

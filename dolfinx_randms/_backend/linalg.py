@@ -1,5 +1,8 @@
 """PETSc matrices and direct solves, seen as real NumPy and SciPy arrays."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -53,70 +56,58 @@ def diagonal(A: PETSc.Mat) -> np.ndarray:
     return values
 
 
-def multiply(A: PETSc.Mat, vectors: Floats, transpose: bool = False) -> np.ndarray:
-    """Apply a square matrix to a block of vectors. The result has PETSc's type. Collective."""
-    x, y = A.createVecs()
+def map_rows(action: Callable[..., object], vectors: Floats, comm: PETSc.Comm) -> np.ndarray:
+    """Run ``action(x, y)`` on PETSc views of each vector and of its result. Collective."""
     result = np.empty(vectors.shape, dtype=PETSc.ScalarType)
-    for vector, product in zip(vectors, result, strict=True):
-        x.array_w[:] = vector
-        (A.multTranspose if transpose else A.mult)(x, y)
-        product[:] = y.array_r
-    x.destroy()
-    y.destroy()
+    for arrays in zip(np.ascontiguousarray(vectors, dtype=PETSc.ScalarType), result, strict=True):
+        x, y = (PETSc.Vec().createWithArray(a, (len(a), None), comm=comm) for a in arrays)
+        try:
+            action(x, y)
+        finally:
+            x.destroy()
+            y.destroy()
     return result
 
 
-def is_symmetric(A: PETSc.Mat) -> bool:
-    """Whether a random vector cannot tell the matrix from its transpose. Collective."""
-    z = np.random.default_rng(0).uniform(1, 2, (1, A.getLocalSize()[0]))
-    gap = np.abs(multiply(A, z) - multiply(A, z, transpose=True))
-    return not anywhere(A.comm.tompi4py(), (gap > 1e-13 * abs(diagonal(A))).any())
+def multiply(A: PETSc.Mat, vectors: Floats, transpose: bool = False) -> np.ndarray:
+    """Apply a square matrix to a block of vectors. The result has PETSc's type. Collective."""
+    return map_rows(A.multTranspose if transpose else A.mult, vectors, A.comm)
 
 
-def use_mumps(pc: PETSc.PC, symmetric: bool, dissect: bool = False) -> None:
-    """Make a preconditioner that has its operators a MUMPS factorisation.
+@dataclass(frozen=True)
+class Signature:
+    """What a random vector sees of a matrix's owned rows.
 
-    Args:
-        pc: The preconditioner.
-        symmetric: Whether to read only the upper triangle.
-        dissect: Whether nested dissection is worth its set-up, as on large 3D meshes. Otherwise
-            the ordering is approximate minimum fill.
+    Attributes:
+        probe: That vector.
+        product: The matrix times it.
+        diagonal: The size of each diagonal entry.
+        symmetric: Whether the vector cannot tell the matrix from its transpose.
     """
-    pc.setType("cholesky" if symmetric else "lu")
-    pc.setFactorSolverType("mumps")
-    pc.setFactorSetUpSolverType()
-    factor = pc.getFactorMatrix()
-    factor.setMumpsIcntl(7, 7 if dissect else 2)
-    factor.setMumpsIcntl(14, 100)  # room for pivoting, in per cent; untouched pages cost nothing
-    factor.destroy()
+
+    probe: Floats
+    product: Floats
+    diagonal: Floats
+    symmetric: bool
 
 
-def solve_block(pc: PETSc.PC, vectors: Floats) -> Floats:
-    """Back-substitute all vectors at once in a factorised preconditioner. Collective on it."""
-    count, size = vectors.shape
-    result = np.empty((count, size), dtype=PETSc.ScalarType)
-    arrays = (np.ascontiguousarray(vectors, dtype=PETSc.ScalarType), result)
-    if count == 1:
-        b, x = (PETSc.Vec().createWithArray(a, (size, None), comm=pc.comm) for a in arrays)
-        pc.apply(b, x)
-    else:
-        shape = ((size, None), (None, count))
-        b, x = (PETSc.Mat().createDense(shape, array=a.ravel(), comm=pc.comm) for a in arrays)
-        pc.matApply(b, x)
-    b.destroy()
-    x.destroy()
-    return result.real
+def signature(A: PETSc.Mat, probe: Floats | None = None) -> Signature:
+    """Take a matrix's signature. Collective."""
+    if probe is None:
+        probe = np.random.default_rng(0).uniform(1, 2, (1, A.getLocalSize()[0]))
+    product, sizes = multiply(A, probe)[0].real, np.abs(diagonal(A))
+    gap = np.abs(product - multiply(A, probe, transpose=True)[0].real)
+    return Signature(
+        probe, product, sizes, not anywhere(A.comm.tompi4py(), (gap > 1e-13 * sizes).any())
+    )
 
 
-def solve_direct(A: PETSc.Mat, vectors: Floats, dissect: bool = False) -> Floats:
-    """Factorise a distributed matrix with MUMPS, and solve once. Collective."""
-    pc = PETSc.PC().create(A.comm)
-    try:
-        pc.setOperators(A)
-        use_mumps(pc, is_symmetric(A), dissect)
-        pc.setUp()
-        if anywhere(A.comm.tompi4py(), pc.getFailedReason()):
-            raise RuntimeError("MUMPS could not factorise the matrix: it is singular or too large.")
-        return solve_block(pc, vectors)
-    finally:
-        pc.destroy()
+def spans(starts: Indices, sizes: Indices) -> Indices:
+    """The ranges of some sizes from some starts, one after another."""
+    return np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(np.sum(sizes))
+
+
+def distinct(values: Indices) -> Indices:
+    """The sorted distinct values. ``np.unique`` hashes them, which is far slower."""
+    values = np.sort(values, axis=None)
+    return values[np.append(True, values[1:] != values[:-1])[: len(values)]]

@@ -6,12 +6,14 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 
 from .types import Floats, Indices
 
 T = TypeVar("T")
+_TAG = 4711
 
 
 @contextmanager
@@ -56,10 +58,23 @@ def norms(comm: MPI.Comm, vectors: Floats) -> Floats:
 
 
 def exchange(comm: MPI.Comm, outgoing: Mapping[int, T]) -> dict[int, T]:
-    """Send ``outgoing[r]`` to rank ``r``, and return what arrives by sender. Collective."""
-    arrived = comm.alltoall([None if r == comm.rank else outgoing.get(r) for r in range(comm.size)])
-    arrived[comm.rank] = outgoing.get(comm.rank)
-    return {r: item for r, item in enumerate(arrived) if item is not None}
+    """Send ``outgoing[r]`` to rank ``r``, and return what arrives by sender. Collective.
+
+    Only the ranks named get a message, and arrays of any size travel outside the pickle.
+    """
+    if comm.size == 1:
+        return dict(outgoing)
+    targets, senders = np.zeros((2, comm.size), dtype=np.int8)
+    targets[list(outgoing)] = 1
+    comm.Alltoall(targets, senders)
+    large, me = pkl5.Intracomm(comm), comm.rank
+    requests = [large.isend(item, rank, _TAG) for rank, item in outgoing.items() if rank != me]
+    arrived = {
+        rank: outgoing[me] if rank == me else large.recv(source=rank, tag=_TAG)
+        for rank in np.flatnonzero(senders).tolist()
+    }
+    pkl5.Request.waitall(requests)
+    return arrived
 
 
 def route(comm: MPI.Comm, ranks: Indices, table: np.ndarray) -> np.ndarray:
@@ -68,57 +83,12 @@ def route(comm: MPI.Comm, ranks: Indices, table: np.ndarray) -> np.ndarray:
     return np.concatenate([table[:0], *arrived.values()])
 
 
-class Halo:
-    """A rank's view of a distributed vector: its own entries and copies of chosen others.
+def relative(comm: MPI.Comm, error: Floats, reference: Floats) -> Floats:
+    """The norm of each error over that of its reference. Zero over zero is zero. Collective."""
+    return ratio(norms(comm, error), norms(comm, reference))
 
-    Entries are in the order of their global numbers. Every method takes a block of vectors,
-    one vector a row.
 
-    Attributes:
-        indices: The global number of each entry in the view.
-        owned: Where the rank's own entries lie in the view.
-    """
-
-    def __init__(self, comm: MPI.Comm, num_owned: int, wanted: Indices) -> None:
-        """Create the view that includes the ``wanted`` global numbers. Collective."""
-        self.comm = comm
-        starts = np.cumsum([0, *comm.allgather(num_owned)])
-        first, last = starts[comm.rank : comm.rank + 2]
-        below, above = np.unique(wanted[wanted < first]), np.unique(wanted[wanted >= last])
-        self.indices = np.concatenate([below, np.arange(first, last), above]).astype(np.int64)
-        self.size = len(self.indices)
-        self.owned = slice(len(below), len(below) + num_owned)
-        self._shift = int(first) - len(below)  # from positions to numbers, for own entries
-        cuts = np.searchsorted(self.indices, starts)
-        self._copies = {
-            r: slice(cuts[r], cuts[r + 1])
-            for r in range(comm.size)
-            if r != comm.rank and cuts[r] < cuts[r + 1]
-        }
-        asked = exchange(comm, {r: self.indices[part] for r, part in self._copies.items()})
-        self._lent = {r: numbers - first for r, numbers in asked.items()}
-
-    def locate(self, numbers: Indices) -> Indices:
-        """Positions in the view of global numbers that it holds."""
-        if self.comm.size == 1:
-            return numbers
-        positions = numbers - self._shift
-        copies = np.flatnonzero((positions < self.owned.start) | (positions >= self.owned.stop))
-        positions[copies] = np.searchsorted(self.indices, numbers[copies])
-        return positions
-
-    def gather(self, owned: np.ndarray) -> np.ndarray:
-        """Fill the view from each rank's own entries. May return its argument. Collective."""
-        arrived = exchange(self.comm, {r: owned[..., i] for r, i in self._lent.items()})
-        if not arrived:
-            return owned
-        arrived[self.comm.rank] = owned
-        return np.concatenate([arrived[r] for r in sorted(arrived)], axis=-1)
-
-    def reduce(self, view: np.ndarray, op: np.ufunc = np.add) -> np.ndarray:
-        """Fold all copies into the own entries of ``view``, and return those. Collective."""
-        owned = view[..., self.owned]
-        outgoing = {r: view[..., part] for r, part in self._copies.items()}
-        for r, values in exchange(self.comm, outgoing).items():
-            owned[..., self._lent[r]] = op(owned[..., self._lent[r]], values)
-        return owned
+def ratio(size: Floats, reference: Floats) -> Floats:
+    """One size over another. Zero over zero is zero, and anything else over zero is infinite."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(size == 0, 0.0, size / reference)

@@ -5,10 +5,10 @@ import os
 import sys
 import time
 import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -19,27 +19,52 @@ from tqdm import tqdm
 
 from .parallel import collective
 
+T = TypeVar("T")
 
-def machine_memory() -> float:
-    """Bytes of physical memory, or the container's limit if that is lower."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+
+def _group_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's control groups and of those above them, in bytes."""
+    memberships = ["0::/", "0:memory:/"]  # a container may see its own group as the root
+    with suppress(OSError):
+        memberships += (root / "proc/self/cgroup").read_text().splitlines()
+    for line in memberships:
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            path = Path(group.lstrip("/"))
+            for folder in (path, *path.parents):
+                with suppress(OSError, ValueError):
+                    yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
+
+
+@functools.cache
+def machine_memory(root: Path = Path("/")) -> float:
+    """Bytes of physical memory, or the limit of the container or batch job if that is lower."""
+    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_group_limits(root)])
+
+
+def refuse_above_memory(needed: float, what: str, advice: str) -> None:
+    """Refuse if more bytes are needed than the machine has. Not collective."""
+    if needed > machine_memory():
+        raise MemoryError(
+            f"{what} would need about {needed / 2**30:.3g} GiB, and this machine has "
+            f"{machine_memory() / 2**30:.3g} GiB. {advice}"
+        )
+
+
+def sum_on_machine(comm: Any, value: float) -> float:
+    """The sum over the ranks that share this rank's memory. Collective."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    total = node.allreduce(value)
+    node.Free()
+    return float(total)
 
 
 def require_memory(comm: Any, needed: float, what: str, advice: str) -> None:
     """Refuse if the ranks of any one machine need more bytes than it has. Collective."""
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    total = node.allreduce(needed)
-    node.Free()
+    total = sum_on_machine(comm, needed)
     with collective(comm):
-        if total > machine_memory():
-            raise MemoryError(
-                f"{what} would need about {total / 2**30:.3g} GiB, and this machine has "
-                f"{machine_memory() / 2**30:.3g} GiB. {advice}"
-            )
+        refuse_above_memory(total, what, advice)
 
 
 @functools.cache
@@ -66,10 +91,10 @@ def stage(name: str, timings: dict[str, float]) -> Iterator[None]:
         timings[name] = timings.get(name, 0.0) + time.perf_counter() - start
 
 
-def progress(patches: Sequence[int], comm: MPI.Comm, wanted: bool) -> Iterable[int]:
+def progress(patches: Iterable[T], count: int, comm: MPI.Comm, wanted: bool) -> Iterable[T]:
     """Show a bar on the first rank while it goes through its patches, if on a terminal."""
     if wanted and comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty():
-        return tqdm(patches, desc="Sampling", unit="patch", leave=False)
+        return tqdm(patches, desc="Sampling", total=count, unit="patch", leave=False)
     return patches
 
 

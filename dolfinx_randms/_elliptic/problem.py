@@ -1,5 +1,6 @@
 """The multiscale counterpart of ``dolfinx.fem.petsc.LinearProblem``."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -15,12 +16,14 @@ from .._backend import linalg
 from .._backend.parallel import anywhere, collective
 from .._backend.types import Floats, Indices, Mask
 from .._layout.patches import Patches
-from .._layout.system import Settings, System
+from .._layout.system import System
+from .._method.settings import Settings
 from .._problem.base import Problem
 from .._problem.settings import shared_arguments
 from .._problem.tracking import Tracker, require_ghosts
 from . import forms
 from .assembly import Assembler
+from .flux import find_flux
 from .regularity import RegularityCheck
 from .smoothing import centred_motions, graph_smoother
 
@@ -38,6 +41,8 @@ class MultiscaleProblem(Problem):
         samples: At most this many basis functions a patch. The error is then not checked.
         tol: The relative error to stay below, against the fine solution's dofs. It is ``1e-4``
             unless ``samples`` is given or the sampler is ``"full"``.
+        flux_tol: The same for the L2 norm of the flux or stress, which is what multiplies the test
+            function's gradient in ``a``. It is ``10 * tol`` by default, and ``inf`` turns it off.
         sampler: The boundary data: ``"smooth"`` (the default), ``"white"`` for independent
             Gaussians, or ``"full"`` for every delta with no buffer, which is exact.
         coupling: ``"lsqr"`` (the default), ``"galerkin"``, or ``"paper"`` for least squares with
@@ -68,6 +73,7 @@ class MultiscaleProblem(Problem):
         patches: Patches | None = None,
         samples: int | None = None,
         tol: float | None = None,
+        flux_tol: float | None = None,
         sampler: str | None = None,
         coupling: str | None = None,
         seed: int | None = None,
@@ -88,9 +94,9 @@ class MultiscaleProblem(Problem):
         integrals = (*a.integrals(), *(() if forms.is_zero(L) else L.integrals()))
         if any(integral.integral_type() == "interior_facet" for integral in integrals):
             require_ghosts(V.mesh, "A form with dS")
-        self._assembler = Assembler(
-            a, L, V, form_compiler_options=form_compiler_options, jit_options=jit_options
-        )
+        compiling = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
+        self._assembler = Assembler(a, L, V, **compiling)
+        self._find_flux = partial(find_flux, a, V, **compiling)
         self._tracker = Tracker(a, V.mesh)
         self._regularity = RegularityCheck(V)
         self._A: PETSc.Mat | None = None
@@ -120,6 +126,7 @@ class MultiscaleProblem(Problem):
             inlets=nowhere,
             modes=partial(centred_motions, block_size=bs, dim=mesh.geometry.dim),
             smoother=partial(graph_smoother, block_size=bs, dim=mesh.topology.dim),
+            flux=self._find_flux() if math.isfinite(settings.flux_tol) else None,
         )
 
     def _constraints_changed(self) -> bool:

@@ -9,7 +9,8 @@ from dolfinx import fem
 from scipy.sparse.csgraph import connected_components
 
 from .._backend import linalg, validate
-from .._backend.parallel import Halo, anywhere, collective, reduce_array
+from .._backend.halo import Halo
+from .._backend.parallel import anywhere, collective, reduce_array
 from .._backend.types import Floats, Indices, Mask
 from .._layout.partition import bounding_box
 from .smoothing import rigid_motions

@@ -1,5 +1,6 @@
 """Which patch each cell belongs to. The labels never depend on the number of ranks."""
 
+import functools
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -9,6 +10,8 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._backend.compat import geometry_dofmap
+from .._backend.hashing import mix, position_keys
+from .._backend.linalg import distinct
 from .._backend.parallel import collective, reduce_array
 from .._backend.types import Floats, Indices
 
@@ -34,6 +37,16 @@ def bounding_box(mesh: Mesh) -> tuple[Floats, Floats]:
     return reduce_array(mesh.comm, low, MPI.MIN), reduce_array(mesh.comm, high, MPI.MAX)
 
 
+def cell_keys(mesh: Mesh) -> Indices:
+    """A 64-bit hash of the node positions of each owned cell. Collective.
+
+    Saved files hold these, so a change needs a new format version.
+    """
+    keys = position_keys(mesh.geometry.x.T, *bounding_box(mesh))
+    columns = geometry_dofmap(mesh)[: num_owned_cells(mesh)].T
+    return mix(functools.reduce(np.add, (keys[column] for column in columns)))
+
+
 def _cell_boxes(mesh: Mesh) -> tuple[Floats, Floats]:
     """Centre and size, (axes, owned cells), of each cell's box in a mesh scaled to unit size.
 
@@ -52,7 +65,7 @@ def _cell_boxes(mesh: Mesh) -> tuple[Floats, Floats]:
 
 def _renumber(comm: MPI.Comm, labels: Indices) -> Indices:
     """Number the labels in use from zero, keeping their order."""
-    used = np.unique(np.concatenate(comm.allgather(np.unique(labels))))
+    used = comm.allreduce(distinct(labels), op=np.union1d)
     return np.searchsorted(used, labels).astype(np.int32)
 
 

@@ -1,17 +1,20 @@
 """Patches of a mesh, their buffers, and the rank that works on each."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
-from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._backend import validate
 from .._backend.parallel import collective, reduce_array, require_same, route
 from .._backend.types import Indices
 from . import partition
+from .system import System
 
 # A matrix row of a patch can involve dofs of the patches this many layers of cells away.
 _REACH = 3
@@ -68,6 +71,60 @@ def _layers(mesh: Mesh, start: sp.csr_matrix) -> Iterator[sp.csr_matrix]:
         yield layer
 
 
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The patches as the method sees them. A rank knows one number of each foreign patch.
+
+    Attributes:
+        labels: The patch of each owned cell.
+        core: The owned cells of each patch, (patches, owned cells).
+        buffered: The same with the buffers.
+        ranks: The rank that works on each patch.
+        readers: For each patch that this rank works on, the ranks of it and of its neighbours.
+        width: The cells across a patch, if all were equal cubes.
+    """
+
+    labels: Indices
+    core: sp.csr_matrix
+    buffered: sp.csr_matrix
+    ranks: Indices
+    readers: dict[int, set[int]]
+    width: float
+
+
+def _assign_ranks(comm: MPI.Comm, core: sp.csr_matrix, buffered: sp.csr_matrix) -> Indices:
+    """Give each rank an equal share of buffered cells, near the cells that it owns."""
+    cells = np.diff(core.indptr).astype(np.int64)
+    home = reduce_array(comm, cells * comm.rank) / reduce_array(comm, cells)
+    order = np.argsort(home, kind="stable")
+    work = reduce_array(comm, np.diff(buffered.indptr).astype(np.int64))[order]
+    ranks = np.empty(len(cells), dtype=np.int64)
+    ranks[order] = (np.cumsum(work) - work / 2) * comm.size // work.sum()
+    return ranks
+
+
+def _find_readers(comm: MPI.Comm, neighbours: sp.csr_matrix, ranks: Indices) -> dict[int, set[int]]:
+    """Tell each patch's rank of the neighbours, (patches, patches), seen in this rank's cells."""
+    patch, other = neighbours.nonzero()
+    readers = {p: {comm.rank} for p in np.flatnonzero(ranks == comm.rank).tolist()}
+    for p, rank in route(comm, ranks[patch], np.column_stack([patch, ranks[other]])).tolist():
+        readers[p].add(rank)
+    return readers
+
+
+def _lay_out(mesh: Mesh, labels: Indices, count: int, buffer: int) -> Layout:
+    comm, to_patches = mesh.comm, incidence(labels[:, None], count).astype(bool)
+    core, layers = to_patches.T.tocsr(), []
+    for layer in islice(_layers(mesh, core), max(buffer, _REACH * (comm.size > 1))):
+        if not comm.allreduce(layer.nnz):
+            break
+        layers.append(layer)
+    buffered = _union([core, *layers[:buffer]])
+    ranks = _assign_ranks(comm, core, buffered)
+    readers = _find_readers(comm, _union(layers[:_REACH] or [core]) @ to_patches, ranks)
+    return Layout(labels, core, buffered, ranks, readers, _cells_across(mesh, count))
+
+
 class Patches:
     """Non-overlapping patches of a mesh, each with a buffer. Made by :func:`create_patches`.
 
@@ -78,35 +135,11 @@ class Patches:
     """
 
     def __init__(self, mesh: Mesh, labels: Indices, buffer: int | None) -> None:
-        comm = mesh.comm
         self.mesh = mesh
-        self.num_patches = int(max(comm.allgather(labels.max(initial=-1)))) + 1
-        self._labels = labels  # the patch of each owned cell
-        self._width = _cells_across(mesh, self.num_patches)
-        self.buffer = max(1, round(self._width / 2)) if buffer is None else buffer
-
-        to_patches = incidence(labels[:, None], self.num_patches).astype(bool)
-        self._core = to_patches.T.tocsr()  # (patches, owned cells), as is _buffered
-        layers = []
-        for layer in islice(_layers(mesh, self._core), max(self.buffer, _REACH)):
-            if not comm.allreduce(layer.nnz):
-                break
-            layers.append(layer)
-        self._buffered = _union([self._core, *layers[: self.buffer]])
-        near = _union(layers[:_REACH] or [self._core])
-        self._neighbours = _union(comm.allgather(near @ to_patches))  # (patches, patches)
-        self._ranks = self._assign_ranks()
-
-    def _assign_ranks(self) -> Indices:
-        """Give each rank an equal share of buffered cells, near the cells that it owns."""
-        comm = self.mesh.comm
-        cells = np.diff(self._core.indptr).astype(np.int64)
-        home = reduce_array(comm, cells * comm.rank) / reduce_array(comm, cells)
-        order = np.argsort(home, kind="stable")
-        work = reduce_array(comm, np.diff(self._buffered.indptr).astype(np.int64))[order]
-        ranks = np.empty(self.num_patches, dtype=np.int64)
-        ranks[order] = (np.cumsum(work) - work / 2) * comm.size // work.sum()
-        return ranks
+        self.num_patches = mesh.comm.allreduce(int(labels.max(initial=-1)), op=MPI.MAX) + 1
+        width = _cells_across(mesh, self.num_patches)
+        self.buffer = max(1, round(width / 2)) if buffer is None else buffer
+        self._layout = _lay_out(mesh, labels, self.num_patches, self.buffer)
 
     def cells(self, patch: int, buffered: bool = False) -> Indices:
         """The cells of a patch that this rank owns, in local numbering. Not collective.
@@ -119,10 +152,16 @@ class Patches:
             raise ValueError(
                 f"There is no patch {patch}: they run from 0 to {self.num_patches - 1}."
             )
-        return np.sort((self._buffered if buffered else self._core)[patch].indices).astype(np.int32)
+        cells = self._layout.buffered if buffered else self._layout.core
+        return np.sort(cells[patch].indices).astype(np.int32)
 
     def __repr__(self) -> str:
         return f"Patches(num_patches={self.num_patches}, buffer={self.buffer})"
+
+
+def layout_of(patches: Patches) -> Layout:
+    """What the package knows of some patches, and users need not."""
+    return patches._layout
 
 
 def _union(sets: Sequence[sp.csr_matrix]) -> sp.csr_matrix:
@@ -185,8 +224,9 @@ def create_patches(
     return Patches(mesh, labels, buffer)
 
 
-def default_patches(V: fem.FunctionSpace) -> Patches:
+def default_patches(system: System, checked: bool) -> Patches:
     """Patches that balance local against coarse work for this space. Collective."""
+    V = system.V
     mesh, tdim = V.mesh, V.mesh.topology.dim
     cells = _cells_across(mesh, 1)
     nodes = cells if tdim == 1 else V.dofmap.index_map.size_global ** (1 / tdim)

@@ -1,8 +1,8 @@
-"""What an equation tells the core, and what the user asks of it."""
+"""What an equation tells the core."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
 from petsc4py import PETSc
 
@@ -11,9 +11,21 @@ from dolfinx import fem
 
 from .._backend.types import Floats, Indices, Mask
 
-SAMPLERS = ("smooth", "white", "full")
-COUPLINGS = ("lsqr", "galerkin", "paper")
-DEFAULT_TOL = 1e-4
+
+class Flux(Protocol):
+    """The flux or stress of a solution, a linear function of its dofs. All is collective."""
+
+    def norms(self, x: Floats, quick: bool) -> Floats:
+        """The L2 norm of the flux of each owned vector. A ``quick`` one may be too low."""
+
+    def probes(self, count: int, seed: int, dofs: Mask) -> Floats:
+        """Random functionals, (owned dofs, count), whose mean square is the flux's squared norm.
+
+        Only their entries at the owned ``dofs`` need be right.
+        """
+
+    def forget(self) -> None:
+        """Take note that a coefficient has changed."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,7 @@ class System:
         row_scale: For each component, what multiplies a jump of the solution in an interface row.
             ``None`` means that the matrix diagonal serves.
         full_at_inlets: Whether patches with inlets get the full basis.
+        flux: What ``flux_tol`` measures, if the equation has such a thing.
     """
 
     V: fem.FunctionSpace
@@ -57,17 +70,4 @@ class System:
     smoother: Callable[[Boundary], Callable[[Floats], Floats]]
     row_scale: Floats | None = None
     full_at_inlets: bool = False
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The user's choices. At most one of ``samples`` and ``tol`` is set."""
-
-    samples: int | None
-    tol: float | None
-    sampler: str
-    coupling: str
-    seed: int
-    petsc_options: Mapping[str, Any] = field(default_factory=dict)
-    petsc_options_prefix: str = "randms_"
-    progress: bool = True
+    flux: Flux | None = None

@@ -1,5 +1,6 @@
 """The part of the fine system that one rank needs for its patches."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,10 +12,10 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from .._backend import linalg
-from .._backend.factor import Factor
-from .._backend.parallel import Halo, exchange
+from .._backend.halo import Halo
+from .._backend.parallel import exchange
 from .._backend.types import Floats, Indices, Mask
-from .patches import Patches, incidence
+from .patches import Layout, incidence
 from .system import System
 
 
@@ -44,17 +45,17 @@ def node_points(V: fem.FunctionSpace) -> Floats:
     return points
 
 
-def _nodes_by_patch(V: fem.FunctionSpace, patches: Patches, cells: sp.csr_matrix) -> sp.csr_matrix:
+def _nodes_by_patch(V: fem.FunctionSpace, ranks: Indices, cells: sp.csr_matrix) -> sp.csr_matrix:
     """How many of each patch's cells touch each node: (this rank's patches, global nodes)."""
     nodes = V.dofmap.index_map
     local = np.arange(nodes.size_local + nodes.num_ghosts, dtype=np.int32)
     counts = cells @ incidence(V.dofmap.list[: cells.shape[1]], len(local))
     numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
-    shape = (patches.num_patches, nodes.size_global)
+    shape = (len(ranks), nodes.size_global)
     counts = sp.csr_matrix((counts.data, numbers[counts.indices], counts.indptr), shape)
     counts.sort_indices()
-    workers = {*patches._ranks[np.diff(counts.indptr) > 0].tolist(), V.mesh.comm.rank}
-    parts = list(exchange(V.mesh.comm, {r: counts[patches._ranks == r] for r in workers}).values())
+    workers = {*ranks[np.diff(counts.indptr) > 0].tolist(), V.mesh.comm.rank}
+    parts = list(exchange(V.mesh.comm, {r: counts[ranks == r] for r in workers}).values())
     return sum(parts[1:], parts[0])
 
 
@@ -67,26 +68,27 @@ class Window:
         halo: Moves vectors between owned and window numbering.
         patch_dofs: The dofs of each patch that this rank works on.
         scale: For each dof, the size of the matrix entries that act across an interface.
-        spare: The factorisation released last, whose analysis the next patch may reuse.
+        centres: The mean position of the dofs of each such patch that has any.
+        diagonal: The size of each diagonal entry.
+        signature: That of the matrix when it was read.
     """
 
-    def __init__(self, system: System, patches: Patches) -> None:
+    def __init__(self, system: System, layout: Layout) -> None:
         """Fetch the window. Collective."""
         V, comm = system.V, system.V.mesh.comm
-        self.system = system
-        self.spare: Factor | None = None
+        self.system, self.layout, self.comm = system, layout, comm
+        self.dim = V.mesh.geometry.dim
         self.block_size = bs = V.dofmap.index_map_bs
         nodes = V.dofmap.index_map
-        core = _nodes_by_patch(V, patches, patches._core)
-        buffered = _nodes_by_patch(V, patches, patches._buffered)
+        core = _nodes_by_patch(V, layout.ranks, layout.core)
+        buffered = _nodes_by_patch(V, layout.ranks, layout.buffered)
 
         def unroll(blocks: Indices) -> Indices:
             return blocks if bs == 1 else (blocks[:, None] * bs + np.arange(bs)).ravel()
 
         wanted = np.empty(0, dtype=np.int64)
         if comm.size > 1:
-            reached = np.sort(buffered.indices)  # np.unique hashes, which is far slower
-            stencil = linalg.index_set(unroll(reached[np.diff(reached, prepend=-1) > 0]))
+            stencil = linalg.index_set(unroll(linalg.distinct(buffered.indices)))
             system.A.increaseOverlap(stencil, 1)
             wanted = stencil.indices
         self.halo = Halo(comm, nodes.size_local * bs, wanted)
@@ -110,25 +112,40 @@ class Window:
             return dofs[inside & ~fixed], dofs[~inside & ~fixed], dofs[fixed]
 
         self.patch_dofs: dict[int, PatchDofs] = {}
-        for row, patch in enumerate(np.flatnonzero(patches._ranks == comm.rank).tolist()):
+        for row, patch in enumerate(layout.readers):
             own, shared, fixed = split(core, row)
             self.patch_dofs[patch] = PatchDofs(
                 np.concatenate([own, shared]), len(own), split(buffered, row)[0], fixed
             )
-        self.refresh()
+        self.centres = {
+            patch: np.take(self.points[: self.dim], sets.dofs, axis=1).mean(axis=1)
+            for patch, sets in self.patch_dofs.items()
+            if len(sets.dofs)
+        }
+        self._read(linalg.signature(system.A))
 
-    def refresh(self) -> None:
-        """Read the matrix again. Collective."""
+    def _read(self, signature: linalg.Signature) -> None:
         A = self.system.A
-        self.symmetric = linalg.is_symmetric(A)
-        if self.halo.comm.size > 1:
+        self.signature, self.symmetric = signature, signature.symmetric
+        if self.comm.size > 1:
             A.setOption(PETSc.Mat.Option.SUBMAT_SINGLEIS, True)  # three times faster
             (A,) = A.createSubMatrices(linalg.index_set(self.halo.indices))
         self._matrix = A
-        if self.system.row_scale is None:
-            self.scale = np.abs(linalg.diagonal(A))
-        else:
+        self.scale = self.diagonal = self.halo.gather(signature.diagonal)
+        if self.system.row_scale is not None:
             self.scale = self.system.row_scale[self.components(np.arange(self.size))]
+
+    def refreshed(self) -> tuple["Window", Mask]:
+        """The window on the matrix's present values, and the rows that changed. Collective."""
+        old = self.signature
+        new = linalg.signature(self.system.A, old.probe)
+        # Summing the same element matrices in another order must not count as a change,
+        # but many changes that small must add up to one.
+        same = np.abs(new.product - old.product) <= 1e-14 * new.diagonal
+        np.copyto(new.product, old.product, where=same)
+        window = copy.copy(self)
+        window._read(new)
+        return window, self.halo.gather(~same)
 
     def rows(self, dofs: Indices) -> sp.csr_matrix:
         """Rows of the matrix, stored zeros included, with columns in window numbering."""
@@ -150,11 +167,22 @@ class Window:
         """The order of dofs by x, y, z and component, which no partition of the mesh changes."""
         if not len(dofs):
             return np.empty(0, dtype=np.intp)
-        points = self.points[:, dofs]
+        points = np.take(self.points[: self.dim], dofs, axis=1)
         points = points - points.min(axis=1, keepdims=True)
         # Rounding hides noise in the last digits. The odd offset keeps grids away from its steps.
         coarse = np.floor(points / (points.max() or 1) * 2**26 + 0.382)
-        return np.lexsort((self.components(dofs), *points[::-1], *coarse[::-1]))
+        components = self.components(dofs)
+        if self.dim <= 2 and self.block_size <= 2**8:
+            # One sort of packed keys gives the same order, unless two of them tie.
+            keys = 2 ** (8 + 27 * np.arange(self.dim))[::-1] @ coarse.astype(np.int64) + components
+            order = np.argsort(keys)
+            if np.diff(keys[order]).all():
+                return order
+        return np.lexsort((components, *points[::-1], *coarse[::-1]))
+
+    def in_order(self, dofs: Indices) -> Indices:
+        """Some dofs in canonical order."""
+        return dofs[self.canonical_order(dofs)].astype(np.int32)
 
     @contextmanager
     def numbering(self, dofs: Indices) -> Iterator[Indices]:

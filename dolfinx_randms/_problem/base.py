@@ -1,12 +1,11 @@
 """What the problems of all equations share: the calls that users make."""
 
-import math
 import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from petsc4py import PETSc
@@ -14,18 +13,32 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._backend import linalg, resources, validate
+from .._backend import direct, native, resources, validate
+from .._backend.operators import Action
 from .._backend.parallel import collective, require_same
 from .._backend.types import Floats, Mask
-from .._layout.patches import Patches, default_patches
-from .._layout.system import Settings, System
+from .._layout.patches import Patches, default_patches, layout_of
+from .._layout.system import System
+from .._layout.window import Window
+from .._method import model as method
 from .._method.accuracy import krylov
-from .._method.accuracy.tolerance import ErrorControl, relative
-from .._method.online.solver import Solver
+from .._method.model import Model
+from .._method.settings import Settings
 from .._storage import files
+from . import queries
 from . import settings as arguments
-from .report import Report, ToleranceWarning
+from .report import Report, ToleranceWarning, create_report
+from .state import Inputs, State
 from .tracking import Tracker
+
+
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    """The last solve: its right-hand side and solution, and the revision of the matrix then."""
+
+    b: Floats
+    x: Floats
+    revision: int
 
 
 class Problem(ABC):
@@ -49,56 +62,36 @@ class Problem(ABC):
     ) -> None:
         """Run the offline stage. ``options`` holds the arguments that all equations take."""
         self._V, self._comm = V, V.mesh.comm
-        self._timings: dict[str, float] = {}
-        self._last: tuple[Floats, Floats] | None = None  # right-hand side and solution
-        self._iterations = self._corrections = 0
-        self._outdated = False  # whether the matrix has changed since the bases were built
-        self._torn = False  # whether an interruption may have left a change out of the matrix
+        self._solved: _Solved | None = None
+        timings: dict[str, float] = {}
         resources.adopt(self, V.mesh)
-        with (
-            resources.stage("offline", self._timings),
-            resources.one_thread(),
-            ExitStack() as stack,
-        ):
+        with resources.stage("offline", timings), resources.one_thread(), ExitStack() as stack:
+            with collective(self._comm):
+                if self._comm.rank == 0:
+                    native.library()  # compiles once, for all ranks that share the cache
             patches, saved = options["patches"], None
             if options["basis"] is not None:
-                saved = files.SavedBasis(options["basis"], V)
-                stack.callback(saved.close)
+                saved = stack.enter_context(files.open_basis(options["basis"], V))
             with collective(self._comm):
-                settings = arguments.resolve(options, saved.header if saved else None)
+                native.library()
+                settings = arguments.resolve(options, saved and saved.header, self._comm.size)
                 _check_arguments(V, u, patches)
             require_same(self._comm, "The settings", replace(settings, progress=True))
             self._u = fem.Function(V, name="u") if u is None else u
-            with resources.stage("assembly", self._timings):
-                self._system = self._assemble_system(settings)
+            with resources.stage("assembly", timings):
+                system = self._assemble_system(settings)
                 self._check_matrix()
-            with resources.stage("layout", self._timings):
-                patches = saved.patches(patches) if saved else patches or default_patches(V)
-            self._build(patches, settings, saved)
-
-    def _build(
-        self,
-        patches: Patches,
-        settings: Settings,
-        saved: files.SavedBasis | None = None,
-    ) -> None:
-        b = self._to_core(self._right_hand_side())
-        solver = Solver(self._system, patches, settings, self._timings)
-        control = ErrorControl(solver, settings.tol) if settings.tol else None
-        if saved:
-            saved.check_dirichlet(solver)
-            solver.level = float(saved.header["level"])
-        solver.build(b, saved.basis if saved else None)
-        if control:
-            if saved and (saved.header["tol"], saved.header["coupling"]) == (
-                settings.tol,
-                settings.coupling,
-            ):
-                control.gain = float(saved.header["gain"])
-            else:
-                control.fit(b, shrink=not saved)
-                _warn_if_missed(control)
-        self._solver, self._control = solver, control
+                b = self._core_vector()
+            if system.flux is None:
+                settings = replace(settings, flux_tol=np.inf)
+            with resources.stage("layout", timings):
+                patches = saved.patches(patches) if saved else patches
+                patches = patches or default_patches(system, bool(settings.tol))
+                window = Window(system, layout_of(patches))
+            start = saved and saved.bases(window, settings)
+            self._state = State(method.build(window, settings, b, timings, start), patches, timings)
+        self._answer = queries.Answer(errors=self._state.model.errors)
+        arguments.warn_if_hopeless(settings)
 
     @abstractmethod
     def _assemble_system(self, settings: Settings) -> System:
@@ -129,49 +122,29 @@ class Problem(ABC):
         """Turn right-hand sides of ``A`` into those of the core's matrix."""
         return b
 
-    def _right_hand_side(self) -> Floats:
-        b = self._assemble_vector()
+    def _core_vector(self) -> Floats:
+        return self._to_core(self._right_hand_side())
+
+    def _right_hand_side(self, check: bool = True) -> Floats:
+        b, name = self._assemble_vector(), "The right-hand side (the source or the boundary data)"
         with collective(self._comm):
-            b = validate.finite("The right-hand side (the source or the boundary data)", b)
-        return b[None]
+            return (validate.finite if check else validate.real)(name, b)[None]
 
-    def _update_matrix(self, geometry: bool = True) -> None:
-        """Follow changes of the operator, and with ``geometry`` of the mesh's coordinates too."""
-        with resources.stage("assembly", self._timings):
-            anew = self._constraints_changed() | self._torn
-            self._torn = True
-            cells = self._tracker.changed_cells()
-            if geometry or anew or cells is not None:
-                anew |= self._tracker.moved()
-            if anew or cells is not None:
-                self._outdated, self._last = True, None
-            if anew:
-                self._system = self._assemble_system(self._solver.settings)
-            elif cells is not None:
-                self._reassemble(cells)
-            self._torn = False
-            if self._outdated:
-                self._check_matrix()
-
-    def _refresh(self, geometry: bool = True) -> None:
-        """Bring the bases up to date too. After an error here, the next call tries again."""
-        self._update_matrix(geometry)
-        if self._system is not self._solver.system:
-            self._build(self._solver.patches, self._solver.settings)
-        elif self._outdated:
-            self._solver.update()
-        self._outdated = False
-
-    def _require_corrector(self, what: str) -> None:
-        if self._solver.settings.coupling == "paper":
-            raise NotImplementedError(f"{what} needs coupling='lsqr' or 'galerkin', not 'paper'.")
+    def _inputs(self) -> Inputs:
+        return Inputs(
+            self._tracker,
+            self._constraints_changed,
+            lambda: self._assemble_system(self._state.model.settings),
+            self._reassemble,
+            self._check_matrix,
+            self._core_vector,
+        )
 
     @contextmanager
     def _online(self) -> Iterator[None]:
-        self._timings.pop("online", None)
-        with resources.stage("online", self._timings), resources.one_thread():
+        self._state.timings.pop("online", None)
+        with resources.stage("online", self._state.timings), resources.one_thread():
             yield
-        self._iterations = self._solver.coupling(self._solver.settings.coupling).iterations
 
     @property
     def u(self) -> fem.Function:
@@ -181,56 +154,46 @@ class Problem(ABC):
     @property
     def patches(self) -> Patches:
         """The patches in use, whether given, chosen or loaded."""
-        return self._solver.patches
+        return self._state.patches
 
     @property
     def report(self) -> Report:
         """Sizes, iterations and timings as they stand. Not collective."""
-        solver, control = self._solver, self._control
-        return Report(
-            num_dofs=self.A.getSize()[0],
-            num_coarse_dofs=solver.space.size,
-            basis_sizes=tuple(solver.space.sizes.tolist()),
-            num_resampled=solver.resampled,
-            iterations=self._iterations,
-            corrections=self._corrections,
-            estimated_error=control.error if control else None,
-            timings=dict(self._timings),
+        state, answer = self._state, self._answer
+        return create_report(
+            state.model, answer.iterations, answer.corrections, answer.errors, state.timings
         )
 
     def solve(self, rtol: float | None = None) -> fem.Function:
         """Solve the problem as it now stands. Collective.
 
         New data costs one online stage. A changed coefficient rebuilds the patches that it touches.
-        With ``tol``, the bases grow if a quick check finds that they no longer meet it.
+        The solution is checked against ``tol`` and ``flux_tol``, and corrected if it falls short.
 
         Args:
-            rtol: If given, correct the solution by GMRES until the fine system's relative residual
-                is below this.
+            rtol: If given, also correct the solution by GMRES until the fine system's relative
+                residual is below this.
 
         Returns:
             The solution, in :attr:`u`. The next call overwrites it.
 
         Warns:
-            ToleranceWarning: If ``tol`` or ``rtol`` is out of reach.
+            ToleranceWarning: If ``tol``, ``flux_tol`` or ``rtol`` is out of reach.
         """
         with collective(self._comm):
             if rtol is not None:
                 validate.between("rtol", rtol, 0, 1)
-                self._require_corrector("solve(rtol=...)")
         with self._online():
-            self._refresh()
-            b, corrections = self._to_core(self._right_hand_side()), 0
-            x = (self._control or self._solver).solve(b).x
+            model = self._state.follow(self._inputs())
             if rtol is not None:
-                corrections, reached = krylov.correct(self._solver, b, x, rtol)
-            self._last, self._corrections = (b, x), corrections
+                model = self._state.with_corrector("solve(rtol=...)")
+            # The online stage looks for NaN itself, in the rows that have data.
+            b = self._to_core(self._right_hand_side(check=False)).copy()
+            x = np.empty_like(b)
+            self._answer = queries.solve(model, b, x, rtol)
+            self._solved = _Solved(b, x, self._state.revision)
             _assign(self._u, x[0])
-        if self._control and (rtol is None or rtol > self._control.tol):
-            _warn_if_missed(self._control, stacklevel=3)
-        if rtol is not None and not reached <= rtol:
-            message = f"The relative residual stalled at {reached:.1e}, above rtol={rtol:g}."
-            warnings.warn(message, ToleranceWarning, stacklevel=2)
+        self._answer.warn(stacklevel=2)
         return self._u
 
     def solve_fine(self) -> fem.Function:
@@ -240,9 +203,9 @@ class Problem(ABC):
             The fine solution, as a new function.
         """
         with resources.one_thread():
-            self._update_matrix()
+            self._state.follow_matrix(self._inputs())
             b = self._right_hand_side()
-            x = linalg.solve_direct(self.A, b, dissect=self._V.mesh.topology.dim == 3)
+            x = direct.solve_direct(self.A, b, dissect=self._V.mesh.topology.dim == 3)
         return _assign(fem.Function(self._V, name="u_fine"), x[0])
 
     def estimate_error(self) -> float:
@@ -253,42 +216,52 @@ class Problem(ABC):
         Warns:
             ToleranceWarning: If the bases are too poor even for that.
         """
-        self._require_corrector("estimate_error")
-        if self._last is None:
-            raise RuntimeError("The problem as it stands has not been solved. Call solve() first.")
-        b, x = self._last
-        with resources.one_thread(), resources.stage("check", self._timings):
-            error, converged = krylov.errors(self._solver, b, x, recurring=False)
+        with resources.one_thread(), resources.stage("check", self._state.timings):
+            model, last = self._state.with_corrector("estimate_error"), self._solved
+            if last is None or last.revision != self._state.revision:
+                raise RuntimeError(
+                    "The problem as it stands has not been solved. Call solve() first."
+                )
+            error, converged = queries.measure_error(model, last.b, last.x)
         if not converged:
             message = "The error estimate did not converge and may be too low. Use more samples."
             warnings.warn(message, ToleranceWarning, stacklevel=2)
-        return float(relative(self._comm, error, x + error)[0])
+        return error
 
-    def apply(self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat) -> None:
+    def apply(
+        self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat, check: bool = False
+    ) -> None:
         """Run the online stage on an assembled system: set ``x`` close to ``A^-1 b``. Collective.
 
-        This is a linear map. It follows changed coefficients and conditions, but does not check
-        ``tol``, and leaves it to :meth:`solve` to notice a moved mesh.
+        Without ``check`` this is a linear map that does not depend on earlier queries. It follows
+        changed coefficients and conditions, but leaves it to :meth:`solve` to notice a moved mesh.
 
         Args:
             b: The right-hand side, lifted and with Dirichlet values set, as DOLFINx assembles it.
                 A dense matrix holds one in each column, and is much faster than a loop.
             x: The solution, of the same kind and size. Ghost entries are not updated.
+            check: Whether to meet ``tol`` and ``flux_tol`` in each column, as :meth:`solve` does.
+
+        Warns:
+            ToleranceWarning: If they are out of reach.
         """
         with self._online():
             with collective(self._comm):
                 source, target = (
-                    _as_block(self.A, item, name) for name, item in (("b", b), ("x", x))
+                    queries.as_block(self.A, item, name) for name, item in (("b", b), ("x", x))
                 )
                 if source.shape != target.shape:
                     raise ValueError(f"b has {len(source)} columns, but x has {len(target)}.")
                 source = validate.real("b", source)
-            self._refresh(geometry=False)
-            if np.iscomplexobj(target):
-                target[:] = self._solver.solve(self._to_core(source)).x
-            elif len(source):
-                self._solver.solve(self._to_core(source), target)
+                if check and not self._state.model.control:
+                    raise ValueError(
+                        "check=True needs a tolerance. Build the problem with tol=, and no samples=."
+                    )
+            model = self._state.follow(self._inputs(), geometry=check)
+            answer = queries.apply(model, self._to_core(source), target, check)
             x.stateIncrease()  # PETSc caches norms until it hears of a change
+        self._answer = answer if check else replace(self._answer, iterations=answer.iterations)
+        answer.warn(stacklevel=2)
 
     def as_preconditioner(self, pc: PETSc.PC) -> None:
         """Make ``pc`` apply this method as a two-level Schwarz preconditioner. Collective.
@@ -298,18 +271,17 @@ class Problem(ABC):
         Args:
             pc: The preconditioner of a KSP whose operator is :attr:`A` or close to it.
         """
-        self._require_corrector("as_preconditioner")
+        with resources.one_thread():
+            self._state.follow(self._inputs())
+            self._state.with_corrector("as_preconditioner")
         if not isinstance(pc, PETSc.PC):
             raise TypeError(f"pc must be a PETSc.PC, such as ksp.getPC(), not {type(pc).__name__}.")
 
         def action(r: Floats) -> Floats:
             with resources.one_thread():
-                return krylov.schwarz(self._solver, r, recurring=True)
+                return krylov.schwarz(self._state.model.online, r)
 
-        with resources.one_thread():
-            self._refresh()
-        pc.setType("python")
-        pc.setPythonContext(krylov.Preconditioner(action))
+        Action(action).as_preconditioner(pc)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the offline work to one HDF5 file, for ``basis=`` to read. Collective.
@@ -317,8 +289,18 @@ class Problem(ABC):
         An existing file is replaced only once the new one is complete.
         """
         with resources.one_thread():
-            self._refresh()
-        files.save(path, self._solver, self._control.gain if self._control else math.inf)
+            files.save(path, self._state.follow(self._inputs()), self.patches)
+
+
+def current_model(problem: Problem) -> Model:
+    """A problem's model, brought up to date, for the package's own studies. Collective."""
+    return problem._state.follow(problem._inputs())
+
+
+def resample(problem: Problem, **changes: Any) -> None:
+    """Give a problem with fixed samples another ``seed``, ``sampler`` or number of ``samples``."""
+    with resources.one_thread():
+        problem._state.model = method.resample(current_model(problem), **changes)
 
 
 def _check_arguments(V: fem.FunctionSpace, u: fem.Function | None, patches: Patches | None) -> None:
@@ -334,28 +316,3 @@ def _assign(u: fem.Function, owned: Floats) -> fem.Function:
     u.x.array[: len(owned)] = owned
     u.x.scatter_forward()
     return u
-
-
-def _as_block(A: PETSc.Mat, item: Any, name: str) -> np.ndarray:
-    """A view of a vector or of a dense matrix's columns, as (count, owned dofs)."""
-    if isinstance(item, PETSc.Vec):
-        block = item.getArray(readonly=name == "b")[None]
-    elif isinstance(item, PETSc.Mat) and "dense" in item.getType():
-        block = item.getDenseArray(readonly=name == "b").T
-    else:
-        raise TypeError(f"{name} must be a PETSc Vec or a dense PETSc Mat, not {item!r}.")
-    if block.shape[1] != A.getLocalSize()[0]:
-        raise ValueError(
-            f"{name} has {block.shape[1]} rows on a rank where A has {A.getLocalSize()[0]}."
-        )
-    return np.asarray(block)
-
-
-def _warn_if_missed(control: ErrorControl, stacklevel: int = 5) -> None:
-    if control.error is not None and not control.error <= control.tol:
-        warnings.warn(
-            f"tol={control.tol:g} cannot be met: the largest bases leave a relative error of about "
-            f"{control.error:.1e}. Try coupling='galerkin' or solve(rtol=...).",
-            ToleranceWarning,
-            stacklevel=stacklevel,
-        )

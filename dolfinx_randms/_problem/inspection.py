@@ -10,38 +10,43 @@ import numpy as np
 from .._backend import resources
 from .._backend.parallel import collective
 from .._backend.types import Floats
+from .._method.model import Model
 from .._method.offline.local import LocalProblem
-from .base import Problem
+from .base import Problem, current_model
 
 T = TypeVar("T")
+
+
+def model_of(problem: Problem) -> Model:
+    """The present model of what a user has passed as a problem. Collective."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a MultiscaleProblem or a SlabProblem, not {type(problem).__name__}."
+        )
+    with resources.one_thread():
+        return current_model(problem)
 
 
 def on_patch(
     problem: Problem, patch: int, buffered: bool, compute: Callable[[LocalProblem], T]
 ) -> T:
     """Run ``compute`` on the rank that works on the patch, and give all ranks the result."""
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"problem must be a MultiscaleProblem or a SlabProblem, not {type(problem).__name__}."
-        )
+    window, result = model_of(problem).online.window, None
     problem.patches.cells(patch)  # refuses a patch that does not exist
-    with resources.one_thread():
-        problem._refresh()
-        solver, result = problem._solver, None
-        with collective(solver.comm):
-            if patch in solver.locals:
-                result = compute(LocalProblem(solver.window, patch, buffered))
-    return solver.comm.bcast(result, root=int(solver.patches._ranks[patch]))
+    with resources.one_thread(), collective(window.comm):
+        if patch in window.patch_dofs:
+            result = compute(LocalProblem(window, patch, buffered))
+    return window.comm.bcast(result, root=int(window.layout.ranks[patch]))
 
 
 def as_columns(local: LocalProblem, functions: Floats) -> Floats:
     """Turn a block of functions on a patch into columns, with the dofs in canonical order."""
-    return functions[:, local.window.canonical_order(local.dofs)].T
+    return functions[:, local.window.canonical_order(local.patch.dofs)].T
 
 
 def deltas(local: LocalProblem) -> Floats:
     """Every delta on the boundary, if the machine has room for their extensions."""
     size = len(local.boundary)
-    needed = 32 * size * (len(local.unknowns) + size)
+    needed = 32 * size * (len(local.patch.unknowns) + size)
     resources.require_memory(MPI.COMM_SELF, needed, "The Green's matrix", "Use a smaller patch.")
     return np.eye(size)

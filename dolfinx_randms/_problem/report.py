@@ -1,6 +1,10 @@
 """What a problem tells of itself."""
 
+import math
 from dataclasses import dataclass
+
+from .._backend.types import Floats
+from .._method.model import Model
 
 
 class ToleranceWarning(RuntimeWarning):
@@ -17,10 +21,13 @@ class Report:
         basis_sizes: The number of basis functions on each patch.
         num_resampled: The patches sampled for the first build or the last change of coefficient.
         iterations: LSQR iterations in the last solve. Zero with the Galerkin coupling.
-        corrections: Krylov iterations that the last ``solve(rtol=...)`` added.
+        corrections: How often the last checked solve improved on its first solution: once with the
+            surplus functions, and once for each round of local solves. ``rtol`` counts too.
         estimated_error: The relative error that the last check against ``tol`` found, if any.
         timings: Seconds on this rank. ``"offline"`` is the whole construction, ``"online"`` the
             last ``solve`` or ``apply``. The others are running totals of single stages.
+        estimated_flux_error: The same as ``estimated_error``, for the flux and ``flux_tol``.
+        num_distinct_patches: How many patches differ from each other. Only those are sampled.
     """
 
     num_dofs: int
@@ -31,6 +38,8 @@ class Report:
     corrections: int
     estimated_error: float | None
     timings: dict[str, float]
+    estimated_flux_error: float | None = None
+    num_distinct_patches: int = 0
 
     def __str__(self) -> str:
         sizes = self.basis_sizes
@@ -40,11 +49,40 @@ class Report:
             "patches": f"{len(sizes):,}, with {min(sizes)} to {max(sizes)} basis functions each",
             "LSQR iterations": str(self.iterations),
         }
+        if 0 < self.num_distinct_patches < len(sizes):
+            rows["distinct patches"] = f"{self.num_distinct_patches:,}"
         if self.corrections:
             rows["corrections"] = str(self.corrections)
         if self.estimated_error is not None:
             rows["estimated error"] = f"{self.estimated_error:.1e}"
+        if self.estimated_flux_error is not None:
+            rows["estimated error"] += (
+                f" in the values, {self.estimated_flux_error:.1e} in the flux"
+            )
         for name in ("offline", "online"):
             if name in self.timings:
                 rows[f"{name} time"] = f"{self.timings[name]:.3g} s"
         return "\n".join(f"{name:<18}{value}" for name, value in rows.items())
+
+
+def create_report(
+    model: Model,
+    iterations: int,
+    corrections: int,
+    errors: Floats | None,
+    timings: dict[str, float],
+) -> Report:
+    """Describe a model and its last query. Not collective."""
+    space, has_flux = model.online.coupling.space, math.isfinite(model.settings.flux_tol)
+    return Report(
+        num_dofs=model.online.window.system.A.getSize()[0],
+        num_coarse_dofs=space.size,
+        basis_sizes=tuple(space.sizes.tolist()),
+        num_resampled=model.resampled,
+        iterations=iterations,
+        corrections=corrections,
+        estimated_error=None if errors is None else float(errors[0]),
+        timings=dict(timings),
+        estimated_flux_error=float(errors[1]) if errors is not None and has_flux else None,
+        num_distinct_patches=model.distinct,
+    )

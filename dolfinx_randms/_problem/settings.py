@@ -1,11 +1,15 @@
 """From a user's arguments to checked settings."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from .._backend import validate
-from .._layout.system import COUPLINGS, DEFAULT_TOL, SAMPLERS, Settings
+from .._method.coupling.options import check_options
+from .._method.offline.precision import EPSILON
+from .._method.settings import COUPLINGS, DEFAULT_TOL, SAMPLERS, Settings
+from .report import ToleranceWarning
 
 _SHARED = (
     "patches",
@@ -22,11 +26,11 @@ _SHARED = (
 
 
 def shared_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Pick from a constructor's arguments those that every equation takes."""
-    return {name: arguments[name] for name in _SHARED}
+    """Pick from a constructor's arguments those that the method takes."""
+    return {name: arguments[name] for name in _SHARED} | {"flux_tol": arguments.get("flux_tol")}
 
 
-def resolve(given: Mapping[str, Any], saved: Mapping[str, Any] | None) -> Settings:
+def resolve(given: Mapping[str, Any], saved: Mapping[str, Any] | None, ranks: int) -> Settings:
     """Check the arguments, and fill those left out from a basis file's header or the defaults."""
     samples, tol, sampler, coupling, seed = (
         given[name] for name in ("samples", "tol", "sampler", "coupling", "seed")
@@ -43,7 +47,7 @@ def resolve(given: Mapping[str, Any], saved: Mapping[str, Any] | None) -> Settin
     defaults: dict[str, Any] = {"sampler": "smooth", "coupling": "lsqr", "seed": 0}
     if saved is not None:
         defaults = _saved_settings(values, saved)
-    elif samples is None and sampler != "full":
+    elif samples is None and (sampler != "full" or given["flux_tol"] not in (None, math.inf)):
         defaults["tol"] = DEFAULT_TOL
     values = {
         name: defaults.get(name) if value is None else value for name, value in values.items()
@@ -54,12 +58,43 @@ def resolve(given: Mapping[str, Any], saved: Mapping[str, Any] | None) -> Settin
     if prefix == "":
         raise ValueError("petsc_options_prefix cannot be empty.")
     options = _coupling_options(given["petsc_options"] or {}, values["coupling"])
-    return Settings(
+    settings = Settings(
         **values,
+        flux_tol=_flux_tol(given, values["tol"], saved),
         petsc_options=options,
         petsc_options_prefix=prefix or "randms_",
         progress=given["progress"],
     )
+    check_options(settings, ranks)
+    return settings
+
+
+def _flux_tol(
+    given: Mapping[str, Any], tol: float | None, saved: Mapping[str, Any] | None
+) -> float:
+    flux_tol = given["flux_tol"]
+    if flux_tol is None:
+        if saved and given["tol"] is None and "flux_tol" in saved:
+            return float(saved["flux_tol"])
+        return 10 * tol if tol else math.inf
+    if flux_tol == math.inf:
+        return math.inf
+    flux_tol = validate.between("flux_tol", flux_tol, 0, math.inf)
+    if not tol:
+        raise ValueError(
+            f"flux_tol={flux_tol:g} cannot be kept with a fixed number of samples, where no error is "
+            "checked. Leave out flux_tol= or samples=."
+        )
+    return flux_tol
+
+
+def warn_if_hopeless(settings: Settings) -> None:
+    """Say at once if a tolerance is below the spacing of double-precision numbers."""
+    for name, value in zip(("tol", "flux_tol"), settings.tolerances, strict=True):
+        if value < EPSILON:
+            message = f"{name}={value:g} cannot be met: double precision ends at {EPSILON:.1e}."
+            warnings.warn(message, ToleranceWarning, stacklevel=4)
+            return
 
 
 def _saved_settings(values: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str, Any]:
@@ -89,7 +124,8 @@ def _coupling_options(options: Mapping[str, Any], coupling: str) -> dict[str, An
         options.get("pc_type")
         in ("gamg", "hypre", "ml", "mg", "asm", "bddc", "hpddm", "fieldsplit")
     )
-    if options and (for_fine_system or coupling == "galerkin"):
+    only_mumps = all(key.startswith("mat_mumps_") for key in options)
+    if for_fine_system or (coupling == "galerkin" and not only_mumps):
         warnings.warn(
             f"petsc_options={dict(options)} are ignored. Here they configure the least-squares "
             "coupling (ksp_type 'lsqr' or 'cgls'), not a solver for the fine system. "

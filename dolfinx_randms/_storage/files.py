@@ -1,6 +1,7 @@
 """Saved bases: one HDF5 file, described in ``docs/file-format.md``."""
 
 import hashlib
+import math
 import os
 import re
 import secrets
@@ -14,12 +15,13 @@ import numpy as np
 from dolfinx import fem
 
 from .._backend.parallel import anywhere, collective
-from .._backend.types import Indices
-from .._layout.partition import bounding_box
-from .._layout.patches import Patches
-from .._method.offline.local import LocalProblem
-from .._method.offline.sampling import Basis
-from .._method.online.solver import Solver
+from .._backend.types import Floats, Indices
+from .._layout.partition import bounding_box, cell_keys
+from .._layout.patches import Patches, layout_of
+from .._layout.window import Window
+from .._method.model import Model, Saved
+from .._method.offline.local import Patch
+from .._method.settings import Settings
 from . import fingerprints
 
 VERSION = 1
@@ -72,23 +74,30 @@ def _writing(comm: Any, path: Path) -> Iterator[None]:
             raise OSError(f"Cannot write the basis file {path}: {cause}.") from error
 
 
-def _describe(solver: Solver, patch: int) -> dict[str, np.ndarray]:
-    local, window = solver.locals[patch], solver.window
+def _describe(model: Model, patch: int) -> dict[str, np.ndarray]:
+    online = model.online
+    space, window = online.bases.spaces[patch], online.window
+    functions = space.basis.functions.values[: online.coupling.space.sizes[patch]].astype(float)
     return {
-        "functions": solver.functions(patch)[:, window.canonical_order(local.dofs)],
+        "functions": functions[:, window.canonical_order(space.patch.dofs)],
         "dirichlet": fingerprints.dirichlet_positions(window, patch),
-        "sketch": fingerprints.matrix_sketch(local),
+        "sketch": fingerprints.matrix_sketch(window, patch),
     }
 
 
-def save(path: str | os.PathLike[str], solver: Solver, gain: float) -> None:
+def save(path: str | os.PathLike[str], model: Model, patches: Patches) -> None:
     """Write the bases. The first rank writes, and receives one patch at a time. Collective."""
-    comm, patches, settings, path = solver.comm, solver.patches, solver.settings, Path(path)
-    keys = fingerprints.cell_keys(patches.mesh)
+    comm, settings, path, window = (
+        patches.mesh.comm,
+        model.settings,
+        Path(path),
+        model.online.window,
+    )
+    keys = cell_keys(patches.mesh)
     header = {
         "format": _FORMAT,
         "version": VERSION,
-        "element": fingerprints.element_name(solver.system.V),
+        "element": fingerprints.element_name(window.system.V),
         "bounding_box": np.array(bounding_box(patches.mesh)),
         "num_cells": comm.allreduce(len(keys)),
         "num_patches": patches.num_patches,
@@ -98,8 +107,9 @@ def save(path: str | os.PathLike[str], solver: Solver, gain: float) -> None:
         "sampler": settings.sampler,
         "coupling": settings.coupling,
         "seed": str(settings.seed),
-        "level": solver.level,
-        "gain": gain,
+        "level": model.level,
+        "gain": math.inf,
+        "flux_tol": settings.flux_tol,
     }
     with ExitStack() as stack:
         with _writing(comm, path):
@@ -108,12 +118,12 @@ def save(path: str | os.PathLike[str], solver: Solver, gain: float) -> None:
                 file.attrs.update(header)
         for patch in range(patches.num_patches):
             with collective(comm):
-                record = _describe(solver, patch) if patch in solver.locals else {}
+                record = _describe(model, patch) if patch in window.patch_dofs else {}
             parts = comm.gather((keys[patches.cells(patch)], record))
             with _writing(comm, path):
                 if parts is not None:
                     file[f"patches/{patch}/cells"] = np.sort(np.concatenate([p[0] for p in parts]))
-                    for name, values in parts[patches._ranks[patch]][1].items():
+                    for name, values in parts[window.layout.ranks[patch]][1].items():
                         file[f"patches/{patch}/{name}"] = values
         with _writing(comm, path):
             stack.close()
@@ -158,14 +168,8 @@ class SavedBasis:
         header: The file's attributes.
     """
 
-    def __init__(self, path: str | os.PathLike[str], V: fem.FunctionSpace) -> None:
-        """Open and check the file. Collective."""
-        self._path, self._mesh = Path(path), V.mesh
-        with collective(V.mesh.comm):
-            if V.mesh.comm.rank == 0:
-                _verify(self._path)
-        with collective(V.mesh.comm):
-            self._file = _open(self._path)
+    def __init__(self, path: Path, file: h5py.File, V: fem.FunctionSpace) -> None:
+        self._path, self._file, self._mesh = path, file, V.mesh
         self.header = dict(self._file.attrs)
         self._labels = self._read_labels()
         if self.header["element"] != fingerprints.element_name(V):
@@ -178,7 +182,7 @@ class SavedBasis:
 
     def _read_labels(self) -> Indices:
         mesh, header = self._mesh, self.header
-        keys, box = fingerprints.cell_keys(mesh), np.array(bounding_box(mesh))
+        keys, box = cell_keys(mesh), np.array(bounding_box(mesh))
         total = mesh.comm.allreduce(len(keys))
         if total != header["num_cells"]:
             raise self._mismatch("mesh", f"it had {header['num_cells']} cells, not {total}")
@@ -201,30 +205,47 @@ class SavedBasis:
         if given is None:
             return Patches(self._mesh, self._labels, buffer)
         if anywhere(
-            self._mesh.comm, given.buffer != buffer or (given._labels != self._labels).any()
+            self._mesh.comm,
+            given.buffer != buffer or (layout_of(given).labels != self._labels).any(),
         ):
             raise self._mismatch("set of patches", "leave out patches= to use the file's")
         return given
 
-    def check_dirichlet(self, solver: Solver) -> None:
-        """Refuse other Dirichlet dofs. Call this first: they change the matrix too. Collective."""
-        with collective(solver.comm):
-            for patch in solver.window.patch_dofs:
-                positions = fingerprints.dirichlet_positions(solver.window, patch)
+    def bases(self, window: Window, settings: Settings) -> Saved:
+        """The saved functions, if the matrix is the same. Collective."""
+        # Other Dirichlet dofs change the matrix too, so they are looked for first.
+        with collective(window.comm):
+            for patch in window.patch_dofs:
+                positions = fingerprints.dirichlet_positions(window, patch)
                 if not np.array_equal(positions, self._file[f"patches/{patch}/dirichlet"]):
                     raise self._mismatch("set of Dirichlet nodes", f"they differ on patch {patch}")
 
-    def basis(self, local: LocalProblem) -> Basis:
-        """The saved basis of a patch, if its matrix is the same. Not collective."""
-        group = self._file[f"patches/{local.patch}"]
-        sketch = fingerprints.matrix_sketch(local)
-        if not np.allclose(sketch, group["sketch"], rtol=1e-13, atol=1e-10):
-            raise self._mismatch("coefficient", f"the matrix differs on patch {local.patch}")
-        order = np.argsort(local.window.canonical_order(local.dofs))
-        return Basis.given(
-            np.take(group["functions"][()], order, axis=1), float(self.header["level"])
+        def functions(patch: Patch) -> Floats:
+            group = self._file[f"patches/{patch.number}"]
+            sketch = fingerprints.matrix_sketch(window, patch.number)
+            if not np.allclose(sketch, group["sketch"], rtol=1e-13, atol=1e-10):
+                raise self._mismatch("coefficient", f"the matrix differs on patch {patch.number}")
+            return np.take(
+                group["functions"][()], np.argsort(window.canonical_order(patch.dofs)), axis=1
+            )
+
+        header = self.header
+        sized = (header["tol"], header["coupling"]) == (settings.tol, settings.coupling)
+        return Saved(
+            functions,
+            float(header["level"]),
+            sized and header.get("flux_tol", settings.flux_tol) == settings.flux_tol,
         )
 
-    def close(self) -> None:
-        """Close the file."""
-        self._file.close()
+
+@contextmanager
+def open_basis(path: str | os.PathLike[str], V: fem.FunctionSpace) -> Iterator[SavedBasis]:
+    """Open and check a file. Collective."""
+    comm, path = V.mesh.comm, Path(path)
+    with collective(comm):
+        if comm.rank == 0:
+            _verify(path)
+    with ExitStack() as stack:
+        with collective(comm):
+            file = stack.enter_context(_open(path))
+        yield SavedBasis(path, file, V)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._backend import linalg
+from .._backend import direct
 from .._backend.types import Floats
 from . import _forms
 
@@ -40,7 +40,7 @@ class Beam:
     def source(self) -> np.ndarray:
         """Update the beam, and return its first-collision load, (owned nodes, ordinates)."""
         A = _forms.matrix(self._decay)
-        flux = linalg.solve_direct(A, self._entry[None])[0]
+        flux = direct.solve_direct(A, self._entry[None])[0]
         A.destroy()
         self.density.x.array[: len(flux)] = flux / self.cosine
         self.density.x.scatter_forward()

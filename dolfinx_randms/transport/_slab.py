@@ -17,7 +17,8 @@ from .._backend.parallel import collective, reduce_array
 from .._backend.types import Floats, Mask
 from .._layout.partition import bounding_box
 from .._layout.patches import Patches
-from .._layout.system import Settings, System
+from .._layout.system import System
+from .._method.settings import Settings
 from .._problem.base import Problem
 from .._problem.settings import shared_arguments
 from .._problem.tracking import Tracker, require_ghosts

@@ -1,6 +1,5 @@
 """The conditions between patches, and the two ways to meet them with reduced bases."""
 
-from collections.abc import Set
 from typing import Protocol
 
 from ..._backend.types import Floats
@@ -8,12 +7,10 @@ from .coarse import CoarseSpace
 
 
 class Coupling(Protocol):
-    """Chooses the coefficients of all local bases. Both methods are collective."""
+    """Chooses the coefficients of the functions in a coarse space."""
 
+    space: CoarseSpace
     iterations: int
 
-    def update(self, space: CoarseSpace, changed: Set[int]) -> None:
-        """Take new bases. Only the patches in ``changed`` differ from the last call."""
-
     def solve(self, defects: Floats) -> Floats:
-        """Map defects of the conditions, (rows, count), to owned coefficients, (count, size)."""
+        """Map defects of the conditions, (count, rows), to owned coefficients. Collective."""

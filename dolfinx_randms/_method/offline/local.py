@@ -1,26 +1,28 @@
-"""One buffered patch: its factorisation, its extensions and its particular solutions."""
+"""One buffered patch: its dofs, its matrix, and solves with its factorisation. Never collective."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..._backend import linalg
 from ..._backend.factor import Factor
 from ..._backend.types import Floats, Indices, Mask
 from ..._layout.system import Boundary
 from ..._layout.window import Window
-from .response import Particular, Response, sort_into_bands
+from .response import sort_into_bands
 
 # With more inlets than this, a stored response costs more than the solves that it saves.
-_MAX_RESPONSES = 256
+_MAX_RESPONSES = 384
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Skin:
     """The dofs of a patch that interface conditions involve.
 
     Attributes:
-        positions: Where they stand among the patch's dofs.
+        positions: Where they stand among the patch's dofs, ascending. All shared dofs are there.
         numbers: Their global numbers.
         interface: Which have a row that the patch cannot satisfy alone.
         strength: How stiff this patch is at each. Where patches share a dof, it is the patch's
@@ -33,19 +35,63 @@ class Skin:
     strength: Floats
 
 
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Where a patch lies in the window. Equal patches list their dofs in matching orders.
+
+    Attributes:
+        number: The patch's number in the mesh.
+        dofs: Its dofs, the shared ones last. Local solutions are given on these.
+        num_own: How many of them are not shared.
+        unknowns: The dofs whose equations are solved, in canonical order.
+        restriction: Where each of ``dofs`` stands among the unknowns, or among the dofs of the
+            boundary after them.
+        inlet_rows: Which unknowns have rows that physical boundary data enters.
+        bands: Ranges of ``dofs`` by distance from the inlets, if their response is stored.
+        skin: The dofs near the interface.
+        buffered: Whether the buffer is used. Without it, the patch gets the full basis.
+    """
+
+    number: int
+    dofs: Indices
+    num_own: int
+    unknowns: Indices
+    restriction: Indices
+    inlet_rows: Indices
+    bands: list[slice]
+    skin: Skin
+    buffered: bool
+
+    @property
+    def inlets(self) -> Indices:
+        """The inlets in window numbering."""
+        return self.unknowns[self.inlet_rows]
+
+    @cached_property
+    def ascending(self) -> tuple[Indices, Indices]:
+        """The order that sorts the own dofs, and ``dofs`` with those sorted."""
+        order = np.argsort(self.dofs[: self.num_own]).astype(np.int32)
+        return order, np.append(self.dofs[order], self.dofs[self.num_own :])
+
+
+def _rows_of(matrix: sp.csr_matrix, entries: Indices) -> Indices:
+    return np.searchsorted(matrix.indptr, entries, side="right") - 1
+
+
 def _find_skin(window: Window, dofs: Indices, num_own: int) -> Skin:
     rows = window.rows(dofs)
     with window.numbering(dofs) as position:
-        columns = position[rows.indices]
-    row_of = np.repeat(np.arange(len(dofs)), np.diff(rows.indptr))
+        columns = position.take(rows.indices)
     shared = np.arange(len(dofs)) >= num_own
     interface = shared | window.exposed[dofs]
-    interface[row_of[(columns < 0) & ~window.fixed[rows.indices]]] = True
+    outside = np.flatnonzero(columns < 0)
+    interface[_rows_of(rows, outside[~window.fixed[rows.indices[outside]]])] = True
 
-    entries = np.flatnonzero(interface[row_of] & (columns >= 0))
-    positions = np.unique(columns[entries])
+    entries = linalg.spans(rows.indptr[:-1][interface], np.diff(rows.indptr)[interface])
+    entries = entries[columns[entries] >= 0]
+    positions = linalg.distinct(columns[entries])
     inward = entries[~interface[columns[entries]]]
-    links = np.bincount(row_of[inward], np.abs(rows.data[inward]), len(dofs))
+    links = np.bincount(_rows_of(rows, inward), np.abs(rows.data[inward]), len(dofs))
     # The floor gives a say to corners that the matrix does not link to the patch's interior.
     strength = np.where(shared, links + 1e-8 * window.scale[dofs], window.scale[dofs])
     numbers = window.halo.indices[dofs[positions]]
@@ -53,134 +99,136 @@ def _find_skin(window: Window, dofs: Indices, num_own: int) -> Skin:
 
 
 class LocalProblem:
-    """The fine equations on a buffered patch, with data on the dofs around it. Never collective.
-
-    Solutions are returned on the patch alone, in the order of ``dofs``. The factorisation is made
-    on first use and again after :meth:`release`.
+    """The fine equations on a buffered patch, with data on the dofs around it.
 
     Attributes:
-        dofs: The patch's dofs, the shared ones last. In window numbering, like the next three.
-        unknowns: The dofs whose equations are solved.
+        patch: Its dofs.
         boundary: The dofs that carry data, in canonical order.
-        inlets: The unknowns whose rows physical boundary data enters.
-        num_own: How many of ``dofs`` are not shared.
-        buffered: Whether the buffer is used. Without it, the patch gets the full basis.
-        keep: Whether the factorisation outlasts :meth:`release`.
+        matrix: The rows of the unknowns. The columns are the unknowns, then the boundary, and then
+            one of zeros for all fixed dofs.
     """
 
-    def __init__(self, window: Window, patch: int, buffered: bool) -> None:
-        sets = window.patch_dofs[patch]
-        self.window, self.patch, self.dofs = window, patch, sets.dofs
-        self.num_own = sets.num_own
+    def __init__(
+        self, window: Window, number: int, buffered: bool, like: "LocalProblem | None" = None
+    ) -> None:
+        """Fetch the rows. A problem that may equal this one lends the order of its dofs."""
+        sets, self.window = window.patch_dofs[number], window
         unknowns = sets.buffered if buffered else sets.dofs[: sets.num_own]
-        self.unknowns = unknowns[~window.exposed[unknowns]]
-        self.buffered, self.keep = buffered, False
-        self._factor: Factor | None = None
-        self._response: Response | None = None
+        unknowns = window.in_order(unknowns[~window.exposed[unknowns]])
+        inlet_rows = self._read(unknowns, sets.dofs)
+        own, shared = map(window.in_order, np.split(sets.dofs, [sets.num_own]))
+        self.banding: tuple[Indices, list[slice]] = np.arange(len(own)), []
+        if like and (like.patch.num_own, len(like.patch.inlet_rows)) == (len(own), len(inlet_rows)):
+            self.banding = like.banding
+        elif 0 < len(inlet_rows) <= _MAX_RESPONSES:
+            points = window.points[: window.dim]
+            self.banding = sort_into_bands(points[:, own].T, points[:, unknowns[inlet_rows]].T)
+        dofs = np.concatenate([own[self.banding[0]], shared])
+        with window.numbering(np.concatenate([unknowns, self.boundary])) as position:
+            restriction = position[dofs]
+        skin, bands = _find_skin(window, dofs, len(own)), self.banding[1]
+        self.patch = Patch(
+            number, dofs, len(own), unknowns, restriction, inlet_rows, bands, skin, buffered
+        )
 
-        rows = window.rows(self.unknowns)
-        with window.numbering(self.unknowns) as position:
-            outside = np.flatnonzero(position[rows.indices] < 0)
-            unsolved = self.dofs[position[self.dofs] < 0]
-        row_of = np.searchsorted(rows.indptr, outside, side="right") - 1
+    def _read(self, unknowns: Indices, dofs: Indices) -> Indices:
+        """Find the boundary and the matrix, and return the rows that are inlets."""
+        window, size = self.window, len(unknowns)
+        rows = window.rows(unknowns)
+        with window.numbering(unknowns) as position:
+            columns, unsolved = position.take(rows.indices), dofs[position[dofs] < 0]
+        outside = np.flatnonzero(columns < 0)
         fixed = window.fixed[rows.indices[outside]]
-        is_inlet = window.inlets[self.unknowns]
-        is_inlet[row_of[fixed]] = True
-        self._inlet_rows = np.flatnonzero(is_inlet)
-        self.inlets = self.unknowns[is_inlet]
-        self._bands = [slice(0, self.num_own)]
-        if 0 < len(self.inlets) <= _MAX_RESPONSES:
-            own, shared = np.split(self.dofs, [self.num_own])
-            order, self._bands = sort_into_bands(
-                window.points[:, own].T, window.points[:, self.inlets].T
-            )
-            self.dofs = np.concatenate([own[order], shared])
-        self.skin = _find_skin(window, self.dofs, self.num_own)
+        walls, self._edges = outside[fixed], outside[~fixed]
+        self.boundary = window.in_order(
+            linalg.distinct(np.append(rows.indices[self._edges], unsolved))
+        )
+        with window.numbering(self.boundary) as position:
+            columns[self._edges] = size + position[rows.indices[self._edges]]
+        columns[walls], rows.data[walls] = size + len(self.boundary), 0
+        shape = (size, size + len(self.boundary) + 1)
+        self.matrix = sp.csr_matrix((rows.data, columns, rows.indptr), shape)
+        is_inlet = window.inlets[unknowns]
+        is_inlet[_rows_of(rows, walls)] = True
+        return np.flatnonzero(is_inlet).astype(np.int32)
 
-        outside, row_of = outside[~fixed], row_of[~fixed]
-        boundary = np.union1d(rows.indices[outside], unsolved)
-        self.boundary = boundary[window.canonical_order(boundary)]
-        self._edge_rows, row_of = np.unique(row_of, return_inverse=True)
-        with window.numbering(np.concatenate([self.unknowns, self.boundary])) as position:
-            self._restriction = position[self.dofs]
-            columns = position[rows.indices[outside]] - len(self.unknowns)
-        shape = (len(self._edge_rows), len(boundary))
-        self._edge = sp.csr_matrix((rows.data[outside], (row_of, columns)), shape)
-        self._rows: sp.csr_matrix | None = rows
+    @cached_property
+    def _edge(self) -> tuple[Indices, sp.csr_matrix]:
+        """The rows that the boundary enters, and their columns for it."""
+        matrix, size = self.matrix, len(self.patch.unknowns)
+        rows, counts = np.unique(_rows_of(matrix, self._edges), return_counts=True)
+        entries = matrix.data[self._edges], matrix.indices[self._edges] - size
+        shape = (len(rows), len(self.boundary))
+        return rows, sp.csr_matrix((*entries, np.append(0, np.cumsum(counts))), shape)
 
     def describe_boundary(self) -> Boundary:
         """What a sampler needs to know of the boundary."""
-        window = self.window
+        window, (rows, edge) = self.window, self._edge
         direct = abs(window.square(window.rows(self.boundary), self.boundary))
         # Links through one unknown connect boundary dofs that the matrix does not link directly.
-        edge = abs(self._edge)
-        edge.data /= (
-            np.repeat(window.scale[self.unknowns[self._edge_rows]], np.diff(edge.indptr)) ** 0.5
-        )
+        edge = abs(edge)
+        edge.data /= np.repeat(window.scale[self.patch.unknowns[rows]], np.diff(edge.indptr)) ** 0.5
         graph = (direct + direct.T) / 2 + edge.T @ edge
         return Boundary(window.points[:, self.boundary].T, window.components(self.boundary), graph)
 
-    def _solve(
-        self, rhs: Floats, loaded: Indices | None = None, data: Floats | None = None
-    ) -> Floats:
-        size = len(self.unknowns)
-        if not size:
-            return (
-                np.zeros((len(rhs), len(self.dofs))) if data is None else data[:, self._restriction]
-            )
-        if self._factor is None:
-            rows = self.window.rows(self.unknowns) if self._rows is None else self._rows
-            self._rows = None
-            matrix = self.window.square(rows, self.unknowns)
-            spare, self.window.spare = self.window.spare, None
-            try:
-                self._factor = Factor(matrix, self.window.symmetric, spare)
-            except np.linalg.LinAlgError:
-                where = np.round(self.window.points[:, self.dofs].mean(axis=1), 12).tolist()
-                raise ValueError(
-                    f"The operator is singular on patch {self.patch}, near {where}. Look for a "
-                    "coefficient that vanishes there, or a part that no boundary condition holds."
-                ) from None
-        values = np.take(self._factor.solve(rhs, loaded), self._restriction, axis=1, mode="clip")
-        given = np.flatnonzero(self._restriction >= size)
-        values[:, given] = 0 if data is None else data[:, self._restriction[given] - size]
-        return values
+    @cached_property
+    def solver(self) -> "LocalSolver":
+        """The factorisation, made on first use."""
+        return LocalSolver(self.window, self.patch, self.matrix)
 
     def extend(self, data: Floats) -> Floats:
         """Solve the homogeneous equations for a block of data on the boundary."""
-        return self._solve(-(self._edge @ data.T).T, self._edge_rows, data)
+        rows, edge = self._edge
+        values = self.solver.solve(-(edge @ data.T).T, rows)
+        given = np.flatnonzero(self.patch.restriction >= len(self.patch.unknowns))
+        values[:, given] = data[:, self.patch.restriction[given] - len(self.patch.unknowns)]
+        return values
 
-    def particular(self, b: Floats, loaded: Mask | None, recurring: bool) -> Particular | None:
-        """Solve with zero data on the boundary, or return ``None`` if the solution is zero.
+
+class LocalSolver:
+    """The factorisation of a buffered patch, which serves all patches equal to it.
+
+    Attributes:
+        nbytes: The memory that it holds.
+    """
+
+    def __init__(self, window: Window, patch: Patch, matrix: sp.csr_matrix | None = None) -> None:
+        self._restriction, self._size = patch.restriction, len(patch.unknowns)
+        self.nbytes = 0
+        if not self._size:
+            return
+        if matrix is None:
+            matrix = window.square(window.rows(patch.unknowns), patch.unknowns)
+        points = np.take(window.points[: window.dim], patch.unknowns, axis=1)
+        try:
+            self._factor = Factor(matrix, points, window.symmetric)
+        except np.linalg.LinAlgError:
+            where = np.round(window.points[:, patch.dofs].mean(axis=1), 12).tolist()
+            raise ValueError(
+                f"The operator is singular to double precision on patch {patch.number}, near "
+                f"{where}. Look for a coefficient that vanishes there or has a contrast of 1e16, "
+                "or a part that no boundary condition holds."
+            ) from None
+        self.nbytes = self._factor.nbytes
+
+    def solve(
+        self,
+        loads: Floats,
+        rows: Indices | None = None,
+        positions: Indices | None = None,
+        transpose: bool = False,
+    ) -> Floats:
+        """Solve with zero data on the boundary.
 
         Args:
-            b: A block of right-hand sides in window numbering.
-            loaded: Where any of them is not zero. ``None`` promises that only inlets are.
-            recurring: Whether data of this kind will come again. If so, keep what serves it: the
-                response to each inlet, or else the factorisation.
+            loads: The right-hand sides, or only their entries in ``rows``.
+            rows: The unknowns where they may be nonzero.
+            positions: Which of the patch's dofs to return, if not all.
+            transpose: Whether to solve the adjoint equations.
         """
-        in_bulk = False
-        if loaded is not None:
-            rows = loaded[self.unknowns]
-            rows[self._inlet_rows] = False
-            in_bulk = bool(rows.any())
-        data = b[:, self.inlets]
-        if not in_bulk and not data.any():
-            return None
-        if in_bulk or len(self.inlets) > _MAX_RESPONSES:
-            self.keep |= recurring
-            values = (
-                self._solve(b[:, self.unknowns]) if in_bulk else self._solve(data, self._inlet_rows)
-            )
-            own = slice(0, self.num_own)
-            return Particular(values[:, self.skin.positions], [(own, values[:, own], None)])
-        if self._response is None:
-            solutions = self._solve(np.eye(len(self.inlets)), self._inlet_rows)
-            self._response = Response(solutions, self.skin.positions, self._bands)
-        return self._response(data)
-
-    def release(self) -> None:
-        """Free the factorisation, unless it is to be kept."""
-        self._rows = None
-        if not self.keep and self._factor is not None:
-            self.window.spare, self._factor = self._factor, None
+        wanted = self._restriction if positions is None else self._restriction[positions]
+        if not self._size:
+            return np.zeros((len(loads), len(wanted)))
+        values = self._factor.solve(loads, rows, np.minimum(wanted, self._size - 1), transpose)
+        values[:, np.flatnonzero(wanted >= self._size)] = 0
+        return values

@@ -1,4 +1,4 @@
-"""Particular solutions on a patch, and the stored response that gives them without a solve."""
+"""The stored response of a patch to boundary data, which saves the solve."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,74 +7,97 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrt
 from scipy.spatial import KDTree
 
+from ..._backend.products import contiguous
 from ..._backend.types import Floats, Indices
+from .precision import EPSILON, SINGLE_ERROR, Stored, row_norms
 
-_BANDS = (0.25, 0.5)  # their edges, as fractions of the largest distance from the inlets
-_CUTOFF = 1e-10
-
-
-@dataclass(frozen=True)
-class Particular:
-    """A block of particular solutions on one patch.
-
-    Attributes:
-        skin: Their values on the skin, (count, skin dofs).
-        parts: Their values on consecutive ranges of the patch's own dofs. Each is ``left`` or,
-            if there is a ``right``, the product ``left @ right``, formed only when it is added.
-    """
-
-    skin: Floats
-    parts: Sequence[tuple[slice, Floats, Floats | None]]
-
-    def add_to(self, values: Floats, wanted: slice) -> None:
-        """Add the solutions on a range of the patch's own dofs to (count, that range)."""
-        for part, left, right in self.parts:
-            start, stop = max(part.start, wanted.start), min(part.stop, wanted.stop)
-            if start < stop:
-                cut = slice(start - part.start, stop - part.start)
-                term = left[:, cut] if right is None else left @ right[:, cut]
-                values[:, start - wanted.start : stop - wanted.start] += term
+_BANDS = (
+    0.05,
+    0.12,
+    0.25,
+    0.5,
+)  # their edges, as fractions of the largest distance from the inlets
+_SMALLEST_BAND = 200  # dofs
 
 
 def sort_into_bands(points: Floats, inlets: Floats) -> tuple[Indices, list[slice]]:
-    """Order points, (count, 3), in a few bands of distance from the inlets.
+    """Order points, (count, axes), in a few bands of distance from the inlets.
 
     Returns:
         The order, which is stable within each band, and each band's range in it.
     """
-    distance = KDTree(inlets).query(points, eps=0.2)[0]
-    band = np.searchsorted(np.multiply(_BANDS, distance.max(initial=0)), distance)
-    ends = np.cumsum([0, *np.bincount(band)]).tolist()
+    distance = KDTree(inlets, leafsize=32).query(points)[0]
+    # The odd factor keeps the points of a grid off the edges.
+    band = np.searchsorted(np.multiply(_BANDS, 1.00382 * distance.max(initial=0)), distance)
+    ends = [0]
+    for end in np.cumsum(np.bincount(band)).tolist():
+        if min(end - ends[-1], len(points) - end) >= _SMALLEST_BAND:
+            ends.append(end)
+    ends.append(len(points))
+    band = np.searchsorted(np.cumsum(np.bincount(band)), ends[1:]).searchsorted(band)
     return np.argsort(band, kind="stable"), [slice(*ends[i : i + 2]) for i in range(len(ends) - 1)]
 
 
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The response on a range of a patch's dofs: ``(loads @ left) @ right``.
+
+    Attributes:
+        start: The first of those dofs.
+        left: From the loads to coefficients, (inlets, rank). ``None`` stands for the identity.
+        right: From those to the values, the largest first.
+    """
+
+    start: int
+    left: Floats | None
+    right: Stored
+
+    def in_single(self) -> "Band":
+        """The same in single precision, without what is below its rounding error."""
+        if self.left is None:
+            return Band(self.start, None, self.right.in_single())
+        rank = int(np.count_nonzero(row_norms(self.right.values) > SINGLE_ERROR / 3))
+        kept = Stored(self.right.values[:rank], self.right.errors[:rank], self.right.defects[:rank])
+        return Band(self.start, self.left[:, :rank].copy(), kept.in_single())
+
+
+@dataclass(frozen=True, eq=False)
 class Response:
     """The solution on a patch for a unit load at each inlet.
 
-    Detail in the data fades with distance, so the far bands are stored in factored low-rank form.
-    The online stage is bound by reading this matrix and the bases.
+    Detail in the data fades with distance, so the far bands have low rank.
+
+    Attributes:
+        skin: The solutions on the skin, (inlets, skin dofs).
+        bands: The solutions on all dofs.
     """
 
-    def __init__(self, solutions: Floats, skin: Indices, bands: Sequence[slice]) -> None:
-        """Take the solutions, (inlets, the patch's dofs)."""
-        self._skin = solutions[:, skin]
-        self._bands: list[tuple[slice, Floats | None, Floats]] = []
-        sizes = np.abs(solutions).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
-        for band in bands:
-            block = solutions[:, band]
-            if band.start and band.stop - band.start > 4 * len(block):
-                # For a tall matrix, this QR is three times faster than NumPy's.
-                triangle = np.triu(dgeqrt(min(32, len(block)), (block / sizes).T)[0][: len(block)])
-                directions, singular, _ = np.linalg.svd(triangle.T)
-                directions = directions[:, singular > _CUTOFF]
-                self._bands.append((band, sizes * directions, directions.T @ (block / sizes)))
-            else:
-                self._bands.append((band, None, block.copy()))
+    skin: Floats
+    bands: list[Band]
 
-    def __call__(self, data: Floats) -> Particular:
-        """The solutions for loads of (count, inlets)."""
-        parts = [
-            (band, data if left is None else data @ left, right)
-            for band, left, right in self._bands
-        ]
-        return Particular(data @ self._skin, parts)
+    def in_single(self) -> "Response":
+        """The same with the bands in single precision."""
+        return Response(self.skin, [band.in_single() for band in self.bands])
+
+
+def compress(solutions: Floats, skin: Indices, bands: Sequence[slice]) -> Response:
+    """Store the solutions, (inlets, the patch's dofs), given the bands of its own dofs."""
+    sizes = row_norms(solutions)
+    scale = np.where(sizes > 0, sizes, 1)[:, None]
+    parts = []
+    for band in [*bands, slice(bands[-1].stop, solutions.shape[1])]:
+        block = solutions[:, band]
+        if band.start and block.shape[1] > 2 * len(block):
+            block = block / scale
+            # For a tall matrix, this QR is three times faster than NumPy's.
+            triangle = np.triu(dgeqrt(min(32, len(block)), block.T)[0][: len(block)])
+            directions, singular, _ = np.linalg.svd(triangle.T)
+            directions = directions[:, singular > 4 * EPSILON]
+            parts.append(
+                Band(
+                    band.start, contiguous(scale * directions), Stored.solved(directions.T @ block)
+                )
+            )
+        elif block.size:
+            parts.append(Band(band.start, None, Stored.solved(block.copy())))
+    return Response(np.take(solutions, skin, axis=1), parts)

@@ -5,57 +5,47 @@ Buhr and Smetana apply to local solution spaces (SIAM J. Sci. Comput. 40, 2018).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
 from ..._backend.types import Floats
 from .local import LocalProblem
+from .precision import Stored, row_norms
 
 # Below this fraction of the largest singular value, a direction is mostly rounding error.
 _CUTOFF = 1e-10
 # Such directions still help, and do no harm, once the misfit between patches is as small as they.
 LOWEST_LEVEL = 1e-13
-_PROBES = 6
+_FIRST_DRAW = 24
+_SPARE = 4  # samples that must turn out not to be needed
+
+Span = tuple[Stored, Floats]
+"""Solutions on one patch, orthonormal on its interface, and how much of each a typical sample
+holds. That importance falls from first to last, and is infinite for those always kept."""
 
 
-@dataclass(frozen=True)
-class Basis:
-    """Solutions on one patch, orthonormal on its interface, the most important first.
-
-    Attributes:
-        functions: Their values, (functions, the patch's dofs).
-        importance: How much of each a typical sample holds. Infinite for those always kept.
-        drawn: The number of samples behind them.
-        resolved: The size of what fresh probes found outside their span. Zero if nothing can be.
-    """
-
-    functions: Floats
-    importance: Floats
-    drawn: int
-    resolved: float
-
-    @classmethod
-    def given(cls, functions: Floats, resolved: float) -> "Basis":
-        """A basis that is used whole, and whose samples are gone."""
-        return cls(functions, np.full(len(functions), np.inf), 0, resolved)
-
-    def above(self, level: float) -> Floats:
-        """The functions that are more important than ``level``."""
-        return self.functions[: np.count_nonzero(self.importance > level)]
+def _left_singular(matrix: Floats) -> tuple[Floats, Floats]:
+    """The left singular vectors and the singular values of a wide matrix."""
+    if not matrix.size:
+        return np.empty((len(matrix), 0)), np.empty(0)
+    triangle = np.linalg.qr(matrix.T, mode="r").T
+    try:
+        return scipy.linalg.svd(triangle, full_matrices=False, check_finite=False)[:2]
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(triangle, full_matrices=False, lapack_driver="gesvd")[:2]
 
 
 class Sampler:
     """The stream of boundary data for one patch, and bases built from it. Never collective.
 
-    The stream depends on the seed, the patch and the positions of the dofs, and on nothing else.
+    The stream depends on the seed, a key and the positions of the dofs, and on nothing else.
     """
 
-    def __init__(self, local: LocalProblem, kind: str, seed: int) -> None:
-        self._local, self._kind, self._seed = local, kind, seed
+    def __init__(self, local: LocalProblem, kind: str, seed: int, key: int) -> None:
+        self._local, self._seed = local, [seed, key]
         self._size = len(local.boundary)
-        skin = local.skin
+        skin = local.patch.skin
         # A solution on the patch is known from its interface values, so these can stand for it.
         self._interface = skin.positions[skin.interface]
         strength = skin.strength[skin.interface]
@@ -72,79 +62,80 @@ class Sampler:
     def data(self, start: int, stop: int) -> Floats:
         """Members of the stream: the near-null modes, then noise. Each has unit mean square."""
         skip = len(self._modes)
-        rng = np.random.default_rng([self._seed, self._local.patch])
+        rng = np.random.default_rng(self._seed)
         noise = rng.standard_normal((max(stop - skip, 0), self._size))[max(start - skip, 0) :]
         if self._smooth is not None and len(noise):
             noise = self._smooth(noise)
         data = np.concatenate([self._modes[start:stop], noise])
         return data / np.sqrt(np.mean(data**2, axis=1, keepdims=True))
 
-    def _trace(self, functions: Floats) -> Floats:
-        return functions[:, self._interface] * self._weights
-
-    def _compress(
-        self,
-        samples: Floats,
-        num_modes: int,
-        drawn: int,
-        resolved: float,
-        fraction: float = _CUTOFF,
-    ) -> Basis:
+    def _combinations(
+        self, samples: Floats, num_modes: int, fraction: float
+    ) -> tuple[Floats, Floats]:
         """Orthonormalise by singular values, keeping the span of the leading modes in front.
 
-        Each function is a combination of the samples, and so solves the equations as they do.
+        Returns:
+            The weights of the samples in each function, and the functions' importance. As
+            combinations of samples, they solve the equations as those do.
         """
-        trace = self._trace(samples)
-        cutoff = max(fraction * np.linalg.norm(trace, axis=1).max(), 1e-100 * self._unit)
-        combinations = np.empty((0, len(samples)))
-        values = []
+        trace = np.take(samples, self._interface, axis=1) * self._weights
+        cutoff = max(fraction * row_norms(trace).max(), 1e-100 * self._unit)
+        combinations, values = np.empty((0, len(samples))), []
         for rows in np.split(np.eye(len(samples)), [num_modes]):
+            known = combinations @ trace
             for _ in range(2):
-                rows = rows - (rows @ trace) @ (combinations @ trace).T @ combinations
-            left, singular = np.empty((0, 0)), np.empty(0)
-            if len(rows):
-                left, singular, _ = scipy.linalg.svd(
-                    rows @ trace, full_matrices=False, lapack_driver="gesvd"
-                )
+                rows = rows - rows @ (trace @ known.T) @ combinations
+            left, singular = _left_singular(rows @ trace)
             keep = singular > cutoff
             combinations = np.vstack([combinations, (left[:, keep] / singular[keep]).T @ rows])
             values.append(singular[keep])
-        importance = values[1] / (self._unit * np.sqrt(drawn))
-        importance = np.concatenate([np.full(len(values[0]), np.inf), importance])
-        return Basis(combinations @ samples, importance, drawn, resolved)
+        importance = values[1] / (self._unit * np.sqrt(len(samples)))
+        return combinations, np.concatenate([np.full(len(values[0]), np.inf), importance])
 
-    def fixed(self, count: int | None) -> Basis:
+    @staticmethod
+    def _span(samples: Floats, combinations: Floats, importance: Floats) -> Span:
+        sizes = row_norms(combinations * row_norms(samples))
+        return Stored.solved(combinations @ samples, sizes), importance
+
+    def fixed(self, count: int | None) -> Span:
         """The span of ``count`` samples, or of every delta if ``count`` is ``None``."""
         if not self._size or not len(self._interface):
-            return Basis.given(np.empty((0, len(self._local.dofs))), 0.0)
+            return Stored.solved(np.empty((0, len(self._local.patch.dofs)))), np.empty(0)
         if count is None or count >= self._size:
-            samples = self._local.extend(np.eye(self._size))
-            return self._compress(samples, self._size, self._size, 0.0)
-        samples = self._local.extend(self.data(0, count))
-        return self._compress(samples, min(count, len(self._modes)), count, np.inf)
+            samples, num_modes = self._local.extend(np.eye(self._size)), self._size
+        else:
+            samples, num_modes = self._local.extend(self.data(0, count)), len(self._modes)
+        return self._span(samples, *self._combinations(samples, num_modes, _CUTOFF))
 
-    def adaptive(self, level: float, basis: Basis | None = None) -> Basis:
-        """Add blocks of samples to ``basis`` until a fresh block holds nothing above ``level``."""
+    def adaptive(self, level: float, limit: int, known: Floats | None = None) -> Span:
+        """Draw until some samples add nothing above ``level``, or until there are ``limit``.
+
+        Functions that are ``known`` lead the basis.
+        """
         if not self._size or not len(self._interface):
             return self.fixed(None)
-        if basis is None or not basis.drawn:
-            count = len(self._modes) + 2 * _PROBES
-            samples = self._local.extend(self.data(0, count))
-            num_modes, drawn = len(self._modes), count
-        else:
-            # Functions scaled by their singular values stand for the samples behind them.
-            always = np.isinf(basis.importance)
-            scale = np.where(always, 1, basis.importance * np.sqrt(basis.drawn)) * self._unit
-            samples = basis.functions * scale[:, None]
-            num_modes, drawn = int(always.sum()), basis.drawn
+        samples = np.empty((0, len(self._local.patch.dofs))) if known is None else known
+        first, wanted = len(samples), len(self._modes) + _FIRST_DRAW - 1
+        num_modes = len(self._modes) if known is None else first
         while True:
-            span = np.linalg.qr(self._trace(samples).T)[0]
-            probes = self._local.extend(self.data(drawn, drawn + max(_PROBES, drawn // 4)))
-            trace = self._trace(probes)
-            missed = np.linalg.norm(trace - trace @ span @ span.T, axis=1).max() / self._unit
-            samples, drawn = np.vstack([samples, probes]), drawn + len(probes)
-            # The probes join the basis, which gains about this factor.
-            resolved = float(missed) / 10
-            if resolved <= level:
-                fraction = min(_CUTOFF, level / 10)
-                return self._compress(samples, num_modes, drawn, max(resolved, fraction), fraction)
+            # The stream's first members are those that gave the known functions.
+            fresh = self._local.extend(self.data(len(samples), first + wanted))
+            samples = np.vstack([samples, fresh])
+            combinations, importance = self._combinations(
+                samples, num_modes, min(_CUTOFF, level / 10)
+            )
+            found = int(np.count_nonzero(importance > level))
+            if found + _SPARE <= len(samples) or len(samples) >= limit:
+                keep = slice(found + _SPARE // 2)
+                return self._span(samples, combinations[keep], importance[keep])
+            wanted = min(_extrapolate(importance, level, len(samples)), limit) - first
+
+
+def _extrapolate(importance: Floats, level: float, drawn: int) -> int:
+    """How many samples reach down to ``level``, if the importance goes on falling as it has."""
+    logs = np.log(importance[np.isfinite(importance)] / level)
+    if len(logs) < 8:
+        return drawn + 8
+    early, late = len(logs) // 3, len(logs) - _SPARE - 1  # the last few are always too low
+    rate = max((logs[early] - logs[late]) / (late - early), 1e-3)
+    return drawn + 4 * int(np.clip(np.ceil(logs[late] / rate / 4), 1, drawn // 4))

@@ -1,0 +1,147 @@
+"""Factorisations of distributed matrices by PETSc: with MUMPS, or on a copy for each rank."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .linalg import map_rows, signature
+from .parallel import anywhere
+from .types import Floats
+
+_ROOM = "mat_mumps_icntl_14"  # for pivoting, in per cent; untouched pages cost nothing
+# MUMPS's INFOG(1) when its own workspace is too small, and when an allocation is refused.
+_WORKSPACE, _ALLOCATION = (-8, -9, -11, -14, -15, -17, -20), (-5, -7, -13, -19)
+
+
+def has_mumps() -> bool:
+    """Whether PETSc was built with MUMPS."""
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+@contextmanager
+def database(
+    prefix: str, defaults: Mapping[str, Any], forced: Mapping[str, Any] | None = None
+) -> Iterator[PETSc.Options]:
+    """Put options into PETSc's database for a block. The command line beats the defaults."""
+    options = PETSc.Options(prefix)
+    changes = {key: value for key, value in defaults.items() if key not in options}
+    changes.update(forced or {})
+    before = {key: options.getString(key) for key in changes if key in options}
+    try:
+        for key, value in changes.items():
+            options[key] = value
+        yield options
+    finally:
+        for key in changes:
+            del options[key]
+        for key, value in before.items():
+            options[key] = value or None
+
+
+def _defaults(symmetric: bool, dissect: bool, kind: str | None) -> dict[str, Any]:
+    exact = "cholesky" if symmetric else "lu"
+    if kind not in (None, "cholesky", "lu"):
+        # LSQR needs a definite preconditioner, which incomplete factors are not by themselves.
+        shift = {"pc_factor_shift_type": "positive_definite"} if kind == "ilu" else {}
+        return {"sub_pc_type": exact} if kind == "bjacobi" else shift
+    if not has_mumps():
+        return {"pc_type": "redundant", "redundant_pc_type": "lu"}
+    return {
+        "pc_type": exact,
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_7": 7 if dissect else 2,
+        _ROOM: 100,
+    }
+
+
+def _mumps_status(pc: PETSc.PC) -> tuple[int, int]:
+    """MUMPS's error code and the room that it had, or zeros for another solver."""
+    if pc.getType() not in ("cholesky", "lu") or pc.getFactorSolverType() != "mumps":
+        return 0, 0
+    factor = pc.getFactorMatrix()
+    status = factor.getMumpsInfog(1), factor.getMumpsIcntl(14)
+    factor.destroy()
+    return status
+
+
+def factorise(
+    A: PETSc.Mat,
+    symmetric: bool,
+    dissect: bool = False,
+    prefix: str = "randms_direct_",
+    options: Mapping[str, Any] | None = None,
+) -> PETSc.PC:
+    """A preconditioner that is ready: a factorisation, unless ``options`` say else. Collective.
+
+    Args:
+        A: The matrix.
+        symmetric: Whether to read only its upper triangle.
+        dissect: Whether nested dissection is worth its set-up, as on large 3D meshes. Otherwise
+            the ordering is approximate minimum fill.
+        prefix: Of the options in PETSc's database.
+        options: PETSc options, without the prefix.
+
+    Raises:
+        MemoryError: If MUMPS runs out of memory, even with more workspace.
+        numpy.linalg.LinAlgError: If the matrix is singular.
+    """
+    options, forced = dict(options or {}), {}
+    defaults = _defaults(symmetric, dissect, options.get("pc_type"))
+    if not has_mumps() and options.get("pc_type") in ("cholesky", "lu"):
+        options = options if "pc_factor_mat_solver_type" in options else {}
+    for _ in range(4):
+        pc = PETSc.PC().create(A.comm)
+        pc.setOptionsPrefix(prefix)
+        pc.setOperators(A)
+        with database(prefix, defaults | options, forced):
+            pc.setFromOptions()
+            try:
+                pc.setUp()
+                pc.setUpOnBlocks()
+            except PETSc.Error:
+                if _mumps_status(pc)[0] >= 0:
+                    raise
+        code, room = _mumps_status(pc)
+        if code >= 0 and not anywhere(A.comm.tompi4py(), pc.getFailedReason()):
+            return pc
+        pc.destroy()
+        if code not in _WORKSPACE:
+            break
+        forced = {_ROOM: max(4 * room, 100)}
+    if code in _WORKSPACE + _ALLOCATION:
+        raise MemoryError(
+            f"MUMPS ran out of memory (error {code}) on a matrix of {A.getSize()[0]:,} unknowns, "
+            f"with {room}% of extra workspace. Use more ranks or a larger machine."
+        )
+    raise np.linalg.LinAlgError(f"The factorisation broke down{f' (error {code})' * (code < 0)}.")
+
+
+def solve_block(pc: PETSc.PC, vectors: Floats, transpose: bool = False) -> Floats:
+    """Back-substitute all vectors at once in a factorised preconditioner. Collective on it."""
+    count, size = vectors.shape
+    if count == 1 or transpose:
+        return map_rows(pc.applyTranspose if transpose else pc.apply, vectors, pc.comm).real
+    result = np.empty((count, size), dtype=PETSc.ScalarType)
+    arrays = (np.ascontiguousarray(vectors, dtype=PETSc.ScalarType), result)
+    shape = ((size, None), (None, count))
+    b, x = (PETSc.Mat().createDense(shape, array=a.ravel(), comm=pc.comm) for a in arrays)
+    pc.matApply(b, x)
+    b.destroy()
+    x.destroy()
+    return result.real
+
+
+def solve_direct(A: PETSc.Mat, vectors: Floats, dissect: bool = False) -> Floats:
+    """Factorise a distributed matrix, and solve once. Collective."""
+    try:
+        pc = factorise(A, signature(A).symmetric, dissect)
+    except np.linalg.LinAlgError as error:
+        raise RuntimeError(f"The matrix is singular to double precision. {error}") from None
+    try:
+        return solve_block(pc, vectors)
+    finally:
+        pc.destroy()

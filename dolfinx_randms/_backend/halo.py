@@ -1,0 +1,99 @@
+"""A rank's view of a distributed vector, kept up by PETSc's star forest."""
+
+import functools
+from itertools import pairwise, starmap
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from .linalg import distinct
+from .parallel import exchange
+from .types import Indices
+
+
+@functools.cache
+def _unit(size: int) -> MPI.Datatype:
+    return MPI.BYTE.Create_contiguous(size).Commit()
+
+
+class Halo:
+    """A rank's own entries of a distributed vector, and copies of chosen others.
+
+    Entries are in the order of their global numbers. Every method takes a block of vectors,
+    one vector a row. Buffers go only between ranks that share entries.
+
+    Attributes:
+        indices: The global number of each entry in the view.
+        owned: Where the rank's own entries lie in the view.
+    """
+
+    def __init__(self, comm: MPI.Comm, num_owned: int, wanted: Indices) -> None:
+        """Create the view that includes the ``wanted`` global numbers. Collective."""
+        self.comm = comm
+        starts = np.cumsum([0, *comm.allgather(num_owned)])
+        first, last = starts[comm.rank : comm.rank + 2]
+        below, above = distinct(wanted[wanted < first]), distinct(wanted[wanted >= last])
+        self.indices = np.concatenate([below, np.arange(first, last), above]).astype(np.int64)
+        self.size = len(self.indices)
+        self.owned = slice(len(below), len(below) + num_owned)
+        self._shift = int(first) - len(below)  # from positions to numbers, for own entries
+        if comm.size > 1:
+            self._connect(np.append(below, above), starts)
+
+    def _connect(self, copies: Indices, starts: Indices) -> None:
+        """Make a forest with a root for each copy, whose one leaf is on the entry's owner."""
+        cuts = np.searchsorted(copies, starts)
+        requests = {
+            rank: (cuts[rank], copies[cuts[rank] : cuts[rank + 1]] - starts[rank])
+            for rank in np.flatnonzero(np.diff(cuts)).tolist()
+        }
+        asked = exchange(self.comm, requests)
+        counts = np.array([len(entries) for _, entries in asked.values()], dtype=int)
+        self._lent = np.concatenate([np.arange(0), *(entries for _, entries in asked.values())])
+        self._borrowers = list(starmap(slice, pairwise(np.cumsum([0, *counts]))))
+        places = [start + np.arange(len(entries)) for start, entries in asked.values()]
+        roots = np.column_stack([np.repeat(list(asked), counts), np.concatenate([[], *places])])
+        self._forest = PETSc.SF().create(self.comm)
+        self._forest.setGraph(len(copies), None, roots.astype(PETSc.IntType))
+
+    def _move(self, kind: str, values: np.ndarray, size: int) -> np.ndarray:
+        """Send the entries along the last axis to the roots (reduce) or the leaves (bcast)."""
+        source = np.ascontiguousarray(np.moveaxis(values, -1, 0))
+        target = np.empty((size, *source.shape[1:]), dtype=source.dtype)
+        if width := source.itemsize * int(np.prod(source.shape[1:])):
+            for step in ("Begin", "End"):
+                getattr(self._forest, kind + step)(_unit(width), source, target, MPI.REPLACE)
+        return np.moveaxis(target, 0, -1)
+
+    def locate(self, numbers: Indices) -> Indices:
+        """Positions in the view of global numbers that it holds."""
+        if self.comm.size == 1:
+            return numbers
+        positions = numbers - self._shift
+        copies = np.flatnonzero((positions < self.owned.start) | (positions >= self.owned.stop))
+        positions[copies] = np.searchsorted(self.indices, numbers[copies])
+        return positions
+
+    def gather(self, owned: np.ndarray) -> np.ndarray:
+        """Fill the view from each rank's own entries. May return its argument. Collective."""
+        if self.comm.size == 1:
+            return owned
+        copies = self._move("reduce", owned[..., self._lent], self.size - owned.shape[-1])
+        view = np.empty_like(owned, shape=(*owned.shape[:-1], self.size))
+        view[..., : self.owned.start] = copies[..., : self.owned.start]
+        view[..., self.owned] = owned
+        view[..., self.owned.stop :] = copies[..., self.owned.start :]
+        return view
+
+    def reduce(self, view: np.ndarray, op: np.ufunc = np.add) -> np.ndarray:
+        """Fold all copies into the own entries of ``view``, and return those. Collective."""
+        if self.comm.size == 1:
+            return view
+        owned = view[..., self.owned]
+        copies = np.concatenate([view[..., : self.owned.start], view[..., self.owned.stop :]], -1)
+        arrived = self._move("bcast", copies, len(self._lent))
+        for part in self._borrowers:
+            owned[..., self._lent[part]] = op(owned[..., self._lent[part]], arrived[..., part])
+        return owned

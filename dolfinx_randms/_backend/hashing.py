@@ -1,0 +1,33 @@
+"""Random numbers that depend on positions alone, and so not on the partition."""
+
+import numpy as np
+
+from . import native
+from .types import Floats, Indices
+
+
+def mix(values: Indices) -> Indices:
+    """The output function of the SplitMix64 generator (Steele, Lea and Flood, 2014)."""
+    values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    values = (values ^ (values >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return values ^ (values >> np.uint64(31))
+
+
+def position_keys(points: Floats, low: Floats, high: Floats) -> Indices:
+    """A 64-bit hash of each point, (axes, points), within a box. Saved files depend on it."""
+    keys: Indices = np.ones(points.shape[1], dtype=np.uint64)
+    for x, start, stop in zip(points, low, high, strict=False):
+        keys = mix(keys + ((x - start) / (stop - start or 1) * 2**36 + 0.382).astype(np.uint64))
+    return keys
+
+
+def seeded(keys: Indices, seed: int) -> Indices:
+    """Other keys for each seed."""
+    return keys + np.random.SeedSequence(seed).generate_state(1, np.uint64)
+
+
+def random_signs(keys: Indices, count: int) -> Floats:
+    """Up to 64 signs for each key, (keys, count)."""
+    signs = np.empty((len(keys), count))
+    native.call("random_signs", np.ascontiguousarray(keys, np.uint64), len(keys), count, signs)
+    return signs

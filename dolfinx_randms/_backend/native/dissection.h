@@ -1,0 +1,79 @@
+/* Nested dissection (George, 1973) by planes across the axes, for unknowns that have positions. */
+#include "dense.h"
+
+enum { LEAF = 20 }; /* a set this small is not worth a cut */
+
+typedef struct {
+    int n, dim;
+    const int *points; /* (dim, n) */
+    int *low, *high;   /* (dim, n): how far each unknown's links reach */
+    int *order;        /* the unknowns in the order of elimination */
+    int *spare;        /* n entries of scratch */
+    int count;         /* of the tree's nodes, children first */
+    int *end, *children, *depth; /* a node eliminates order[end of the one before : its own end] */
+} Tree;
+
+static void find_reach(Tree *t, const Long *starts, const int *columns, int symmetric) {
+    for (int axis = 0; axis < t->dim; axis++) {
+        const int *x = t->points + (Long)axis * t->n;
+        int *low = t->low + (Long)axis * t->n, *high = t->high + (Long)axis * t->n;
+        memcpy(low, x, t->n * sizeof(int));
+        memcpy(high, x, t->n * sizeof(int));
+        for (int i = 0; i < t->n; i++) {
+            int least = x[i], most = x[i];
+            for (Long e = starts[i]; e < starts[i + 1]; e++) {
+                int j = columns[e];
+                if (j >= t->n || x[j] == x[i]) continue;
+                least = MIN(least, x[j]), most = MAX(most, x[j]);
+                if (!symmetric) low[j] = MIN(low[j], x[i]), high[j] = MAX(high[j], x[i]);
+            }
+            low[i] = MIN(low[i], least), high[i] = MAX(high[i], most);
+        }
+    }
+}
+
+/* The cut with the smallest separator for its balance. Returns its axis, or -1 if none divides. */
+static int best_cut(const Tree *t, const int *set, int size, int *cut) {
+    int best = -1;
+    double lowest = 1e300;
+    for (int axis = 0; axis < t->dim; axis++) {
+        const Long shift = (Long)axis * t->n;
+        const int *x = t->points + shift, *high = t->high + shift;
+        Long sum = 0;
+        for (int i = 0; i < size; i++) sum += x[set[i]];
+        int mean = sum / size, middle = set[0];
+        for (int i = 0; i < size; i++)
+            if (abs(x[set[i]] - mean) < abs(x[middle] - mean)) middle = set[i];
+        /* The thinnest separators lie on the edges of cells, which the links of a dof end at. */
+        int cuts[3] = {x[middle], high[middle], t->low[shift + middle]}, left[3] = {0}, right[3] = {0};
+        for (int i = 0; i < size; i++)
+            UNROLL for (int c = 0; c < 3; c++) left[c] += high[set[i]] <= cuts[c], right[c] += x[set[i]] > cuts[c];
+        for (int c = 0; c < 3; c++) {
+            if (!left[c] || !right[c]) continue;
+            double both = left[c] + right[c], cost = (size - both + 1) * both * both / left[c] / right[c];
+            if (cost < lowest) lowest = cost, best = axis, *cut = cuts[c];
+        }
+    }
+    return best;
+}
+
+static void dissect(Tree *t, int first, int size, int depth) {
+    int *set = t->order + first, cut = 0;
+    int axis = size > LEAF && depth < 200 ? best_cut(t, set, size, &cut) : -1;
+    if (axis >= 0) {
+        const int *x = t->points + (Long)axis * t->n, *high = t->high + (Long)axis * t->n;
+        int left = 0, right = 0, between = 0;
+        for (int i = 0; i < size; i++) {
+            int v = set[i];
+            if (high[v] <= cut) set[left++] = v;
+            else if (x[v] > cut) t->spare[right++] = v;
+            else t->spare[size - ++between] = v;
+        }
+        memcpy(set + left, t->spare, right * sizeof(int));
+        for (int i = 0; i < between; i++) set[left + right + i] = t->spare[size - 1 - i];
+        dissect(t, first, left, depth + 1);
+        dissect(t, first + left, right, depth + 1);
+    }
+    t->end[t->count] = first + size, t->children[t->count] = axis >= 0 ? 2 : 0;
+    t->depth[t->count++] = depth;
+}

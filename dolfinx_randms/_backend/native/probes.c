@@ -1,0 +1,46 @@
+/* Cell matrices: their products with a vector, and random sums of their rows. */
+#include "dense.h"
+
+/* The output function of the SplitMix64 generator (Steele, Lea and Flood, 2014). */
+static uint64_t mix(uint64_t x) {
+    x = (x ^ (x >> 30)) * 0xBF58476D1CE4E5B9u;
+    x = (x ^ (x >> 27)) * 0x94D049BB133111EBu;
+    return x ^ (x >> 31);
+}
+
+/* Fill (size, count) with signs that depend on the keys alone. count is at most 64. */
+void random_signs(const uint64_t *keys, Long size, Long count, double *signs) {
+    for (Long i = 0; i < size; i++) {
+        uint64_t bits = mix(keys[i]);
+        for (Long j = 0; j < count; j++) signs[i * count + j] = 2 * (int)(bits >> j & 1) - 1;
+    }
+}
+
+/* For each cell, add `count` sums of its matrix's rows, with random signs, at its dofs.
+ * matrices is (cells, rows, columns), dofs (cells, columns), and sums (all dofs, count). */
+void add_random_sums(const double *matrices, const uint64_t *keys, const int *dofs, Long cells,
+                     Long rows, Long columns, Long count, double *sums, double *signs) {
+    for (Long c = 0; c < cells; c++, matrices += rows * columns, dofs += columns) {
+        for (Long r = 0; r < rows; r++) {
+            uint64_t key = keys[c] + (r + 1) * 0x9E3779B97F4A7C15u;
+            random_signs(&key, 1, count, signs + r * count);
+        }
+        for (Long i = 0; i < columns; i++)
+            add_row_product(count, rows, 1, matrices + i, columns, signs, count, sums + dofs[i] * count, 0);
+    }
+}
+
+/* For each cell, the squared norm of its matrix times the values of x at its dofs. */
+void squared_products(const double *matrices, const int *dofs, Long cells, Long rows, Long columns,
+                      const double *x, double *squares) {
+    for (Long c = 0; c < cells; c++, dofs += columns) {
+        double total = 0;
+        if (c + 8 < cells) __builtin_prefetch(x + dofs[8 * columns]), __builtin_prefetch(x + dofs[9 * columns - 1]);
+        for (Long r = 0; r < rows; r++, matrices += columns) {
+            double sum = 0;
+            for (Long i = 0; i < columns; i++) sum += matrices[i] * x[dofs[i]];
+            total += sum * sum;
+        }
+        squares[c] = total;
+    }
+}

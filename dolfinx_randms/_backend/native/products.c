@@ -1,0 +1,137 @@
+/* The products of a query: many dense blocks, each read once. products.py describes the tables. */
+#include "dense.h"
+
+typedef struct {
+    Long address, single, rows, columns, stride, source, target;
+} Block;
+
+static int is_zero(const double *x, Long count, Long stride, Long size) {
+    for (Long c = 0; c < count; c++)
+        for (Long i = 0; i < size; i++)
+            if (x[c * stride + i] != 0) return 0;
+    return 1;
+}
+
+/* y += z M, for `count` rows of z and y. */
+static void add_block(const Block *b, Long count, const double *z, Long ldz, double *y, Long ldy) {
+    const void *M = (const void *)b->address;
+    if (is_zero(z, count, ldz, b->rows)) return;
+    if (b->single) add_product(count, b->columns, b->rows, 1, z, ldz, 1, M, b->stride, y, ldy, 1);
+    else add_product(count, b->columns, b->rows, 1, z, ldz, 1, M, b->stride, y, ldy, 0);
+}
+
+/* z += M y, for one vector y. */
+static void add_projection(const Block *b, const double *y, double *z) {
+    const void *M = (const void *)b->address;
+    if (b->single) add_dots(b->columns, b->rows, 1, y, M, b->stride, z, 1);
+    else add_dots(b->columns, b->rows, 1, y, M, b->stride, z, 0);
+}
+
+void combine(const Block *blocks, Long size, Long count, const double *z, Long ldz, double *y, Long ldy) {
+    for (const Block *b = blocks; b < blocks + size; b++)
+        add_block(b, count, z + b->source, ldz, y + b->target, ldy);
+}
+
+void project(const Block *blocks, Long size, Long count, const double *y, Long ldy, double *z, Long ldz) {
+    for (const Block *b = blocks; b < blocks + size; b++)
+        for (Long c = 0; c < count; c++)
+            if (!is_zero(y + c * ldy + b->target, 1, 0, b->columns))
+                add_projection(b, y + c * ldy + b->target, z + c * ldz + b->source);
+}
+
+Long count_nonzero(const double *x, Long size) {
+    Long count = 0;
+    for (Long i = 0; i < size; i++) count += x[i] != 0;
+    return count;
+}
+
+/* y += M x for a matrix in CSC form. The zeros of x, which are most of it, cost next to nothing. */
+void add_sparse(Long n, const Long *starts, const int *rows, const double *values, Long count,
+                const double *x, double *y, Long m) {
+    for (Long c = 0; c < count; c++, x += n, y += m)
+        for (Long j = 0; j < n; j++)
+            if (x[j] != 0)
+                for (Long e = starts[j]; e < starts[j + 1]; e++) y[rows[e]] += values[e] * x[j];
+}
+
+typedef struct {
+    const Block *blocks;
+    const Long *starts; /* patch i has the blocks from starts[i] up to starts[i + 1] */
+    const double *z;
+    Long ldz;
+} Layer;
+
+typedef struct {
+    Long size, own;
+    const int *order, *dofs; /* value order[i] goes to dofs[i], which ascend among the own dofs */
+    const double *shares;    /* the weights of the values after the own ones */
+} Target;
+
+enum { TALL = 16 }; /* rows of values that fit in the cache together */
+
+static int same_block(const Block *a, const Block *b) {
+    return a->address == b->address && a->rows == b->rows;
+}
+
+static void scatter(const Target *t, const double *values, double *x) {
+    for (Long i = 0; i < t->own; i++) {
+        if (!(i % 8)) __builtin_prefetch(x + t->dofs[MIN(i + 192, t->own - 1)], 1);
+        x[t->dofs[i]] = values[t->order[i]];
+    }
+    for (Long i = t->own; i < t->size; i++) x[t->dofs[i]] += t->shares[i - t->own] * values[i];
+}
+
+/* Sum the layers on each patch, and write the sums to x. The first layer has one block a patch, and
+ * patches in a row that have the same one share a matrix-matrix product. `scratch` has room for TALL
+ * times `room` numbers, twice. */
+void expand(const Target *targets, Long size, const Layer *layers, Long depth, Long count, double *x,
+            Long ldx, double *scratch, Long room) {
+    double *z = scratch + TALL * room;
+    for (Long first = 0, end; first < size; first = end) {
+        const Block *basis = layers->blocks + first;
+        for (end = first + 1; end < size && (end + 1 - first) * count <= TALL; end++)
+            if (!same_block(basis, layers->blocks + end) || targets[end].size != targets[first].size) break;
+        for (Long c = 0; c < count; c += TALL) {
+            Long tall = MIN(TALL, count - c), all = tall * (end - first), ld = targets[first].size | 8;
+            for (Long r = 0; r < all; r++)
+                memcpy(z + r * room, layers->z + (c + r % tall) * layers->ldz + basis[r / tall].source,
+                       basis->rows * sizeof(double));
+            memset(scratch, 0, all * ld * sizeof(double));
+            add_block(basis, all, z, room, scratch, ld);
+            for (Long i = first; i < end; i++) {
+                double *values = scratch + (i - first) * tall * ld;
+                for (const Layer *l = layers + 1; l < layers + depth; l++)
+                    for (const Block *b = l->blocks + l->starts[i]; b < l->blocks + l->starts[i + 1]; b++)
+                        add_block(b, tall, l->z + c * l->ldz + b->source, l->ldz, values + b->target, ld);
+                for (Long r = 0; r < tall; r++) scatter(targets + i, values + r * ld, x + (c + r) * ldx);
+            }
+        }
+    }
+}
+
+typedef struct {
+    Block data, duals; /* duals has no rows until the patch has learnt something */
+    const int *rows;
+} Store;
+
+/* Project b on the orthonormal data of each store. Gives the coefficients z, the squared norm of the
+ * remainder, and its products with the duals, `probes` a store. */
+void recall(const Store *stores, Long size, const double *b, double *z, double *squares,
+            double *effects, Long probes, double *scratch) {
+    for (Long s = 0; s < size; s++) {
+        const Block *data = &stores[s].data;
+        for (Long i = 0; i < data->columns; i++) scratch[i] = b[stores[s].rows[i]];
+        if (is_zero(scratch, 1, 0, data->columns)) continue;
+        /* Four rows at a time stay in the cache between their two uses. */
+        for (Long k = 0; k < data->rows; k += 4) {
+            Block part = *data;
+            part.address += k * part.stride * (part.single ? 4 : 8), part.rows = MIN(4, data->rows - k);
+            double minus[4], *found = z + data->source + k;
+            add_projection(&part, scratch, found);
+            for (Long r = 0; r < part.rows; r++) minus[r] = -found[r];
+            add_block(&part, 1, minus, 0, scratch, 0);
+        }
+        add_dots(data->columns, 1, 1, scratch, scratch, 0, squares + s, 0);
+        add_projection(&stores[s].duals, scratch, effects + s * probes);
+    }
+}

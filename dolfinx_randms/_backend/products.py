@@ -1,0 +1,83 @@
+"""Products with many dense blocks, or with a sparse matrix, in one call of a kernel."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse as sp
+
+from . import native
+from .types import Floats
+
+
+def describe(matrix: np.ndarray, source: int = 0, target: int = 0) -> tuple[int, ...]:
+    """A block as the kernels read it. The caller keeps the matrix alive.
+
+    Args:
+        matrix: In single or double precision, with the entries of each row side by side.
+        source: Where the coefficients of its rows start in a vector of coefficients.
+        target: Where its columns start in a vector of values.
+    """
+    if matrix.size and matrix.shape[1] > 1 and matrix.strides[1] != matrix.itemsize:
+        raise ValueError("A block must be stored by rows.")
+    stride = matrix.strides[0] // matrix.itemsize
+    return native.address(matrix), matrix.dtype == np.float32, *matrix.shape, stride, source, target
+
+
+def table(rows: Iterable[tuple[int, ...]]) -> np.ndarray:
+    """Records of whole numbers, as the array of structures that a kernel reads."""
+    return np.array(list(rows), dtype=np.int64)
+
+
+def contiguous(vectors: Floats) -> Floats:
+    """A block of vectors in the layout of the kernels."""
+    return np.ascontiguousarray(vectors, dtype=float)
+
+
+def count_nonzero(vectors: Floats) -> int:
+    """How many entries of a contiguous block are not zero. NaN counts, and -0.0 does not."""
+    return native.call("count_nonzero", vectors, vectors.size)
+
+
+class Blocks:
+    """A matrix of dense blocks, from coefficients to values. Blocks that meet zeros are skipped."""
+
+    def __init__(
+        self, blocks: Iterable[tuple[np.ndarray, int, int]], shape: tuple[int, int]
+    ) -> None:
+        """Take the arguments of :func:`describe` for each, and the sizes (coefficients, values)."""
+        self._blocks, self.shape = list(blocks), shape
+        self.table = table(describe(*block) for block in self._blocks)
+
+    def combine(self, coefficients: Floats, values: Floats | None = None) -> Floats:
+        """Add the rows, times their coefficients, to ``values`` or to zero."""
+        if values is None:
+            values = np.zeros((len(coefficients), self.shape[1]))
+        return self._run("combine", contiguous(coefficients), values)
+
+    def project(self, values: Floats) -> Floats:
+        """The product of each row with the values."""
+        return self._run("project", contiguous(values), np.zeros((len(values), self.shape[0])))
+
+    def _run(self, kernel: str, given: Floats, sums: Floats) -> Floats:
+        vectors = (given, given.shape[1], sums, sums.shape[1])
+        native.call(kernel, self.table, len(self.table), len(given), *vectors)
+        return sums
+
+
+class Sparse:
+    """A sparse matrix for vectors that are mostly zero, whose columns it then leaves unread."""
+
+    def __init__(self, matrix: sp.csc_matrix) -> None:
+        self._shape = matrix.shape
+        self._arrays = (
+            matrix.indptr.astype(np.int64),
+            np.ascontiguousarray(matrix.indices, dtype=np.int32),
+            contiguous(matrix.data),
+        )
+
+    def __call__(self, vectors: Floats) -> Floats:
+        """The product with each vector of a block."""
+        (rows, columns), count = self._shape, len(vectors)
+        result = np.zeros((count, rows))
+        native.call("add_sparse", columns, *self._arrays, count, contiguous(vectors), result, rows)
+        return result

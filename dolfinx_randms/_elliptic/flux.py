@@ -1,0 +1,184 @@
+"""The flux of a form: what multiplies the test function's gradient in its cell integrals."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+from petsc4py import PETSc
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_coefficients,
+)
+
+from .._backend import hashing, native
+from .._backend.parallel import reduce_array
+from .._backend.types import Floats, Indices, Mask
+from .._layout.partition import cell_keys, num_owned_cells
+
+_CHUNK = 2**19  # entries of cell matrices at a time
+_SAMPLE = 2**18, 2**11  # the entries, and the fewest cells, behind a quick norm
+_OUTLIERS = 16  # so many of the sampled cells stand only for themselves
+
+
+def _coefficient_of_gradient(integrand: Any, v: Any) -> list[Any]:
+    """The factor of each component of ``grad(v)``."""
+    gradient, integrand = ufl.grad(v), expand_derivatives(integrand)
+    others = {w: ufl.zero(*w.ufl_shape) for w in (v, ufl.grad(gradient))}
+    units = np.eye(int(np.prod(gradient.ufl_shape))).reshape(-1, *gradient.ufl_shape)
+    return [ufl.replace(integrand, others | {gradient: ufl.as_tensor(e.tolist())}) for e in units]
+
+
+def _indicator(integral: ufl.Integral, V: fem.FunctionSpace) -> Any:
+    """One on the cells that an integral covers."""
+    tags, data = integral.subdomain_id(), integral.subdomain_data()
+    if isinstance(tags, str):
+        return 1
+    inside = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    for tag in np.atleast_1d(tags).tolist():
+        cells = data.find(tag) if hasattr(data, "find") else dict(data or []).get(tag, [])
+        inside.x.array[inside.function_space.dofmap.list[np.array(cells, dtype=int)]] = 1
+    return inside
+
+
+def _quadrature(flux: Any, V: fem.FunctionSpace) -> tuple[Floats, Floats]:
+    """Points and weights for the flux's square. A coefficient given at points alone sets them."""
+    for function in extract_coefficients(flux):
+        if function.ufl_element().is_quadrature:
+            points, weights = function.ufl_element().custom_quadrature()
+            return points, np.abs(weights)
+    degree = min(estimate_total_polynomial_degree(flux), V.ufl_element().degree)
+    points, weights = basix.make_quadrature(V.mesh.basix_cell(), 2 * degree)
+    return np.asarray(points), np.abs(weights)
+
+
+def find_flux(a: ufl.Form, V: fem.FunctionSpace, **options: Any) -> "FormFlux | None":
+    """The flux of a bilinear form, or ``None`` if no cell integral has one. Collective."""
+    v, terms = a.arguments()[0], []
+    for integral in a.integrals_by_type("cell"):
+        term = ufl.as_vector(_coefficient_of_gradient(integral.integrand(), v))
+        if ufl.algorithms.extract_arguments(term):
+            terms.append(_indicator(integral, V) * term)
+    return FormFlux(sum(terms[1:], terms[0]), V, options) if terms else None
+
+
+class FormFlux:
+    """A flux as one small matrix a cell, from its dofs to weighted values at quadrature points.
+
+    Its norm is then a sum of squares. An assembled matrix for it would square the contrast, and lose
+    the flux in stiff parts to rounding. Every method is collective.
+    """
+
+    def __init__(self, flux: Any, V: fem.FunctionSpace, options: dict[str, Any]) -> None:
+        self._V, self._comm, self._flux, self._options = V, V.mesh.comm, flux, options
+        points, weights = _quadrature(flux, V)
+        self._points, self._roots = points, np.repeat(np.sqrt(weights), flux.ufl_shape[0])[:, None]
+        self._bs = V.dofmap.index_map_bs
+        self._shape = len(self._roots), V.dofmap.list.shape[1] * self._bs
+        self._sampled: tuple[Floats, Indices] | None = None
+
+    @cached_property
+    def _expression(self) -> fem.Expression:
+        mesh = self._V.mesh
+        scaled = self._flux * ufl.sqrt(abs(ufl.JacobianDeterminant(mesh)))
+        options = {name: dict(value or {}) for name, value in self._options.items()}
+        return fem.Expression(
+            scaled, self._points, comm=mesh.comm, dtype=PETSc.ScalarType, **options
+        )
+
+    @cached_property
+    def _keys(self) -> Indices:
+        return cell_keys(self._V.mesh)
+
+    @cached_property
+    def _sample(self) -> tuple[float, Indices]:
+        """The fraction of all cells that a quick norm looks at, and those of them owned here."""
+        topology = self._V.mesh.topology
+        wanted = max(_SAMPLE[0] / np.prod(self._shape), _SAMPLE[1])
+        fraction = min(1.0, wanted / topology.index_map(topology.dim).size_global)
+        return fraction, np.flatnonzero(self._keys <= fraction * 2.0**64)
+
+    def forget(self) -> None:
+        """Take note that a coefficient has changed."""
+        self._sampled = None
+
+    def _matrices(self, cells: Indices) -> tuple[Floats, Indices]:
+        """The cells' matrices, (cells, values, dofs), and their unrolled local dofs."""
+        nodes, expression = self._V.dofmap.list[cells], self._expression
+        dofs = (nodes[:, :, None] * self._bs + np.arange(self._bs)).reshape(-1, self._shape[1])
+        values = expression.eval(self._V.mesh, cells.astype(np.int32)) if len(cells) else dofs
+        return values.real.reshape(len(cells), *self._shape) * self._roots, dofs.astype(np.int32)
+
+    def _chunks(self, cells: Indices) -> Iterator[Indices]:
+        self._expression  # noqa: B018  (compiling is collective, and some ranks have no cells)
+        step = max(1, _CHUNK // int(np.prod(self._shape)))
+        return (cells[first : first + step] for first in range(0, len(cells), step))
+
+    def _with_ghosts(self, x: Floats) -> Floats:
+        if self._comm.size == 1:
+            return x
+        vector, rows = la.vector(self._V.dofmap.index_map, self._bs), []
+        for owned in x:
+            vector.array[: len(owned)] = owned
+            vector.scatter_forward()
+            rows.append(vector.array.copy())
+        return np.array(rows)
+
+    @staticmethod
+    def _squares(x: Floats, matrices: Floats, dofs: Indices) -> Floats:
+        """The integral of the squared flux on each cell, (count, cells)."""
+        squares = np.empty((len(x), len(dofs)))
+        for vector, row in zip(np.ascontiguousarray(x), squares, strict=True):
+            native.call("squared_products", matrices, dofs, *matrices.shape, vector, row)
+        return squares
+
+    def norms(self, x: Floats, quick: bool) -> Floats:
+        """The L2 norm of the flux of each owned vector.
+
+        On a large mesh, a ``quick`` norm is scaled up from a random sample of the cells. The few
+        largest there are not scaled up, so it errs on the low side.
+        """
+        x, (fraction, cells) = self._with_ghosts(x), self._sample
+        if fraction < 1 and not quick:
+            chunks = self._chunks(np.arange(num_owned_cells(self._V.mesh)))
+            sums = (self._squares(x, *self._matrices(chunk)).sum(axis=1) for chunk in chunks)
+            return np.sqrt(reduce_array(self._comm, sum(sums, np.zeros(len(x)))))
+        self._sampled = self._sampled or self._matrices(cells)
+        squares = self._squares(x, *self._sampled)
+        largest = self._comm.allreduce(_top(squares), op=lambda a, b: _top(np.hstack([a, b])))
+        capped = np.minimum(squares, largest.min(axis=1, keepdims=True))
+        return np.sqrt(
+            reduce_array(self._comm, (squares + (1 / fraction - 1) * capped).sum(axis=1))
+        )
+
+    def probes(self, count: int, seed: int, dofs: Mask) -> Floats:
+        """Sums of the cell matrices' rows with random signs, (owned dofs, count), at some dofs."""
+        V, keys = self._V, self._keys
+        marks = self._with_ghosts(dofs[None])[0].reshape(-1, self._bs).any(axis=1)
+        touching = np.ones(len(keys), dtype=bool)
+        if not marks.all():
+            touching = np.logical_or.reduce(
+                [marks[nodes] for nodes in V.dofmap.list[: len(keys)].T]
+            )
+        sums, signs = np.zeros((len(marks) * self._bs, count)), np.empty((self._shape[0], count))
+        for cells in self._chunks(np.flatnonzero(touching)):
+            matrices, columns = self._matrices(cells)
+            arrays = matrices, hashing.seeded(keys[cells], seed), columns
+            native.call("add_random_sums", *arrays, *matrices.shape, count, sums, signs)
+        if self._comm.size > 1:
+            vector = la.vector(V.dofmap.index_map, self._bs * count)
+            vector.array[:] = sums.ravel()
+            vector.scatter_reverse(la.InsertMode.add)
+            sums[:] = vector.array.reshape(sums.shape)
+        return sums[: len(dofs)]
+
+
+def _top(values: Floats) -> Floats:
+    """The few largest in each row, padded with zeros."""
+    padded = np.pad(values, ((0, 0), (_OUTLIERS, 0)))
+    return np.partition(padded, -_OUTLIERS, axis=1)[:, -_OUTLIERS:]

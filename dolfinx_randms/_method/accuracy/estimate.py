@@ -1,0 +1,137 @@
+"""The error of a solution from its interface defects, without a local solve.
+
+For a functional ``w`` and the dual ``y`` with ``A^T y = w``, the error ``e`` of a solution with the
+residual ``r`` has ``w . e = y . r``. The mean square over random functionals is the error's squared
+norm (Smetana, Zahm and Patera, SIAM J. Sci. Comput. 41, 2019). The residual lies on the skins, and
+so the duals are needed only there.
+
+Each dual is a local solution from the offline pass plus the Galerkin correction in the whole bases,
+surplus included. So it is exact for the part of the error that those can represent, and sees the
+rest as one more round of local solves would.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ..._backend.parallel import reduce_array
+from ..._backend.products import Blocks
+from ..._backend.types import Floats
+from ..coupling.coarse import CoarseSpace
+from ..coupling.couplings import Couplings
+from ..offline.bases import Bases
+from ..offline.duals import PROBES, Duals, mean_squares
+from ..offline.precision import EPSILON
+from ..online.expansion import Layer
+
+_NOISE_MARGIN = 2  # rounding errors are taken as even over a patch, which they are not quite
+
+
+@dataclass(frozen=True, eq=False)
+class Tested:
+    """Interface defects as the duals see them.
+
+    Attributes:
+        sketches: The functionals of the error if no basis function were added, (count, probes).
+        loads: The right-hand sides of the whole Galerkin coupling.
+    """
+
+    sketches: Floats
+    loads: Floats
+
+
+def _duals_of(bases: Bases) -> dict[int, Duals]:
+    return {patch: space.duals for patch, space in bases.spaces.items() if space.duals}
+
+
+def _seen(bases: Bases, couplings: Couplings, probes: int) -> tuple[Floats, Floats]:
+    """``w . z`` and ``(local duals) . A z`` for the averaged functions ``z``, each (probes, owned)."""
+    assert couplings.blocks
+    interface, space = couplings.interface, couplings.space
+    functionals, local = np.zeros((2, probes, space.num_owned))
+    for patch, duals in _duals_of(bases).items():
+        traces, part = bases.spaces[patch].basis.traces, space.own[patch]
+        first = traces.shape[1] - duals.shared.shape[1]
+        shares = interface.shares[interface.links.slices[patch]][first:]
+        functionals[:, part] = duals.own + (duals.shared * shares) @ traces[:, first:].T
+        local[:, part] = sum(couplings.blocks.duals.terms[patch].values(), np.zeros((1, 1))).T
+    return functionals, local
+
+
+class Estimator:
+    """Estimates errors of values and of flux, as pairs along the last axis. All is collective.
+
+    Attributes:
+        coarse: The coefficients of the whole bases in the duals, (probes, owned functions).
+        doubt: By how much the part of an error that the whole bases miss may exceed its estimate.
+    """
+
+    def __init__(self, bases: Bases, couplings: Couplings, probes: int) -> None:
+        self._couplings, self._comm, whole = couplings, bases.window.comm, couplings.whole
+        functionals, local = _seen(bases, couplings, probes)
+        self.coarse = whole.invert(functionals - local, transpose=True)
+        # These equal the functionals but for the rounding in that solve, which must cancel later.
+        self._effects = local + whole.multiply(self.coarse, transpose=True)
+        self._cuts: WeakKeyDictionary[CoarseSpace, Floats] = WeakKeyDictionary()
+        skins = couplings.interface.links.own
+        blocks = ((duals.skin, 0, skins[patch].start) for patch, duals in _duals_of(bases).items())
+        self._local = Blocks(blocks, (probes, couplings.space.traces.shape[1]))
+        self._gains = self._find_gains(bases)
+        sums = reduce_array(self._comm, self._gains.sum(axis=(0, 1)))
+        self._floor = EPSILON * np.sqrt(sums / len(couplings.space.sizes))
+        # The bases solve the equations, not their adjoints. Where those differ, the duals may miss
+        # what a defect does beyond the buffer, on as many patches as it can cross.
+        across = len(couplings.space.sizes) ** (1 / bases.window.system.V.mesh.topology.dim)
+        self.doubt = 1.0 if bases.window.symmetric else 2 + across
+
+    def _find_gains(self, bases: Bases) -> Floats:
+        """The squared errors for unit white noise in a patch's values and in its equations.
+
+        Returns:
+            An array of (those two, the patches in the order of layers, values and flux).
+        """
+        links, few = self._couplings.interface.links, np.arange(0, len(self.coarse), 4)
+        skins = self._couplings.space.traces.combine(self.coarse[few])
+        diagonal = bases.window.diagonal[links.entry_dofs[links.halo.owned]]
+        gains = np.zeros((2, len(bases.spaces), 2))
+        for i, space in enumerate(bases.by_family()):
+            assert space.duals
+            part = links.own[space.patch.number]
+            duals = (skins[:, part] + space.duals.skin[few]) * diagonal[part]
+            squares = np.einsum("ij,ij->i", duals, duals) * len(self.coarse) / len(few) / PROBES
+            gains[0, i] = 1, space.duals.roughness
+            gains[1, i] = squares[few < PROBES].sum(), squares[few >= PROBES].sum()
+            gains[1, i] *= (1 + (space.mismatch / EPSILON) ** 2) / max(duals.shape[1], 1)
+        return gains
+
+    def test(self, defects: Floats) -> Tested:
+        """Look at the defects of particular solutions."""
+        skins = self._couplings.interface.test(defects)
+        loads = self._couplings.space.traces.project(skins)
+        sketches = self._local.project(skins) + loads @ self.coarse.T
+        return Tested(reduce_array(self._comm, sketches), loads)
+
+    def sketches(self, tested: Tested, space: CoarseSpace, coefficients: Floats) -> Floats:
+        """The functionals of the errors that remain with some coefficients, (count, probes)."""
+        if space not in self._cuts:
+            self._cuts[space] = self._effects[:, space.positions_in(self._couplings.space)]
+        return tested.sketches - reduce_array(self._comm, coefficients @ self._cuts[space].T)
+
+    def errors(self, tested: Tested, space: CoarseSpace, coefficients: Floats) -> Floats:
+        """The norms of those errors, (count, 2)."""
+        return np.sqrt(mean_squares(self.sketches(tested, space, coefficients)))
+
+    def noise_by_patch(self, layers: Sequence[Layer], column: int = 0) -> Floats:
+        """The squared errors from rounding in the stored functions, (patches, 2). Not collective."""
+        noise = sum(layer.noise(column) for layer in layers)
+        return _NOISE_MARGIN**2 * np.einsum("kp,kpe->pe", noise, self._gains)
+
+    def noise(self, layers: Sequence[Layer]) -> Floats:
+        """The norms of the errors from rounding in the stored functions."""
+        return np.sqrt(reduce_array(self._comm, self.noise_by_patch(layers).sum(axis=0)))
+
+    def floor(self, size: float) -> Floats:
+        """The errors that double precision leaves in any solution with this norm. Not collective."""
+        return size * self._floor

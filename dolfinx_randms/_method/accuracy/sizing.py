@@ -1,0 +1,189 @@
+"""How deep to sample, how many functions to use, and in which precision. No local solve is made."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._backend.linalg import multiply
+from ..._backend.parallel import anywhere, ratio, reduce_array
+from ..._backend.types import Floats
+from ..._layout.partition import bounding_box
+from ..._layout.window import Window
+from ..coupling import Coupling
+from ..offline.bases import Bases
+from ..offline.sampling import LOWEST_LEVEL
+from ..online.stage import Online, Particular
+from ..settings import Settings
+from .control import LIMIT, sizes_of
+from .estimate import Estimator
+
+_AIM = LIMIT / 2  # as a fraction of the tolerances; the gap absorbs changes of data
+_ROUNDING = LIMIT / 4  # the fraction that single precision may spend
+# How far below the likely level to sample, by dimension. In 3D each factor of ten doubles a basis.
+_SURPLUS = {1: 100, 2: 100, 3: 10}
+_VARIANTS = 3
+_SMALL = 2**20  # so many numbers stay in the cache, and gain nothing from single precision
+
+
+def likely_level(window: Window, settings: Settings) -> float:
+    """A first guess at the importance that matters: the errors of the patches add up at random."""
+    tol = float(np.min(settings.tolerances / [1, 10]))
+    return max(tol / len(window.layout.ranks) ** 0.5, LOWEST_LEVEL)
+
+
+def sampling_level(window: Window, settings: Settings) -> float:
+    """The importance down to which to sample. Collective.
+
+    Importance is weighted by stiffness, and so understates what happens in soft parts.
+    """
+    high = window.comm.allreduce(window.scale.max(where=~window.fixed, initial=0), op=MPI.MAX)
+    low = window.comm.allreduce(window.scale.min(where=~window.fixed, initial=np.inf), op=MPI.MIN)
+    contrast = 1 if window.system.row_scale is not None else max(high / low / 30, 1)
+    surplus = _SURPLUS[window.system.V.mesh.topology.dim]
+    return max(likely_level(window, settings) / surplus / math.sqrt(contrast), LOWEST_LEVEL)
+
+
+def typical_data(window: Window, settings: Settings, b: Floats) -> Floats:
+    """The user's data, and other data of its kind: the same times smooth random fields. Collective.
+
+    Where the user's is zero, the others are boundary data if there is a boundary for it.
+    """
+    system, load = window.system, b[0]
+    if not anywhere(window.comm, load.any()):
+        rows = system.inlets | system.fixed
+        load = window.scale[window.halo.owned] * system.inlets
+        if not anywhere(window.comm, rows.any()):
+            load = window.scale[window.halo.owned]
+        elif not anywhere(window.comm, system.inlets.any()):
+            load = _lifted_constant(window)
+    low, high = bounding_box(system.V.mesh)
+    loaded = np.flatnonzero(load)
+    points = window.points[: window.dim, window.halo.owned][:, loaded]
+    points = (points - low[:, None]) / np.where(high > low, high - low, 1)[:, None]
+    data, rng = np.zeros((1 + _VARIANTS, len(load))), np.random.default_rng(settings.seed)
+    data[0] = b[0]
+    for row in data[1:]:
+        waves, phases = rng.uniform(-6, 6, (3, window.dim)), rng.uniform(0, 2 * np.pi, (3, 1))
+        row[loaded] = load[loaded] * np.cos(waves @ points + phases).sum(axis=0)
+    return data
+
+
+def _lifted_constant(window: Window) -> Floats:
+    """The right-hand side for Dirichlet values of one: the row sums, where those are not zero."""
+    ones = np.ones((1, len(window.system.fixed)))
+    sums = multiply(window.system.A, ones)[0].real
+    return np.where(np.abs(sums) > 1e-2 * window.signature.diagonal, sums, 0)
+
+
+def sizes_at(bases: Bases, level: float) -> dict[int, int]:
+    """How many functions of each patch are more important than a level."""
+    spaces = bases.spaces.items()
+    return {p: int(np.count_nonzero(space.basis.importance > level)) for p, space in spaces}
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A size of the bases, tried on typical data.
+
+    Attributes:
+        level: The importance at which they are cut.
+        coupling: The user's coupling for that cut.
+        coefficients: What it gives for the data.
+        errors: The relative errors that it leaves, (count, 2).
+    """
+
+    level: float
+    coupling: Coupling
+    coefficients: Floats
+    errors: Floats
+
+
+class Sizing:
+    """Tries the bases on typical data, against the Galerkin solution of the whole bases.
+
+    Every method is collective.
+    """
+
+    def __init__(
+        self,
+        online: Online,
+        settings: Settings,
+        estimator: Estimator,
+        data: Floats,
+        solved: Mapping[int, Floats],
+    ) -> None:
+        """Take the data, and the local solutions for it where no response is stored."""
+        self._online, self._settings, self._estimator = online, settings, estimator
+        self._particular: Particular = online.particular(online.read(data), solved)
+        self._tested, whole = estimator.test(self._particular.defects), online.couplings.whole
+        self._best = whole.invert(self._tested.loads)
+        layers = online.layers(self._particular, whole.space, self._best)
+        self._sizes = sizes_of(
+            online, settings, online.expand(self._particular.loads, layers), True
+        )
+        # What even the whole bases miss is left to the corrections.
+        reachable = 2 * self._errors(self._best)
+        self._targets = np.maximum(_AIM * settings.tolerances, reachable)
+
+    def _errors(self, coefficients: Floats, coupling: Coupling | None = None) -> Floats:
+        space = (coupling or self._online.couplings).space
+        return ratio(self._estimator.errors(self._tested, space, coefficients), self._sizes)
+
+    def _excess(self, errors: Floats) -> float:
+        return float(np.max(errors / self._targets, where=np.isfinite(self._targets), initial=0))
+
+    def _first_level(self) -> float:
+        """The highest level at which the best solution loses little by dropping the rest."""
+        spaces = self._online.bases.spaces.values()
+        importance = np.concatenate([[], *(space.basis.importance for space in spaces)])
+        low, high = LOWEST_LEVEL, 1.0
+        while high > 1.3 * low:
+            middle = math.sqrt(low * high)
+            enough = self._excess(self._errors(self._best * (importance > middle))) <= 1
+            low, high = (middle, high) if enough else (low, middle)
+        return low
+
+    def at(self, level: float, sizes: Mapping[int, int]) -> Fit:
+        """Try the leading functions."""
+        coupling = self._online.couplings.leading(sizes)
+        coefficients = coupling.solve(self._particular.defects)
+        return Fit(level, coupling, coefficients, self._errors(coefficients, coupling))
+
+    def fit(self, highest: float = math.inf) -> Fit:
+        """Lower the level from a first guess until the user's coupling meets the aim."""
+        level, bases = min(self._first_level(), highest), self._online.bases
+        while True:
+            fit = self.at(level, sizes_at(bases, level))
+            excess = self._excess(fit.errors)
+            if excess <= 1 or fit.coupling.space.size == self._online.couplings.space.size:
+                return fit
+            level = level / np.clip(1.5 * excess, 2, 100) if level > LOWEST_LEVEL / 100 else 0
+
+    def choose_precision(self, fit: Fit) -> Bases:
+        """The bases, in single precision on the patches where the tolerances leave room."""
+        online, bases = self._online, self._online.bases
+        stored = sum(space.basis.functions.values.size for space in online.spaces)
+        if online.comm.allreduce(stored) < _SMALL or np.min(self._settings.tolerances) < 1e-6:
+            return bases
+        rounded = {id(space.basis): space.basis for space in online.spaces}
+        rounded = {key: basis.in_single() for key, basis in rounded.items()}
+        spaces = {p: replace(s, basis=rounded[id(s.basis)]) for p, s in bases.spaces.items()}
+        trial = Online(
+            replace(bases, spaces=spaces), online.couplings, fit.coupling, online.solvers
+        )
+        particular = trial.particular(self._particular.loads, {})
+        layers = trial.layers(particular, fit.coupling.space, fit.coefficients)
+        share = _ROUNDING * self._settings.tolerances / len(fit.coupling.space.sizes) ** 0.5
+        noisy = np.zeros(len(bases.likeness.classes), dtype=bool)
+        classes = bases.likeness.classes[[space.patch.number for space in online.spaces]]
+        for column, sizes in enumerate(self._sizes):
+            noise = np.sqrt(self._estimator.noise_by_patch(layers, column))
+            noisy[classes[(ratio(noise, sizes) > share).any(axis=1)]] = True
+        noisy = reduce_array(online.comm, noisy, MPI.LOR)[bases.likeness.classes]
+        return replace(
+            bases, spaces={p: bases.spaces[p] if noisy[p] else s for p, s in spaces.items()}
+        )

@@ -1,0 +1,77 @@
+"""All that couples one set of bases."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from ..._backend.parallel import anywhere
+from ..offline.bases import Bases
+from ..settings import Settings
+from . import Coupling, galerkin
+from .blocks import find_affected
+from .coarse import CoarseSpace
+from .interface import Interface, Links
+from .least_squares import LeastSquares, Misfit
+
+
+class Couplings:
+    """The interface conditions and their blocks, from which couplings of any size are cut.
+
+    Every method is collective.
+
+    Attributes:
+        interface: The conditions.
+        space: The coarse space of the whole bases.
+        blocks: The Galerkin blocks, if ``with_galerkin`` or the settings call for them.
+    """
+
+    def __init__(
+        self,
+        bases: Bases,
+        settings: Settings,
+        old: "Couplings | None" = None,
+        changed: Iterable[int] = (),
+        with_galerkin: bool = False,
+    ) -> None:
+        """Take from ``old`` whatever the ``changed`` own patches leave as it was."""
+        window, self._settings = bases.window, settings
+        self._skins = skins = {p: space.patch.skin for p, space in bases.spaces.items()}
+        with_galerkin |= bool(
+            settings.tol or settings.coupling == "galerkin" or (old and old.blocks)
+        )
+        if old and anywhere(
+            window.comm,
+            any(not np.array_equal(skins[p].numbers, old._skins[p].numbers) for p in changed),
+        ):
+            old = None
+        links = old.interface.links if old else Links(window, skins)
+        self.interface: Interface = Interface(window, links, skins)
+        traces = {patch: space.basis.traces for patch, space in bases.spaces.items()}
+        self.space = CoarseSpace(window, links, traces)
+        if old and with_galerkin and not old.blocks:
+            old = None
+        affected = find_affected(bases, links, changed if old else bases.spaces)
+        self.blocks: galerkin.GalerkinBlocks | None = None
+        self._misfit: Misfit | None = None
+        if with_galerkin:
+            self.blocks = galerkin.project(self.interface, self.space, affected, old and old.blocks)
+        if settings.coupling != "galerkin":
+            plain = settings.coupling == "paper"
+            self._misfit = Misfit(self.interface, self.space, plain, affected, old and old._misfit)
+
+    @cached_property
+    def whole(self) -> galerkin.Galerkin:
+        """The Galerkin coupling of the whole bases, which is the best that they can do."""
+        assert self.blocks
+        return galerkin.Galerkin(self.interface, self.space, self.blocks.matrix, self._settings)
+
+    def leading(self, sizes: Mapping[int, int]) -> Coupling:
+        """The user's coupling, for the first so many functions of each own patch."""
+        space = self.space.leading(sizes)
+        if self._misfit:
+            return LeastSquares(self._misfit, space, self._settings)
+        if space.size == self.space.size:
+            return self.whole
+        assert self.blocks
+        return galerkin.Galerkin(self.interface, space, self.blocks.matrix, self._settings)

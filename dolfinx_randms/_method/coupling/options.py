@@ -1,0 +1,53 @@
+"""The PETSc options that reach the coarse solvers."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+from ..._backend import direct, validate
+from ..settings import Settings
+
+# Those that read the normal matrix alone, and stay definite.
+_PRECONDITIONERS = ("cholesky", "lu", "icc", "ilu", "bjacobi", "sor", "jacobi", "none")
+_ONE_RANK = ("icc", "ilu")
+
+
+def user_options(settings: Settings) -> dict[str, Any]:
+    """``petsc_options``, and what PETSc's command line has under the prefix."""
+    prefix, given = settings.petsc_options_prefix, dict(settings.petsc_options)
+    for key, value in PETSc.Options().getAll().items():
+        if key.startswith(tuple(prefix + kind for kind in ("ksp_", "pc_", "sub_", "mat_"))):
+            given[key.removeprefix(prefix)] = value
+    return given
+
+
+def coarse_options(settings: Settings, least_squares: bool) -> dict[str, Any]:
+    """Those for a coarse factorisation. The Galerkin one must be exact, and takes only MUMPS's."""
+    options = {k: v for k, v in user_options(settings).items() if not k.startswith("ksp_")}
+    if least_squares:
+        return options
+    return {key: value for key, value in options.items() if key.startswith("mat_mumps_")}
+
+
+def check_options(settings: Settings, ranks: int) -> None:
+    """Refuse options that cannot take effect. Not collective."""
+    options = user_options(settings)
+    kind = options.get("pc_type", "cholesky")
+    validate.choice("pc_type in petsc_options", kind, _PRECONDITIONERS)
+    if kind in _ONE_RANK and ranks > 1:
+        raise ValueError(
+            f"PETSc has pc_type={kind!r} on one rank only. In petsc_options, use 'bjacobi', or "
+            "leave pc_type out."
+        )
+    package = options.get("pc_factor_mat_solver_type", "mumps")
+    for key in options:
+        if key.startswith("mat_mumps_") or (key, package) == ("pc_factor_mat_solver_type", "mumps"):
+            if not direct.has_mumps():
+                raise ValueError(
+                    f"petsc_options has {key}, but this PETSc was built without MUMPS."
+                )
+            if kind not in ("cholesky", "lu") or package != "mumps":
+                raise ValueError(
+                    f"petsc_options has {key}, but its other options choose a preconditioner that "
+                    "is not MUMPS. Leave out one or the other."
+                )

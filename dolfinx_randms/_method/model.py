@@ -1,0 +1,186 @@
+"""The method as a whole: from a fine system to a model that answers its queries.
+
+A model is a value. An update makes a new one that shares the unchanged patches with the old.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._backend import resources
+from .._backend.parallel import anywhere
+from .._backend.types import Floats, Mask
+from .._layout.window import Window
+from .accuracy import sizing
+from .accuracy.control import Control
+from .accuracy.estimate import Estimator
+from .coupling.couplings import Couplings
+from .offline.bases import Bases, LocalSpace, Plan, require_memory, sample
+from .offline.duals import num_probes
+from .offline.local import LocalSolver, Patch
+from .online.particular import unanswered
+from .online.solvers import Solvers, memory_share
+from .online.stage import Online
+from .settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A fine system after the offline stage.
+
+    Attributes:
+        settings: The user's choices.
+        online: The linear map from right-hand sides to solutions.
+        control: Solves to the tolerances, if there are any.
+        level: The importance below which basis functions are surplus.
+        errors: The relative errors of values and flux on the data that it was sized for, if known.
+        resampled: How many patches were sampled to make it.
+        distinct: How many different patches the mesh has.
+    """
+
+    settings: Settings
+    online: Online
+    control: Control | None
+    level: float
+    errors: Floats | None
+    resampled: int
+    distinct: int
+
+
+@dataclass(frozen=True)
+class Saved:
+    """Bases to start from.
+
+    Attributes:
+        functions: Gives those that were in use on a patch. Not collective.
+        level: The importance at which they were cut.
+        sized: Whether that was for the same tolerances and coupling.
+    """
+
+    functions: Callable[[Patch], Floats]
+    level: float
+    sized: bool
+
+
+def _sample_with_data(
+    window: Window, settings: Settings, plan: Plan, data: Floats, solvers: Solvers
+) -> tuple[Bases, dict[int, Floats]]:
+    """Sample all patches, and solve on them for some data while they are factorised.
+
+    The factorisations that the first row needs are kept, since queries like it will need them.
+    """
+    view, solved = window.halo.gather(data), {}
+
+    def visit(space: LocalSpace, solver: Callable[[], LocalSolver]) -> None:
+        if rest := unanswered(space, view, in_bulk=True):
+            if settings.tol:
+                solved[space.patch.number] = solver().solve(*rest) / space.scale
+            if rest[0][0].any() and not (plan.stored and not settings.tol):
+                solvers.keep(space, solver())
+
+    return sample(window, settings, replace(plan, visit=visit), window.patch_dofs), solved
+
+
+def build(
+    window: Window,
+    settings: Settings,
+    b: Floats,
+    timings: dict[str, float],
+    saved: Saved | None = None,
+) -> Model:
+    """Run the offline stage, for right-hand sides like ``b``, (1, owned dofs). Collective."""
+    require_memory(window, settings)
+    solvers, plan = Solvers(window, memory_share(window)), Plan(stored=saved and saved.functions)
+    with resources.stage("sampling", timings):
+        if settings.tol:
+            plan = replace(plan, level=sizing.sampling_level(window, settings))
+            b = sizing.typical_data(window, settings, b)
+        bases, solved = _sample_with_data(window, settings, plan, b, solvers)
+    counts = 0 if saved else len(window.layout.ranks), bases.count_distinct()
+    with resources.stage("coupling", timings):
+        couplings = Couplings(bases, settings)
+        first = couplings.whole if settings.tol else couplings.leading(sizing.sizes_at(bases, 0))
+        online = Online(bases, couplings, first, solvers)
+    if not settings.tol:
+        return Model(settings, online, None, 0.0, None, *counts)
+    with resources.stage("check", timings):
+        estimator = Estimator(bases, couplings, num_probes(settings))
+        trial = sizing.Sizing(online, settings, estimator, b, solved)
+        if saved and saved.sized:
+            fit = trial.at(saved.level, sizing.sizes_at(bases, np.finfo(float).max))
+        else:
+            fit = trial.fit()
+        online = Online(trial.choose_precision(fit), couplings, fit.coupling, solvers)
+    PETSc.garbage_cleanup(window.comm)
+    return Model(
+        settings, online, Control(online, settings, estimator), fit.level, fit.errors[0], *counts
+    )
+
+
+def _touched(bases: Bases, rows: Mask) -> list[int]:
+    """The own patches that have some rows of the window among their buffered ones."""
+    patches = (space.patch for space in bases.spaces.values())
+    return [p.number for p in patches if rows.take(p.unknowns).any() or rows.take(p.dofs).any()]
+
+
+def update(model: Model, typical: Callable[[], Floats], timings: dict[str, float]) -> Model:
+    """Follow new values of the matrix. Collective.
+
+    The patches whose buffered rows have changed are sampled again, and cut at the same level. If
+    that is all of them, the bases are sized anew for the right-hand side that ``typical`` gives.
+    """
+    with resources.stage("sampling", timings):
+        window, rows = model.online.window.refreshed()
+        stale = _touched(model.online.bases, rows)
+    if not anywhere(window.comm, stale):
+        return model
+    if not anywhere(window.comm, len(stale) < len(window.patch_dofs)):
+        return build(window, model.settings, typical(), timings)
+    return _resample(model, window, model.settings, stale, timings)
+
+
+def resample(model: Model, **changes: object) -> Model:
+    """The model for another ``seed``, ``sampler`` or number of ``samples``, for studies. Collective."""
+    settings = replace(model.settings, **changes)  # type: ignore[arg-type]
+    stale = [p for p, space in model.online.bases.spaces.items() if space.patch.buffered]
+    return _resample(model, model.online.window, settings, stale, {})
+
+
+def _resample(
+    model: Model,
+    window: Window,
+    settings: Settings,
+    stale: Iterable[int],
+    timings: dict[str, float],
+) -> Model:
+    old, stale = model.online, list(stale)
+    with resources.stage("sampling", timings):
+        level = min(sizing.sampling_level(window, settings), model.level) if settings.tol else 0
+        bases = sample(window, settings, Plan(level), stale, old.bases)
+    with resources.stage("coupling", timings):
+        couplings = Couplings(bases, settings, old.couplings, stale)
+        sizes = {p: int(old.coupling.space.sizes[p]) for p in bases.spaces}
+        fresh = sizing.sizes_at(bases, model.level)
+        coupling = couplings.leading(sizes | {patch: fresh[patch] for patch in stale})
+        families = {space.basis.family for space in bases.spaces.values()}
+        online = Online(bases, couplings, coupling, old.solvers.moved_to(window, families))
+    control = None
+    if model.control:
+        with resources.stage("check", timings):
+            estimator = Estimator(bases, couplings, num_probes(settings))
+            control = Control(online, settings, estimator, model.control)
+    PETSc.garbage_cleanup(window.comm)
+    counts = window.comm.allreduce(len(stale)), bases.count_distinct()
+    return Model(settings, online, control, model.level, None, *counts)
+
+
+def with_corrector(model: Model) -> Model:
+    """The model with what the preconditioner needs, which only a tolerance implies. Collective."""
+    old = model.online
+    if old.couplings.blocks:
+        return model
+    couplings = Couplings(old.bases, model.settings, old.couplings, with_galerkin=True)
+    return replace(model, online=Online(old.bases, couplings, old.coupling, old.solvers))

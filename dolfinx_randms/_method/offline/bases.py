@@ -1,0 +1,212 @@
+"""The offline stage: one pass that factorises each patch, and does all that needs the factor."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from ..._backend import resources
+from ..._backend.parallel import collective
+from ..._backend.types import Floats
+from ..._layout.window import Window
+from ..settings import Settings
+from . import twins
+from .duals import Duals, Probes, solve_duals
+from .local import LocalProblem, LocalSolver, Patch
+from .precision import Stored
+from .response import Response, compress
+from .sampling import Sampler
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """What equal patches share.
+
+    Attributes:
+        functions: Solutions without loads, the most important first.
+        importance: How much of each a typical sample holds. Infinite for those always used.
+        traces: Their exact values on the skin.
+        response: The solutions for boundary data, unless there is none or they are too many.
+        family: Stands for the matrix, wherever its factorisation is looked up.
+    """
+
+    functions: Stored
+    importance: Floats
+    traces: Floats
+    response: Response | None
+    family: object = field(default_factory=object)
+
+    def in_single(self) -> "Basis":
+        """The same, with all that only the expansion reads in single precision."""
+        response = self.response and self.response.in_single()
+        return replace(self, functions=self.functions.in_single(), response=response)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalSpace:
+    """One patch with its basis.
+
+    Attributes:
+        patch: Its dofs.
+        basis: Its basis, which may have been sampled on a twin.
+        scale: Its matrix over that of the twin.
+        mismatch: The relative difference that rounding has left between the two.
+        duals: What the error estimate needs, if there is a tolerance.
+    """
+
+    patch: Patch
+    basis: Basis
+    scale: float = 1.0
+    mismatch: float = 0.0
+    duals: Duals | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Bases:
+    """The result of the offline stage on one rank.
+
+    Attributes:
+        window: The matrix that they belong to.
+        spaces: Those of this rank's patches, by ascending number.
+        likeness: Which patches of the mesh look alike.
+    """
+
+    window: Window
+    spaces: Mapping[int, LocalSpace]
+    likeness: twins.Likeness
+
+    def by_family(self) -> list[LocalSpace]:
+        """The spaces, with those that share a basis one after another."""
+        families: dict[object, list[LocalSpace]] = {}
+        for space in self.spaces.values():
+            families.setdefault(space.basis.family, []).append(space)
+        return [space for family in families.values() for space in family]
+
+    def count_distinct(self) -> int:
+        """How many different patches the mesh has. Collective."""
+        classes, comm = self.likeness.classes, self.window.comm
+        families = {(classes[p], space.basis.family) for p, space in self.spaces.items()}
+        # Patches that look alike may still differ. Each rank knows of those that it has compared.
+        found = np.bincount(
+            [label for label, _ in families] or np.arange(0), minlength=len(classes)
+        )
+        return int(comm.allreduce(found, op=np.maximum).sum())
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How far to sample, and what else to do while a patch's factorisation is there.
+
+    Attributes:
+        level: With a tolerance, the importance down to which to sample.
+        stored: Gives a patch's saved functions. Without a tolerance they replace the sampling.
+        visit: Is called with each finished space and what gives its basis's solver.
+    """
+
+    level: float = 0.0
+    stored: Callable[[Patch], Floats] | None = None
+    visit: Callable[[LocalSpace, Callable[[], LocalSolver]], None] | None = None
+
+
+def _is_buffered(window: Window, settings: Settings, patch: int) -> bool:
+    at_inlet = window.system.full_at_inlets and window.inlets[window.patch_dofs[patch].dofs].any()
+    return settings.sampler != "full" and not at_inlet
+
+
+def require_memory(window: Window, settings: Settings) -> None:
+    """Refuse settings whose bases would not fit into the machine. Collective."""
+    dim, bs = window.system.V.mesh.topology.dim, window.block_size
+    kept, scratch = 0.0, 0.0
+    for patch, sets in window.patch_dofs.items() if len(window.layout.ranks) > 1 else ():
+        buffered = _is_buffered(window, settings, patch)
+        size, shared = len(sets.dofs), len(sets.dofs) - sets.num_own
+        unknowns = len(sets.buffered) if buffered else size
+        count = 2 * dim * bs * (unknowns / bs) ** (1 - 1 / dim)  # the surface of a cube
+        count = min(count, settings.samples or 10 * dim) if buffered else shared or count
+        kept += count * (size + 8 * 3**dim * count)  # the basis, and its coarse rows with fill
+        scratch = max(scratch, 4 * count * unknowns)
+    resources.require_memory(
+        window.comm,
+        8 * (kept + scratch),
+        "The local bases",
+        "Use fewer samples, smaller patches, or a sampler other than 'full'.",
+    )
+
+
+def _most_samples(local: LocalProblem) -> int:
+    """Where a patch has no low rank, corrections are cheaper than more samples than this."""
+    num_patches = len(local.window.layout.ranks)
+    return int(max(128, 3 * len(local.patch.dofs) ** 0.5, 4000 / num_patches))
+
+
+def _sample(local: LocalProblem, settings: Settings, plan: Plan, key: int) -> Basis:
+    patch = local.patch
+    known = plan.stored(patch) if plan.stored else None
+    if known is not None and not (settings.tol and patch.buffered):
+        functions, importance = Stored.solved(known), np.full(len(known), np.inf)
+    elif not patch.buffered:
+        functions, importance = Sampler(local, "full", settings.seed, key).fixed(None)
+    else:
+        sampler = Sampler(local, settings.sampler, settings.seed, key)
+        functions, importance = (
+            sampler.adaptive(plan.level, _most_samples(local), known)
+            if settings.tol
+            else sampler.fixed(settings.samples)
+        )
+    response = None
+    if patch.bands:
+        solutions = local.solver.solve(np.eye(len(patch.inlet_rows)), patch.inlet_rows)
+        response = compress(solutions, patch.skin.positions, patch.bands)
+    traces = np.take(functions.values, patch.skin.positions, axis=1)
+    return Basis(functions, importance, traces, response)
+
+
+def _sample_class(
+    window: Window, settings: Settings, plan: Plan, patches: list[int], key: int
+) -> Iterator[tuple[LocalSpace, LocalProblem]]:
+    """Sample patches that look alike, once for each that really differs from those before."""
+    while patches:
+        first = LocalProblem(window, patches[0], _is_buffered(window, settings, patches[0]))
+        basis, others, patches = _sample(first, settings, plan, key), patches[1:], []
+        yield LocalSpace(first.patch, basis), first
+        for number in others:
+            local = LocalProblem(window, number, _is_buffered(window, settings, number), first)
+            if equal := twins.match(first, local):
+                yield LocalSpace(local.patch, basis, *equal), first
+            else:
+                patches.append(number)
+
+
+def sample(
+    window: Window, settings: Settings, plan: Plan, patches: Iterable[int], old: Bases | None = None
+) -> Bases:
+    """Run the offline stage on some of this rank's patches. The others stay as in ``old``.
+
+    Collective, though the work on each patch is not.
+    """
+    patches = sorted(patches)
+    likeness = twins.find_likeness(window, patches, old and old.likeness)
+    probes = Probes(window, settings, patches) if settings.tol else None
+    classes: dict[int, list[int]] = {}
+    for patch in patches:
+        # Saved functions differ from patch to patch, even where the matrices do not.
+        classes.setdefault(patch if plan.stored else likeness.classes[patch], []).append(patch)
+    results = (
+        result
+        for members in classes.values()
+        for result in _sample_class(window, settings, plan, members, likeness.key(members[0]))
+    )
+    spaces = dict(old.spaces) if old else {}
+    with collective(window.comm):
+        for space, local in resources.progress(
+            results, len(patches), window.comm, settings.progress
+        ):
+            if probes:
+                functions = space.basis.functions.values
+                duals = solve_duals(space.patch, local.solver, space.scale, functions, probes)
+                space = replace(space, duals=duals)
+            if plan.visit:
+                plan.visit(space, partial(getattr, local, "solver"))
+            spaces[space.patch.number] = space
+    return Bases(window, dict(sorted(spaces.items())), likeness)

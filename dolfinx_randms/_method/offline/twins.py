@@ -1,0 +1,108 @@
+"""Finding patches whose buffered problems are equal, up to a shift, a factor and rounding."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from ..._backend.parallel import reduce_array
+from ..._backend.types import Floats, Indices
+from ..._layout.window import Window
+from .local import LocalProblem
+
+# Entries may differ by this fraction of their row's diagonal. A cell's size is the difference of two
+# coordinates, so on a mesh of n cells a side, rounding moves the entries by about n * 1e-16.
+_ROUNDING = 1e-11
+_SHIFT = 1e-8  # positions may differ by this fraction of the patch's size
+
+
+@dataclass(frozen=True, eq=False)
+class Likeness:
+    """Which patches look alike. All ranks have the same, whatever the partition.
+
+    Attributes:
+        sketches: Three numbers for each patch of the mesh, which equal patches have in common.
+        classes: A label for each, which those with the same sketch share.
+    """
+
+    sketches: Floats
+    classes: Indices
+
+    def key(self, patch: int) -> int:
+        """What selects a patch's random data: its content if it has twins, and else its number."""
+        alone = np.count_nonzero(self.classes == self.classes[patch]) == 1
+        return patch if alone else 2**32 + int(self.sketches[patch, 0])
+
+
+def _sketch(window: Window, patch: int) -> Floats:
+    """The number of buffered dofs, and two means that weigh the rows and the roles by position."""
+    sets = window.patch_dofs[patch]
+    if not len(sets.buffered) or not len(sets.dofs):
+        return np.array([0, patch, 0])
+    points, own = (
+        np.take(window.points[: window.dim], d, axis=1) for d in (sets.buffered, sets.dofs)
+    )
+    corner = points.min(axis=1, keepdims=True)
+    slopes = np.sqrt([2, 3, 5])[: window.dim] / (np.max(points.max(axis=1) - corner[:, 0]) or 1)
+    weights = 1 + (slopes @ (points - corner)) ** 2 + window.components(sets.buffered)
+    diagonal = window.diagonal.take(sets.buffered)
+    return np.array(
+        [
+            len(sets.buffered),
+            np.log(diagonal / diagonal.max()) @ weights / len(weights),
+            np.mean((slopes @ (own - corner)) ** 2) + window.inlets[sets.buffered] @ weights,
+        ]
+    )
+
+
+def find_likeness(window: Window, patches: Iterable[int], old: Likeness | None = None) -> Likeness:
+    """Sketch some of this rank's patches, keep the others' old sketches, and compare. Collective."""
+    count = len(window.layout.ranks)
+    table = np.zeros((count, 4))
+    for patch in patches:
+        table[patch] = (*_sketch(window, patch), 1)
+    table = reduce_array(window.comm, table)
+    sketches = table[:, :3] if old is None else np.where(table[:, 3:], table[:, :3], old.sketches)
+    # Rounding first leaves one point for nearly every class, and so few pairs.
+    points, labels = np.unique(sketches.round(10), axis=0, return_inverse=True)
+    pairs = KDTree(points).query_pairs(1e-9, output_type="ndarray")
+    links = sp.coo_matrix((np.ones(len(pairs)), tuple(pairs.T)), (len(points),) * 2)
+    return Likeness(sketches, connected_components(links, directed=False)[1][labels.ravel()])
+
+
+def _same_places(one: LocalProblem, other: LocalProblem) -> bool:
+    """Whether the dofs have the same roles, components and relative positions."""
+    a, b, window = one.patch, other.patch, one.window
+    roles = [
+        (p.buffered, p.num_own, p.restriction, p.inlet_rows, p.skin.positions, p.skin.interface)
+        for p in (a, b)
+    ]
+    if one.matrix.shape != other.matrix.shape or not all(map(np.array_equal, *roles)):
+        return False
+    dofs = [np.append(local.patch.unknowns, local.boundary) for local in (one, other)]
+    here, there = (np.take(window.points[: window.dim], d, axis=1) for d in dofs)
+    gap = np.ptp(here - there, axis=1).max()
+    return gap <= _SHIFT * np.ptp(here, axis=1).max() and np.array_equal(
+        *map(window.components, dofs)
+    )
+
+
+def match(one: LocalProblem, other: LocalProblem) -> tuple[float, float] | None:
+    """Compare two problems entry by entry.
+
+    Returns:
+        The factor from the first matrix to the second and the typical relative difference that
+        rounding has left, or ``None`` if they are not equal.
+    """
+    if not len(one.patch.unknowns) or not _same_places(one, other):
+        return None
+    diagonals = [one.window.diagonal[local.patch.unknowns] for local in (one, other)]
+    scale = float(np.median(diagonals[1] / diagonals[0]))
+    gaps = other.matrix - scale * one.matrix
+    gaps = np.abs(gaps.data) / np.repeat(diagonals[1], np.diff(gaps.indptr))
+    if not gaps.max(initial=0) <= _ROUNDING:
+        return None
+    return scale, float(np.sqrt(gaps @ gaps / len(diagonals[1])))
