@@ -8,6 +8,9 @@ from dolfinx.mesh import Mesh
 
 from .._backend.parallel import anywhere
 from .._backend.types import Mask
+from .incidence import Incidence
+
+_STRETCH = 2**16  # entries to compare at once, so that the outcome stays in the cache
 
 
 def require_ghosts(mesh: Mesh, what: str) -> None:
@@ -17,23 +20,39 @@ def require_ghosts(mesh: Mesh, what: str) -> None:
         raise ValueError(f"{what} in parallel needs a mesh with ghost_mode=GhostMode.shared_facet.")
 
 
+class Snapshot:
+    """A copy of an array, to tell later what has changed in it. NaN always counts as changed."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self._old = np.array(values).ravel()
+
+    def refresh(self, values: np.ndarray) -> Mask | None:
+        """Take in the present values. Return which are new, flattened, or ``None`` if none is."""
+        new, old, differs = np.ravel(values), self._old, None
+        for start in range(0, len(old), _STRETCH):
+            part = slice(start, start + _STRETCH)
+            if (unequal := new[part] != old[part]).any():
+                if differs is None:
+                    differs = np.zeros(len(old), dtype=bool)
+                differs[part], old[part] = unequal, new[part]
+        return differs
+
+
 class Tracker:
     """Remembers the values of a form's coefficients and constants, and its mesh's coordinates."""
 
     def __init__(self, form: ufl.Form, mesh: Mesh) -> None:
         self._mesh = mesh
-        self._functions: list[Any] = list(form.coefficients())
-        self._constants: list[Any] = list(form.constants())
-        self._values = [f.x.array.copy() for f in self._functions]
-        self._numbers = [np.copy(c.value) for c in self._constants]
-        self._points = mesh.geometry.x.copy()
+        self._functions: list[tuple[Any, Snapshot, Incidence]] = [
+            (f, Snapshot(f.x.array), Incidence(f.function_space.dofmap.list))
+            for f in form.coefficients()
+        ]
+        self._constants = [(c, Snapshot(c.value)) for c in form.constants()]
+        self._points = Snapshot(mesh.geometry.x)
 
     def moved(self) -> bool:
         """Whether the mesh has moved since the last call. Collective."""
-        differs = not np.array_equal(self._mesh.geometry.x, self._points)
-        if differs:
-            self._points[:] = self._mesh.geometry.x
-        return anywhere(self._mesh.comm, differs)
+        return anywhere(self._mesh.comm, self._points.refresh(self._mesh.geometry.x) is not None)
 
     def changed_cells(self) -> Mask | None:
         """The local cells with new values since the last call, or ``None`` if no rank has any.
@@ -42,15 +61,13 @@ class Tracker:
         """
         cells = self._mesh.topology.index_map(self._mesh.topology.dim)
         changed = np.zeros(cells.size_local + cells.num_ghosts, dtype=bool)
-        for constant, old in zip(self._constants, self._numbers, strict=True):
-            if (constant.value != old).any():
-                changed[:], old[...] = True, constant.value
-        for function, old in zip(self._functions, self._values, strict=True):
-            differs = function.x.array != old
-            if differs.any():
+        for constant, snapshot in self._constants:
+            if snapshot.refresh(constant.value) is not None:
+                changed[:] = True
+        for function, snapshot, incidence in self._functions:
+            if (differs := snapshot.refresh(function.x.array)) is not None:
                 # A function from `sub` shares its parent's array, and has a block size of its own.
-                dofmap = function.function_space.dofmap
-                for component in range(dofmap.bs):
-                    changed |= differs[component :: dofmap.bs][dofmap.list].any(axis=1)
-                old[:] = function.x.array
+                bs = function.function_space.dofmap.bs
+                nodes = np.logical_or.reduce([differs[i::bs] for i in range(bs)])
+                changed |= incidence.cells(nodes)
         return changed if anywhere(self._mesh.comm, changed.any()) else None
