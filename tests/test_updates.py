@@ -8,7 +8,8 @@ from dolfinx import fem
 import cases
 import dolfinx_randms as rms
 from cases import CASES, relative_error
-from dolfinx_randms._elliptic import assembly
+from dolfinx_randms._elliptic import assembly, lifting
+from dolfinx_randms._problem.tracking import Tracker
 from helpers import lifted_vector, midpoints, small
 
 
@@ -42,18 +43,23 @@ def test_partial_assembly_equals_full_assembly(name):
 
 
 @pytest.mark.parametrize("name", ["tags-robin", "interior-penalty", "elasticity-2d"])
-def test_lifting_on_boundary_cells_alone(name, monkeypatch):
-    monkeypatch.setattr(assembly, "_MANY_CELLS", 0)
+@pytest.mark.parametrize("threshold", [0, np.inf], ids=["cut", "whole"])
+def test_stored_lifting_follows_the_medium_and_the_conditions(name, threshold, monkeypatch):
+    monkeypatch.setattr(lifting, "_MANY_ENTRIES", threshold)
     case = CASES[name]()
-    problem, g = case.build(samples=2), fem.Function(case.V)
+    assembler, g = assembly.Assembler(case.a, case.L, case.V), fem.Function(case.V)
+    tracker, A = Tracker(case.a, case.V.mesh), assembler.matrix([])
     g.x.array[:] = np.repeat(1 + case.V.tabulate_dof_coordinates()[:, 0], case.V.dofmap.bs)
     dofs = fem.locate_dofs_geometrical(case.V, lambda x: x[1] < 0.1)
     for bcs in (case.bcs, [*case.bcs, fem.dirichletbc(g, dofs)], []):
         case.bcs = bcs
-        scale_near(case.medium, [0, 0], 0.3, 5)
-        np.testing.assert_allclose(
-            problem._assembler.vector(bcs), lifted_vector(case), rtol=1e-12, atol=1e-12
-        )
+        for centre, radius in (([0, 0], 0.3), ([0.5, 0.5], 0.1), ([0.5, 0.14], 0.03), ([0, 0], 2)):
+            g.x.array[:] *= -1.1
+            scale_near(case.medium, centre, radius, 1.5)
+            assembler.update(bcs, A, tracker.changed_cells())
+            np.testing.assert_allclose(
+                assembler.vector(bcs), lifted_vector(case), rtol=1e-12, atol=1e-12
+            )
 
 
 def test_a_source_function_and_its_factor_are_followed():

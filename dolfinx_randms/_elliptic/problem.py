@@ -147,7 +147,7 @@ class MultiscaleProblem(Problem):
         self._regularity(self.A, self._changed_rows)
 
     def _assemble_vector(self) -> np.ndarray:
-        return self._assembler.vector(self.bcs)
+        return self._assembler.vector(self.bcs).copy()
 
     def _to_core(self, b: Floats) -> Floats:
         if self._unlifted is None:

@@ -1,0 +1,91 @@
+"""What Dirichlet values take from the right-hand side."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._backend.parallel import anywhere
+from .._backend.types import Indices, Mask
+from .._problem.incidence import Incidence
+from .blocks import Block, assemble_block
+from .domains import Domains, cells_of
+
+# A form with fewer entries in all its cell matrices is assembled sooner than a cut is compiled.
+_MANY_ENTRIES = 1_600_000
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """The local Dirichlet dofs, their columns, and the local cells that those depend on."""
+
+    dofs: Indices
+    block: Block
+    cells: Indices
+
+
+class Lifting:
+    """Keeps the Dirichlet columns of this rank's cells' part of ``a``."""
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        a: Any,
+        domains: Domains,
+        incidence: Incidence,
+        compile_form: Callable[[ufl.Form], Any],
+    ) -> None:
+        """Take the compiled form ``a``, with its domains and the incidence of ``V``."""
+        self._V, self._a, self._compile = V, a, compile_form
+        self._domains, self._incidence = domains, incidence
+        self._columns: _Columns | None = None
+
+    def forget(self) -> None:
+        """Drop the columns, because ``a`` may have changed anywhere."""
+        self._columns = None
+
+    def notice(self, changed: Mask) -> None:
+        """Drop the columns if they depend on the ``changed`` local cells."""
+        if self._columns is not None and changed[self._columns.cells].any():
+            self._columns = None
+
+    def product(
+        self, bcs: Sequence[fem.DirichletBC], scratch: np.ndarray
+    ) -> tuple[Indices | slice, np.ndarray]:
+        """The columns times the Dirichlet values. Collective.
+
+        Args:
+            bcs: The conditions.
+            scratch: An array with an entry for each local dof, to be overwritten.
+
+        Returns:
+            The local dofs, ghosts included, where the product is not zero, and its values there.
+        """
+        lists = [bc._cpp_object.dof_indices()[0] for bc in bcs]
+        dofs = np.concatenate([np.empty(0, dtype=np.int32), *lists])
+        stale = self._columns is None or not np.array_equal(dofs, self._columns.dofs)
+        if anywhere(self._V.mesh.comm, stale):
+            self._columns = self._assemble(dofs, len(scratch))
+        assert self._columns is not None
+        block = self._columns.block
+        scratch[block.columns] = 0  # a node may have free components too
+        for bc in bcs:
+            bc.set(scratch)
+        return block.rows, block.matrix @ scratch[block.columns]
+
+    def _assemble(self, dofs: Indices, size: int) -> _Columns:
+        dofmap, mesh = self._V.dofmap, self._V.mesh
+        nodes = np.zeros(size // dofmap.bs, dtype=bool)
+        nodes[dofs // dofmap.bs] = True
+        around = self._incidence.cells(nodes)
+        entities = self._domains.entities(around).values()
+        num_cells = mesh.topology.index_map(mesh.topology.dim).size_global
+        large = num_cells * (dofmap.list.shape[1] * dofmap.bs) ** 2 >= _MANY_ENTRIES
+        form = self._a
+        if large and self._domains.separable and anywhere(mesh.comm, len(dofs)):
+            form = self._compile(self._domains.cut(around))
+        cells = np.concatenate([cells_of(some).ravel() for some in entities])
+        return _Columns(dofs, assemble_block(form, dofmap, dofmap, entities, nodes), cells)

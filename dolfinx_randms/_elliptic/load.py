@@ -1,0 +1,193 @@
+"""The vector of a linear form, kept up to date with as little assembly as its changes allow."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+
+from .._backend.parallel import reduce_array
+from .._problem.tracking import Snapshot
+from .blocks import Block, assemble_block
+from .domains import Domains
+from .terms import Dependence, split
+
+# Terms need compiling, so a load is split only once this many cells have been assembled again.
+_MANY_CELLS = 200_000
+
+_Compiler = Callable[[ufl.Form], Any]
+
+
+class Load:
+    """This rank's cells' part of ``L``, as DOLFINx assembles it, before ghost entries are sent.
+
+    At first, each change assembles the whole form. Once an input has changed repeatedly, the form
+    is split into terms. A scalar ``Constant`` in front of a term then only scales it, a term that
+    is linear in its one changing ``Function`` becomes a sparse matrix, and any other is assembled
+    on its own when its inputs change.
+    """
+
+    def __init__(self, L: ufl.Form, V: fem.FunctionSpace, compile_form: _Compiler) -> None:
+        self._L, self._V, self._compile = L, V, compile_form
+        self._whole = compile_form(L)
+        self._snapshots = {i: Snapshot(_values(i)) for i in _inputs(L)}
+        self._vector = _zeros(V)
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop all that has been assembled, as after the mesh has moved. Call on all ranks."""
+        self._current = False  # whether the vector and the terms agree with the snapshots
+        self._changes = Counter[Any]()  # how often each input has changed
+        self._varying: set[Any] = set()  # the inputs that the terms were split for
+        self._terms: list[_Term] = []
+
+    def vector(self) -> np.ndarray:
+        """The vector on all local dofs, which the caller must not write to. Collective."""
+        current, self._current = self._current, False
+        flags = [old.refresh(_values(i)) is not None for i, old in self._snapshots.items()]
+        votes = np.array([*flags, not current], dtype=np.intc)
+        *flags, lost = reduce_array(self._V.mesh.comm, votes, MPI.MAX)
+        changed = {i for i, flag in zip(self._snapshots, flags, strict=True) if flag}
+        if lost:
+            self.forget()
+        elif changed:
+            self._follow(changed)
+        # Where a value is not finite, only the form itself knows which entries that spoils.
+        if (lost or changed) and not (self._terms and self._add_up()):
+            self._vector[:] = 0
+            fem.assemble_vector(self._vector, self._whole)
+        self._current = True
+        return self._vector
+
+    def _follow(self, changed: set[Any]) -> None:
+        """Bring the terms up to date, and split anew if another input has begun to vary."""
+        self._changes.update(changed)
+        topology = self._V.mesh.topology
+        repeats = max((self._changes[i] for i in changed - self._varying), default=0)
+        if repeats > 1 and repeats * topology.index_map(topology.dim).size_global >= _MANY_CELLS:
+            self._varying = set(self._changes)
+            self._terms = [
+                _Term(form, dependence, self._V, self._compile)
+                for dependence, form in split(self._L, self._varying).items()
+            ]
+        for term in self._terms:
+            term.follow(changed, (other.block for other in self._terms if other.block))
+
+    def _add_up(self) -> bool:
+        """Make the vector the sum of the terms, and say whether it is finite."""
+        total, products = self._vector, dict[int, tuple[Block, np.ndarray]]()
+        total[:] = 0
+        with np.errstate(all="ignore"):
+            for term in self._terms:
+                values = term.values()
+                if term.block is None:
+                    total += values
+                elif id(term.block) in products:
+                    products[id(term.block)][1][:] += values
+                else:
+                    products[id(term.block)] = term.block, values
+            for block, values in products.values():
+                total[block.rows] += block.matrix @ values
+            return bool(np.isfinite(total.sum()))
+
+
+class _Term:
+    """One term of a load: an assembled vector, or a matrix to apply to one ``Function``.
+
+    Attributes:
+        block: The matrix, which other terms may share, or ``None`` while it is a vector.
+    """
+
+    def __init__(
+        self, form: ufl.Form, dependence: Dependence, V: fem.FunctionSpace, compile_form: _Compiler
+    ) -> None:
+        self._form, self._dependence, self._V, self._compile = form, dependence, V, compile_form
+        self._inputs = set(_inputs(form))
+        self.block: Block | None = None
+        self._scale: Any = 1  # the term's own matrix over the block
+        self._vector: np.ndarray | None = None
+        self._subject: Any = None  # the Function that alone made the last changes
+        self._streak = 0  # how many it made
+        self._patience = 1  # how many earn it a matrix
+
+    def follow(self, changed: set[Any], others: Iterable[Block]) -> None:
+        """Take in the changes of the load's inputs, sharing a block if possible. Collective."""
+        mine = changed & self._inputs
+        if not mine and (self.block or self._vector is not None):
+            return
+        subject = next(iter(mine)) if len(mine) == 1 and mine <= self._dependence.linear else None
+        self._streak = self._streak + 1 if subject is self._subject else 1
+        if self.block and subject is self._subject:
+            return
+        if self.block:
+            # A matrix costs about ten vectors, so one that keeps going stale must become rare.
+            self.block, self._patience = None, 4 * self._patience
+        self._subject, self._vector = subject, None
+        if subject is not None and self._streak >= self._patience:
+            self.block, self._scale = _share(self._assemble_matrix(), others)
+        else:
+            self._vector = _zeros(self._V)
+            fem.assemble_vector(self._vector, self._compiled)
+
+    def values(self) -> np.ndarray:
+        """A new array: the term, or with a block what that must be applied to."""
+        factors = sorted(self._dependence.factors, key=lambda factor: factor[0].count())
+        factor = np.prod([constant.value**power for constant, power in factors])
+        if self.block:
+            return np.asarray(factor * self._scale * self._subject.x.array[self.block.columns])
+        return np.asarray(factor * self._vector)
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return self._compile(self._form)
+
+    def _assemble_matrix(self) -> Block:
+        V, W = self._V, self._subject.function_space
+        form = self._compile(ufl.replace(self._form, {self._subject: ufl.TrialFunction(W)}))
+        entities = Domains(self._form, V.mesh).entities(np.ones(len(V.dofmap.list), dtype=bool))
+        return assemble_block(form, V.dofmap, W.dofmap, entities.values())
+
+
+def _inputs(form: ufl.Form) -> list[Any]:
+    return [*form.coefficients(), *form.constants()]
+
+
+def _values(item: Any) -> np.ndarray:
+    return np.asarray(item.x.array if isinstance(item, ufl.Coefficient) else item.value)
+
+
+def _zeros(V: fem.FunctionSpace) -> np.ndarray:
+    nodes = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
+    return np.zeros(nodes * V.dofmap.index_map_bs, dtype=PETSc.ScalarType)
+
+
+def _share(block: Block, others: Iterable[Block]) -> tuple[Block, Any]:
+    """A block and a factor whose product is ``block``: one of the others if that will do."""
+    for other in others:
+        places: Any = zip((block.rows, block.columns), (other.rows, other.columns), strict=True)
+        if all(np.array_equal(*pair) for pair in places):
+            ratio = _ratio(block.matrix, other.matrix)
+            if ratio is not None:
+                return other, ratio
+    return block, 1
+
+
+def _ratio(A: sp.csr_matrix, B: sp.csr_matrix) -> Any:
+    """The number that ``B`` must be multiplied by to be ``A`` to rounding in each row, if any."""
+    if not (A.nnz and np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)):
+        return None
+    with np.errstate(all="ignore"):
+        largest = np.abs(B.data).argmax()
+        ratio = A.data[largest] / B.data[largest]
+        sizes = np.add.reduceat(np.abs(A.data), A.indptr[:-1])
+        gaps = ratio * B.data
+        gaps -= A.data
+        gaps = np.add.reduceat(np.abs(gaps, out=gaps).real, A.indptr[:-1])
+        return ratio if (gaps <= 4e-15 * sizes).all() else None
