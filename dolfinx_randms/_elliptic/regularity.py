@@ -1,58 +1,42 @@
 """Refusing matrices that have no solution to find."""
 
+from dataclasses import dataclass
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse as sp
 from dolfinx import fem
-from scipy.sparse.csgraph import connected_components
 
-from .._backend import linalg, validate
-from .._backend.halo import Halo
+from .._backend import linalg
 from .._backend.parallel import anywhere, collective, reduce_array
 from .._backend.types import Floats, Indices, Mask
 from .._layout.partition import bounding_box
+from .pieces import Pieces, read_rows
 from .smoothing import rigid_motions
 
+_ROUNDING = 1e-13  # a force below this, over the diagonal entry, is none
+_FIRM = 1e-11  # one above this is beyond doubt
+_ANCHORS_A_PIECE = 64
 
-def _components(starts: Indices, columns: Indices) -> tuple[int, Indices]:
-    """The connected components of a graph in CSR form.
 
-    One link a row already joins most nodes, and few links are left between the resulting sets.
+@dataclass(frozen=True)
+class _Anchors:
+    """A few owned dofs at which rigid motions meet a force. They hold while their entries stand.
+
+    Attributes:
+        dofs: Their global numbers.
+        pieces: The piece of each.
+        forces: The force of each motion over the diagonal entry, shaped (motions, dofs).
     """
 
-    def join(size: int, one: Indices, other: Indices) -> tuple[int, Indices]:
-        graph = sp.coo_matrix((np.ones(len(one)), (one, other)), (size, size))
-        return connected_components(graph, directed=False)
+    dofs: Indices
+    pieces: Indices
+    forces: Floats
 
-    linked = np.flatnonzero(np.diff(starts))
-    count, labels = join(len(starts) - 1, linked, columns[starts[linked]])
-    one, other = np.repeat(labels, np.diff(starts)), labels[columns]
-    count, merged = join(count, one[one != other], other[one != other])
-    return count, merged[labels]
-
-
-def _find_pieces(comm: MPI.Comm, rows: sp.csr_matrix, bs: int) -> Indices:
-    """Number the sets of nodes that nonzero entries connect, and give each owned dof's. Collective.
-
-    Lone nodes, such as Dirichlet ones, all go into piece zero.
-    """
-    columns = rows.indices if bs == 1 else rows.indices // bs
-    halo = Halo(comm, rows.shape[0] // bs, columns)
-    starts = np.pad(rows.indptr[::bs], (halo.owned.start, halo.size - halo.owned.stop), "edge")
-    count, local = _components(starts, halo.locate(columns))
-    # Each piece takes the lowest node number in it, passed from rank to rank.
-    names, lowest = np.full(count, rows.shape[1]), halo.indices
-    while True:
-        before = names.copy()
-        np.minimum.at(names, local, lowest)
-        if not anywhere(comm, (names != before).any()):
-            break
-        lowest = halo.gather(halo.reduce(names[local], np.minimum))
-    names[np.bincount(local, minlength=count) == 1] = -1
-    everyone = np.unique(np.concatenate([[-1], *comm.allgather(np.unique(names))]))
-    return np.repeat(np.searchsorted(everyone, names)[local[halo.owned]], bs)
+    def without(self, dofs: Indices) -> "_Anchors":
+        kept = ~np.isin(self.dofs, dofs)
+        return _Anchors(self.dofs[kept], self.pieces[kept], self.forces[:, kept])
 
 
 class RegularityCheck:
@@ -62,9 +46,9 @@ class RegularityCheck:
         self._V, self._comm = V, V.mesh.comm
         self._bs, self._nodes = V.dofmap.index_map_bs, V.dofmap.index_map.size_local
         self._passed = False  # whether the last check did
-        self._links: Mask  # which entries were not zero then
-        self._starts: Indices  # where each row starts among them
-        self._pieces: Indices
+        self._pieces: Pieces
+        self._occupied: Mask  # which pieces have any dofs; piece zero need not
+        self._anchors: list[_Anchors]  # of the matrix, and of its transpose if that differs
 
     def _points(self) -> Floats:
         points = self._V.tabulate_dof_coordinates()[: self._nodes, : self._V.mesh.geometry.dim]
@@ -82,19 +66,6 @@ class RegularityCheck:
             where = self._points()[bad.argmax()].round(12).tolist()
             raise ValueError(f"A coefficient of the form a {fault} near {where}.")
 
-    def _same_links(self, A: PETSc.Mat, rows: Indices) -> bool:
-        """Whether some owned rows are real, and have their zeros where they had them."""
-        numbers = (A.getOwnershipRange()[0] + rows).astype(PETSc.IntType)
-        indptr, _, values = A.createSubMatrix(
-            PETSc.IS().createGeneral(numbers, A.comm)
-        ).getValuesCSR()
-        entries = np.repeat(self._starts[rows] - indptr[:-1], np.diff(indptr)) + np.arange(
-            len(values)
-        )
-        return not anywhere(
-            self._comm, values.imag.any() or (self._links[entries] != (values != 0)).any()
-        )
-
     def __call__(self, A: PETSc.Mat, changed: Indices | None) -> None:
         """Raise on every rank if the matrix is unusable. Collective.
 
@@ -103,40 +74,86 @@ class RegularityCheck:
             changed: The owned rows that may differ since the last call, or ``None`` for all.
         """
         passed, self._passed = self._passed, False
-        motions = self._motions()
-        diagonal, forces = linalg.diagonal(A), linalg.multiply(A, motions)
-        with collective(self._comm):
-            self._refuse(~np.isfinite(forces).all(axis=0), "is NaN or infinite")
-            self._refuse(diagonal == 0, "is zero, which leaves the matrix singular,")
-        if not passed or changed is None or not self._same_links(A, changed):
-            indptr, columns, values = A.getValuesCSR()
-            with collective(self._comm):
-                values = validate.real("A coefficient of the form a", values)
-            self._links, self._starts = values != 0, indptr.copy()
-            rows = sp.csr_matrix((values, columns, indptr), (len(diagonal), A.getSize()[1]))
-            rows.eliminate_zeros()
-            self._pieces = _find_pieces(self._comm, rows, self._bs)
-        self._check_anchored(motions, forces.real / np.abs(diagonal))
-        # With convection in conservative form, it is the transpose that ignores a constant.
-        adjoint = linalg.multiply(A, motions, transpose=True)
-        if anywhere(self._comm, (np.abs(adjoint - forces) > 1e-13 * np.abs(diagonal)).any()):
-            self._check_anchored(motions, adjoint.real / np.abs(diagonal))
+        if not (passed and changed is not None and self._still_regular(A, changed)):
+            self._check_all(A)
         self._passed = True
 
-    def _check_anchored(self, motions: Floats, forces: Floats) -> None:
-        """See that on each piece even the softest rigid motion meets a force."""
-        comm, pieces = self._comm, self._pieces
-        count = comm.allreduce(int(pieces.max(initial=0)), op=MPI.MAX) + 1
-        gram = [[np.bincount(pieces, f * g, count) for f in forces] for g in forces]
-        softest = np.linalg.eigh(reduce_array(comm, np.array(gram, dtype=float)).T)[1][:, :, 0]
-        largest = np.zeros((2, count))
+    def _still_regular(self, A: PETSc.Mat, changed: Indices) -> bool:
+        """Whether the changed rows and their neighbours alone show that all is still well."""
+        rows, (first, last) = read_rows(A, changed), A.getOwnershipRange()
+        on_diagonal = rows.indices == np.repeat(first + changed, np.diff(rows.indptr))
+        sound = np.isfinite(rows.data).all() and not rows.data.imag.any()
+        if anywhere(
+            self._comm, not sound or np.count_nonzero(rows.data[on_diagonal]) < len(changed)
+        ):
+            return False
+        # The transpose has changed in every column that these rows reach.
+        reached = np.unique(rows.indices)
+        abroad = self._comm.allgather(reached[(reached < first) | (reached >= last)])
+        touched = np.concatenate([reached, *abroad])
+        self._anchors = [anchors.without(touched) for anchors in self._anchors]
+        return all(map(self._hold, self._anchors)) and self._pieces.intact(A, changed)
+
+    def _check_all(self, A: PETSc.Mat) -> None:
+        motions = self._motions()
+        sizes, forces = np.abs(linalg.diagonal(A)), linalg.multiply(A, motions)
+        with collective(self._comm):
+            self._refuse(~np.isfinite(forces).all(axis=0), "is NaN or infinite")
+            self._refuse(sizes == 0, "is zero, which leaves the matrix singular,")
+        self._pieces = Pieces(A, self._bs)
+        pieces = self._pieces.of_dofs()
+        self._occupied = np.arange(self._pieces.count) > 0
+        self._occupied[0] = anywhere(self._comm, not pieces.all())
+        self._anchors = [self._find_anchors(A, pieces, motions, forces.real / sizes)]
+        # With convection in conservative form, it is the transpose that ignores a constant.
+        adjoint = linalg.multiply(A, motions, transpose=True)
+        if anywhere(self._comm, (np.abs(adjoint - forces) > _ROUNDING * sizes).any()):
+            self._anchors.append(self._find_anchors(A, pieces, motions, adjoint.real / sizes))
+
+    def _find_anchors(
+        self, A: PETSc.Mat, pieces: Indices, motions: Floats, forces: Floats
+    ) -> _Anchors:
+        """Draw anchors for each piece, and raise if some piece is free to move."""
+        dofs = np.flatnonzero((np.abs(forces) > _FIRM).any(axis=0))
+        rivals = np.bincount(pieces[dofs])[pieces[dofs]]
+        dofs = dofs[np.random.default_rng(0).random(len(dofs)) * rivals < _ANCHORS_A_PIECE]
+        anchors = _Anchors(A.getOwnershipRange()[0] + dofs, pieces[dofs], forces[:, dofs])
+        if not self._hold(anchors):
+            self._refuse_loose(A, self._loose(pieces, motions, forces))
+        return anchors
+
+    def _gram(self, pieces: Indices, forces: Floats) -> Floats:
+        """The forces' inner products on each piece, shaped (pieces, motions, motions)."""
+        gram = [[np.bincount(pieces, f * g, self._pieces.count) for f in forces] for g in forces]
+        return reduce_array(self._comm, np.array(gram, dtype=float)).T
+
+    def _hold(self, anchors: _Anchors) -> bool:
+        """Whether the anchors alone resist every rigid motion of every piece, beyond doubt."""
+        squares = np.linalg.eigvalsh(self._gram(anchors.pieces, anchors.forces)[self._occupied])
+        return bool((squares[:, 0] > _FIRM**2 + _FIRM * squares[:, -1]).all())
+
+    def _loose(self, pieces: Indices, motions: Floats, forces: Floats) -> Mask:
+        """The pieces on which the softest rigid motion meets no force at any dof."""
+        softest = np.linalg.eigh(self._gram(pieces, forces))[1][:, :, 0]
+        largest = np.zeros((2, self._pieces.count))
         for row, block in zip(largest, (forces, motions), strict=True):
             np.maximum.at(row, pieces, np.abs(np.einsum("ij,ji->j", block, softest[pieces])))
-        force, motion = reduce_array(comm, largest, MPI.MAX)
-        if (force < 1e-13 * motion).any():
-            part = "the domain" if count <= 2 else "a disconnected piece of the medium"
+        force, motion = reduce_array(self._comm, largest, MPI.MAX)
+        return np.asarray(force < _ROUNDING * motion)
+
+    def _refuse_loose(self, A: PETSc.Mat, loose: Mask) -> None:
+        if not loose.any():
+            return
+        # The matrix has no Dirichlet columns, so it cannot tell a weak hold on them from none.
+        if self._bs == 1 and self._pieces.border_lone_nodes(A, loose):
             raise ValueError(
-                f"The operator is singular: on {part}, a constant or a rigid motion costs nothing, "
-                "as in a pure-Neumann problem. Add a Dirichlet condition, or a Robin or reaction "
-                "term."
+                "Double precision cannot fix the level of the solution on a piece of the medium: "
+                "in the cells between it and the Dirichlet boundary, the coefficient is zero or "
+                f"below {_ROUNDING:g} of that inside, and is lost to rounding. Lower the contrast."
             )
+        part = "the domain" if self._pieces.count <= 2 else "a disconnected piece of the medium"
+        raise ValueError(
+            f"The operator is singular: on {part}, a constant or a rigid motion costs nothing, "
+            "as in a pure-Neumann problem. Add a Dirichlet condition, or a Robin or reaction "
+            "term."
+        )
