@@ -23,9 +23,9 @@ from .._problem.base import Problem
 from .._problem.settings import shared_arguments
 from .._problem.tracking import Tracker, require_ghosts
 from . import _forms, _kernels
-from ._beam import Beam
 from ._operator import Operator
 from ._ordinates import Ordinates, chebyshev_smoother, gauss_ordinates
+from ._rays import Beam
 
 _SIDES = {"left": -1, "right": 1}
 
