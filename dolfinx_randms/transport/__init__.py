@@ -1,16 +1,29 @@
-"""Radiative transfer in a slab, by discrete ordinates and upwind discontinuous Galerkin."""
+"""Radiative transfer in a slab and in the plane, by discrete ordinates and upwind DG."""
 
 from ._kernels import henyey_greenstein, isotropic, legendre_kernel, paper_kernel
-from ._ordinates import Ordinates, gauss_ordinates, midpoint_ordinates
+from ._ordinates import (
+    Ordinates,
+    PlaneOrdinates,
+    gauss_ordinates,
+    level_symmetric_ordinates,
+    midpoint_ordinates,
+    product_ordinates,
+)
 from ._slab import SlabProblem
+from ._walls import lambertian, mirror
 
 __all__ = [
     "Ordinates",
+    "PlaneOrdinates",
     "SlabProblem",
     "gauss_ordinates",
     "henyey_greenstein",
     "isotropic",
+    "lambertian",
     "legendre_kernel",
+    "level_symmetric_ordinates",
     "midpoint_ordinates",
+    "mirror",
     "paper_kernel",
+    "product_ordinates",
 ]

@@ -5,15 +5,19 @@ from typing import Any
 
 from petsc4py import PETSc
 
+import basix
 import dolfinx.fem.petsc
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from .._backend import validate
+from .._backend import linalg, validate
 from .._backend.parallel import collective
+from .._backend.types import Floats
 from .._layout.partition import num_owned_cells
+from ._facets import facet_degree
 
 
 class Field:
@@ -39,30 +43,42 @@ class Field:
         if any(domain is not mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
             raise ValueError(f"{name} is defined on another mesh.")
         self._name, self._mesh, self.value = name, mesh, value
-        points = (np.polynomial.legendre.leggauss(6)[0][:, None] + 1) / 2
-        self._expression = fem.Expression(value, points, comm=mesh.comm, dtype=PETSc.ScalarType)
+        self._expression = None
+        if not isinstance(value, fem.Constant):
+            points = basix.make_quadrature(mesh.basix_cell(), 11 if mesh.topology.dim == 1 else 4)
+            self._expression = fem.Expression(
+                value, points[0], comm=mesh.comm, dtype=PETSc.ScalarType
+            )
+
+    def values(self) -> Floats:
+        """Its values at some points of each owned cell, if they are finite. Not collective."""
+        if self._expression is None:
+            return validate.finite(self._name, np.atleast_1d(self.value.value))
+        cells = np.arange(num_owned_cells(self._mesh), dtype=np.int32)
+        return validate.finite(self._name, self._expression.eval(self._mesh, cells))
 
     def require_positive(self, or_zero: bool) -> None:
         """Refuse values that are not finite or have the wrong sign. Collective."""
-        cells = np.arange(num_owned_cells(self._mesh), dtype=np.int32)
         with collective(self._mesh.comm):
-            values = validate.finite(self._name, self._expression.eval(self._mesh, cells))
-            lowest = values.min(initial=np.inf)
+            lowest = self.values().min(initial=np.inf)
             if lowest < 0 or (lowest == 0 and not or_zero):
                 wanted = "must not be negative" if or_zero else "must be positive"
                 raise ValueError(f"{self._name} {wanted}, but has the value {lowest:g}.")
 
 
-def _leaving(Q: fem.FunctionSpace, sign: int) -> Any:
-    """One on the facets where the direction ``sign`` leaves a cell, and zero on the others."""
-    return (1 + sign * ufl.FacetNormal(Q.mesh)[0]) / 2
+def direction(mesh: Mesh) -> fem.Constant:
+    """A direction of flight to be set later, so that one compiled form serves all."""
+    return fem.Constant(mesh, np.ones(mesh.geometry.dim, dtype=PETSc.ScalarType))
 
 
-def streaming(Q: fem.FunctionSpace, sign: int) -> ufl.Form:
-    """The upwind form of ``sign * u_x``, with zero inflow."""
-    u, v, out = ufl.TrialFunction(Q), ufl.TestFunction(Q), _leaving(Q, sign)
-    form = ufl.inner(ufl.jump(out * u), ufl.jump(v)) * ufl.dS + ufl.inner(out * u, v) * ufl.ds
-    return form - ufl.inner(sign * u, v.dx(0)) * ufl.dx if Q.ufl_element().degree else form
+def streaming(Q: fem.FunctionSpace, omega: fem.Constant) -> ufl.Form:
+    """The upwind form of ``omega . grad u``, with zero inflow."""
+    u, v = ufl.TrialFunction(Q), ufl.TestFunction(Q)
+    speed = ufl.dot(omega, ufl.FacetNormal(Q.mesh))
+    outflow = (speed + abs(speed)) / 2 * u
+    dS, ds = (measure(degree=facet_degree(Q)) for measure in (ufl.dS, ufl.ds))
+    form = ufl.inner(ufl.jump(outflow), ufl.jump(v)) * dS + ufl.inner(outflow, v) * ds
+    return form - ufl.inner(omega * u, ufl.grad(v)) * ufl.dx if Q.ufl_element().degree else form
 
 
 def mass(Q: fem.FunctionSpace, weight: Any) -> ufl.Form:
@@ -73,12 +89,6 @@ def mass(Q: fem.FunctionSpace, weight: Any) -> ufl.Form:
 def load(Q: fem.FunctionSpace, density: Any) -> ufl.Form:
     """The form of a source."""
     return ufl.inner(density, ufl.TestFunction(Q)) * ufl.dx
-
-
-def end_value(Q: fem.FunctionSpace, sign: int) -> np.ndarray:
-    """The owned vector that evaluates a function at the left (-1) or right (1) end. Collective."""
-    values = vector(fem.form(ufl.inner(_leaving(Q, sign), ufl.TestFunction(Q)) * ufl.ds), Q).real
-    return np.where(np.abs(values) < 1e-12, 0, values)
 
 
 def vector(form: fem.Form, Q: fem.FunctionSpace) -> np.ndarray:
@@ -93,3 +103,11 @@ def matrix(form: fem.Form) -> PETSc.Mat:
     A = dolfinx.fem.petsc.assemble_matrix(form)
     A.assemble()
     return A
+
+
+def rows(form: fem.Form) -> sp.csr_matrix:
+    """Assemble a bilinear form, as (owned dofs, global dofs) with its stored zeros. Collective."""
+    A = matrix(form)
+    result = linalg.to_scipy(A)
+    A.destroy()
+    return result

@@ -1,6 +1,7 @@
 """Scattering kernels ``k(v, v')``: the rate from direction ``v'`` into ``v``, over all azimuths."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -8,13 +9,28 @@ from scipy.special import ellipe, eval_legendre
 
 from .._backend import validate
 from .._backend.types import Floats
-from ._ordinates import Ordinates
 
 Kernel: TypeAlias = Callable[[Floats, Floats], Floats]
 
 
+@dataclass(frozen=True, eq=False)
+class PhaseFunction:
+    """A kernel that depends on the scattering angle alone, and so serves in any dimension.
+
+    Attributes:
+        average: Its ``k(v, v')`` in a slab, which a call gives too.
+        moments: Gives that many of its first Legendre moments.
+    """
+
+    average: Kernel
+    moments: Callable[[int], Floats]
+
+    def __call__(self, v: Floats, source: Floats) -> Floats:
+        return self.average(v, source)
+
+
 def isotropic() -> Kernel:
-    """Equal scattering into all directions, ``k = 1/2``."""
+    """Equal scattering into all directions, ``k = 1/2`` in a slab."""
     return legendre_kernel([1.0])
 
 
@@ -33,7 +49,7 @@ def henyey_greenstein(g: float) -> Kernel:
             (1 - g**2) * ellipe(2 * b / (gap + 2 * b)) / (np.pi * gap * np.sqrt(a + b))
         )
 
-    return kernel
+    return PhaseFunction(kernel, lambda count: np.asarray(g ** np.arange(count)))
 
 
 def paper_kernel(g: float) -> Kernel:
@@ -62,27 +78,4 @@ def legendre_kernel(moments: Sequence[float] | Floats) -> Kernel:
         )
         return np.asarray(sum(terms))
 
-    return kernel
-
-
-def tabulate(kernel: Kernel, ordinates: Ordinates, sources: Floats) -> Floats:
-    """The rates from each of some directions into each ordinate's share of [-1, 1].
-
-    Returns:
-        An array of (ordinates, sources). A column's sum is the rate at which that direction loses
-        particles. Taking the loss from this sum conserves particles exactly, and treats the part
-        of a forward peak that the ordinates miss as not scattered.
-    """
-    if not callable(kernel):
-        raise TypeError(f"kernel must be a function k(v, v'), not {kernel!r}.")
-    v, source = np.meshgrid(ordinates.cosines, sources, indexing="ij")
-    values = validate.finite("The kernel", np.asarray(kernel(v, source)))
-    if values.shape not in ((), v.shape):
-        raise ValueError(
-            f"kernel(v, v') must return an array of their shape {v.shape}, not {values.shape}. "
-            "A built-in kernel needs its call, as in henyey_greenstein(0.5)."
-        )
-    rates = np.broadcast_to(values, v.shape) * ordinates.weights[:, None]
-    if (rates.sum(axis=0) < 0).any():
-        raise ValueError("The kernel is negative: it would scatter at a negative rate.")
-    return rates
+    return PhaseFunction(kernel, lambda count: np.pad(c, (0, count))[:count])

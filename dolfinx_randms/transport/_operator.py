@@ -1,9 +1,10 @@
-"""The slab's matrix, as Kronecker products of scalar forms with matrices over the ordinates.
+"""The matrix, as Kronecker products of scalar forms with matrices over the ordinates.
 
 One UFL form with the dense scattering matrix in it would take minutes to compile. The rows are
-weighted by the quadrature, so that the matrix is the weak form over both ``x`` and ``v``.
+weighted by the quadrature, so that the matrix is the weak form over both position and direction.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from petsc4py import PETSc
@@ -13,80 +14,158 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from .._backend import linalg, resources
-from .._backend.types import Floats
+from .._backend.parallel import collective
+from .._backend.types import Floats, Indices, Mask
+from .._layout.partition import num_owned_cells
 from . import _forms
-from ._ordinates import Ordinates
 
-_CHUNK = 2**22  # matrix entries expanded at a time
+_CHUNK = 2**19  # matrix entries expanded at a time
+
+
+def require_room(Q: fem.FunctionSpace, count: int) -> None:
+    """Refuse a matrix for ``count`` ordinates that the machine or PETSc cannot hold. Collective."""
+    width = Q.dofmap.dof_layout.num_dofs
+    entries = Q.dofmap.index_map.size_local * count * width * (count + 2)
+    what = f"The matrix, which links all {count} ordinates in each cell,"
+    advice = "Use fewer ordinates or cells, or a lower degree."
+    entry = np.dtype(PETSc.ScalarType).itemsize + np.dtype(PETSc.IntType).itemsize
+    # The second term is the work space for the kernel and for one cell.
+    resources.require_memory(Q.mesh.comm, entry * entries + 64 * (width * count) ** 2, what, advice)
+    with collective(Q.mesh.comm):
+        if entries > np.iinfo(PETSc.IntType).max:
+            raise MemoryError(
+                f"{what} would have {entries:.3g} entries on one rank, more than PETSc's integers "
+                f"can count. {advice} More ranks help too."
+            )
 
 
 class Operator:
-    """Assembles ``v u_x + absorption u - scattering S u``. Every method is collective.
+    """Assembles ``omega . grad u + absorption u - scattering S u``. Every method is collective.
 
     Attributes:
         A: The matrix. Its pattern does not depend on the cross sections.
+        rates: Each kernel's rates between the ordinates. They may be replaced.
+        scattering: The scalar mass matrix with that weight, as last assembled. It has the owned
+            rows and columns.
+        absorption: The same for absorption.
     """
 
     def __init__(
         self,
         Q: fem.FunctionSpace,
-        ordinates: Ordinates,
-        rates: Floats,
-        scattering: Any,
-        absorption: Any,
+        velocities: Floats,
+        weights: Floats,
+        rates: Sequence[Floats],
+        layers: Indices,
+        sections: tuple[Any, Any],
     ) -> None:
-        """Compile the forms on the scalar space ``Q``. ``rates`` is the tabulated kernel."""
-        v, w, count = ordinates.cosines, ordinates.weights, len(ordinates)
-        self._streaming = [
-            (fem.form(_forms.streaming(Q, s)), w * np.maximum(s * v, 0)) for s in (-1, 1)
-        ]
-        self._absorption = fem.form(_forms.mass(Q, absorption)), w
-        self._scattering = fem.form(_forms.mass(Q, scattering))
-        gain = rates * w
+        """Compile the forms.
+
+        Args:
+            Q: The scalar space.
+            velocities: The directions within the mesh's space, (axes, ordinates).
+            weights: Their weights.
+            rates: See the attribute.
+            layers: Which of the kernels each owned cell has.
+            sections: The scattering and absorption cross sections.
+        """
+        self._Q, self._velocities, self._weights, self._layers = Q, velocities, weights, layers
+        self.rates = rates
+        self._omega = _forms.direction(Q.mesh)
+        self._streaming = fem.form(_forms.streaming(Q, self._omega))
+        self._masses = [fem.form(_forms.mass(Q, section)) for section in sections]
+        self._nodes = np.sort(Q.dofmap.list[: num_owned_cells(Q.mesh)])  # (owned cells, nodes)
+        self._first = Q.dofmap.index_map.local_range[0]
+        self.A = PETSc.Mat().create(Q.mesh.comm)
+        self.A.setSizes(((self._nodes.size * len(weights), None),) * 2)
+        self.A.setType("aij")
+
+    def _transport(self) -> sp.coo_matrix:
+        """The streaming of all ordinates, as (owned dofs, global dofs)."""
+        count, speeds = len(self._weights), np.linalg.norm(self._velocities, axis=0)
+        headings = (self._velocities / speeds).T
+        _, examples, group = np.unique(
+            headings.round(13) + 0.0, axis=0, return_index=True, return_inverse=True
+        )
+        terms = []
+        for i, heading in enumerate(headings[examples]):
+            self._omega.value[:] = heading
+            scalar = _forms.rows(self._streaming)
+            # Only nodes on a facet reach across it, and only upwind. The rest is rounding.
+            sizes = np.repeat(linalg.row_sizes(scalar), np.diff(scalar.indptr))
+            scalar.data[np.abs(scalar.data) < 1e-12 * sizes] = 0
+            scalar.eliminate_zeros()
+            entries, ordinates = scalar.tocoo(), np.flatnonzero(group.ravel() == i)[:, None]
+            values = entries.data * (self._weights * speeds)[ordinates]
+            terms.append([values, *(n * count + ordinates for n in (entries.row, entries.col))])
+        values, rows, columns = (
+            np.concatenate(part, axis=None) for part in zip(*terms, strict=True)
+        )
+        return sp.coo_matrix((values, (rows, columns)), np.multiply(scalar.shape, count))
+
+    def assemble(self, walls: sp.csr_matrix) -> None:
+        """Build the matrix on the mesh as it now lies. ``walls`` gives the load they return."""
+        count, width = len(self._weights), self._nodes.shape[1] * len(self._weights)
+        size, first = self._nodes.size * count, self._first * count
+        place = np.empty(size, dtype=np.int64)  # of each owned dof, when listed cell by cell
+        place[self._dofs(self._nodes).ravel()] = np.arange(size)
+
+        entries, returned = self._transport(), walls.tocoo()
+        values, rows = np.append(entries.data, -returned.data), np.append(entries.row, returned.row)
+        columns = np.append(entries.col, returned.col + first)
+        here = (columns >= first) & (columns < first + size)
+        within = here.copy()
+        within[here] = place[rows[here]] // width == place[columns[here] - first] // width
+        # The part of each cell's dense block that no cross section changes.
+        self._blocks = sp.csr_matrix(
+            (values[within], (place[rows[within]], place[columns[within] - first] % width)),
+            (size, width),
+        )
+        links = sp.csr_matrix((values[~within], (rows[~within], columns[~within])), entries.shape)
+        near, far = (np.bincount(rows[part], minlength=size) for part in (here & ~within, ~here))
+        lengths = (width + near).astype(PETSc.IntType), far.astype(PETSc.IntType)
+        self.A.setPreallocationNNZ(lengths if size else (0, 0))
+        self.A.setValuesCSR(*linalg.csr_arrays(links))
+        self.update(np.ones(len(self._nodes), dtype=bool))
+
+    def _dofs(self, nodes: Indices) -> Indices:
+        """Unroll (cells, nodes) to (cells, nodes times ordinates)."""
+        count = len(self._weights)
+        return (nodes[..., None] * count + np.arange(count)).reshape(-1, nodes.shape[1] * count)
+
+    def _collisions(self, rates: Floats) -> Floats:
+        gain = rates * self._weights
         np.fill_diagonal(gain, 0)  # scattering into the same direction changes nothing
-        self._collisions = np.diag(gain.sum(axis=0)) - gain
+        return np.diag(gain.sum(axis=0)) - gain
 
-        size, row_length = (
-            Q.dofmap.index_map.size_local * count,
-            Q.dofmap.dof_layout.num_dofs * count + 1,
-        )
-        resources.require_memory(
-            Q.mesh.comm,
-            12 * size * row_length,
-            "The slab's matrix",
-            "Use fewer cells or ordinates.",
-        )
-        self.A = PETSc.Mat().createAIJ(
-            ((size, None), (size, None)), nnz=(row_length, 1), comm=Q.mesh.comm
-        )
+    def turning_rates(self) -> Floats:
+        """How fast each kernel makes light forget its heading along x. Not collective."""
+        v = self._velocities[0]
+        return np.array([v @ self._collisions(r) @ v for r in self.rates]) / (self._weights @ v**2)
 
-    def assemble(self) -> None:
-        """Set the matrix from the current cross sections."""
-        A, count, add = self.A, len(self._collisions), PETSc.InsertMode.ADD_VALUES
-        if A.assembled:
-            A.zeroEntries()
-        mass, first = _rows(self._scattering), A.getOwnershipRange()[0]
-        step = max(1, _CHUNK // (3 * count**2))
-        for start in range(0, mass.shape[0], step):
-            part = mass[start : start + step]
-            blocks = (part.data[:, None, None] * self._collisions, part.indices, part.indptr)
-            rows = sp.bsr_matrix(blocks, np.multiply(part.shape, count)).tocsr()
-            numbers = first + start * count + np.arange(rows.shape[0], dtype=PETSc.IntType)
-            A.setValuesIJV(*linalg.csr_arrays(rows), add, numbers.astype(PETSc.IntType))
-        terms = [(_rows(form), weights) for form, weights in (*self._streaming, self._absorption)]
-        for streaming, _ in terms[:2]:
-            # Entries are of order one or zero. Only an outflow node may reach the next cell.
-            streaming.data[np.abs(streaming.data) < 1e-12] = 0
-        rest = sp.csr_matrix(
-            sum(sp.kron(rows, sp.diags(weights), "csr") for rows, weights in terms)
+    def update(self, changed: Mask) -> None:
+        """Bring some local cells up to date with the cross sections."""
+        nodes, count = self._nodes.shape[1], len(self._weights)
+        masses = [_forms.rows(form) for form in self._masses]
+        self.scattering, self.absorption = (
+            sp.csr_matrix((m.data, m.indices - self._first, m.indptr), (m.shape[0],) * 2)
+            for m in masses
         )
-        rest.eliminate_zeros()
-        A.setValuesCSR(*linalg.csr_arrays(rest), add)
-        A.assemble()
-
-
-def _rows(form: fem.Form) -> sp.csr_matrix:
-    A = _forms.matrix(form)
-    rows = linalg.to_scipy(A)
-    A.destroy()
-    return rows
+        # A row of a mass matrix has its cell's nodes, in ascending order.
+        scattering, absorption = (m.data.reshape(-1, nodes)[self._nodes] for m in masses)
+        collisions = np.array([self._collisions(rates) for rates in self.rates])
+        width, diagonal = nodes * count, np.arange(count)
+        listed, step = np.flatnonzero(changed[: len(self._nodes)]), max(1, _CHUNK // width**2)
+        for start in range(0, len(listed), step):
+            cells = listed[start : start + step]
+            blocks = np.einsum(
+                "cab,cij->caibj", scattering[cells], collisions[self._layers[cells]], order="C"
+            )
+            blocks[:, :, diagonal, :, diagonal] += np.multiply.outer(
+                self._weights, absorption[cells]
+            )
+            fixed = self._blocks[(cells[:, None] * width + np.arange(width)).ravel()]
+            blocks = blocks.reshape(-1, width) + fixed.toarray()
+            dofs = self._dofs(self._nodes[cells] + self._first).astype(PETSc.IntType)
+            self.A.setValuesRCV(dofs, dofs, blocks.reshape(len(cells), -1).astype(PETSc.ScalarType))
+        self.A.assemble()

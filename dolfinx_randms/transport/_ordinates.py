@@ -1,13 +1,34 @@
-"""Quadratures over the direction cosine ``v`` in [-1, 1], and smooth random functions of it."""
+"""Quadratures over directions: the cosine in a slab, and the unit sphere for the plane."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._backend import validate
 from .._backend.types import Floats
-from .._layout.system import Boundary
+
+# The standard LQn sets: the smallest cosine, and a weight for each family of directions whose
+# levels on the three axes are permutations of each other, in the order of the sorted levels.
+_LEVEL_SYMMETRIC = {
+    2: (3**-0.5, [1.0]),
+    4: (0.3500212, [1.0]),
+    6: (0.2666355, [0.1761263, 0.1572071]),
+    8: (0.2182179, [0.1209877, 0.0907407, 0.0925926]),
+    10: (0.1893213, [0.0893031, 0.0725292, 0.0450438, 0.0539281]),
+    12: (0.1672126, [0.0707626, 0.0558811, 0.0373377, 0.0502819, 0.0258513]),
+    14: (0.1519859, [0.0579970, 0.0489008, 0.0221497, 0.0407009, 0.0393867, 0.0245518, 0.0121325]),
+    16: (
+        0.1389568,
+        [0.0489872, 0.0413296, 0.0212326, 0.0256207, 0.0360486, 0.0144589, 0.0344958, 0.0085179],
+    ),
+}
+
+
+def _freeze(rule: object, *names: str) -> None:
+    for name in names:
+        values = np.array(getattr(rule, name), dtype=float)
+        validate.finite(f"The ordinates' {name}", values).flags.writeable = False
+        object.__setattr__(rule, name, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +44,7 @@ class Ordinates:
     weights: Floats
 
     def __post_init__(self) -> None:
-        for name in ("cosines", "weights"):
-            values = validate.finite(
-                f"The ordinates' {name}", np.array(getattr(self, name), dtype=float)
-            )
-            values.flags.writeable = False
-            object.__setattr__(self, name, values)
+        _freeze(self, "cosines", "weights")
         v, w = self.cosines, self.weights
         if v.ndim != 1 or v.shape != w.shape:
             raise ValueError(
@@ -49,6 +65,49 @@ class Ordinates:
         return len(self.cosines)
 
 
+@dataclass(frozen=True, eq=False)
+class PlaneOrdinates:
+    """A quadrature rule on the unit sphere, for functions that are even in z.
+
+    Attributes:
+        directions: Unit vectors with ``z >= 0``, (3, ordinates). Each stands for its mirror image
+            below the plane too.
+        weights: Positive weights that sum to ``4 pi``.
+    """
+
+    directions: Floats
+    weights: Floats
+
+    def __post_init__(self) -> None:
+        _freeze(self, "directions", "weights")
+        omega, w = self.directions, self.weights
+        if w.ndim != 1 or omega.shape != (3, len(w)):
+            raise ValueError(
+                f"directions and weights must have the shapes (3, n) and (n,), not {omega.shape} "
+                f"and {w.shape}."
+            )
+        if (w <= 0).any() or abs(w.sum() / (4 * np.pi) - 1) > 1e-5:
+            raise ValueError(
+                f"The weights must be positive and sum to 4 pi. Their sum is {w.sum():g}."
+            )
+        wrong = (np.abs(np.linalg.norm(omega, axis=0) - 1) > 1e-5) | (omega[2] < 0)
+        wrong |= np.linalg.norm(omega[:2], axis=0) < 1e-10
+        if wrong.any():
+            raise ValueError(
+                "Each direction must be a unit vector with z >= 0 that is not the z axis, unlike "
+                f"{omega[:, wrong.argmax()].tolist()}."
+            )
+        drift = omega[:2] @ w / w.sum()
+        if np.abs(drift).max() > 1e-5:
+            raise ValueError(
+                f"The directions' mean in the plane is {drift.tolist()}, so even light would carry "
+                "a current. Give each direction its opposite."
+            )
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+
 def midpoint_ordinates(count: int) -> Ordinates:
     """The midpoints of ``count`` equal intervals, as in the paper. ``count`` must be even."""
     count = validate.integer("The number of ordinates", count, 1)
@@ -65,11 +124,44 @@ def gauss_ordinates(count: int) -> Ordinates:
     return Ordinates(np.concatenate([x - 1, x + 1]) / 2, np.concatenate([w, w]) / 2)
 
 
-def chebyshev_smoother(boundary: Boundary, cosines: Floats) -> Callable[[Floats], Floats]:
-    """Read noise as Chebyshev coefficients on each half range, the n-th scaled by ``(n+1)^-3``."""
-    v = cosines[boundary.components]
-    matrix = np.zeros((len(v), len(v)))
-    for half in (np.flatnonzero(v < 0), np.flatnonzero(v > 0)):
-        n = np.arange(len(half))[:, None]
-        matrix[np.ix_(half, half)] = np.cos(n * np.arccos(2 * np.abs(v[half]) - 1)) / (n + 1) ** 3
-    return lambda noise: noise @ matrix
+def level_symmetric_ordinates(order: int) -> PlaneOrdinates:
+    """The level-symmetric set of an even order up to 16: ``order (order + 2) / 2`` directions.
+
+    It is unchanged by reflection in the axes and in their diagonals.
+    """
+    if validate.integer("The order", order, 2) not in _LEVEL_SYMMETRIC:
+        raise ValueError(
+            f"A level-symmetric set has an even order from 2 to 16, not {order}. For more "
+            "directions use product_ordinates(polar, azimuthal)."
+        )
+    (first, weights), count = _LEVEL_SYMMETRIC[order], order // 2
+    cosines = np.sqrt(np.linspace(first**2, 1 - 2 * first**2, count))
+    levels = np.array([(i, j, count - 1 - i - j) for i in range(count) for j in range(count - i)])
+    family = np.unique(np.sort(levels), axis=0, return_inverse=True)[1].ravel()
+    signs = np.array([(1, 1, 1), (-1, 1, 1), (-1, -1, 1), (1, -1, 1)])
+    shares = np.tile(np.take(weights, family), 4)
+    return PlaneOrdinates(
+        (signs[:, None] * cosines[levels]).reshape(-1, 3).T, 4 * np.pi * shares / shares.sum()
+    )
+
+
+def product_ordinates(polar: int, azimuthal: int) -> PlaneOrdinates:
+    """Gauss-Legendre cosines against z, times evenly spaced angles in the plane.
+
+    Args:
+        polar: The number of cosines above the plane.
+        azimuthal: The even number of angles in a full turn. They lie half a step off the x axis,
+            so a mirror may be tilted by any multiple of ``180 / azimuthal`` degrees.
+    """
+    polar = validate.integer("polar", polar, 1)
+    if validate.integer("azimuthal", azimuthal, 4) % 2:
+        raise ValueError(
+            f"azimuthal must be even, not {azimuthal}, so that each direction has its opposite."
+        )
+    z, weights = (values[polar:] for values in np.polynomial.legendre.leggauss(2 * polar))
+    angle, z = np.meshgrid(2 * np.pi * (np.arange(azimuthal) + 0.5) / azimuthal, z)
+    radius = np.sqrt(1 - z**2)
+    return PlaneOrdinates(
+        np.reshape([radius * np.cos(angle), radius * np.sin(angle), z], (3, -1)),
+        np.repeat(4 * np.pi * weights / azimuthal, azimuthal),
+    )

@@ -1,4 +1,4 @@
-"""The part of a collimated beam that has not yet collided."""
+"""Light along one cosine of a slab, outside the ordinates: a beam, or a line of sight."""
 
 from typing import Any
 
@@ -6,43 +6,74 @@ import numpy as np
 from dolfinx import fem
 
 from .._backend import direct
-from .._backend.types import Floats
+from .._backend.types import Floats, Indices
 from . import _forms
+from ._facets import find_surface
+from ._moments import Light
+
+
+class Ray:
+    """Solves ``v u_x + (absorption + rate scattering) u = load``. Every method is collective.
+
+    Attributes:
+        ends: The owned vectors that evaluate a function at the left (-1) and right (1) end.
+    """
+
+    def __init__(
+        self, space: fem.FunctionSpace, layers: Indices, sections: tuple[Any, Any]
+    ) -> None:
+        """Compile the form. ``layers`` tells which kernel each owned cell has."""
+        self._layers, self._omega = layers, _forms.direction(space.mesh)
+        self._rate = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
+        extinction = self._rate * sections[0] + sections[1]
+        self._form = fem.form(_forms.streaming(space, self._omega) + _forms.mass(space, extinction))
+        surface = find_surface(space)
+        self.ends = {s: surface.trace.T @ (s * surface.areas[:, 0] > 0) for s in (-1, 1)}
+
+    def solve(self, cosine: float, rates: Floats, loads: Floats) -> Floats:
+        """The solutions for some loads, (count, owned nodes). ``rates`` has one for each kernel."""
+        self._omega.value[:] = cosine
+        cells = self._rate.function_space.dofmap.list[: len(self._layers), 0]
+        self._rate.x.array[cells] = rates[self._layers]
+        A = _forms.matrix(self._form)
+        solutions = direct.solve_direct(A, loads)
+        A.destroy()
+        return solutions
 
 
 class Beam:
-    """A beam of unit flux that enters on the left. Every method is collective.
+    """The part of a collimated beam that has not yet collided. Every method is collective.
 
     Its decay is solved by upwind DG, like an ordinate but three degrees higher. So what the beam
     loses to scattering is exactly what the first-collision source emits, however thick a cell is.
 
     Attributes:
         cosine: Its direction.
-        density: Its scalar flux, ``exp(-depth / cosine) / cosine``.
-        transmitted: The flux that reaches the right end.
+        rates: Those from the beam into the ordinates, (kernels, ordinates).
+        collisions: The load of the light that it offers to scattering, on the owned nodes.
+        entered: The flux that it starts with.
+        transmitted: The flux that reaches the other end.
     """
 
     def __init__(
-        self, Q: fem.FunctionSpace, cosine: float, rates: Floats, scattering: Any, absorption: Any
+        self, Q: fem.FunctionSpace, cosine: float, rates: Floats, layers: Indices, sections: Any
     ) -> None:
-        """Compile the forms. ``rates`` are those from the beam into the ordinates."""
-        mesh = Q.mesh
-        space = fem.functionspace(mesh, ("DG", Q.ufl_element().degree + 3))
-        self.cosine, self.density, self.transmitted = cosine, fem.Function(space), 0.0
-        self._Q, self._rates = Q, rates
-        # Constants, so that another angle or kernel needs no new compilation.
-        speed, rate = (_forms.Field("beam", value, mesh).value for value in (cosine, rates.sum()))
-        extinction = (absorption + rate * scattering) / speed
-        self._decay = fem.form(_forms.streaming(space, 1) + _forms.mass(space, extinction))
-        self._collisions = fem.form(_forms.load(Q, scattering * self.density))
-        self._entry, self._exit = _forms.end_value(space, -1), _forms.end_value(space, 1)
+        space = fem.functionspace(Q.mesh, ("DG", Q.ufl_element().degree + 3))
+        self.cosine, self.rates = cosine, rates
+        self._Q, self._density, self._ray = Q, fem.Function(space), Ray(space, layers, sections)
+        self._collisions = fem.form(_forms.load(Q, sections[0] * self._density))
 
-    def source(self) -> np.ndarray:
-        """Update the beam, and return its first-collision load, (owned nodes, ordinates)."""
-        A = _forms.matrix(self._decay)
-        flux = direct.solve_direct(A, self._entry[None])[0]
-        A.destroy()
-        self.density.x.array[: len(flux)] = flux / self.cosine
-        self.density.x.scatter_forward()
-        self.transmitted = self._Q.mesh.comm.allreduce(float(self._exit @ flux))
-        return np.outer(_forms.vector(self._collisions, self._Q), self._rates)
+    def shine(self, flux: float) -> None:
+        """Follow the beam through the slab as it now stands."""
+        sign, ends = int(np.sign(self.cosine)), self._ray.ends
+        density = self._ray.solve(self.cosine, self.rates.sum(axis=1), flux * ends[-sign][None])[0]
+        self._density.x.array[: len(density)] = density
+        self._density.x.scatter_forward()
+        self.entered = flux
+        self.transmitted = abs(self.cosine) * self._Q.mesh.comm.allreduce(ends[sign] @ density)
+        self.collisions = _forms.vector(self._collisions, self._Q).real
+
+    def light(self) -> Light:
+        """The beam as one more direction. Not collective."""
+        values = self._density.x.array.real[:, None]
+        return Light(self._density.function_space, values, np.array([[self.cosine]]), np.ones(1))

@@ -1,33 +1,35 @@
 """The front for radiative transfer in a slab."""
 
 import os
-from collections.abc import Callable, Mapping
-from functools import partial
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
-from petsc4py import PETSc
+from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags
 
 from .._backend import validate
-from .._backend.parallel import collective, reduce_array
+from .._backend.parallel import anywhere, collective, reduce_array, require_same
 from .._backend.types import Floats, Mask
-from .._layout.partition import bounding_box
 from .._layout.patches import Patches
-from .._layout.system import System
-from .._method.settings import Settings
-from .._problem.base import Problem
+from .._layout.system import DEFAULT_TOL
 from .._problem.settings import shared_arguments
-from .._problem.tracking import Tracker, require_ghosts
-from . import _forms, _kernels
-from ._operator import Operator
-from ._ordinates import Ordinates, chebyshev_smoother, gauss_ordinates
-from ._rays import Beam
-
-_SIDES = {"left": -1, "right": 1}
+from .._problem.tracking import require_ghosts
+from . import _collisions, _resolution, _tags
+from ._base import TransportProblem, scalar_space
+from ._facets import Surface
+from ._kernels import Kernel, isotropic
+from ._lighting import SIDES, Lighting, require_sides
+from ._moments import Light
+from ._ordinates import Ordinates, gauss_ordinates
+from ._rays import Beam, Ray
+from ._sight import Sight, leaving_cosines
+from ._smoothing import Smoother, chebyshev_smoother
+from ._walls import Wall
 
 
 def _check_mesh(mesh: Any) -> None:
@@ -43,7 +45,7 @@ def _check_mesh(mesh: Any) -> None:
     require_ghosts(mesh, "A slab")
 
 
-class SlabProblem(Problem):
+class SlabProblem(TransportProblem):
     """Solves ``v u_x + absorption u = (scattering / knudsen) S u + source`` by random sampling.
 
     Here ``S u(v) = int k(v, v') u(v') dv' - u(v) int k(v', v) dv'``, over [-1, 1]. The solution is
@@ -52,14 +54,19 @@ class SlabProblem(Problem):
     Args:
         mesh: An interval mesh, uniform or graded.
         ordinates: The directions. By default, 32 double-Gauss ordinates.
-        kernel: ``k(v, v')``, a function of two NumPy arrays. By default isotropic.
+        kernel: ``k(v, v')``, a function of two NumPy arrays, or a dict with one for each cell tag.
+            By default isotropic.
         scattering: A number, Constant, Function or UFL expression, as are the next three.
         absorption: The absorption cross section.
         source: The emission, the same in every direction.
         knudsen: The Knudsen number.
-        inflow: The intensity that enters, a function of arrays ``x`` and ``v``, or a constant.
+        inflow: The intensity that enters, by side, as in ``{"left": 1.0}``: a number, a Constant,
+            or a function of arrays ``x`` and ``v``. Without the dict it enters on both faces,
+            unless one is a wall.
         beam: The cosine, in (0, 1], of a collimated beam of unit flux that enters on the left.
             The solution then holds the scattered light alone.
+        walls: A ``mirror()`` or ``lambertian(albedo)`` for ``"left"`` or ``"right"``.
+        cell_tags: The tags that ``kernel`` goes by.
         degree: The degree in space: 0, 1 or 2. Degree 0 loses the diffusion limit on thick cells.
 
     The other arguments are those of :class:`~dolfinx_randms.MultiscaleProblem`. The two end patches
@@ -69,20 +76,22 @@ class SlabProblem(Problem):
         inflow: The inflow. Each solve reads it anew.
     """
 
-    _assignable = ("inflow",)
+    _full_at_inlets = True
 
     def __init__(
         self,
         mesh: Mesh,
         *,
         ordinates: Ordinates | None = None,
-        kernel: _kernels.Kernel | None = None,
+        kernel: Kernel | Mapping[int, Kernel] | None = None,
         scattering: Any = 1.0,
         absorption: Any = 0.0,
         source: Any = None,
         knudsen: Any = 1.0,
-        inflow: Callable[[Floats, Floats], Any] | float | None = None,
+        inflow: Any = None,
         beam: float | None = None,
+        walls: Mapping[str, Wall] | None = None,
+        cell_tags: MeshTags | None = None,
         degree: int = 1,
         patches: Patches | None = None,
         samples: int | None = None,
@@ -95,171 +104,201 @@ class SlabProblem(Problem):
         petsc_options_prefix: str | None = None,
         progress: bool = True,
     ) -> None:
-        options = shared_arguments(locals())
+        given = dict(locals())
         _check_mesh(mesh)
         self._ordinates = ordinates = gauss_ordinates(32) if ordinates is None else ordinates
-        self.inflow = inflow
         with collective(mesh.comm):
             if not isinstance(ordinates, Ordinates):
                 raise TypeError(
                     f"ordinates must be Ordinates, such as gauss_ordinates(32), not {ordinates!r}."
                 )
-            if validate.integer("degree", degree, 0) > 2:
-                raise ValueError(f"degree must be 0, 1 or 2, not {degree}.")
             if beam is not None and validate.between("beam", beam, 0, np.inf) > 1:
                 raise ValueError(f"beam is a cosine, in (0, 1], not {beam}.")
-            directions = np.append(ordinates.cosines, [] if beam is None else beam)
-            rates = _kernels.tabulate(
-                _kernels.isotropic() if kernel is None else kernel, ordinates, directions
-            )
-        self._scattering = _forms.Field("scattering", scattering, mesh)
-        self._absorption = _forms.Field("absorption", absorption, mesh)
-        self._knudsen = _forms.Field("knudsen, the Knudsen number,", knudsen, mesh)
-        self._check_matrix()
-        sections = self._scattering.value / self._knudsen.value, self._absorption.value
-
-        self._Q = Q = fem.functionspace(mesh, ("DG", degree))
-        self._operator = Operator(Q, ordinates, rates[:, : len(ordinates)], *sections)
-        self._beam = None if beam is None else Beam(Q, beam, rates[:, -1], *sections)
-        self._source = (
-            None
-            if source is None
-            else fem.form(_forms.load(Q, _forms.Field("source", source, mesh).value))
+        require_same(mesh.comm, "The beams", beam)
+        Q = scalar_space(mesh, degree, len(ordinates))
+        self._kernels, layers = _tags.kernels_by_cell(
+            mesh, isotropic() if kernel is None else kernel, cell_tags
         )
-        self._tracker = Tracker(_forms.mass(Q, sum(sections)), mesh)
-        self._ends = {sign: _forms.end_value(Q, sign) for sign in _SIDES.values()}
+        with collective(mesh.comm):
+            rates = [_collisions.between_ordinates(each, ordinates) for each in self._kernels]
+        super().__init__(Q, ordinates.cosines[None], ordinates.weights, rates, layers, given)
         self._flux_weights = ordinates.weights * np.abs(ordinates.cosines)
-        self._start(fem.functionspace(mesh, ("DG", degree, (len(ordinates),))), None, options)
+        self._node_layers = np.empty(Q.dofmap.index_map.size_local, dtype=int)
+        self._node_layers[Q.dofmap.list[: len(layers)]] = layers[:, None]
+        self._beams = [] if beam is None else self._create_beams(beam)
+        self._start_or_convert(shared_arguments(given))
 
-    @property
-    def A(self) -> PETSc.Mat:
-        """The fine matrix, as last assembled. Each row is multiplied by its ordinate's weight."""
-        return self._operator.A
+    def _create_beams(self, cosine: float) -> list[Beam]:
+        """The beam, and its image if it meets a mirror."""
+        if "left" in self._walls:
+            raise ValueError(
+                "The beam enters on the left, so that side cannot be a wall. Put the wall on the "
+                "right."
+            )
+        mirrored = "right" in self._walls and self._walls["right"].specular
+        beams = []
+        for v in [cosine, -cosine] if mirrored else [cosine]:
+            with collective(self._Q.mesh.comm):
+                rates = [_collisions.from_cosine(k, self.ordinates, v) for k in self._kernels]
+            beams.append(Beam(self._Q, v, np.array(rates), self._layers, self._sections))
+        return beams
+
+    def _start_or_convert(self, options: Mapping[str, Any]) -> None:
+        """Run the offline stage. A basis file may be for a peaked kernel's sampled rates."""
+        try:
+            self._start(self._space, None, options)
+        except ValueError as error:
+            rates, v = self._operator.rates, self.ordinates.cosines
+            sampled = [_collisions.sampled(kernel, self.ordinates, v) for kernel in self._kernels]
+            if options["basis"] is None or np.array_equal(rates, sampled):
+                raise
+            self._operator.rates = sampled
+            try:
+                self._start(self._space, None, options)
+            except ValueError:
+                raise error from None
+            self._operator.rates = rates
+            self._revision.value += 1
+            self.solve()
+            warnings.warn(
+                f"The basis file {options['basis']} was saved with a less accurate treatment of "
+                "this peaked kernel, so its patches were sampled anew. Save it again to skip that.",
+                stacklevel=3,
+            )
 
     @property
     def ordinates(self) -> Ordinates:
         """The directions."""
         return self._ordinates
 
-    def _entering(self, values: Floats) -> Floats:
-        """Put a value for each ordinate at the node where it enters: (owned nodes, ordinates)."""
-        forward = self.ordinates.cosines > 0
-        return np.outer(self._ends[-1], values * forward) + np.outer(
-            self._ends[1], values * ~forward
-        )
+    def _require_parts(self, what: str, names: Mapping[Any, Any]) -> None:
+        require_sides(what, names)
 
-    def _assemble_system(self, settings: Settings) -> System:
-        self._operator.assemble()
-        inlets = self._entering(np.ones(len(self.ordinates))).ravel() != 0
-        return System(
-            self._V,
-            self.A,
-            fixed=np.zeros_like(inlets),
-            exposed=inlets & (settings.coupling == "paper"),
-            inlets=inlets,
-            modes=lambda points, _: np.ones((1, len(points))),
-            smoother=partial(chebyshev_smoother, cosines=self.ordinates.cosines),
-            row_scale=self._flux_weights,
-            full_at_inlets=True,
-        )
+    def _find_parts(self, surface: Surface) -> dict[Any, Mask]:
+        return {side: sign * surface.areas[:, 0] > 0 for side, sign in SIDES.items()}
 
-    def _reassemble(self, cells: Mask) -> None:
-        self._operator.assemble()
+    def _smoother(self) -> Smoother:
+        return partial(chebyshev_smoother, cosines=self.ordinates.cosines)
 
-    def _check_matrix(self) -> None:
-        self._knudsen.require_positive(or_zero=False)
-        self._scattering.require_positive(or_zero=True)
-        self._absorption.require_positive(or_zero=True)
+    def _row_scale(self) -> Floats:
+        return self._flux_weights
 
     def _assemble_vector(self) -> np.ndarray:
-        v = self.ordinates.cosines
-        (left,), (right,) = bounding_box(self._Q.mesh)
-        with collective(self._comm):
-            inflow: Any = 0.0 if self.inflow is None else self.inflow
-            if isinstance(inflow, fem.Constant):
-                inflow = inflow.value
-            if isinstance(inflow, ufl.classes.Expr):
-                raise TypeError(
-                    "inflow must be a function of arrays x and v, a number or a Constant."
-                )
-            values = np.asarray(
-                inflow(np.where(v > 0, left, right), v.copy()) if callable(inflow) else inflow
-            )
-            if values.shape not in ((), v.shape):
-                raise ValueError(
-                    f"inflow must give one value for each of {len(v)} ordinates, not shape "
-                    f"{values.shape}."
-                )
-            flux = validate.finite("inflow", values) * self._flux_weights
-        self._incoming = {-1: flux[v > 0].sum() + (self._beam is not None), 1: flux[v < 0].sum()}
-        b = self._entering(flux)
-        if self._source is not None:
-            b = b + np.outer(_forms.vector(self._source, self._Q), self.ordinates.weights)
-        if self._beam is not None:
-            b = b + self._beam.source()
-        return b.ravel()
+        mesh = self._Q.mesh
+        self._lighting = Lighting(mesh, self.ordinates, self.inflow, self._walls, self._beams)
+        self._b = self._load(self._exchange.inward * self._lighting.intensity)
+        for beam in self._beams:
+            self._b += beam.collisions[:, None] * beam.rates[self._node_layers]
+        return self._b.flatten()
 
-    def _intensity(self, uh: fem.Function) -> Floats:
-        """The values of a solution as (local nodes, ordinates)."""
-        space = getattr(uh, "function_space", None)
-        if (
-            space is None
-            or space.mesh is not self._V.mesh
-            or space.ufl_element() != self._V.ufl_element()
-        ):
-            raise ValueError("uh must be a solution of this slab, from solve() or solve_fine().")
-        return np.asarray(uh.x.array.real.reshape(-1, len(self.ordinates)))
+    def _lights(self, uh: fem.Function) -> list[Light]:
+        return super()._lights(uh) + [beam.light() for beam in self._beams]
 
-    def _moment(self, uh: fem.Function, power: int, name: str) -> fem.Function:
-        result = fem.Function(self._Q, name=name)
-        if self._beam is not None:
-            result.interpolate(self._beam.density)
-            result.x.array[:] *= self._beam.cosine**power
-        result.x.array[:] += self._intensity(uh) @ (
-            self.ordinates.weights * self.ordinates.cosines**power
+    def _all_entering(self, uh: fem.Function) -> Floats:
+        flux = super()._all_entering(uh)
+        for side, beam in zip(SIDES, self._beams, strict=False):
+            flux[self._parts[side]] += beam.entered
+        return flux
+
+    def _arriving(self, uh: fem.Function, side: str) -> tuple[Floats, float]:
+        """The intensity of the ordinates that reach a face, and all flux there. Collective."""
+        trace = self._exchange.surface.trace[self._parts[side]]
+        values = (trace @ self._intensity(uh)[: trace.shape[1]]).sum(axis=0)
+        leaving = SIDES[side] * self.ordinates.cosines > 0
+        values = reduce_array(self._Q.mesh.comm, values)[leaving]
+        return values, float(self._flux_weights[leaving] @ values + self._lighting.direct(side))
+
+    @cached_property
+    def _ray(self) -> Ray:
+        return Ray(self._Q, self._layers, self._sections)
+
+    def _sight(self, uh: fem.Function) -> Sight:
+        return Sight(
+            self._Q.mesh.comm,
+            self._ray,
+            self.ordinates,
+            self._kernels,
+            self._node_layers,
+            self._lighting,
+            {side: self._arriving(uh, side)[1] for side in SIDES},
+            self._operator.scattering @ self._intensity(uh)[: len(self._node_layers)],
+            self._emitted,
         )
-        return result
 
-    def scalar_flux(self, uh: fem.Function) -> fem.Function:
-        """``int u dv`` over [-1, 1], with the direct beam, as a DG function. Collective."""
-        return self._moment(uh, 0, "scalar_flux")
+    def _limits(self, uh: fem.Function, side: str, total: float | None) -> _resolution.Limits:
+        """The errors at a face: in the intensity, or in the flux as a share of ``total``."""
+        comm, lighting, settings = self._Q.mesh.comm, self._lighting, self._chosen
+        slab = self._Q, self._operator, self._layers
+        far = "left" if side == "right" else "right"
+        brightest = comm.allreduce(np.abs(self._intensity(uh)).max(initial=0), op=MPI.MAX)
+        noise = brightest * (settings.tol or (1e-9 if settings.sampler == "full" else DEFAULT_TOL))
+        crossed = bool(lighting.incoming[far]) and not lighting.incoming[side]
+        beams = [b for b in self._beams if total and b.cosine * SIDES[side] > 0]
+        shines = self._operator.scattering.data.any() or self._emitted.any() or far in self._walls
+        sinks = self._source is not None and (self._source.values() < 0).any()
+        return _resolution.Limits(
+            relative=_resolution.decay_error(*slab) if crossed else 0.0,
+            absolute=sum(_resolution.beam_error(*slab, b) for b in beams) / abs(total or 1),
+            noise=noise / abs(2 * total) if total else noise,
+            dark=not anywhere(comm, shines or lighting.incoming[far] or not lighting.is_positive),
+            positive=lighting.is_positive and not anywhere(comm, sinks),
+            exact=partial(_resolution.is_exact, self._operator, self._intensity(uh), self._b),
+        )
 
-    def current(self, uh: fem.Function) -> fem.Function:
-        """``int v u dv`` over [-1, 1], with the direct beam, as a DG function. Collective."""
-        return self._moment(uh, 1, "current")
+    def outgoing_intensity(
+        self, uh: fem.Function, side: str, cosines: Sequence[float] | Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """The light that reaches the ``"left"`` or ``"right"`` face, less the beam. Collective.
 
-    def outgoing_intensity(self, uh: fem.Function, side: str) -> tuple[Floats, Floats]:
-        """The light leaving on the ``"left"`` or ``"right"``, less the direct beam. Collective.
+        Args:
+            uh: A solution.
+            side: The face.
+            cosines: Where to look, in (0, 1] against the face's outward normal. The scattered
+                light is integrated along each. By default, the ordinates.
 
         Returns:
-            The cosines of the ordinates that leave there, and the intensity in each.
-        """
-        sign = _SIDES[validate.choice("side", side, list(_SIDES))]
-        end, leaving = self._ends[sign], sign * self.ordinates.cosines > 0
-        values = reduce_array(self._comm, end @ self._intensity(uh)[: len(end)])
-        return self.ordinates.cosines[leaving], values[leaving]
+            The cosines ``v``, which are negative on the left, and the intensity in each.
 
-    def _escaping(self, uh: fem.Function, lit_side: bool) -> float:
-        if not sum(self._incoming.values()):
+        Warns:
+            ToleranceWarning: If the cells or the tolerance do not resolve so little light.
+        """
+        comm = self._Q.mesh.comm
+        with collective(comm):
+            sign = SIDES[validate.choice("side", side, list(SIDES))]
+            v = None if cosines is None else leaving_cosines(cosines, sign)
+        require_same(comm, "The side or the cosines", (side, v is None or v.tolist()))
+        if v is None:
+            v = self.ordinates.cosines[sign * self.ordinates.cosines > 0]
+            values = self._arriving(uh, side)[0]
+        else:
+            values = np.array(list(map(self._sight(uh).intensity, v)))
+        return v, self._limits(uh, side, None).vet("intensity", values, stacklevel=3)
+
+    def _escaping(self, uh: fem.Function, name: str, lit_side: bool) -> float:
+        total = float(sum(self._lighting.incoming.values()))
+        if not total:
             raise ValueError(
                 "No flux enters the slab, so it has no reflectance or transmittance. Give an "
                 "inflow or a beam."
             )
-        side = "left" if lit_side == bool(self._incoming[-1]) else "right"
-        weights = self._flux_weights[_SIDES[side] * self.ordinates.cosines > 0]
-        flux = weights @ self.outgoing_intensity(uh, side)[1]
-        if side == "right" and self._beam is not None:
-            flux += self._beam.transmitted
-        return float(flux / sum(self._incoming.values()))
+        side = "left" if lit_side == bool(self._lighting.incoming["left"]) else "right"
+        share = np.array([self._arriving(uh, side)[1] / total])
+        return float(self._limits(uh, side, total).vet(name, share, stacklevel=4)[0])
 
     def reflectance(self, uh: fem.Function) -> float:
         """The flux that leaves on the lit side, over all that enters. Collective.
 
         The lit side is the left, unless light enters on the right alone. The data is that of the
         latest solve.
+
+        Warns:
+            ToleranceWarning: If the cells or the tolerance do not resolve the value.
         """
-        return self._escaping(uh, lit_side=True)
+        return self._escaping(uh, "reflectance", lit_side=True)
 
     def transmittance(self, uh: fem.Function) -> float:
-        """Like :meth:`reflectance`, for the other side. The direct beam counts. Collective."""
-        return self._escaping(uh, lit_side=False)
+        """Like :meth:`reflectance`, for the flux that reaches the other side. Collective.
+
+        The direct beam counts, and so does what a wall there goes on to return.
+        """
+        return self._escaping(uh, "transmittance", lit_side=False)

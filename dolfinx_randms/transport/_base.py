@@ -1,0 +1,210 @@
+"""What the slab and the plane share: cross sections, the matrix, the boundary and the moments."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from .._backend import validate
+from .._backend.parallel import anywhere, collective, require_same
+from .._backend.types import Floats, Indices, Mask
+from .._layout.system import System
+from .._method.settings import Settings
+from .._problem.base import Problem
+from .._problem.tracking import Tracker
+from . import _forms, _moments
+from ._facets import Surface, find_surface
+from ._operator import Operator, require_room
+from ._smoothing import Smoother
+from ._walls import Exchange, check_walls
+
+
+def scalar_space(mesh: Mesh, degree: int, count: int) -> fem.FunctionSpace:
+    """The space of one ordinate, if there is room for ``count`` of them. Collective."""
+    with collective(mesh.comm):
+        if validate.integer("degree", degree, 0) > 2:
+            raise ValueError(f"degree must be 0, 1 or 2, not {degree}.")
+    require_same(mesh.comm, "The degree or the ordinates", (degree, count))
+    Q = fem.functionspace(mesh, ("DG", degree))
+    require_room(Q, count)
+    return Q
+
+
+def inflow_values(inflow: Any, x: Floats, direction: Floats) -> Floats:
+    """The intensities that an inflow gives at pairs of a position and a direction."""
+    if isinstance(inflow, fem.Constant):
+        inflow = inflow.value
+    wrong = isinstance(inflow, ufl.classes.Expr)
+    if not wrong:
+        values = np.asarray(inflow(x.copy(), direction.copy()) if callable(inflow) else inflow)
+    if wrong or values.dtype.kind not in "biufc":
+        raise TypeError(
+            "inflow must be a function of arrays of positions and directions that returns numbers, "
+            f"a number or a Constant, or a dict of those, not {inflow!r}."
+        )
+    count = x.shape[-1]
+    if values.shape not in ((), (count,)):
+        raise ValueError(
+            f"inflow must give one value for each of {count} directions, not shape {values.shape}."
+        )
+    return np.broadcast_to(validate.finite("inflow", values), count).astype(float)
+
+
+class TransportProblem(Problem):
+    """Discrete ordinates and upwind DG, in any dimension. Construction is collective.
+
+    Args:
+        Q: The space of one ordinate.
+        velocities: The directions within the mesh's space, (axes, ordinates).
+        weights: Their weights.
+        rates: Each kernel's rates between them.
+        layers: Which kernel each owned cell has.
+        given: The user's cross sections, source, inflow and walls, by their arguments' names.
+    """
+
+    _assignable = ("inflow",)
+    _full_at_inlets: ClassVar[bool]
+
+    def __init__(
+        self,
+        Q: fem.FunctionSpace,
+        velocities: Floats,
+        weights: Floats,
+        rates: Sequence[Floats],
+        layers: Indices,
+        given: Mapping[str, Any],
+    ) -> None:
+        mesh = Q.mesh
+        self._Q, self._velocities, self._weights, self._layers = Q, velocities, weights, layers
+        self.inflow = given["inflow"]
+        with collective(mesh.comm):
+            self._walls = check_walls(given["walls"])
+            self._require_parts("walls", self._walls)
+        require_same(mesh.comm, "The walls", self._walls)
+        self._scattering = _forms.Field("scattering", given["scattering"], mesh)
+        self._absorption = _forms.Field("absorption", given["absorption"], mesh)
+        self._knudsen = _forms.Field("knudsen, the Knudsen number,", given["knudsen"], mesh)
+        self._check_sections()
+        self._sections = self._scattering.value / self._knudsen.value, self._absorption.value
+        self._source, self._emission = None, None
+        if given["source"] is not None:
+            self._source = _forms.Field("source", given["source"], mesh)
+            self._emission = fem.form(_forms.load(Q, self._source.value))
+        self._operator = Operator(Q, velocities, weights, rates, layers, self._sections)
+        self._revision = fem.Constant(mesh, PETSc.ScalarType(1))  # of the operator's rates
+        self._tracker = Tracker(_forms.mass(Q, self._revision * sum(self._sections)), mesh)
+        self._space = fem.functionspace(mesh, ("DG", Q.ufl_element().degree, (len(weights),)))
+
+    @abstractmethod
+    def _require_parts(self, what: str, names: Mapping[Any, Any]) -> None:
+        """Refuse keys that do not name a part of the boundary. Not collective."""
+
+    @abstractmethod
+    def _find_parts(self, surface: Surface) -> dict[Any, Mask]:
+        """The points of each named part of the boundary. Not collective."""
+
+    @abstractmethod
+    def _smoother(self) -> Smoother:
+        """Gives the map from white to smooth data. It must not keep the problem alive."""
+
+    @abstractmethod
+    def _row_scale(self) -> Floats:
+        """What multiplies each ordinate's jump across a facet in the matrix. Collective."""
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The fine matrix, as last assembled. Each row is multiplied by its ordinate's weight."""
+        return self._operator.A
+
+    def _assemble_system(self, settings: Settings) -> System:
+        self._chosen, surface = settings, find_surface(self._Q)
+        with collective(self._Q.mesh.comm):
+            self._parts = self._find_parts(surface)
+            self._exchange = Exchange(
+                surface, self._velocities, self._weights, self._walls, self._parts
+            )
+        self._operator.assemble(self._exchange.matrix())
+        inlets = (abs(surface.trace).T @ self._exchange.inward).ravel() != 0
+        return System(
+            self._space,
+            self.A,
+            fixed=np.zeros_like(inlets),
+            exposed=inlets & (settings.coupling == "paper"),
+            inlets=inlets,
+            modes=lambda points, _: np.ones((1, len(points))),
+            smoother=self._smoother(),
+            row_scale=self._row_scale(),
+            full_at_inlets=self._full_at_inlets,
+        )
+
+    def _reassemble(self, cells: Mask) -> None:
+        self._operator.update(cells)
+
+    def _check_sections(self) -> None:
+        self._knudsen.require_positive(or_zero=False)
+        self._scattering.require_positive(or_zero=True)
+        self._absorption.require_positive(or_zero=True)
+
+    def _check_matrix(self) -> None:
+        self._check_sections()
+        loses = (self._exchange.albedo < 1).any() or self._operator.absorption.data.any()
+        if not anywhere(self._Q.mesh.comm, loses):
+            raise ValueError(
+                "Nothing absorbs and every wall returns all that reaches it, so there is no one "
+                "steady state. Add absorption, open a side, or lower a wall's albedo."
+            )
+
+    def _load(self, entering: Floats) -> Floats:
+        """The source, and a flux that enters, as (owned nodes, ordinates). Collective."""
+        b = self._exchange.load(entering)
+        self._emitted = np.zeros(len(b))
+        if self._emission is not None:
+            emitted = _forms.vector(self._emission, self._Q)
+            with collective(self._Q.mesh.comm):
+                self._emitted = validate.finite("source", emitted)
+            b += np.outer(self._emitted, self._weights)
+        self._entering = entering
+        return b
+
+    def _intensity(self, uh: fem.Function) -> Floats:
+        """The values of a solution as (local nodes, ordinates)."""
+        space = getattr(uh, "function_space", None)
+        if (
+            space is None
+            or space.mesh is not self._Q.mesh
+            or space.ufl_element() != self._space.ufl_element()
+        ):
+            raise ValueError("uh must be a solution of this problem, from solve() or solve_fine().")
+        return np.asarray(uh.x.array.real.reshape(-1, len(self._weights)))
+
+    def _lights(self, uh: fem.Function) -> list[_moments.Light]:
+        return [_moments.Light(self._Q, self._intensity(uh), self._velocities, self._weights)]
+
+    def _all_entering(self, uh: fem.Function) -> Floats:
+        """The flux that comes in at each point of the boundary, reflections included."""
+        returned = self._exchange.reflected(self._exchange.leaving(self._intensity(uh)))
+        return np.asarray((self._entering + returned).sum(axis=1))
+
+    def scalar_flux(self, uh: fem.Function) -> fem.Function:
+        """The integral of a solution over all directions, as a DG function. Collective.
+
+        A slab's direct beam is included.
+        """
+        return _moments.scalar_flux(self._Q, self._lights(uh))
+
+    def current(self, uh: fem.Function) -> fem.Function:
+        """The integral of a solution times its direction, as a DG function. Collective.
+
+        It is a scalar in a slab, where it includes the direct beam, and a vector in the plane. It
+        is fitted to the fluxes that the scheme conserves, so it holds in thick cells too. At the
+        boundary it uses the data of the latest solve.
+        """
+        return _moments.current(
+            self._Q, self._lights(uh), self._exchange.surface, self._all_entering(uh)
+        )

@@ -1,0 +1,143 @@
+"""A kernel on the ordinates: the rates at which particles pass from one direction to another.
+
+A matrix of rates is (into, from). A column's sum is the rate at which that direction loses
+particles, so that they are conserved whatever the entries are.
+"""
+
+import warnings
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import eval_legendre
+
+from .._backend import validate
+from .._backend.types import Floats
+from .._problem.report import ToleranceWarning
+from ._kernels import Kernel, PhaseFunction
+from ._ordinates import Ordinates, gauss_ordinates
+
+# The relative error in the rate of turning, up to which a kernel's own values serve.
+_RESOLVED = 2e-3
+
+
+def evaluate(kernel: Kernel, into: Floats, sources: Floats) -> Floats:
+    """A slab's kernel between two lists of cosines, (into, sources)."""
+    if not callable(kernel):
+        raise TypeError(f"kernel must be a function k(v, v'), not {kernel!r}.")
+    v, source = np.meshgrid(into, sources, indexing="ij")
+    values = validate.finite("The kernel", np.asarray(kernel(v, source)))
+    if values.shape not in ((), v.shape):
+        raise ValueError(
+            f"kernel(v, v') must return an array of their shape {v.shape}, not {values.shape}. "
+            "A built-in kernel needs its call, as in henyey_greenstein(0.5)."
+        )
+    return np.broadcast_to(values, v.shape)
+
+
+def sampled(kernel: Kernel, ordinates: Ordinates, sources: Floats) -> Floats:
+    """The rates from some cosines into a slab's ordinates, from the kernel's values there."""
+    rates = evaluate(kernel, ordinates.cosines, sources) * ordinates.weights[:, None]
+    if not isinstance(kernel, PhaseFunction) and (rates.sum(axis=0) < 0).any():
+        raise ValueError("The kernel is negative: it would scatter at a negative rate.")
+    return rates
+
+
+def spectral(kernel: PhaseFunction, velocities: Floats, weights: Floats) -> Floats:
+    """The rates that multiply each polynomial of the direction by the moment of its degree.
+
+    The true kernel does that to the spherical harmonics. Here the polynomials are orthogonal in
+    the quadrature, so that even light stays even, the diffusion limit is right, and a peak of any
+    sharpness is carried, forwards or backwards.
+
+    Args:
+        kernel: The phase function.
+        velocities: The parts of the directions that lie in the mesh's space, (axes, ordinates).
+        weights: Their weights.
+    """
+    root = np.sqrt(weights / weights.sum())
+    # Rows are polynomials times `root`: all so far, and those of the latest degree.
+    known = latest = root[None]
+    rates = np.zeros((len(root), len(root)))
+    for moment in np.trim_zeros(kernel.moments(len(root)), "b"):
+        rates += moment * latest.T @ latest
+        raised = (velocities[:, None] * latest).reshape(-1, len(root))
+        for _ in range(2):
+            raised -= raised @ known.T @ known
+        _, sizes, latest = np.linalg.svd(raised, full_matrices=False)
+        latest = latest[sizes > 1e-8]
+        if not len(latest):
+            break
+        known = np.vstack([known, latest])
+    return root[:, None] * rates / root
+
+
+def _turning(rates: Floats, into: Floats, sources: Floats) -> Floats:
+    """How fast scattering changes the mean cosine of each source."""
+    return into @ rates - sources * rates.sum(axis=0)
+
+
+def _misfit(kernel: Kernel, ordinates: Ordinates, rates: Floats) -> float:
+    """The relative error with which sampled rates turn the ordinates, beyond the rule's own."""
+    v = ordinates.cosines
+    if isinstance(kernel, PhaseFunction):
+        exact = np.diff(kernel.moments(2)) * v
+    else:
+        fine = gauss_ordinates(512)
+        try:
+            exact = _turning(sampled(kernel, fine, v), fine.cosines, v)
+        except (ValueError, LookupError):  # a table for these ordinates has no other values
+            return 0.0
+    # Backward scattering turns a particle twice over, and counts as one collision.
+    scale = max(min(np.abs(exact).max(), np.median(rates.sum(axis=0))), 1e-300)
+    # A rule such as the midpoint's errs on the smoothest kernel, and other rates do no better.
+    own = 5 * abs(1.5 * ordinates.weights @ v**2 - 1)
+    return float(np.abs(_turning(rates, v, v) - exact).max() / scale - own)
+
+
+def between_ordinates(kernel: Kernel, ordinates: Ordinates) -> Floats:
+    """The rates among a slab's ordinates: sampled, unless that misjudges a peak.
+
+    Warns:
+        ToleranceWarning: If it does, and the kernel has no known moments to go by.
+    """
+    rates = sampled(kernel, ordinates, ordinates.cosines)
+    misfit = _misfit(kernel, ordinates, rates)
+    if isinstance(kernel, PhaseFunction) and misfit > _RESOLVED:
+        return spectral(kernel, ordinates.cosines[None], ordinates.weights)
+    if misfit > 10 * _RESOLVED:
+        warnings.warn(
+            f"{len(ordinates)} ordinates do not resolve the kernel: its rate of turning is off by "
+            f"{misfit:.0%}. Use more ordinates, or give its moments to legendre_kernel.",
+            ToleranceWarning,
+            stacklevel=4,
+        )
+    return rates
+
+
+def from_cosine(kernel: Kernel, ordinates: Ordinates, cosine: float) -> Floats:
+    """The rates from any one cosine into a slab's ordinates.
+
+    Where sampling misjudges a peak, the rates change as little as they can, and without turning
+    negative, so that the first Legendre polynomials decay as fast as they should. What is then
+    left out of a forward peak counts as not scattered.
+    """
+    rates = sampled(kernel, ordinates, np.array([cosine]))[:, 0]
+    if not isinstance(kernel, PhaseFunction):
+        return rates
+    degrees = np.arange(1, min(len(ordinates) // 2, 16) + 2)
+    moments, start = kernel.moments(len(degrees) + 1), eval_legendre(degrees, cosine)
+    changes = eval_legendre(degrees[:, None], ordinates.cosines) - start[:, None]
+    exact, turning = (moments[1:] - moments[0]) * start, moments[0] - moments[1]
+    if not turning:
+        return 0 * rates
+    if np.abs(changes @ rates - exact)[:2].max() <= _RESOLVED / 2 * turning:
+        return rates
+    # The unknowns multiply the positive rates. A truncated series keeps its negative ones.
+    positive, negative = np.maximum(rates, 0), np.minimum(rates, 0)
+    stress = 1e4 / (turning * degrees**2)
+    factors, _ = nnls(
+        np.vstack([stress[:, None] * changes * positive, np.eye(len(rates))]),
+        np.append(stress * (exact - changes @ negative), np.ones(len(rates))),
+        maxiter=100 * len(rates),
+    )
+    return np.asarray(factors * positive + negative)

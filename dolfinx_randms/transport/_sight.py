@@ -1,0 +1,94 @@
+"""A slab's intensity at any cosine, by integrating the scattered light along the line of sight."""
+
+from collections.abc import Mapping, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._backend.parallel import collective, reduce_array
+from .._backend.types import Floats, Indices
+from . import _collisions
+from ._kernels import Kernel, PhaseFunction
+from ._lighting import Lighting
+from ._ordinates import Ordinates
+from ._rays import Ray
+
+
+def leaving_cosines(cosines: object, sign: int) -> Floats:
+    """The user's cosines, with the sign of the light that leaves on the left (-1) or right (1)."""
+    v = np.array(cosines, dtype=float, ndmin=1)
+    if v.ndim != 1 or not ((v != 0) & (np.abs(v) <= 1) & ((v > 0) | (sign < 0))).all():
+        raise ValueError(
+            f"cosines must list values in (0, 1], against the face's outward normal, not {cosines}."
+        )
+    return sign * np.abs(v)
+
+
+class Sight:
+    """Looks into one solution. Every method is collective.
+
+    Args:
+        comm: The mesh's communicator.
+        ray: The solver along a cosine, in the space of one ordinate.
+        ordinates: The directions.
+        kernels: The kernel of each layer.
+        layers: The layer of each owned node.
+        lighting: The boundary data.
+        arriving: All the flux that reaches each side.
+        collisions: The load that each ordinate offers to scattering, (owned nodes, ordinates).
+        emitted: The load of the source.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        ray: Ray,
+        ordinates: Ordinates,
+        kernels: Sequence[Kernel],
+        layers: Indices,
+        lighting: Lighting,
+        arriving: Mapping[str, float],
+        collisions: Floats,
+        emitted: Floats,
+    ) -> None:
+        self._comm, self._ray, self._ordinates, self._kernels = comm, ray, ordinates, kernels
+        self._layers, self._lighting, self._arriving = layers, lighting, arriving
+        self._collisions = np.column_stack([collisions, *(b.collisions for b in lighting.beams)])
+        self._emitted = emitted
+
+    def _rates(self, kernel: Kernel, v: float) -> Floats:
+        """The rates into a cosine from the ordinates and the beams, and then the rate out of it."""
+        ordinates = self._ordinates
+        losses = _collisions.from_cosine(kernel, ordinates, v)
+        sources = np.append(ordinates.cosines, [beam.cosine for beam in self._lighting.beams])
+        rates = np.append(_collisions.evaluate(kernel, np.array([v]), sources), losses.sum())
+        if isinstance(kernel, PhaseFunction):
+            rates[: len(ordinates)] = losses  # by its symmetry, and these suit a peak
+        else:
+            rates[: len(ordinates)] *= ordinates.weights
+        return rates
+
+    def _cross(self, v: float) -> Floats:
+        """What the medium sends out along a cosine, and the share that it lets through."""
+        with collective(self._comm):
+            rates = np.array([self._rates(kernel, v) for kernel in self._kernels])
+        load = self._emitted + (self._collisions * rates[self._layers, :-1]).sum(axis=1)
+        entry, end = (self._ray.ends[sign * int(np.sign(v))] for sign in (-1, 1))
+        solutions = self._ray.solve(v, rates[:, -1], np.array([load, abs(v) * entry]))
+        return reduce_array(self._comm, solutions @ end)
+
+    def intensity(self, v: float) -> float:
+        """The intensity that reaches a face along a cosine."""
+        # A mirror feeds this cosine from the opposite one, which another mirror may feed in turn.
+        lighting, system, known = self._lighting, np.eye(2), np.zeros(2)
+        for i, cosine in enumerate((v, -v)):
+            start = "left" if cosine > 0 else "right"
+            with collective(self._comm):
+                entering = lighting.inflow(np.array([cosine]))[0]
+            sent, through = self._cross(cosine)
+            known[i] = sent + through * (entering + lighting.diffused(start, self._arriving[start]))
+            system[i, 1 - i] = -through * lighting.mirrored(start)
+            if not lighting.mirrored(start):
+                break
+        return float(np.linalg.solve(system, known)[0])
