@@ -16,6 +16,7 @@ try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
     from matplotlib.collections import LineCollection, PolyCollection
+    from matplotlib.colors import LogNorm
     from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
     from matplotlib.tri import Triangulation
@@ -24,13 +25,23 @@ except ImportError as error:
         "dolfinx_randms.plot needs Matplotlib: run `pip install matplotlib`."
     ) from error
 
+from ._backend import validate
 from ._backend.types import Floats
 from ._layout.partition import num_owned_cells
 from ._layout.patches import Patches, layout_of
 from .analysis import GreensMatrix
-from .transport import Ordinates
+from .transport import Ordinates, PlaneProblem, SlabProblem
 
-__all__ = ["error_curves", "intensity", "medium", "mode", "patches", "singular_values", "solution"]
+__all__ = [
+    "error_curves",
+    "intensity",
+    "medium",
+    "mode",
+    "patches",
+    "scalar_flux",
+    "singular_values",
+    "solution",
+]
 
 _OUTLINES = {2: [0, 1], 3: [0, 1, 2], 4: [0, 1, 3, 2]}  # the corners of a cell, going round
 
@@ -114,6 +125,41 @@ def medium(
     return ax
 
 
+def scalar_flux(
+    problem: PlaneProblem | SlabProblem,
+    uh: fem.Function,
+    ax: Axes | None = None,
+    label: str = "scalar flux",
+    decades: float | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw the scalar flux of a transport problem's solution, like :func:`solution`.
+
+    With ``decades`` the scale is logarithmic, and ends that many powers of ten below the peak.
+    Fainter values are drawn at that end, as are the negative ones that DG can leave in a shadow.
+    """
+    if not isinstance(problem, (PlaneProblem, SlabProblem)):
+        raise TypeError(
+            f"problem must be a PlaneProblem or a SlabProblem, not {type(problem).__name__}."
+        )
+    flux = problem.scalar_flux(uh)
+    mesh = flux.function_space.mesh
+    if mesh.geometry.dim == 2:
+        style = {"cmap": "inferno", **style}
+    if decades is None:
+        return solution(flux, ax, label, **style)
+    peak = max(mesh.comm.allgather(flux.x.array.real.max(initial=0)))
+    if not peak:
+        raise ValueError("The scalar flux is nowhere positive. Leave out decades.")
+    floor = peak * 0.1 ** validate.between("decades", decades, 0, np.inf)
+    flux.x.array[:] = np.maximum(flux.x.array.real, floor)
+    if mesh.geometry.dim == 2:
+        return solution(flux, ax, label, **{"norm": LogNorm(floor, peak), **style})
+    ax = solution(flux, ax, label, **style)
+    ax.set_yscale("log")
+    return ax
+
+
 def intensity(
     uh: fem.Function,
     ordinates: Ordinates,
@@ -122,6 +168,11 @@ def intensity(
     **style: Any,
 ) -> Axes:
     """Draw a slab's solution over position and direction. ``style`` goes to ``pcolormesh``."""
+    if not isinstance(ordinates, Ordinates):
+        raise TypeError(
+            f"ordinates must be a slab's, not {type(ordinates).__name__}. For the plane, use "
+            "plot.scalar_flux."
+        )
     corners, values = _corner_values(uh)
     x = corners[..., 0]
     order = np.lexsort((x.ravel(), np.repeat(x.mean(axis=1), 2)))

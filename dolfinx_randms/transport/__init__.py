@@ -9,12 +9,15 @@ from ._ordinates import (
     midpoint_ordinates,
     product_ordinates,
 )
+from ._plane import Balance, PlaneProblem
 from ._slab import SlabProblem
 from ._walls import lambertian, mirror
 
 __all__ = [
+    "Balance",
     "Ordinates",
     "PlaneOrdinates",
+    "PlaneProblem",
     "SlabProblem",
     "gauss_ordinates",
     "henyey_greenstein",
