@@ -21,7 +21,7 @@ from dolfinx_randms import plot, transport
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--cells", type=int, default=44, help="cells a side, best a multiple of 11")
 parser.add_argument("--order", type=int, default=4, help="of the level-symmetric ordinates")
-parser.add_argument("--knudsen", type=float, default=2**-6, help="the Knudsen number")
+parser.add_argument("--knudsen", type=float, default=2**-7, help="the Knudsen number")
 args = parse(parser)
 
 domain = mesh.create_unit_square(
@@ -36,7 +36,7 @@ floor = np.sort(mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[
 
 lattice = np.zeros((11, 11))
 lattice[2:9:2, 2:9:2] = 1
-absorption = rms.media.from_array(domain, 10 * lattice)
+absorption = rms.media.from_array(domain, 2 * lattice)
 
 plane = transport.PlaneProblem(
     domain,
