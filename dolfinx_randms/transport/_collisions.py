@@ -7,7 +7,7 @@ particles, so that they are conserved whatever the entries are.
 import warnings
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 from scipy.special import eval_legendre
 
 from .._backend import validate
@@ -135,9 +135,12 @@ def from_cosine(kernel: Kernel, ordinates: Ordinates, cosine: float) -> Floats:
     # The unknowns multiply the positive rates. A truncated series keeps its negative ones.
     positive, negative = np.maximum(rates, 0), np.minimum(rates, 0)
     stress = 1e4 / (turning * degrees**2)
-    factors, _ = nnls(
+    factors = lsq_linear(
         np.vstack([stress[:, None] * changes * positive, np.eye(len(rates))]),
         np.append(stress * (exact - changes @ negative), np.ones(len(rates))),
-        maxiter=100 * len(rates),
-    )
+        bounds=(0, np.inf),
+        method="bvls",
+        tol=1e-14,
+        max_iter=100 * len(rates),
+    ).x
     return np.asarray(factors * positive + negative)
