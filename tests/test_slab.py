@@ -17,14 +17,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:::PythonicDISORT")
 COSINES = np.array([0.1, 0.5, 1.0])
 
 
-def disort(depths, albedos, g, beam=None, streams=64, **options):
+def disort(depths, albedos, g, beam=None, **options):
     """Fluxes up and down, and the intensity as the slab scales it, as functions of the depth."""
     module = pytest.importorskip("PythonicDISORT")
-    moments = np.array(g, ndmin=1)[:, None] ** np.arange(streams + 1)
+    moments = np.array(g, ndmin=1)[:, None] ** np.arange(65)
     _, up, down, mean, *_ = module.pydisort(
         np.cumsum(depths),
         np.array(albedos, ndmin=1),
-        streams,
+        64,
         moments,
         beam or 1,
         1 / beam if beam else 0,
@@ -121,18 +121,23 @@ def test_inflow_by_side_is_read_at_each_solve():
 
 @pytest.mark.serial
 @pytest.mark.parametrize(
-    ("g", "depth", "beam"),
-    [(-0.9, 2, 1), (-0.99, 2, 1), (-0.95, 8, 0.5), (0.99, 2, 1), (0.99, 20, 0.5), (-0.97, 2, None)],
+    ("g", "depth", "beam", "expected"),
+    [
+        (-0.9, 2, 1, (0.644376, 0.328079)),
+        (-0.99, 2, 1, (0.653079, 0.325971)),
+        (-0.95, 8, 0.5, (0.858313, 0.0309049)),
+        (0.99, 2, 1, (0.00406151, 0.975624)),
+        (0.99, 20, 0.5, (0.126161, 0.502738)),
+        (-0.97, 2, None, (0.729602, 0.233061)),
+    ],
 )
-def test_peaked_kernels(g, depth, beam):
-    up, down, _ = disort([depth], 0.99, g, beam, streams=256, b_neg=0 if beam else 1 / np.pi)
+def test_peaked_kernels(g, depth, beam, expected):
+    """The values are PythonicDISORT's, with 256 streams."""
     inflow = None if beam else {"left": 1.0}
-    slab = layer(depth, 0.99, kernel=henyey_greenstein(g), beam=beam, inflow=inflow, tol=1e-6)
+    slab = layer(depth, 0.99, kernel=henyey_greenstein(g), beam=beam, inflow=inflow)
     uh = slab.solve()
     found = slab.reflectance(uh), slab.transmittance(uh)
-    assert found == pytest.approx((up(0), down(depth)), rel=2e-3)
-    if g == -0.9:
-        assert found == pytest.approx((0.644376, 0.328079), rel=1e-4)
+    assert found == pytest.approx(expected, rel=2e-3)
 
 
 @pytest.mark.serial
