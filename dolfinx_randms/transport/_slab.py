@@ -16,7 +16,7 @@ from .._backend import validate
 from .._backend.parallel import anywhere, collective, reduce_array, require_same
 from .._backend.types import Floats, Mask
 from .._layout.patches import Patches
-from .._layout.system import DEFAULT_TOL
+from .._method.settings import DEFAULT_TOL
 from .._problem.settings import shared_arguments
 from .._problem.tracking import require_ghosts
 from . import _collisions, _resolution, _tags
