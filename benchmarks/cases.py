@@ -164,6 +164,30 @@ def rough(domain: mesh.Mesh, contrast: float = 100, n: int = 12) -> fem.Function
     return rms.media.from_array(domain, contrast**exponents)
 
 
+def fibres(domain: mesh.Mesh, across: int, defects: int = 3, contrast: float = 1e3) -> fem.Function:
+    """Stiff discs or balls on a lattice, ``across`` an axis, of which a few are missing."""
+    dim, medium = domain.geometry.dim, fem.Function(fem.functionspace(domain, ("DG", 0)))
+    x = medium.function_space.tabulate_dof_coordinates()[:, :dim] * across
+    present = np.ones((across,) * dim, dtype=bool)
+    present[tuple(np.random.default_rng(0).integers(across, size=(dim, defects)))] = False
+    inside = np.linalg.norm(x % 1 - 0.5, axis=1) < 0.33
+    medium.x.array[:] = np.where(inside & present[tuple(x.astype(int).T)], contrast, 1)
+    return medium
+
+
+def elastic(medium: fem.Function, data: Callable | None = None, where: Sequence = ()) -> Case:
+    """Linear elasticity without loads, with displacements given on the boundary or a part of it."""
+    domain = medium.function_space.mesh
+    dim = domain.geometry.dim
+    V = fem.functionspace(domain, ("Lagrange", 1, (dim,)))
+    u, v, g = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    g.interpolate(data or (lambda x: np.array([sines(x), x[0] * x[1], x[2]])[:dim]))
+    L = ufl.inner(constant(domain, np.zeros(dim)), v) * ufl.dx
+    case = Case(None, L, [dirichlet(g, *where)], None, medium, g)
+    case.a = ufl.inner(case.flux(u), ufl.sym(ufl.grad(v))) * ufl.dx
+    return case
+
+
 def paper(comm: MPI.Comm = WORLD) -> Case:
     """The paper's elliptic example."""
     return diffusion(rms.media.oscillatory(square(100, comm)), (5, 5), 10)

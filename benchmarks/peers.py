@@ -7,6 +7,12 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse as sp
+
+try:
+    import pypardiso
+except ImportError:
+    pypardiso = None
 
 MUMPS_ORDERINGS = {"AMD": 0, "AMF": 2, "QAMD": 6, "SCOTCH": 3, "METIS": 5}
 _SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
@@ -49,14 +55,32 @@ def mumps(A: PETSc.Mat, ordering: str) -> PETSc.KSP:
     return direct(A, pc_factor_mat_solver_type="mumps", mat_mumps_icntl_7=MUMPS_ORDERINGS[ordering])
 
 
-def fastest_mumps(A: PETSc.Mat, names: list[str]) -> tuple[str, float, PETSc.KSP]:
-    """The ordering with which MUMPS factorises soonest, its seconds, and that factorisation."""
-    best = None
-    for name in names:
-        start, ksp = time.perf_counter(), mumps(A, name)
-        trial = name, time.perf_counter() - start, ksp
-        best = min(best or trial, trial, key=lambda entry: entry[1])
-    return best
+class Pardiso:
+    """MKL's PARDISO through ``pypardiso``, as a Cholesky factorisation with no refinement."""
+
+    def __init__(self, A: PETSc.Mat) -> None:
+        starts, columns, values = A.getValuesCSR()
+        upper = sp.triu(sp.csr_matrix((values, columns, starts), A.size), format="csr")
+        self._solver = solver = pypardiso.PyPardisoSolver(mtype=2, size_limit_storage=0)
+        for index, value in {1: 1, 2: 2, 8: 0}.items():
+            solver.set_iparm(index, value)
+        solver.factorize(upper)
+        self._matrix = upper.data, upper.indptr + 1, upper.indices + 1
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Back-substitute. The library's own ``solve`` would compare and convert the matrix."""
+        solver = self._solver
+        one, kind, phase, size, quiet, error = np.int32([[1, 2, 33, b.size, 0, 0]]).T
+        arrays = (solver.pt, one, one, kind, phase, size, *self._matrix, solver.perm, one)
+        arrays += (solver.iparm, quiet, b.array_r, x.array_w, error)
+        kinds = solver._mkl_pardiso.argtypes
+        solver._mkl_pardiso(*(a.ctypes.data_as(k) for a, k in zip(arrays, kinds, strict=True)))
+        if error[0]:
+            raise RuntimeError(f"PARDISO failed with error {error[0]}.")
+
+    def destroy(self) -> None:
+        """Free the factor."""
+        self._solver.free_memory(everything=True)
 
 
 def gamg(A: PETSc.Mat, setting: str) -> PETSc.KSP:
@@ -69,14 +93,14 @@ def gamg(A: PETSc.Mat, setting: str) -> PETSc.KSP:
     return create(A, ksp_type="cg", pc_type="gamg", **options)
 
 
-def stop_at_error(ksp: PETSc.KSP, b: PETSc.Vec, exact: PETSc.Vec, error: float) -> None:
+def stop_at_error(ksp: PETSc.KSP, b: PETSc.Vec, exact: np.ndarray, error: float) -> None:
     """Make a Krylov solver do just the iterations that reach an error, as if it knew the answer."""
     x, low, high = b.duplicate(), 0, 1
 
     def enough(count: int) -> bool:
         ksp.setTolerances(max_it=count)
         ksp.solve(b, x)
-        return np.linalg.norm(x.array_r - exact.array_r) <= error * exact.norm()
+        return np.linalg.norm(x.array_r - exact) <= error * np.linalg.norm(exact)
 
     while not enough(high):
         low, high = high, 2 * high

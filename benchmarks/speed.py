@@ -1,9 +1,9 @@
-"""Time this package against MUMPS, PETSc's own factorisation, and CG with GAMG.
+"""Time this package, with its default settings, against direct solvers and CG with GAMG.
 
-    python benchmarks/speed.py [--output output] [2d spe10 3d slab scaling]
+    python benchmarks/speed.py [--output output] [PART ...]
 
-Run it on one rank of an idle machine. Solvers take turns, so that a machine that speeds up or slows
-down affects all alike, and each figure is a median. It writes speed.md and speed.png.
+Run it on one rank of an idle machine. Each part runs in a process of its own, on one thread. It
+writes speed.md and speed.png, and fails if one of our answers misses a tolerance.
 """
 
 import argparse
@@ -12,14 +12,11 @@ import os
 import resource
 import subprocess
 import sys
-import time
-from collections.abc import Callable
-from functools import partial
+import tempfile
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -28,290 +25,111 @@ import cases
 import dolfinx_randms as rms
 import peers
 from peers import seconds
-from workloads import WORKLOADS, Elliptic, Workload, oscillatory
+from race import EARLIER, OURS, SET_UP, Race
+from workloads import WORKLOADS, plane
 
-OURS, FIXED, BATCH = "ours, tol", "ours, samples", 64
-COPIES = "ours, samples, a whole copy a rank"  # shows how much the cores slow each other
-Table = dict[str, dict[str, float]]  # seconds or errors, by work and solver
-
-
-def medians(
-    actions: dict[str, Callable[[], object]], rounds: int, prepare: Callable[[], object] = int
-) -> dict[str, float]:
-    """Time the actions in turn, after one round that warms them up."""
-    times = []
-    for _ in range(rounds + 1):
-        prepare()
-        times.append([seconds(action) for action in actions.values()])
-    return dict(zip(actions, np.median(times[1:], axis=0).tolist(), strict=True))
-
-
-class Race:
-    """All solvers on one workload."""
-
-    def __init__(self, work: Workload) -> None:
-        self.work, self.rng = work, np.random.default_rng(0)
-        self.times: Table = {}
-        self.errors: Table = {}
-        self.ours: dict[str, Any] = {}
-        self.peers: dict[str, PETSc.KSP] = {}
-
-    def set_up(self) -> None:
-        """Build every solver, assembly included."""
-        work = self.work
-        self.ours[FIXED] = work.build(samples=work.samples)
-        self.A = A = work.matrix(self.ours[FIXED])
-        ordering, first, self.peers["MUMPS"] = peers.fastest_mumps(A, work.orderings)
-        self.notes = [f"{A.size[0]:,} unknowns", f"MUMPS ordering {ordering}"]
-
-        def assembly() -> float:
-            if isinstance(work, Elliptic):
-                return seconds(lambda: work.matrix().destroy())
-            return self.ours[FIXED].report.timings["assembly"]
-
-        def timed(group: dict[str, Any], name: str, make: Callable[[], Any]) -> float:
-            group.pop(name, None)
-            return seconds(lambda: group.update({name: make()})) + (
-                assembly() if group is self.peers else 0
-            )
-
-        rounds = [(self.ours[FIXED].report.timings["offline"], first + assembly())] + [
-            (
-                timed(self.ours, FIXED, partial(work.build, samples=work.samples)),
-                timed(self.peers, "MUMPS", partial(peers.mumps, A, ordering)),
-            )
-            for _ in range(2 * work.quick)
-        ]
-        row = self.times["set-up"] = dict(
-            zip((FIXED, "MUMPS"), np.median(rounds, axis=0).tolist(), strict=True)
-        )
-        row[OURS] = timed(self.ours, OURS, partial(work.build, tol=work.tol))
-        self.notes += [
-            f"{name}: {p.report.num_coarse_dofs:,} coarse unknowns" for name, p in self.ours.items()
-        ]
-        if work.native:
-            row["PETSc"] = timed(
-                self.peers,
-                "PETSc",
-                partial(peers.direct, A, pc_factor_mat_ordering_type=work.native),
-            )
-        self.b, self.x = A.createVecs()
-        if isinstance(work, Elliptic):
-            self.new_data()
-            speeds = {}
-            for setting in peers.GAMG_SETTINGS:
-                self.peers["GAMG"] = peers.gamg(A, setting)
-                self.match_error()
-                speeds[setting] = medians(
-                    {"": partial(self.peers["GAMG"].solve, self.b, self.x)}, 3
-                )[""]
-            best = min(speeds, key=speeds.__getitem__)
-            row["GAMG"] = timed(self.peers, "GAMG", partial(peers.gamg, A, best))
-            self.notes.append(f"GAMG setting: {best}")
-
-    def new_data(self) -> None:
-        """Draw new boundary data, and assemble it."""
-        self.work.new_data(list(self.ours.values()), self.rng)
-        self.b.array[:] = self.work.vector(self.ours[OURS])
-
-    def exact(self) -> PETSc.Vec:
-        """The solution for the current right-hand side, checked by its residual."""
-        x = self.b.duplicate()
-        self.peers["MUMPS"].solve(self.b, x)
-        if (self.A * x - self.b).norm() > 1e-7 * self.b.norm():
-            raise RuntimeError("The reference solution is wrong.")
-        return x
-
-    def match_error(self) -> None:
-        """Let GAMG stop at the error that we reach on the current right-hand side."""
-        if "GAMG" in self.peers:
-            exact = self.exact()
-            self.ours[OURS].apply(self.b, self.x)
-            peers.stop_at_error(
-                self.peers["GAMG"], self.b, exact, (self.x - exact).norm() / exact.norm()
-            )
-
-    def record(
-        self,
-        name: str,
-        actions: dict[str, Callable[[], np.ndarray]],
-        rounds: int,
-        prepare: Callable[[], object] = int,
-    ) -> None:
-        """Time one kind of work, and check each solver's last answer."""
-        self.times[name] = medians(actions, rounds, prepare)
-        exact = actions["MUMPS"]().copy()
-        self.errors[name] = {
-            solver: float(
-                np.max(np.linalg.norm(action() - exact, axis=0) / np.linalg.norm(exact, axis=0))
-            )
-            for solver, action in actions.items()
-        }
-
-    def queries(self) -> None:
-        """Time each kind of query."""
-        b, x, work = self.b, self.x, self.work
-
-        def answer(solve: Callable[[Any, Any], object], b: Any = b, x: Any = x) -> np.ndarray:
-            solve(b, x)
-            return x.array_r if isinstance(x, PETSc.Vec) else x.getDenseArray(readonly=True)
-
-        def from_forms(ksp: PETSc.KSP, matrix: bool = False) -> np.ndarray:
-            if matrix:
-                work.matrix(None, self.A)
-            b.array[:] = work.vector(self.ours[OURS])
-            return answer(ksp.solve)
-
-        assembled = {name: partial(answer, p.apply) for name, p in self.ours.items()}
-        assembled |= {name: partial(answer, ksp.solve) for name, ksp in self.peers.items()}
-        whole = {name: lambda p=p: p.solve().x.array for name, p in self.ours.items()}
-        self.new_data()
-        self.match_error()
-        self.record("new data, apply", assembled, 15)
-        self.record(
-            "new data, solve()",
-            whole | {n: partial(from_forms, k) for n, k in self.peers.items()},
-            7,
-        )
-
-        B = PETSc.Mat().createDense((b.size, BATCH), comm=PETSc.COMM_SELF).setUp()
-        for column in B.getDenseArray().T:
-            self.new_data()
-            column[:] = b.array_r
-        B.assemble()
-        X = B.duplicate()
-        many = {name: p.apply for name, p in self.ours.items()} | {
-            "MUMPS": self.peers["MUMPS"].getPC().matApply
-        }
-        self.record(
-            f"{BATCH} new data, apply", {n: partial(answer, f, B, X) for n, f in many.items()}, 3
-        )
-        B.destroy()
-        X.destroy()
-        if not isinstance(work, Elliptic):
-            return
-
-        b.array[:] = work.source()
-        self.match_error()
-        self.record("source everywhere, apply", assembled, 3)
-        if not work.quick:
-            return
-
-        # A peer may keep its symbolic work. PETSc's own factorisation is far too slow to repeat.
-        self.new_data()
-        self.match_error()
-        cells = work.inclusion(self.ours[OURS].patches)
-        original = work.case.medium.x.array[cells]
-
-        def change() -> None:
-            work.case.medium.x.array[cells] = original * self.rng.uniform(2, 20)
-
-        again = {n: partial(from_forms, k, True) for n, k in self.peers.items() if n != "PETSc"}
-        self.record("new inclusion, solve()", whole | again, 3, change)
-
-    def markdown(self) -> tuple[list[str], bool]:
-        """The table, and whether the errors that we promise were reached."""
-        solvers = [OURS, FIXED, *self.peers]
-        lines = [
-            f"{'; '.join(self.notes)}.",
-            "",
-            f"| Seconds (error) | {' | '.join(solvers)} |",
-            "|---" * (len(solvers) + 1) + "|",
-        ]
-        for name, row in self.times.items():
-            errors = self.errors.get(name, {})
-            cells = [
-                f"{row[s]:.3g}" + (f" ({errors[s]:.0e})" if errors.get(s) else "")
-                if s in row
-                else ""
-                for s in solvers
-            ]
-            lines.append(f"| {name} | {' | '.join(cells)} |")
-        for ours in (OURS, FIXED):
-            cells = [
-                "" if s not in self.peers else break_even(self.times, ours, s) for s in solvers
-            ]
-            lines.append(f"| break-even, {ours} | {' | '.join(cells)} |")
-        # apply does not check data of a kind that the bases were not sized for.
-        worst = max(
-            error
-            for name, row in self.errors.items()
-            if "source" not in name
-            for solver, error in row.items()
-            if solver != "GAMG"
-        )
-        return lines, worst <= self.work.tol
-
-
-def break_even(times: Table, ours: str, peer: str) -> str:
-    """From how many queries on we have spent less time in all."""
-    extra = times["set-up"][ours] - times["set-up"][peer]
-    saved = times["new data, apply"][peer] - times["new data, apply"][ours]
-    return "never" if saved <= 0 else f"{max(1, int(np.ceil(extra / saved)))}"
+TOLERANCES = 1e-4, 1e-3
+Table = dict[str, dict[str, float]]  # seconds, by kind of work and solver
 
 
 def child(*arguments: object, ranks: int = 1) -> Any:
     """Run one job of this script in fresh processes, with one thread each."""
-    command = [
-        *(["mpirun", "-n", str(ranks)] if ranks > 1 else []),
-        sys.executable,
-        __file__,
-        "--job",
-        *map(str, arguments),
-    ]
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    threads = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
     output = subprocess.run(
-        command, env=environment, check=True, stdout=subprocess.PIPE, text=True
+        [*launcher, sys.executable, __file__, "--job", *map(str, arguments)],
+        env=os.environ | threads,
+        check=True,
+        stdout=subprocess.PIPE,
+        text=True,
     ).stdout
     return json.loads(output.splitlines()[-1])
 
 
-def job(kind: str, *arguments: str) -> Any:
-    """A race, or one solver alone so that its memory can be measured."""
-    if kind == "race":
-        race = Race(WORKLOADS[arguments[0]]())
-        race.set_up()
-        race.queries()
-        return race.times, *race.markdown()
-    work = oscillatory(int(arguments[0]), MPI.COMM_SELF if kind == COPIES else MPI.COMM_WORLD)
+def race_job(name: str) -> Any:
+    """All solvers on one workload."""
+    race = Race(WORKLOADS[name]())
+    for query in race.work.queries:
+        getattr(race, query)()
+    return race.times, race.errors, race.notes
+
+
+def alone_job(solver: str, name: str) -> Any:
+    """The seconds to a first solution, and the peak MiB of a rank. A number is a mesh's side."""
+    work = plane(int(name)) if name.isdigit() else WORKLOADS[name]()
     MPI.COMM_WORLD.barrier()
-    if kind == "MUMPS":
 
-        def run() -> None:
-            A = work.matrix()
-            x, b = A.createVecs()
-            b.array[:] = work.vector()
-            peers.mumps(A, "AMF").solve(b, x)
+    def mumps() -> None:
+        A = work.matrix()
+        x, b = A.createVecs()
+        b.array[:] = work.vector()
+        peers.mumps(A, "AMF").solve(b, x)
 
-        elapsed = seconds(run)
-    else:
-        start = time.perf_counter()
-        patches = rms.create_patches(work.case.V.mesh, (int(arguments[0]) // 64) ** 2, 16)
-        problem = work.build(patches=patches, **({} if kind == OURS else {"samples": work.samples}))
-        elapsed = time.perf_counter() - start
+    def ours() -> None:
+        problem = work.build()
         problem.solve()
-    return max(MPI.COMM_WORLD.allgather(elapsed)), resource.getrusage(
-        resource.RUSAGE_SELF
-    ).ru_maxrss / 1024
+        if solver != OURS:
+            (x, b), source = problem.A.createVecs(), work.sources(np.random.default_rng(0))
+            for _ in range(EARLIER):
+                b.array[:] = source()
+                problem.apply(b, x, check=True)
+
+    found = seconds(mumps if solver == "MUMPS" else ours), resource.getrusage(0).ru_maxrss / 1024
+    return np.max(MPI.COMM_WORLD.allgather(found), axis=0).tolist()
 
 
-def scaling() -> list[str]:
-    """Set-up time and peak memory in 2D, with patches of 64², each run in its own process."""
-    repeated = [(FIXED, 640, 1), (FIXED, 1024, 1), (FIXED, 1024, 2), (COPIES, 1024, 2)]
-    results: dict[tuple[str, int, int], list[Any]] = {}
-    for kind, cells, ranks in [
-        ("MUMPS", 1024, 1),
-        (OURS, 1024, 1),
-        *repeated,
-        (FIXED, 2048, 1),
-        *repeated * 2,
-    ]:
-        results.setdefault((kind, cells, ranks), []).append(child(kind, cells, ranks=ranks))
-    lines = ["| Solver | Mesh | Ranks | Set-up, s | Peak MiB a rank |", "|---" * 5 + "|"]
-    for (kind, cells, ranks), runs in results.items():
-        elapsed, memory = np.median(runs, axis=0)
-        lines.append(f"| {kind} | {cells}² | {ranks} | {elapsed:.3g} | {memory:.0f} |")
-    return lines
+def files_job(patches: str) -> Any:
+    """The seconds to set up, to save, and to load and solve, and the file's MiB."""
+    case = plane().case
+    layout = rms.create_patches(case.V.mesh, int(patches), 4) if int(patches) else None
+    problem = case.build(patches=layout)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "basis.h5"
+        times = [problem.report.timings["offline"], seconds(lambda: problem.save(path))]
+        times.append(seconds(lambda: case.build(basis=path).solve()))
+        return problem.patches.num_patches, *times, path.stat().st_size / 2**20
+
+
+def table(head: list[str], rows: list[list[str]]) -> list[str]:
+    """The lines of a Markdown table."""
+    return [f"| {' | '.join(row)} |" for row in [head, ["---"] * len(head), *rows]]
+
+
+def break_even(times: Table, peer: str) -> str:
+    """From how many sets of boundary data on we have spent less time in all."""
+    first, each = times[SET_UP], times["new data, apply"]
+    extra, saved = first[OURS] - first[peer], each[peer] - each[OURS]
+    return "never" if saved <= 0 else f"{max(1, int(np.ceil(extra / saved)))}"
+
+
+def race_table(times: Table, errors: dict[str, list[float]], notes: list[str]) -> list[str]:
+    """Seconds, with each peer's over ours in brackets."""
+    others, rows = [name for name in times[SET_UP] if name != OURS], []
+    for name, row in times.items():
+        cells = [f"{row[s]:.3g} ({row[s] / row[OURS]:.2g}x)" if s in row else "" for s in others]
+        found = ", ".join(f"{error:.0e}" for error in errors.get(name, ()))
+        rows.append([name, f"{row[OURS]:.3g}", *cells, found])
+    if "new data, apply" in times:
+        rows.append(["break-even", "", *(break_even(times, peer) for peer in others), ""])
+    return [f"{'; '.join(notes)}.", "", *table(["Seconds", OURS, *others, "Our errors"], rows)]
+
+
+def memory() -> list[str]:
+    """Each solver in a process of its own, and ours on other sizes and on two ranks."""
+    runs = [(solver, name, 1) for name in ("1024", "composite") for solver in ("MUMPS", OURS)]
+    runs += [(f"{OURS}, and {EARLIER} sources", "1024", 1), (OURS, "1024", 2)]
+    runs += [(OURS, "512", 1), (OURS, "2048", 1)]
+    rows = [
+        [solver, name, str(ranks), *map("{:.4g}".format, child("alone", solver, name, ranks=ranks))]
+        for solver, name, ranks in runs
+    ]
+    return table(["Solver", "Mesh", "Ranks", "Seconds", "Peak MiB a rank"], rows)
+
+
+def files() -> list[str]:
+    """Saved bases on the 2D workload: with the default patches, and with ten times as many."""
+    rows = [[*map("{:.4g}".format, child("files", count))] for count in (0, 2560)]
+    return table(["Patches", "Set-up, s", "Save, s", "Load and solve, s", "MiB"], rows)
 
 
 def draw(results: dict[str, Table], path: Path) -> None:
@@ -320,56 +138,53 @@ def draw(results: dict[str, Table], path: Path) -> None:
         1, len(results), figsize=(4 * len(results), 3.8), layout="constrained", squeeze=False
     )
     queries = np.geomspace(1, 1e4)
-    colours = {
-        OURS: "tab:red",
-        FIXED: "tab:orange",
-        "MUMPS": "tab:blue",
-        "PETSc": "tab:purple",
-        "GAMG": "tab:green",
-    }
+    colours = {OURS: "C3", "MUMPS": "C0", "PETSc": "C4", "PARDISO": "C1", "GAMG": "C2"}
     for ax, (name, times) in zip(axes[0], results.items(), strict=True):
-        first, each = times["set-up"], times["new data, apply"]
-        for solver in each:
-            ax.loglog(
-                queries, first[solver] + queries * each[solver], color=colours[solver], label=solver
-            )
-        points = [break_even(times, OURS, peer) for peer in each if peer not in (OURS, FIXED)]
-        if "never" not in points:
-            n = max(map(int, points))
-            ax.plot(n, first[OURS] + n * each[OURS], "ko", label=f"break-even: {n}")
-        ax.set(title=name, xlabel="queries", ylabel="total seconds")
+        for solver, each in times["new data, apply"].items():
+            total = times[SET_UP][solver] + queries * each
+            ax.loglog(queries, total, colours[solver], label=solver, lw=1.5 + (solver == OURS))
+        ax.set(title=name, xlabel="sets of boundary data", ylabel="total seconds")
         ax.legend()
     figure.savefig(path, dpi=110)
 
 
 def main() -> None:
     """Run the parts that were asked for."""
+    others = {"memory": memory, "files": files}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", default=[*WORKLOADS, "scaling"])
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join([*WORKLOADS, *others])}")
     parser.add_argument("--output", type=Path, default=Path("output"))
     parser.add_argument("--job", nargs="+", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.job:
-        result = job(*args.job)
+        result = {"race": race_job, "alone": alone_job, "files": files_job}[args.job[0]](
+            *args.job[1:]
+        )
         if MPI.COMM_WORLD.rank == 0:
             print(json.dumps(result))
         return
     args.output.mkdir(parents=True, exist_ok=True)
-    results, text, inaccurate = {}, "", []
-    for part in args.parts:
-        if part == "scaling":
-            lines = scaling()
+    drawn, text, inaccurate = {}, "", []
+    for part in args.parts or [*WORKLOADS, *others]:
+        if part in others:
+            lines = others[part]()
         elif part == "spe10" and not cases.SPE10.is_dir():
             lines = ["Skipped: set SPE10_DIR to the folder of the layers."]
         else:
-            results[part], lines, accurate = child("race", part)
-            inaccurate += [] if accurate else [part]
-            draw(results, args.output / "speed.png")
+            times, errors, notes = child("race", part)
+            lines = race_table(times, errors, notes)
+            # Without a check, data of a kind that the bases were not sized for has no promise.
+            errors.pop("new source, apply", None)
+            if any(e > t for row in errors.values() for e, t in zip(row, TOLERANCES, strict=False)):
+                inaccurate.append(part)
+            if part in ("2d", "spe10", "composite", "slab"):
+                drawn[part] = times
+                draw(drawn, args.output / "speed.png")
         section = "\n".join([f"### {part}", "", *lines, "", ""])
         print(section, end="", flush=True)
         (args.output / "speed.md").write_text(text := text + section)
     if inaccurate:
-        raise SystemExit(f"An error is above its target in: {', '.join(inaccurate)}.")
+        raise SystemExit(f"An error is above its tolerance in: {', '.join(inaccurate)}.")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The large problems of the speed benchmark, and the queries put to them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -18,29 +18,31 @@ import dolfinx_randms as rms
 
 @dataclass
 class Workload:
-    """A problem, with the settings that reach its error.
+    """A problem, and what to time on it.
 
     Attributes:
         case: The problem.
-        tol: The error that every solver must reach.
-        samples: A fixed number of samples that reaches it.
         orderings: The MUMPS orderings worth trying. In 2D, nested dissection is slow to compute.
+            Without any, the problem is too large for the direct solvers.
         native: The ordering for PETSc's own factorisation, where that is practical.
-        options: Further settings of ours.
-        quick: Whether factorisations are quick enough to time three times, and to update.
+        queries: The methods of ``Race`` to run.
+        repeats: How many times to take each set-up.
     """
 
     case: Any
-    tol: float
-    samples: int
     orderings: list[str]
     native: str | None
-    options: dict[str, Any] = field(default_factory=dict)
-    quick: bool = True
+    queries: tuple[str, ...]
+    repeats: int = 1
 
-    def build(self, **options: Any) -> Any:
-        """Run our offline stage."""
-        return self.case.build(progress=False, **self.options, **options)
+    def build(self) -> Any:
+        """Run our offline stage, with the default settings."""
+        return self.case.build(progress=False)
+
+
+def _waves(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A sum of three random waves, each with up to one period along an axis of the unit box."""
+    return np.cos(rng.uniform(-6, 6, (3, 3)) @ points + rng.uniform(0, 7, (3, 1))).sum(axis=0)
 
 
 @dataclass
@@ -49,6 +51,10 @@ class Elliptic(Workload):
 
     def __post_init__(self) -> None:
         self._a, self._L = fem.form(self.case.a), fem.form(self.case.L)
+        V = self.case.V
+        self._fixed = np.concatenate([bc.dof_indices()[0] for bc in self.case.bcs])
+        self._extent = V.mesh.geometry.x.max(axis=0).clip(1)[:, None]
+        self._edge = V.tabulate_dof_coordinates()[self._fixed // V.dofmap.index_map_bs].T
 
     def matrix(self, problem: Any = None, A: PETSc.Mat | None = None) -> PETSc.Mat:
         """Assemble the matrix, into ``A`` if given."""
@@ -66,25 +72,30 @@ class Elliptic(Workload):
         fem.apply_lifting(b.array, [self._a], [self.case.bcs])
         b.scatter_reverse(la.InsertMode.add)
         self.case.bcs[0].set(b.array)
-        return b.array
+        return b.array[: b.index_map.size_local * b.block_size]
 
-    def new_data(self, problems: list[Any], rng: np.random.Generator) -> None:
-        """Set Dirichlet data that is a sum of three random waves."""
-        x = self.case.V.mesh.geometry.x
-        waves, phases = (
-            rng.uniform(-6, 6, (3, 3)) / x.max(axis=0).clip(1),
-            rng.uniform(0, 7, (3, 1)),
-        )
-        dofs = self.case.bcs[0].dof_indices()[0]
-        if not hasattr(self, "_points"):
-            self._points = self.case.V.tabulate_dof_coordinates()[dofs].T
-        self.case.boundary.x.array[dofs] = np.cos(waves @ self._points + phases).sum(axis=0)
+    def give_rigid_motions(self, A: PETSc.Mat) -> None:
+        """Tell the matrix of plane elasticity its near-null space, which GAMG needs."""
+        if self.case.V.dofmap.index_map_bs == 2:
+            points = self.case.V.tabulate_dof_coordinates()[:, :2].copy()
+            vector = PETSc.Vec().createWithArray(points.ravel(), bsize=2, comm=A.comm)
+            A.setNearNullSpace(PETSc.NullSpace().createRigidBody(vector))
 
-    def source(self) -> np.ndarray:
-        """The right-hand side of a unit source with zero Dirichlet data."""
-        b = fem.assemble_vector(fem.form(ufl.conj(self.case.a.arguments()[0]) * ufl.dx)).array
-        b[self.case.bcs[0].dof_indices()[0]] = 0
-        return b
+    def new_data(self, problem: Any, rng: np.random.Generator) -> None:
+        """Set smooth random Dirichlet data, in each component."""
+        bs = self.case.V.dofmap.index_map_bs
+        for component in range(bs):
+            mine = self._fixed % bs == component
+            points = self._edge[:, mine] / self._extent
+            self.case.boundary.x.array[self._fixed[mine]] = _waves(points, rng)
+
+    def sources(self, rng: np.random.Generator) -> Callable[[], np.ndarray]:
+        """Gives right-hand sides of smooth random sources, with zero Dirichlet data."""
+        V = self.case.V
+        points = V.tabulate_dof_coordinates().T / self._extent
+        mass = fem.assemble_vector(fem.form(ufl.conj(ufl.TestFunction(V)) * ufl.dx)).array.copy()
+        mass[self._fixed] = 0
+        return lambda: mass * _waves(points, rng)
 
     def inclusion(self, patches: rms.Patches) -> np.ndarray:
         """The cells of a ball inside a patch near the middle, two thirds as wide as the patch."""
@@ -94,6 +105,29 @@ class Elliptic(Workload):
         cells = patches.cells(int(patch))
         offsets = (x[cells] - centres[patch]) / np.ptp(x[cells], axis=0).clip(1e-300)
         return cells[np.linalg.norm(offsets, axis=1) < 1 / 3]
+
+
+class Heat(Elliptic):
+    """Backward Euler steps from zero, under a hot spot that goes once round a circle."""
+
+    steps, dt = 200, 1e-3
+
+    def __post_init__(self) -> None:
+        case = self.case
+        v, u = case.a.arguments()
+        self.old, self._source = fem.Function(case.V), fem.Function(case.V)
+        case.boundary.x.array[:] = 0
+        case.a = ufl.inner(u, v) * ufl.dx + self.dt * case.a
+        case.L = ufl.inner(self.old + self.dt * self._source, v) * ufl.dx
+        self._points = case.V.tabulate_dof_coordinates().T[:2].copy()
+        self.move_source(0)
+        super().__post_init__()
+
+    def move_source(self, step: int) -> None:
+        """Put the hot spot where it is at a step."""
+        angle = 2 * np.pi * step / self.steps
+        x, y = self._points - 0.5 - 0.28 * np.array([[np.cos(angle)], [np.sin(angle)]])
+        self._source.x.array[:] = np.exp(-(x**2 + y**2) / 0.06**2)
 
 
 class Slab(Workload):
@@ -107,34 +141,56 @@ class Slab(Workload):
         """Assemble the right-hand side."""
         return problem._assemble_vector()
 
-    def new_data(self, problems: list[Any], rng: np.random.Generator) -> None:
+    def new_data(self, problem: Any, rng: np.random.Generator) -> None:
         """Set an inflow that is a random wave in the direction."""
         level, wave, phase = rng.uniform(1, 6, 3)
-        for problem in problems:
-            problem.inflow = lambda x, v: level + x + np.sin(wave * v + phase)
+        problem.inflow = lambda x, v: level + x + np.sin(wave * v + phase)
 
 
-def oscillatory(cells: int = 1024, comm: MPI.Comm = MPI.COMM_WORLD) -> Elliptic:
-    """The paper's medium, with eight cells to a period."""
-    case = cases.diffusion(rms.media.oscillatory(cases.square(cells, comm), 8 / cells))
-    return Elliptic(case, 1e-4, 20, ["AMD", "AMF", "QAMD"], "nd")
+def oscillatory(domain: Any, eps: float) -> cases.Case:
+    """The paper's medium, times a slow factor so that no two patches are equal."""
+    medium = rms.media.oscillatory(domain, eps)
+    x = medium.function_space.tabulate_dof_coordinates().T
+    medium.x.array[:] *= 1 + x[0] * x[1] / 5 + x[2] * (x[0] + 2 * x[1]) / 10
+    return cases.diffusion(medium)
 
 
+def plane(cells: int = 1024, comm: MPI.Comm = MPI.COMM_WORLD) -> Elliptic:
+    """That medium in 2D, with eight cells to a period."""
+    case = oscillatory(cases.square(cells, comm), 8 / cells)
+    queries = ("boundary_data", "batch", "sources", "inclusion")
+    return Elliptic(case, _2D, "nd", queries, repeats=3)
+
+
+def slab() -> Slab:
+    """A thick slab whose scattering varies, so that no two patches are equal."""
+    case = cases.slab(2**-10, cells=2000)
+    x = ufl.SpatialCoordinate(case.mesh)[0]
+    case.arguments["scattering"] = 1 + x**2 / 5
+    return Slab(case, ["AMD", "AMF"], "rcm", ("boundary_data", "batch"))
+
+
+_2D, _DATA = ["AMD", "AMF"], ("boundary_data",)
 WORKLOADS: dict[str, Callable[[], Workload]] = {
-    "2d": oscillatory,
+    "2d": plane,
+    "heat": lambda: Heat(oscillatory(cases.square(1024), 2**-7), ["AMF"], None, ("heat",)),
     "spe10": lambda: Elliptic(
-        cases.spe10(85, layout=None), 1e-4, 30, ["AMD", "AMF", "QAMD", "METIS"], "nd"
+        cases.spe10(85, layout=None), _2D, "nd", ("boundary_data", "batch", "sources"), repeats=5
     ),
     "3d": lambda: Elliptic(
-        cases.diffusion(rms.media.oscillatory(cases.cube(64), 1 / 8)),
-        1e-3,
-        70,
-        ["SCOTCH", "METIS"],
-        None,
-        {"coupling": "galerkin"},
-        quick=False,
+        oscillatory(cases.cube(64), 1 / 8), ["METIS"], None, ("learnt_boundary_data",)
     ),
-    "slab": lambda: Slab(
-        cases.slab(2**-10, cells=2000), 1e-4, 4, ["AMD", "AMF"], "rcm", quick=False
+    "slab": slab,
+    "composite": lambda: Elliptic(
+        cases.diffusion(cases.fibres(cases.square(1024), 32)), _2D, None, _DATA, repeats=3
+    ),
+    "composite-elastic": lambda: Elliptic(
+        cases.elastic(cases.fibres(cases.square(512), 16)), _2D, None, _DATA, repeats=3
+    ),
+    "composite-3d": lambda: Elliptic(
+        cases.diffusion(cases.fibres(cases.cube(96), 12, defects=0)),
+        [],
+        None,
+        ("learnt_boundary_data",),
     ),
 }

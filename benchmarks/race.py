@@ -1,0 +1,232 @@
+"""Our solver and its peers on one workload. They take turns, so that drift affects all alike."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+import peers
+from peers import seconds
+from workloads import Elliptic, Heat, Workload
+
+OURS, SET_UP, BATCH, EARLIER = "ours", "set-up", 64, 50
+Actions = dict[str, Callable[[], np.ndarray]]  # each returns its solution
+
+
+def medians(
+    actions: dict[str, Callable[[], object]], rounds: int, prepare: Callable[[], object] = int
+) -> dict[str, float]:
+    """Time the actions in turn, after one round that warms them up."""
+    times = []
+    for _ in range(rounds + 1):
+        prepare()
+        times.append([seconds(action) for action in actions.values()])
+    return dict(zip(actions, np.median(times[1:], axis=0).tolist(), strict=True))
+
+
+class Race:
+    """All solvers on one workload.
+
+    Attributes:
+        times: Seconds, by kind of work and solver.
+        errors: Our relative errors of values and flux, by kind of work.
+        notes: What else a reader should know.
+    """
+
+    def __init__(self, work: Workload) -> None:
+        self.work, self.rng = work, np.random.default_rng(0)
+        self.times: dict[str, dict[str, float]] = {}
+        self.errors: dict[str, tuple[float, ...]] = {}
+        self.peers: dict[str, Any] = {}
+        self.ours = work.build()
+        self.A = work.matrix(self.ours)
+        self.b, self.x = self.A.createVecs()
+        report = self.ours.report
+        self.notes = [
+            f"{report.num_dofs:,} unknowns, {report.num_coarse_dofs:,} coarse ones",
+            f"{len(report.basis_sizes)} patches, {report.num_distinct_patches} distinct",
+        ]
+        self._set_up()
+
+    def _assembly(self) -> float:
+        if isinstance(self.work, Elliptic):
+            return seconds(lambda: self.work.matrix().destroy())
+        return self.ours.report.timings["assembly"]
+
+    def _time_peer(self, name: str, make: Callable[[], Any]) -> float:
+        if name in self.peers:
+            self.peers.pop(name).destroy()
+        return seconds(lambda: self.peers.update({name: make()})) + self._assembly()
+
+    def _set_up(self) -> None:
+        """Build every solver, assembly included. Our first build also compiles, as theirs have."""
+        work, A = self.work, self.A
+        makers = {name: partial(peers.mumps, A, name) for name in work.orderings}
+        trials = {name: self._time_peer("MUMPS", make) for name, make in makers.items()}
+        rounds = {OURS: [self.ours.report.timings["offline"]]}
+        if trials:
+            best = min(trials, key=trials.__getitem__)
+            self.notes.append(f"MUMPS ordering {best}")
+            rounds["MUMPS"] = [trials[best]]
+            if best != work.orderings[-1] and work.repeats == 1:
+                self._time_peer("MUMPS", makers[best])
+        for _ in range(work.repeats - 1):
+            self.ours = None
+            rounds[OURS].append(seconds(lambda: setattr(self, "ours", work.build())))
+            rounds["MUMPS"].append(self._time_peer("MUMPS", makers[best]))
+        row = self.times[SET_UP] = {name: float(np.median(t)) for name, t in rounds.items()}
+        if work.native:
+            native = partial(peers.direct, A, pc_factor_mat_ordering_type=work.native)
+            row["PETSc"] = self._time_peer("PETSc", native)
+        if isinstance(work, Elliptic) and work.orderings and peers.pypardiso:
+            row["PARDISO"] = self._time_peer("PARDISO", partial(peers.Pardiso, A))
+        if isinstance(work, Elliptic) and not isinstance(work, Heat):
+            row["GAMG"] = self._tune_gamg()
+
+    def _tune_gamg(self) -> float:
+        """Keep the setting with the fastest query, and return the seconds of its set-up."""
+        self.work.give_rigid_motions(self.A)
+        self._new_data()
+        found = []
+        for setting in peers.GAMG_SETTINGS:
+            set_up = self._time_peer("GAMG", partial(peers.gamg, self.A, setting))
+            self._match_error()
+            query = medians({"": partial(self.peers["GAMG"].solve, self.b, self.x)}, 1)[""]
+            found.append((query, set_up, setting, self.peers.pop("GAMG")))
+        _, set_up, setting, self.peers["GAMG"] = min(found)
+        self.notes.append(f"GAMG setting: {setting}")
+        return set_up
+
+    def _new_data(self) -> None:
+        self.work.new_data(self.ours, self.rng)
+        self.b.array[:] = self.work.vector(self.ours)
+
+    def _exact(self) -> np.ndarray:
+        """The solution for the current right-hand side, checked by its residual."""
+        x = self.b.duplicate()
+        if "MUMPS" not in self.peers and not hasattr(self, "_tight"):
+            self._tight = peers.create(self.A, ksp_type="cg", pc_type="gamg", ksp_rtol=1e-11)
+        (self.peers["MUMPS"] if "MUMPS" in self.peers else self._tight).solve(self.b, x)
+        if (self.A * x - self.b).norm() > 1e-7 * self.b.norm():
+            raise RuntimeError("The reference solution is wrong.")
+        return x.array_r.copy()
+
+    def _match_error(self) -> None:
+        """Let GAMG stop at the error that we reach on the current right-hand side."""
+        if "GAMG" in self.peers:
+            exact = self._exact()
+            self.ours.apply(self.b, self.x, check=True)
+            error = np.linalg.norm(self.x.array_r - exact) / np.linalg.norm(exact)
+            peers.stop_at_error(self.peers["GAMG"], self.b, exact, error)
+
+    def _errors(self, x: np.ndarray, exact: np.ndarray) -> tuple[float, ...]:
+        if not isinstance(self.work, Elliptic):
+            return (float(np.linalg.norm(x - exact) / np.linalg.norm(exact)),)
+        u, reference = (fem.Function(self.work.case.V) for _ in range(2))
+        u.x.array[:], reference.x.array[:] = x, exact
+        return self.work.case.errors(u, reference)
+
+    def _record(
+        self, name: str, actions: Actions, rounds: int, prepare: Callable[[], object]
+    ) -> None:
+        """Time one kind of work, on new data in each round, and check our last answer."""
+        self.times[name] = medians(actions, rounds, prepare)
+        self.errors[name] = self._errors(actions[OURS]().copy(), self._exact())
+
+    def _answer(self, solve: Callable[[Any, Any], object]) -> np.ndarray:
+        solve(self.b, self.x)
+        return self.x.array_r
+
+    def _from_vector(self, check: bool) -> Actions:
+        solvers = {OURS: partial(self.ours.apply, check=check)}
+        solvers |= {name: peer.solve for name, peer in self.peers.items()}
+        return {name: partial(self._answer, solve) for name, solve in solvers.items()}
+
+    def _from_forms(self, names: list[str], matrix: bool = False) -> Actions:
+        def action(name: str) -> np.ndarray:
+            if matrix:
+                self.work.matrix(None, self.A)
+            self.b.array[:] = self.work.vector(self.ours)
+            return self._answer(self.peers[name].solve)
+
+        return {OURS: lambda: self.ours.solve().x.array} | {n: partial(action, n) for n in names}
+
+    def boundary_data(self) -> None:
+        """New data, from an assembled vector and from the forms."""
+        self._new_data()
+        self._match_error()
+        self._record("new data, apply", self._from_vector(False), 9, self._new_data)
+        self._record("new data, solve()", self._from_forms([*self.peers]), 7, self._new_data)
+
+    def _after_others(self, name: str, prepare: Callable[[], object]) -> None:
+        for _ in range(EARLIER):
+            prepare()
+            self.ours.apply(self.b, self.x, check=True)
+        self._match_error()
+        self._record(f"{name} after {EARLIER}, check=True", self._from_vector(True), 9, prepare)
+
+    def learnt_boundary_data(self) -> None:
+        """New data where the patches store no response, and remember earlier data instead."""
+        self._new_data()
+        self._match_error()
+        self._record("new data, apply", self._from_vector(False), 2, self._new_data)
+        self._after_others("new data", self._new_data)
+
+    def sources(self) -> None:
+        """Smooth sources that cover the domain."""
+        source = self.work.sources(self.rng)
+
+        def prepare() -> None:
+            self.b.array[:] = source()
+
+        prepare()
+        self._match_error()
+        self._record("new source, apply", self._from_vector(False), 3, prepare)
+        self._after_others("new source", prepare)
+
+    def batch(self) -> None:
+        """Many sets of boundary data at once."""
+        B = PETSc.Mat().createDense((self.b.size, BATCH), comm=PETSc.COMM_SELF).setUp()
+        for column in B.getDenseArray().T:
+            self._new_data()
+            column[:] = self.b.array_r
+        B.assemble()
+        X, name = B.duplicate(), f"{BATCH} new data, apply"
+        solvers = {"MUMPS": self.peers["MUMPS"].getPC().matApply, OURS: self.ours.apply}
+        self.times[name] = medians({n: partial(f, B, X) for n, f in solvers.items()}, 3)
+        self.errors[name] = self._errors(X.getDenseArray(readonly=True)[:, -1], self._exact())
+        B.destroy()
+        X.destroy()
+
+    def inclusion(self) -> None:
+        """A local change of the medium. MUMPS keeps its analysis, and GAMG its interpolation."""
+        self._new_data()
+        self._match_error()
+        medium, cells = self.work.case.medium.x.array, self.work.inclusion(self.ours.patches)
+        original = medium[cells]
+
+        def change() -> None:
+            medium[cells] = original * self.rng.uniform(2, 20)
+
+        self._record("new inclusion, solve()", self._from_forms(["MUMPS", "GAMG"], True), 3, change)
+
+    def heat(self) -> None:
+        """The mean over the second half of the steps. The peers take every tenth of those."""
+        work, actions = self.work, self._from_forms([*self.peers])
+        times: dict[str, list[float]] = {name: [] for name in actions}
+        errors = []
+        for step in range(1, work.steps + 1):
+            work.move_source(step)
+            for name in actions if step % 10 == 0 else [OURS]:
+                elapsed = seconds(actions[name])
+                times[name] += [elapsed] * (2 * step > work.steps)
+            if step % 20 == 0:
+                errors.append(self._errors(self.ours.u.x.array, self._exact()))
+            work.old.x.array[:] = self.ours.u.x.array
+        name = f"last {work.steps // 2} of {work.steps} heat steps, solve()"
+        self.times[name] = {solver: float(np.mean(found)) for solver, found in times.items()}
+        self.errors[name] = tuple(np.max(errors, axis=0).tolist())
