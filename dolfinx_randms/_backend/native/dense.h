@@ -7,46 +7,88 @@
 #include <string.h>
 
 typedef int64_t Long;
-typedef double Lanes __attribute__((vector_size(32), aligned(8), may_alias));
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 4")
+#define UNROLL _Pragma("GCC unroll 8")
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 
-/* `single` says that a matrix holds floats. It is a constant wherever these are inlined. */
-INLINE double entry(const void *matrix, Long i, int single) {
-    return single ? ((const float *)matrix)[i] : ((const double *)matrix)[i];
-}
-
 #if defined(__AVX__)
 #include <immintrin.h>
-#define WIDEN(f) ((Lanes)_mm256_cvtps_pd(_mm_loadu_ps(f)))
-#else
-#define WIDEN(f) ((Lanes){(f)[0], (f)[1], (f)[2], (f)[3]})
 #endif
-#define LANES(matrix, i, single) \
-    ((single) ? WIDEN((const float *)(matrix) + (i)) : *(const Lanes *)((const double *)(matrix) + (i)))
 
-/* y += sign * a B for one row a, whose entries are `step` apart. B is read once, in order. */
+/* The numbers in a register, and the rows of a tile that fills the registers. */
+#if defined(__AVX512VL__)
+enum { WIDTH = 8, TILE = 8 };
+#else
+enum { WIDTH = 4, TILE = 4 };
+#endif
+typedef double Lanes __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+
+/* `count` entries from the i-th on, and zeros in the other lanes. `single` says that the matrix
+ * holds floats. It is a constant wherever these functions are inlined. */
+INLINE Lanes load(const void *matrix, Long i, int count, int single) {
+    const float *f = (const float *)matrix + i;
+    const double *d = (const double *)matrix + i;
+    if (count == WIDTH && !single) return *(const Lanes *)d;
+#if defined(__AVX512VL__)
+    if (count == WIDTH) return _mm512_cvtps_pd(_mm256_loadu_ps(f));
+    __mmask8 mask = (1 << count) - 1;
+    return single ? _mm512_cvtps_pd(_mm256_maskz_loadu_ps(mask, f)) : _mm512_maskz_loadu_pd(mask, d);
+#else
+#if defined(__AVX__)
+    if (count == WIDTH) return _mm256_cvtps_pd(_mm_loadu_ps(f));
+#endif
+#define LANE(j) (j < count ? single ? f[j] : d[j] : 0)
+    return (Lanes){LANE(0), LANE(1), LANE(2), LANE(3)};
+#endif
+}
+
+INLINE void add_to(double *y, Lanes values, int count) {
+    if (count == WIDTH) *(Lanes *)y += values;
+#if defined(__AVX512VL__)
+    else _mm512_mask_storeu_pd(y, (1 << count) - 1, values + load(y, 0, count, 0));
+#else
+    else for (int j = 0; j < count; j++) y[j] += values[j];
+#endif
+}
+
+/* Ask for what a row will need soon. The processor would stop at the end of each page. */
+INLINE void look_ahead(const void *matrix, Long i, int single) {
+    __builtin_prefetch((const char *)matrix + i * (single ? 4 : 8) + 512);
+}
+
+INLINE void add_rows(Long n, const double *factors, const void *B, Long at, Long ldb, double *y,
+                     int rows, int single) {
+    Long j = 0;
+    for (; j + 2 * WIDTH <= n; j += 2 * WIDTH) {
+        Lanes one = {0}, two = {0};
+        UNROLL for (int r = 0; r < rows; r++) {
+            look_ahead(B, at + r * ldb + j, single);
+            if (!single && WIDTH == 8) look_ahead(B, at + r * ldb + j + WIDTH, single);
+            one += factors[r] * load(B, at + r * ldb + j, WIDTH, single);
+            two += factors[r] * load(B, at + r * ldb + j + WIDTH, WIDTH, single);
+        }
+        add_to(y + j, one, WIDTH), add_to(y + j + WIDTH, two, WIDTH);
+    }
+    for (; j < n; j += WIDTH) {
+        Lanes sum = {0};
+        UNROLL for (int r = 0; r < rows; r++)
+            sum += factors[r] * load(B, at + r * ldb + j, MIN(WIDTH, n - j), single);
+        add_to(y + j, sum, MIN(WIDTH, n - j));
+    }
+}
+
+/* y += sign * a B for one row a, whose entries are `step` apart. B is read once. */
 INLINE void add_row_product(Long n, Long k, double sign, const double *a, Long step, const void *B,
-                            Long ldb, double *restrict y, int single) {
+                            Long ldb, double *y, int single) {
     Long l = 0;
-    for (; l + 4 <= k; l += 4) {
-        double a0 = sign * a[l * step], a1 = sign * a[(l + 1) * step];
-        double a2 = sign * a[(l + 2) * step], a3 = sign * a[(l + 3) * step];
-        Long j = 0, at = l * ldb;
-        for (; j + 4 <= n; j += 4)
-            *(Lanes *)(y + j) += a0 * LANES(B, at + j, single) + a1 * LANES(B, at + ldb + j, single) +
-                                 (a2 * LANES(B, at + 2 * ldb + j, single) +
-                                  a3 * LANES(B, at + 3 * ldb + j, single));
-        for (; j < n; j++)
-            y[j] += a0 * entry(B, at + j, single) + a1 * entry(B, at + ldb + j, single) +
-                    (a2 * entry(B, at + 2 * ldb + j, single) + a3 * entry(B, at + 3 * ldb + j, single));
+    double factors[8];
+#define ROWS(rows)                                                             \
+    for (; l + rows <= k; l += rows) {                                         \
+        UNROLL for (int r = 0; r < rows; r++) factors[r] = sign * a[(l + r) * step]; \
+        add_rows(n, factors, B, l * ldb, ldb, y, rows, single);                \
     }
-    for (; l < k; l++) {
-        double a0 = sign * a[l * step];
-        for (Long j = 0; j < n; j++) y[j] += a0 * entry(B, l * ldb + j, single);
-    }
+    ROWS(8) ROWS(4) ROWS(2) ROWS(1)
 }
 
 /* y += sign * B x, for B of k rows and n columns. */
@@ -56,37 +98,52 @@ INLINE void add_dots(Long n, Long k, double sign, const double *x, const void *B
         Lanes sums[4] = {{0}};
         Long at[4], j = 0;
         for (int r = 0; r < 4; r++) at[r] = MIN(l + r, k - 1) * ldb;
-        for (; j + 4 <= n; j += 4)
-            UNROLL for (int r = 0; r < 4; r++) sums[r] += LANES(B, at[r] + j, single) * *(const Lanes *)(x + j);
-        for (int r = 0; r < 4 && l + r < k; r++) {
-            double sum = sums[r][0] + sums[r][1] + sums[r][2] + sums[r][3];
-            for (Long i = j; i < n; i++) sum += entry(B, at[r] + i, single) * x[i];
-            y[l + r] += sign * sum;
+        for (; j + WIDTH <= n; j += WIDTH)
+            UNROLL for (int r = 0; r < 4; r++) {
+                look_ahead(B, at[r] + j, single);
+                sums[r] += load(B, at[r] + j, WIDTH, single) * load(x, j, WIDTH, 0);
+            }
+        UNROLL for (int r = 0; r < 4; r++) {
+            if (j < n) sums[r] += load(B, at[r] + j, n - j, single) * load(x, j, n - j, 0);
+            double sum = 0;
+            UNROLL for (int i = 0; i < WIDTH / 2; i++) sum += sums[r][i] + sums[r][i + WIDTH / 2];
+            if (l + r < k) y[l + r] += sign * sum;
         }
     }
 }
 
-/* A tile of `rows` by 4 * `wide` entries of a product, held in registers. */
-INLINE void add_tile(Long k, double sign, const double *A, Long down, Long across, const void *B,
-                     Long at, Long ldb, double *C, Long ldc, int rows, int wide, int single) {
-    Lanes sums[4][3] = {{{0}}};
-    for (Long l = 0; l < k; l++) {
-        Lanes b[3];
-        UNROLL for (int w = 0; w < wide; w++) b[w] = LANES(B, at + l * ldb + 4 * w, single);
+/* The arguments of C += sign * A B, where A[i, l] stands at i * down + l * across. */
+typedef struct {
+    Long k, down, across, ldb, ldc;
+    double sign;
+    const double *A;
+    const void *B;
+    double *C;
+} Product;
+
+/* A tile of a product, held in `rows` by `wide` registers. The last of a row has `count` lanes. */
+INLINE void add_tile(const Product p, Long i, Long j, int rows, int wide, int count, int single) {
+    Lanes sums[TILE][3], b[3];
+    UNROLL for (int r = 0; r < rows; r++)
+        UNROLL for (int w = 0; w < wide; w++) sums[r][w] = (Lanes){0};
+    for (Long l = 0; l < p.k; l++) {
+        if (single) look_ahead(p.B, l * p.ldb + j, 1), look_ahead(p.B, l * p.ldb + j + 16, 1);
+        UNROLL for (int w = 0; w < wide; w++)
+            b[w] = load(p.B, l * p.ldb + j + WIDTH * w, w + 1 < wide ? WIDTH : count, single);
         UNROLL for (int r = 0; r < rows; r++)
-            UNROLL for (int w = 0; w < wide; w++) sums[r][w] += A[r * down + l * across] * b[w];
+            UNROLL for (int w = 0; w < wide; w++) sums[r][w] += p.A[(i + r) * p.down + l * p.across] * b[w];
     }
     UNROLL for (int r = 0; r < rows; r++)
-        UNROLL for (int w = 0; w < wide; w++) *(Lanes *)(C + r * ldc + 4 * w) += sign * sums[r][w];
+        UNROLL for (int w = 0; w < wide; w++)
+            add_to(p.C + (i + r) * p.ldc + j + WIDTH * w, p.sign * sums[r][w], w + 1 < wide ? WIDTH : count);
 }
 
-INLINE void add_strip(Long m, Long k, double sign, const double *A, Long down, Long across,
-                      const void *B, Long at, Long ldb, double *C, Long ldc, int wide, int single) {
+INLINE void add_strip(const Product p, Long m, Long j, int wide, int count, int single) {
     Long i = 0;
-    for (; i + 4 <= m; i += 4)
-        add_tile(k, sign, A + i * down, down, across, B, at, ldb, C + i * ldc, ldc, 4, wide, single);
-    for (; i < m; i++)
-        add_tile(k, sign, A + i * down, down, across, B, at, ldb, C + i * ldc, ldc, 1, wide, single);
+    for (; i + TILE <= m; i += TILE) add_tile(p, i, j, TILE, wide, count, single);
+    if (TILE > 4 && i + 4 <= m) add_tile(p, i, j, 4, wide, count, single), i += 4;
+    if (i + 2 <= m) add_tile(p, i, j, 2, wide, count, single), i += 2;
+    if (i < m) add_tile(p, i, j, 1, wide, count, single);
 }
 
 /* C += sign * A B. C is m by n, and A[i, l] stands at i * down + l * across. */
@@ -96,16 +153,11 @@ INLINE void add_product(Long m, Long n, Long k, double sign, const double *A, Lo
         add_row_product(n, k, sign, A, across, B, ldb, C, single);
         return;
     }
+    const Product p = {k, down, across, ldb, ldc, sign, A, B, C};
     Long j = 0;
-    for (; j + 12 <= n; j += 12) add_strip(m, k, sign, A, down, across, B, j, ldb, C + j, ldc, 3, single);
-    for (; j + 8 <= n; j += 8) add_strip(m, k, sign, A, down, across, B, j, ldb, C + j, ldc, 2, single);
-    for (; j + 4 <= n; j += 4) add_strip(m, k, sign, A, down, across, B, j, ldb, C + j, ldc, 1, single);
-    for (; j < n; j++)
-        for (Long i = 0; i < m; i++) {
-            double sum = 0;
-            for (Long l = 0; l < k; l++) sum += A[i * down + l * across] * entry(B, l * ldb + j, single);
-            C[i * ldc + j] += sign * sum;
-        }
+    for (; j + 3 * WIDTH <= n && n - j != 4 * WIDTH; j += 3 * WIDTH) add_strip(p, m, j, 3, WIDTH, single);
+    for (; j + 2 * WIDTH <= n; j += 2 * WIDTH) add_strip(p, m, j, 2, WIDTH, single);
+    for (; j < n; j += WIDTH) add_strip(p, m, j, 1, MIN(WIDTH, n - j), single);
 }
 
 #endif

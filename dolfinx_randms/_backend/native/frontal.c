@@ -185,7 +185,7 @@ static void eliminate(const Front *t, Long a, Long b) {
 }
 
 static void update_rest(const Front *t) {
-    Long p = t->p, q = t->m - p, band = !t->symmetric ? q : p < 48 ? 12 : 96;
+    Long p = t->p, q = t->m - p, band = !t->symmetric ? q : p < 48 ? 16 : 96;
     for (Long i = 0; i < q; i += band)
         subtract(MIN(band, q - i), q - i, p, t->L + p + i, 1, t->m, t->rows + p + i, t->m,
                  t->rest + i * q + i, q);
@@ -255,7 +255,7 @@ static void substitute(const double *T, Long m, Long p, double *X, Long w, int t
                 for (Long b = a + 1; b < end; b++) X[a] -= T[a * m + b] * X[b];
         }
     } else if (p <= 4) {
-        for (Long j = 0; j < w; j += 4)
+        for (Long j = 0; j < w; j += WIDTH)
             for (Long step = 1; step < p; step++) {
                 Long a = transposed ? step : p - 1 - step;
                 for (Long b = transposed ? 0 : a + 1; b < (transposed ? a : p); b++)
@@ -286,10 +286,11 @@ static void forward(const Factor *f, const Node *node, const double *L, double *
     } else {
         subtract(q, w, p, L + p, 1, p + q, own, w, T, w);
         for (Long i = 0; i < q; i++)
-            for (Long j = 0; j < w; j += 4) *(Lanes *)(X + later[i] * w + j) += *(Lanes *)(T + i * w + j);
+            for (Long j = 0; j < w; j += WIDTH) *(Lanes *)(X + later[i] * w + j) += *(Lanes *)(T + i * w + j);
     }
     for (Long i = 0; i < p; i++)
-        for (Long j = 0; j < w; j++) own[i * w + j] *= f->inverse_pivots[node->first + i];
+        if (w == 1) own[i] *= f->inverse_pivots[node->first + i];
+        else for (Long j = 0; j < w; j += WIDTH) *(Lanes *)(own + i * w + j) *= f->inverse_pivots[node->first + i];
 }
 
 static void backward(const Factor *f, const Node *node, const double *U, double *X, Long w, double *T) {
@@ -301,7 +302,7 @@ static void backward(const Factor *f, const Node *node, const double *U, double 
         add_dots(q, p, -1, T, U + p, p + q, own, 0);
     } else {
         for (Long i = 0; i < q; i++)
-            for (Long j = 0; j < w; j += 4) *(Lanes *)(T + i * w + j) = *(Lanes *)(X + later[i] * w + j);
+            for (Long j = 0; j < w; j += WIDTH) *(Lanes *)(T + i * w + j) = *(Lanes *)(X + later[i] * w + j);
         subtract(p, w, q, U + p, p + q, 1, T, w, own, w);
     }
     substitute(U, p + q, p, own, w, 0);
@@ -315,21 +316,23 @@ static void mark_paths(const Factor *f, const int *unknowns, Long size, char *ma
             marks[s] = 1;
 }
 
+static Long padded(Long count) { return (count + WIDTH - 1) / WIDTH * WIDTH; }
+
 /* Solve for `count` right-hand sides that are zero outside `rows`, and return the unknowns `wanted`.
  * Only the branches that lead to these are visited. b[c, i] stands at c * down + i * across.
  * Returns 0 if memory runs out. */
 Long factor_solve(const Factor *f, Long transposed, Long count, const double *b, Long down,
                   Long across, const int *rows, Long num_rows, const int *wanted, Long num_wanted,
                   double *x) {
-    Long chunk = f->entries > 100L * f->n ? 96 : 36; /* large fronts are worth reading less often */
-    Long widest = count == 1 ? 1 : MIN((count + 3) / 4 * 4, chunk);
-    double *X = malloc((f->n + f->widest) * widest * sizeof(double) + 2 * f->count);
-    if (!X) return 0;
-    double *T = X + f->n * widest;
+    Long chunk = f->entries > 100L * f->n ? 96 : 48; /* large fronts are worth reading less often */
+    Long widest = count == 1 ? 1 : MIN(padded(count), chunk);
+    char *memory = malloc((f->n + f->widest) * widest * sizeof(double) + 2 * f->count + 64);
+    if (!memory) return 0;
+    double *X = (double *)(memory + -(uintptr_t)memory % 64), *T = X + f->n * widest;
     char *loaded = (char *)(T + f->widest * widest), *needed = loaded + f->count;
     mark_paths(f, rows, num_rows, loaded), mark_paths(f, wanted, num_wanted, needed);
     for (Long c = 0; c < count; c += chunk) {
-        Long used = MIN(chunk, count - c), w = count == 1 ? 1 : (used + 3) / 4 * 4;
+        Long used = MIN(chunk, count - c), w = count == 1 ? 1 : padded(used);
         memset(X, 0, f->n * w * sizeof(double));
         for (Long i = 0; i < num_rows; i++)
             for (Long j = 0; j < used; j++) X[f->position[rows[i]] * w + j] = b[(c + j) * down + i * across];
@@ -342,6 +345,6 @@ Long factor_solve(const Factor *f, Long transposed, Long count, const double *b,
                 for (Long i = first; i < MIN(first + 32, num_wanted); i++)
                     x[(c + j) * num_wanted + i] = X[f->position[wanted[i]] * w + j];
     }
-    free(X);
+    free(memory);
     return 1;
 }

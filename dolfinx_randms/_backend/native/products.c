@@ -5,10 +5,23 @@ typedef struct {
     Long address, single, rows, columns, stride, source, target;
 } Block;
 
+typedef Long Counts __attribute__((vector_size(8 * WIDTH)));
+
+INLINE Long nonzeros(const double *x, Long size) {
+    Counts counts = {0};
+    Long count = 0, i = 0;
+    for (; i + WIDTH <= size; i += WIDTH)
+        look_ahead(x, i + 256, 0), counts -= (Counts)(load(x, i, WIDTH, 0) != 0);
+    for (; i < size; i++) count += x[i] != 0;
+    for (int j = 0; j < WIDTH; j++) count += counts[j];
+    return count;
+}
+
+Long count_nonzero(const double *x, Long size) { return nonzeros(x, size); }
+
 static int is_zero(const double *x, Long count, Long stride, Long size) {
-    for (Long c = 0; c < count; c++)
-        for (Long i = 0; i < size; i++)
-            if (x[c * stride + i] != 0) return 0;
+    for (Long c = 0; c < count && size; c++)
+        if (x[c * stride] != 0 || nonzeros(x + c * stride, size)) return 0;
     return 1;
 }
 
@@ -39,19 +52,18 @@ void project(const Block *blocks, Long size, Long count, const double *y, Long l
                 add_projection(b, y + c * ldy + b->target, z + c * ldz + b->source);
 }
 
-Long count_nonzero(const double *x, Long size) {
-    Long count = 0;
-    for (Long i = 0; i < size; i++) count += x[i] != 0;
-    return count;
-}
-
 /* y += M x for a matrix in CSC form. The zeros of x, which are most of it, cost next to nothing. */
 void add_sparse(Long n, const Long *starts, const int *rows, const double *values, Long count,
                 const double *x, double *y, Long m) {
     for (Long c = 0; c < count; c++, x += n, y += m)
-        for (Long j = 0; j < n; j++)
-            if (x[j] != 0)
-                for (Long e = starts[j]; e < starts[j + 1]; e++) y[rows[e]] += values[e] * x[j];
+        for (Long first = 0; first < n; first += 64) {
+            if (is_zero(x + first, 1, 0, MIN(64, n - first))) continue;
+            for (Long j = first; j < MIN(first + 64, n); j++) {
+                const double value = x[j];
+                if (value != 0)
+                    for (Long e = starts[j]; e < starts[j + 1]; e++) y[rows[e]] += values[e] * value;
+            }
+        }
 }
 
 typedef struct {
@@ -86,13 +98,14 @@ static void scatter(const Target *t, const double *values, double *x) {
  * times `room` numbers, twice. */
 void expand(const Target *targets, Long size, const Layer *layers, Long depth, Long count, double *x,
             Long ldx, double *scratch, Long room) {
+    scratch += -(uintptr_t)scratch % 64 / sizeof(double);
     double *z = scratch + TALL * room;
     for (Long first = 0, end; first < size; first = end) {
         const Block *basis = layers->blocks + first;
         for (end = first + 1; end < size && (end + 1 - first) * count <= TALL; end++)
             if (!same_block(basis, layers->blocks + end) || targets[end].size != targets[first].size) break;
         for (Long c = 0; c < count; c += TALL) {
-            Long tall = MIN(TALL, count - c), all = tall * (end - first), ld = targets[first].size | 8;
+            Long tall = MIN(TALL, count - c), all = tall * (end - first), ld = (targets[first].size + 7) / 8 * 8 | 8;
             for (Long r = 0; r < all; r++)
                 memcpy(z + r * room, layers->z + (c + r % tall) * layers->ldz + basis[r / tall].source,
                        basis->rows * sizeof(double));

@@ -75,9 +75,9 @@ class Expansion:
             shares = self._shares[interface.links.slices[patch.number].stop - len(shared[-1]) :]
             arrays = map(native.address, (*patch.ascending, shares))
             targets.append((len(patch.dofs), patch.num_own, *arrays))
-            self._room = max(self._room, len(patch.dofs) + 8, len(space.basis.traces))
+            self._room = max(self._room, len(patch.dofs) + 16, len(space.basis.traces))
         self._targets, self._shared = products.table(targets), distinct(np.concatenate(shared))
-        self._scratch = np.empty(2 * _TALL * self._room)
+        self._scratch = np.empty(2 * _TALL * self._room + 8)
 
     def __call__(self, layers: Sequence[Layer], x: Floats) -> None:
         """Fill ``x``, (count, owned dofs), but for its fixed dofs. Collective.
