@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from . import native
 from .types import Floats, Indices
 
 
@@ -24,10 +23,3 @@ def position_keys(points: Floats, low: Floats, high: Floats) -> Indices:
 def seeded(keys: Indices, seed: int) -> Indices:
     """Other keys for each seed."""
     return keys + np.random.SeedSequence(seed).generate_state(1, np.uint64)
-
-
-def random_signs(keys: Indices, count: int) -> Floats:
-    """Up to 64 signs for each key, (keys, count)."""
-    signs = np.empty((len(keys), count))
-    native.call("random_signs", np.ascontiguousarray(keys, np.uint64), len(keys), count, signs)
-    return signs

@@ -31,7 +31,7 @@ def graph_smoother(boundary: Boundary, block_size: int, dim: int) -> Callable[[F
     links, is a third of the side of a square or cube with as many boundary nodes. The graph has
     the medium in it, so the data is flattest along stiff channels, as solutions are.
     """
-    graph = boundary.graph.tocoo()
+    graph = boundary.graph()
     keep = (graph.row != graph.col) & (
         boundary.components[graph.row] == boundary.components[graph.col]
     )

@@ -82,6 +82,7 @@ class Layout:
         ranks: The rank that works on each patch.
         readers: For each patch that this rank works on, the ranks of it and of its neighbours.
         width: The cells across a patch, if all were equal cubes.
+        buffer: The layers of cells around each patch.
     """
 
     labels: Indices
@@ -90,6 +91,7 @@ class Layout:
     ranks: Indices
     readers: dict[int, set[int]]
     width: float
+    buffer: int
 
 
 def _assign_ranks(comm: MPI.Comm, core: sp.csr_matrix, buffered: sp.csr_matrix) -> Indices:
@@ -122,7 +124,7 @@ def _lay_out(mesh: Mesh, labels: Indices, count: int, buffer: int) -> Layout:
     buffered = _union([core, *layers[:buffer]])
     ranks = _assign_ranks(comm, core, buffered)
     readers = _find_readers(comm, _union(layers[:_REACH] or [core]) @ to_patches, ranks)
-    return Layout(labels, core, buffered, ranks, readers, _cells_across(mesh, count))
+    return Layout(labels, core, buffered, ranks, readers, _cells_across(mesh, count), buffer)
 
 
 class Patches:
@@ -233,7 +235,7 @@ def default_patches(system: System, checked: bool) -> Patches:
     # Width and buffer in nodes. Beyond the caps a local factorisation costs more than it saves.
     width, buffer = {
         1: (nodes**0.5, np.inf),
-        2: (min(2 * nodes**0.5, 64), 16),
+        2: (min((3 if checked else 2) * nodes**0.5, 64), 16),
         3: (min(2 * nodes**0.5, 16), 3),
     }[tdim]
     layers = max(1, round(min(width / 2, buffer) * cells / nodes))

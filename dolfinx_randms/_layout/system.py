@@ -35,12 +35,13 @@ class Boundary:
     Attributes:
         points: Their positions, (dofs, 3).
         components: Their components in the blocked space.
-        graph: The symmetric strengths with which the matrix links them, (dofs, dofs).
+        graph: Gives the symmetric strengths with which the matrix links them, (dofs, dofs).
+            Entries in the same place add up.
     """
 
     points: Floats
     components: Indices
-    graph: sp.csr_matrix
+    graph: Callable[[], sp.coo_matrix]
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,9 @@ from dolfinx import fem
 from .._backend import linalg
 from .._backend.halo import Halo
 from .._backend.parallel import exchange
+from .._backend.rows import Rows
 from .._backend.types import Floats, Indices, Mask
+from .partition import bounding_box
 from .patches import Layout, incidence
 from .system import System
 
@@ -67,6 +69,8 @@ class Window:
     Attributes:
         halo: Moves vectors between owned and window numbering.
         patch_dofs: The dofs of each patch that this rank works on.
+        points: The position of each dof, (axes, dofs).
+        box: The lowest and highest corner of the mesh.
         scale: For each dof, the size of the matrix entries that act across an interface.
         centres: The mean position of the dofs of each such patch that has any.
         diagonal: The size of each diagonal entry.
@@ -96,7 +100,13 @@ class Window:
         self.fixed: Mask = self.halo.gather(system.fixed)
         self.exposed: Mask = self.halo.gather(system.exposed)
         self.inlets: Mask = self.halo.gather(system.inlets)
-        self.points = self.halo.gather(np.repeat(node_points(V)[: nodes.size_local].T, bs, axis=1))
+        points = node_points(V)[: nodes.size_local, : self.dim]
+        self.points = self.halo.gather(np.repeat(points.T, bs, axis=1))
+        self.box = low, high = bounding_box(V.mesh)
+        per_length = nodes.size_global ** (1 / V.mesh.topology.dim) / np.max(high - low)
+        self._places = np.sqrt([2, 0.3, 1.1])[: self.dim] * per_length @ self.points
+        if bs > 1:
+            self._places += 0.23 * self.components(np.arange(self.size))
         self._positions = np.full(self.size, -1, dtype=np.int32)
 
         # A node is inside a set of cells if the set has all the cells that touch it.
@@ -118,7 +128,7 @@ class Window:
                 np.concatenate([own, shared]), len(own), split(buffered, row)[0], fixed
             )
         self.centres = {
-            patch: np.take(self.points[: self.dim], sets.dofs, axis=1).mean(axis=1)
+            patch: np.take(self.points, sets.dofs, axis=1).mean(axis=1)
             for patch, sets in self.patch_dofs.items()
             if len(sets.dofs)
         }
@@ -130,7 +140,7 @@ class Window:
         if self.comm.size > 1:
             A.setOption(PETSc.Mat.Option.SUBMAT_SINGLEIS, True)  # three times faster
             (A,) = A.createSubMatrices(linalg.index_set(self.halo.indices))
-        self._matrix = A
+        self._rows = Rows(A)
         self.scale = self.diagonal = self.halo.gather(signature.diagonal)
         if self.system.row_scale is not None:
             self.scale = self.system.row_scale[self.components(np.arange(self.size))]
@@ -149,9 +159,11 @@ class Window:
 
     def rows(self, dofs: Indices) -> sp.csr_matrix:
         """Rows of the matrix, stored zeros included, with columns in window numbering."""
-        if not len(dofs):
-            return sp.csr_matrix((0, self.size))
-        return linalg.to_scipy(self._matrix.createSubMatrix(linalg.index_set(dofs)))
+        return self._rows.take(dofs)
+
+    def stencils(self, dofs: Indices) -> tuple[Floats, Floats]:
+        """A number for each row that no shift of position or scaling changes, and the row's size."""
+        return self._rows.summarise(dofs, self._places)
 
     def square(self, rows: sp.csr_matrix, dofs: Indices) -> sp.csr_matrix:
         """Cut the rows of ``dofs`` down to the columns of ``dofs``."""
@@ -159,22 +171,32 @@ class Window:
             columns = position[rows.indices] + 1
         return sp.csr_matrix((rows.data, columns, rows.indptr), (len(dofs), len(dofs) + 1))[:, 1:]
 
+    def in_space(self, dofs: Indices) -> Floats:
+        """The positions of some dofs, (dofs, 3)."""
+        points = np.zeros((len(dofs), 3))
+        points[:, : self.dim] = self.points.take(dofs, axis=1).T
+        return points
+
     def components(self, dofs: Indices) -> Indices:
         """The component of each dof in the blocked space."""
+        if self.block_size == 1:
+            return np.zeros(len(dofs), dtype=np.int64)
         return self.halo.indices[dofs] % self.block_size
 
     def canonical_order(self, dofs: Indices) -> Indices:
         """The order of dofs by x, y, z and component, which no partition of the mesh changes."""
         if not len(dofs):
             return np.empty(0, dtype=np.intp)
-        points = np.take(self.points[: self.dim], dofs, axis=1)
+        points = np.take(self.points, dofs, axis=1)
         points = points - points.min(axis=1, keepdims=True)
         # Rounding hides noise in the last digits. The odd offset keeps grids away from its steps.
         coarse = np.floor(points / (points.max() or 1) * 2**26 + 0.382)
         components = self.components(dofs)
+        # One sort of packed keys gives the same order, unless two of them tie.
+        keys = components
         if self.dim <= 2 and self.block_size <= 2**8:
-            # One sort of packed keys gives the same order, unless two of them tie.
-            keys = 2 ** (8 + 27 * np.arange(self.dim))[::-1] @ coarse.astype(np.int64) + components
+            for axis, steps in enumerate(coarse[::-1].astype(np.int64)):
+                keys = keys + (steps << 8 + 27 * axis)
             order = np.argsort(keys)
             if np.diff(keys[order]).all():
                 return order

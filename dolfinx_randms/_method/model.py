@@ -18,7 +18,7 @@ from .accuracy import sizing
 from .accuracy.control import Control
 from .accuracy.estimate import Estimator
 from .coupling.couplings import Couplings
-from .offline.bases import Bases, LocalSpace, Plan, require_memory, sample
+from .offline.bases import Bases, LocalSpace, Plan, require_memory, round_to_single, sample
 from .offline.duals import num_probes
 from .offline.local import LocalSolver, Patch
 from .online.particular import unanswered
@@ -93,10 +93,9 @@ def build(
 ) -> Model:
     """Run the offline stage, for right-hand sides like ``b``, (1, owned dofs). Collective."""
     require_memory(window, settings)
-    solvers, plan = Solvers(window, memory_share(window)), Plan(stored=saved and saved.functions)
+    solvers, plan = Solvers(window, memory_share(window)), Plan(sizing.sampling_depth(window, settings), saved and saved.functions)
     with resources.stage("sampling", timings):
         if settings.tol:
-            plan = replace(plan, level=sizing.sampling_level(window, settings))
             b = sizing.typical_data(window, settings, b)
         bases, solved = _sample_with_data(window, settings, plan, b, solvers)
     counts = 0 if saved else len(window.layout.ranks), bases.count_distinct()
@@ -113,7 +112,10 @@ def build(
             fit = trial.at(saved.level, sizing.sizes_at(bases, np.finfo(float).max))
         else:
             fit = trial.fit()
-        online = Online(trial.choose_precision(fit), couplings, fit.coupling, solvers)
+        single = trial.room_for_single()
+        del online, trial  # they would keep the double precision alive
+        round_to_single(bases.spaces, single)
+        online = Online(bases, couplings, fit.coupling, solvers)
     PETSc.garbage_cleanup(window.comm)
     return Model(
         settings, online, Control(online, settings, estimator), fit.level, fit.errors[0], *counts
@@ -143,7 +145,7 @@ def update(model: Model, typical: Callable[[], Floats], timings: dict[str, float
 
 
 def resample(model: Model, **changes: object) -> Model:
-    """The model for another ``seed``, ``sampler`` or number of ``samples``, for studies. Collective."""
+    """The model for another ``seed``, ``sampler`` or number of ``samples``. Collective."""
     settings = replace(model.settings, **changes)  # type: ignore[arg-type]
     stale = [p for p, space in model.online.bases.spaces.items() if space.patch.buffered]
     return _resample(model, model.online.window, settings, stale, {})
@@ -158,8 +160,8 @@ def _resample(
 ) -> Model:
     old, stale = model.online, list(stale)
     with resources.stage("sampling", timings):
-        level = min(sizing.sampling_level(window, settings), model.level) if settings.tol else 0
-        bases = sample(window, settings, Plan(level), stale, old.bases)
+        plan = Plan(sizing.sampling_depth(window, settings, model.level))
+        bases = sample(window, settings, plan, stale, old.bases)
     with resources.stage("coupling", timings):
         couplings = Couplings(bases, settings, old.couplings, stale)
         sizes = {p: int(old.coupling.space.sizes[p]) for p in bases.spaces}

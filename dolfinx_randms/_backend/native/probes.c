@@ -8,11 +8,24 @@ static uint64_t mix(uint64_t x) {
     return x ^ (x >> 31);
 }
 
-/* Fill (size, count) with signs that depend on the keys alone. count is at most 64. */
-void random_signs(const uint64_t *keys, Long size, Long count, double *signs) {
-    for (Long i = 0; i < size; i++) {
-        uint64_t bits = mix(keys[i]);
-        for (Long j = 0; j < count; j++) signs[i * count + j] = 2 * (int)(bits >> j & 1) - 1;
+/* Signs that depend on the key alone. count is at most 64, and a multiple of the lanes. */
+INLINE void random_signs(uint64_t key, Long count, double *signs) {
+    typedef uint64_t Bits __attribute__((vector_size(8 * WIDTH)));
+    Bits bits;
+    for (int j = 0; j < WIDTH; j++) bits[j] = mix(key) >> j;
+    for (Long j = 0; j < count; j += WIDTH)
+        *(Lanes *)(signs + j) = (Lanes)((bits >> j << 63) ^ (Bits)((Lanes){0} - 1));
+}
+
+/* For each key, `count` random signs and then a row of a table that is `width` wide. */
+void signs_and_rows(const uint64_t *keys, Long size, Long count, const double *table, Long width,
+                    const int *rows, double *result) {
+    for (Long i = 0; i < size; i++, result += count + width) {
+        const double *soon = table + rows[MIN(i + 8, size - 1)] * width;
+        __builtin_prefetch(soon), __builtin_prefetch(soon + 8), __builtin_prefetch(soon + 15);
+        random_signs(keys[i], count, result);
+        for (Long j = 0; j < width; j += WIDTH)
+            *(Lanes *)(result + count + j) = load(table, rows[i] * width + j, WIDTH, 0);
     }
 }
 
@@ -21,12 +34,14 @@ void random_signs(const uint64_t *keys, Long size, Long count, double *signs) {
 void add_random_sums(const double *matrices, const uint64_t *keys, const int *dofs, Long cells,
                      Long rows, Long columns, Long count, double *sums, double *signs) {
     for (Long c = 0; c < cells; c++, matrices += rows * columns, dofs += columns) {
-        for (Long r = 0; r < rows; r++) {
-            uint64_t key = keys[c] + (r + 1) * 0x9E3779B97F4A7C15u;
-            random_signs(&key, 1, count, signs + r * count);
-        }
+        for (Long r = 0; r < rows; r++)
+            random_signs(keys[c] + (r + 1) * 0x9E3779B97F4A7C15u, count, signs + r * count);
         for (Long i = 0; i < columns; i++)
-            add_row_product(count, rows, 1, matrices + i, columns, signs, count, sums + dofs[i] * count, 0);
+            for (Long j = 0; j < count; j += WIDTH) {
+                Lanes sum = {0};
+                for (Long r = 0; r < rows; r++) sum += matrices[r * columns + i] * *(Lanes *)(signs + r * count + j);
+                *(Lanes *)(sums + dofs[i] * count + j) += sum;
+            }
     }
 }
 

@@ -170,7 +170,7 @@ class Control:
         """Whether a vector of some norm is a constant or a rigid motion, up to rounding."""
         window, comm = self._online.window, self._online.comm
         owned = np.arange(window.halo.owned.start, window.halo.owned.stop)
-        points = window.points[:, owned].T
+        points = window.in_space(owned)
         # The modes turn about the centre of their points, so mirror images keep that at zero.
         both = window.system.modes(
             np.vstack([points, -points, np.zeros((1, 3))]),

@@ -21,7 +21,7 @@ from ..._backend.products import Blocks
 from ..._backend.types import Floats
 from ..coupling.coarse import CoarseSpace
 from ..coupling.couplings import Couplings
-from ..offline.bases import Bases
+from ..offline.bases import Bases, LocalSpace
 from ..offline.duals import PROBES, Duals, mean_squares
 from ..offline.precision import EPSILON
 from ..online.expansion import Layer
@@ -42,12 +42,18 @@ class Tested:
     loads: Floats
 
 
+def white_noise_gains(space: LocalSpace) -> Floats:
+    """The errors of values and of flux that white noise of unit norm on a patch may bring."""
+    assert space.duals
+    return _NOISE_MARGIN * np.sqrt([1, space.duals.roughness])
+
+
 def _duals_of(bases: Bases) -> dict[int, Duals]:
     return {patch: space.duals for patch, space in bases.spaces.items() if space.duals}
 
 
 def _seen(bases: Bases, couplings: Couplings, probes: int) -> tuple[Floats, Floats]:
-    """``w . z`` and ``(local duals) . A z`` for the averaged functions ``z``, each (probes, owned)."""
+    """``w . z`` and ``(local duals) . A z`` for the averaged functions, each (probes, owned)."""
     assert couplings.blocks
     interface, space = couplings.interface, couplings.space
     functionals, local = np.zeros((2, probes, space.num_owned))
@@ -123,15 +129,11 @@ class Estimator:
         """The norms of those errors, (count, 2)."""
         return np.sqrt(mean_squares(self.sketches(tested, space, coefficients)))
 
-    def noise_by_patch(self, layers: Sequence[Layer], column: int = 0) -> Floats:
-        """The squared errors from rounding in the stored functions, (patches, 2). Not collective."""
-        noise = sum(layer.noise(column) for layer in layers)
-        return _NOISE_MARGIN**2 * np.einsum("kp,kpe->pe", noise, self._gains)
-
     def noise(self, layers: Sequence[Layer]) -> Floats:
-        """The norms of the errors from rounding in the stored functions."""
-        return np.sqrt(reduce_array(self._comm, self.noise_by_patch(layers).sum(axis=0)))
+        """The norms of the errors from rounding in the stored functions, for one vector."""
+        squares = np.einsum("kp,kpe->e", sum(layer.noise() for layer in layers), self._gains)
+        return _NOISE_MARGIN * np.sqrt(reduce_array(self._comm, squares))
 
     def floor(self, size: float) -> Floats:
-        """The errors that double precision leaves in any solution with this norm. Not collective."""
+        """The errors that double precision leaves in a solution of this norm. Not collective."""
         return size * self._floor

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -10,16 +10,16 @@ import numpy as np
 
 from ..._backend.linalg import multiply
 from ..._backend.parallel import anywhere, ratio, reduce_array
-from ..._backend.types import Floats
-from ..._layout.partition import bounding_box
+from ..._backend.types import Floats, Mask
 from ..._layout.window import Window
 from ..coupling import Coupling
 from ..offline.bases import Bases
-from ..offline.sampling import LOWEST_LEVEL
+from ..offline.precision import SINGLE_ERROR, row_norms
+from ..offline.sampling import LOWEST_LEVEL, Depth
 from ..online.stage import Online, Particular
 from ..settings import Settings
 from .control import LIMIT, sizes_of
-from .estimate import Estimator
+from .estimate import Estimator, white_noise_gains
 
 _AIM = LIMIT / 2  # as a fraction of the tolerances; the gap absorbs changes of data
 _ROUNDING = LIMIT / 4  # the fraction that single precision may spend
@@ -35,7 +35,7 @@ def likely_level(window: Window, settings: Settings) -> float:
     return max(tol / len(window.layout.ranks) ** 0.5, LOWEST_LEVEL)
 
 
-def sampling_level(window: Window, settings: Settings) -> float:
+def _sampling_level(window: Window, settings: Settings) -> float:
     """The importance down to which to sample. Collective.
 
     Importance is weighted by stiffness, and so understates what happens in soft parts.
@@ -45,6 +45,25 @@ def sampling_level(window: Window, settings: Settings) -> float:
     contrast = 1 if window.system.row_scale is not None else max(high / low / 30, 1)
     surplus = _SURPLUS[window.system.V.mesh.topology.dim]
     return max(likely_level(window, settings) / surplus / math.sqrt(contrast), LOWEST_LEVEL)
+
+
+def _first_draw(window: Window, level: float) -> int:
+    """About how many samples a diffusive patch needs. The kernels take eight at a time."""
+    dim, layout = window.system.V.mesh.topology.dim, window.layout
+    if window.system.row_scale is not None or dim == 1:
+        return 24
+    # Detail on the boundary fades across the buffer the faster, the more waves it has.
+    waves = -math.log10(level) * min(layout.width / max(layout.buffer, 1), 8)
+    count = window.block_size * (1.4 * waves + 4 if dim == 2 else waves**2 / 4)
+    return 8 * math.ceil(count / 8)
+
+
+def sampling_depth(window: Window, settings: Settings, highest: float = math.inf) -> Depth | None:
+    """How far to sample, if there is a tolerance, and at least down to ``highest``. Collective."""
+    if not settings.tol:
+        return None
+    level = max(min(_sampling_level(window, settings), highest), LOWEST_LEVEL)
+    return Depth(level, _first_draw(window, level), max(128, 4000 // len(window.layout.ranks)))
 
 
 def typical_data(window: Window, settings: Settings, b: Floats) -> Floats:
@@ -60,9 +79,9 @@ def typical_data(window: Window, settings: Settings, b: Floats) -> Floats:
             load = window.scale[window.halo.owned]
         elif not anywhere(window.comm, system.inlets.any()):
             load = _lifted_constant(window)
-    low, high = bounding_box(system.V.mesh)
+    low, high = window.box
     loaded = np.flatnonzero(load)
-    points = window.points[: window.dim, window.halo.owned][:, loaded]
+    points = window.points[:, window.halo.owned][:, loaded]
     points = (points - low[:, None]) / np.where(high > low, high - low, 1)[:, None]
     data, rng = np.zeros((1 + _VARIANTS, len(load))), np.random.default_rng(settings.seed)
     data[0] = b[0]
@@ -122,9 +141,8 @@ class Sizing:
         self._tested, whole = estimator.test(self._particular.defects), online.couplings.whole
         self._best = whole.invert(self._tested.loads)
         layers = online.layers(self._particular, whole.space, self._best)
-        self._sizes = sizes_of(
-            online, settings, online.expand(self._particular.loads, layers), True
-        )
+        self._solutions = online.expand(self._particular.loads, layers)
+        self._sizes = sizes_of(online, settings, self._solutions, True)
         # What even the whole bases miss is left to the corrections.
         reachable = 2 * self._errors(self._best)
         self._targets = np.maximum(_AIM * settings.tolerances, reachable)
@@ -163,27 +181,20 @@ class Sizing:
                 return fit
             level = level / np.clip(1.5 * excess, 2, 100) if level > LOWEST_LEVEL / 100 else 0
 
-    def choose_precision(self, fit: Fit) -> Bases:
-        """The bases, in single precision on the patches where the tolerances leave room."""
-        online, bases = self._online, self._online.bases
+    def room_for_single(self) -> Mask:
+        """For each patch of the mesh, whether the tolerances leave room for single precision."""
+        online, classes = self._online, self._online.bases.likeness.classes
         stored = sum(space.basis.functions.values.size for space in online.spaces)
         if online.comm.allreduce(stored) < _SMALL or np.min(self._settings.tolerances) < 1e-6:
-            return bases
-        rounded = {id(space.basis): space.basis for space in online.spaces}
-        rounded = {key: basis.in_single() for key, basis in rounded.items()}
-        spaces = {p: replace(s, basis=rounded[id(s.basis)]) for p, s in bases.spaces.items()}
-        trial = Online(
-            replace(bases, spaces=spaces), online.couplings, fit.coupling, online.solvers
-        )
-        particular = trial.particular(self._particular.loads, {})
-        layers = trial.layers(particular, fit.coupling.space, fit.coefficients)
-        share = _ROUNDING * self._settings.tolerances / len(fit.coupling.space.sizes) ** 0.5
-        noisy = np.zeros(len(bases.likeness.classes), dtype=bool)
-        classes = bases.likeness.classes[[space.patch.number for space in online.spaces]]
-        for column, sizes in enumerate(self._sizes):
-            noise = np.sqrt(self._estimator.noise_by_patch(layers, column))
-            noisy[classes[(ratio(noise, sizes) > share).any(axis=1)]] = True
-        noisy = reduce_array(online.comm, noisy, MPI.LOR)[bases.likeness.classes]
-        return replace(
-            bases, spaces={p: bases.spaces[p] if noisy[p] else s for p, s in spaces.items()}
-        )
+            return np.zeros(len(classes), dtype=bool)
+        view, noise = online.window.halo.gather(self._solutions), np.zeros(len(classes))
+        for space in online.spaces:
+            sizes = row_norms(view.take(space.patch.dofs, axis=1))[:, None]
+            errors = ratio(SINGLE_ERROR * sizes * white_noise_gains(space), self._sizes)
+            noise[classes[space.patch.number]] += np.max(errors / self._settings.tolerances) ** 2
+        # The quietest go first, until their errors add up to what they may.
+        noise = reduce_array(online.comm, noise)
+        order = np.argsort(noise, kind="stable")
+        fits = np.empty(len(classes), dtype=bool)
+        fits[order] = np.cumsum(noise[order]) <= _ROUNDING**2
+        return fits[classes]

@@ -1,6 +1,6 @@
 """The offline stage: one pass that factorises each patch, and does all that needs the factor."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._backend import resources
 from ..._backend.parallel import collective
-from ..._backend.types import Floats
+from ..._backend.types import Floats, Mask
 from ..._layout.window import Window
 from ..settings import Settings
 from . import twins
@@ -16,7 +16,7 @@ from .duals import Duals, Probes, solve_duals
 from .local import LocalProblem, LocalSolver, Patch
 from .precision import Stored
 from .response import Response, compress
-from .sampling import Sampler
+from .sampling import Depth, Sampler
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,13 +73,14 @@ class Bases:
     """
 
     window: Window
-    spaces: Mapping[int, LocalSpace]
+    spaces: dict[int, LocalSpace]
     likeness: twins.Likeness
 
     def by_family(self) -> list[LocalSpace]:
         """The spaces, with those that share a basis one after another."""
         families: dict[object, list[LocalSpace]] = {}
-        for space in self.spaces.values():
+        # In the order of the dofs, each patch writes to the pages that the one before it did.
+        for space in sorted(self.spaces.values(), key=lambda space: space.patch.lowest):
             families.setdefault(space.basis.family, []).append(space)
         return [space for family in families.values() for space in family]
 
@@ -94,17 +95,27 @@ class Bases:
         return int(comm.allreduce(found, op=np.maximum).sum())
 
 
+def round_to_single(spaces: dict[int, LocalSpace], chosen: Mask) -> None:
+    """Replace some spaces by ones in single precision, freeing each basis as its last user goes."""
+    rounded: dict[object, Basis] = {}
+    for patch in (patch for patch in list(spaces) if chosen[patch]):
+        family = spaces[patch].basis.family
+        if family not in rounded:
+            rounded[family] = spaces[patch].basis.in_single()
+        spaces[patch] = replace(spaces[patch], basis=rounded[family])
+
+
 @dataclass(frozen=True)
 class Plan:
     """How far to sample, and what else to do while a patch's factorisation is there.
 
     Attributes:
-        level: With a tolerance, the importance down to which to sample.
+        depth: With a tolerance, how far to sample.
         stored: Gives a patch's saved functions. Without a tolerance they replace the sampling.
         visit: Is called with each finished space and what gives its basis's solver.
     """
 
-    level: float = 0.0
+    depth: Depth | None = None
     stored: Callable[[Patch], Floats] | None = None
     visit: Callable[[LocalSpace, Callable[[], LocalSolver]], None] | None = None
 
@@ -134,12 +145,6 @@ def require_memory(window: Window, settings: Settings) -> None:
     )
 
 
-def _most_samples(local: LocalProblem) -> int:
-    """Where a patch has no low rank, corrections are cheaper than more samples than this."""
-    num_patches = len(local.window.layout.ranks)
-    return int(max(128, 3 * len(local.patch.dofs) ** 0.5, 4000 / num_patches))
-
-
 def _sample(local: LocalProblem, settings: Settings, plan: Plan, key: int) -> Basis:
     patch = local.patch
     known = plan.stored(patch) if plan.stored else None
@@ -150,8 +155,8 @@ def _sample(local: LocalProblem, settings: Settings, plan: Plan, key: int) -> Ba
     else:
         sampler = Sampler(local, settings.sampler, settings.seed, key)
         functions, importance = (
-            sampler.adaptive(plan.level, _most_samples(local), known)
-            if settings.tol
+            sampler.adaptive(plan.depth, known)
+            if plan.depth
             else sampler.fixed(settings.samples)
         )
     response = None

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backend import hashing
+from ..._backend import hashing, native
 from ..._backend.types import Floats, Indices
-from ..._layout.partition import bounding_box
 from ..._layout.window import Window
 from ..settings import Settings
 from .local import LocalSolver, Patch
@@ -36,8 +35,7 @@ class Probes:
 
     def __init__(self, window: Window, settings: Settings, patches: Iterable[int]) -> None:
         """Assemble those of the flux. Collective."""
-        self._window, self._seed = window, settings.seed
-        self._box = bounding_box(window.system.V.mesh)
+        self._window, self._offset = window, hashing.seeded(np.zeros(1, np.uint64), settings.seed)
         self._flux: Floats = np.empty((window.size, 0))
         if window.system.flux and num_probes(settings) > PROBES:
             needed = np.zeros(window.size, dtype=bool)
@@ -45,14 +43,17 @@ class Probes:
                 needed[sets.buffered] = needed[sets.dofs] = True
             needed = window.halo.reduce(needed, np.logical_or)
             owned = window.system.flux.probes(PROBES, settings.seed, needed)
-            self._flux = window.halo.gather(owned.T).T
+            self._flux = np.ascontiguousarray(window.halo.gather(owned.T).T)
 
     def on(self, dofs: Indices) -> Floats:
         """Their entries at some dofs of the window, (probes, dofs)."""
         window = self._window
-        keys = hashing.position_keys(np.take(window.points[: window.dim], dofs, axis=1), *self._box)
-        keys = hashing.seeded(keys + window.components(dofs).astype(np.uint64), self._seed)
-        return np.hstack([hashing.random_signs(keys, PROBES), self._flux.take(dofs, axis=0)]).T
+        keys = hashing.position_keys(window.points.take(dofs, axis=1), *window.box)
+        keys = keys + window.components(dofs).astype(np.uint64) + self._offset
+        entries = np.empty((len(dofs), PROBES + self._flux.shape[1]))
+        fluxes = self._flux, self._flux.shape[1], np.ascontiguousarray(dofs, dtype=np.int32)
+        native.call("signs_and_rows", keys, len(keys), PROBES, *fluxes, entries)
+        return entries.T
 
 
 @dataclass(frozen=True, eq=False)

@@ -68,6 +68,11 @@ class Patch:
         return self.unknowns[self.inlet_rows]
 
     @cached_property
+    def lowest(self) -> int:
+        """The lowest of its dofs."""
+        return int(self.dofs.min(initial=2**31 - 1))
+
+    @cached_property
     def ascending(self) -> tuple[Indices, Indices]:
         """The order that sorts the own dofs, and ``dofs`` with those sorted."""
         order = np.argsort(self.dofs[: self.num_own]).astype(np.int32)
@@ -121,7 +126,7 @@ class LocalProblem:
         if like and (like.patch.num_own, len(like.patch.inlet_rows)) == (len(own), len(inlet_rows)):
             self.banding = like.banding
         elif 0 < len(inlet_rows) <= _MAX_RESPONSES:
-            points = window.points[: window.dim]
+            points = window.points
             self.banding = sort_into_bands(points[:, own].T, points[:, unknowns[inlet_rows]].T)
         dofs = np.concatenate([own[self.banding[0]], shared])
         with window.numbering(np.concatenate([unknowns, self.boundary])) as position:
@@ -153,6 +158,11 @@ class LocalProblem:
         return np.flatnonzero(is_inlet).astype(np.int32)
 
     @cached_property
+    def row_sizes(self) -> Floats:
+        """The largest magnitude in each row of the matrix."""
+        return linalg.row_sizes(self.matrix)
+
+    @cached_property
     def _edge(self) -> tuple[Indices, sp.csr_matrix]:
         """The rows that the boundary enters, and their columns for it."""
         matrix, size = self.matrix, len(self.patch.unknowns)
@@ -163,13 +173,29 @@ class LocalProblem:
 
     def describe_boundary(self) -> Boundary:
         """What a sampler needs to know of the boundary."""
+        window = self.window
+        return Boundary(
+            window.in_space(self.boundary), window.components(self.boundary), self._boundary_graph
+        )
+
+    def _boundary_graph(self) -> sp.coo_matrix:
         window, (rows, edge) = self.window, self._edge
-        direct = abs(window.square(window.rows(self.boundary), self.boundary))
+        own = window.rows(self.boundary)
+        with window.numbering(self.boundary) as position:
+            columns = position.take(own.indices)
+        direct = np.flatnonzero(columns >= 0)
+        one, other, halves = _rows_of(own, direct), columns[direct], np.abs(own.data[direct]) / 2
         # Links through one unknown connect boundary dofs that the matrix does not link directly.
-        edge = abs(edge)
-        edge.data /= np.repeat(window.scale[self.patch.unknowns[rows]], np.diff(edge.indptr)) ** 0.5
-        graph = (direct + direct.T) / 2 + edge.T @ edge
-        return Boundary(window.points[:, self.boundary].T, window.components(self.boundary), graph)
+        counts = np.diff(edge.indptr)
+        sizes = np.abs(edge.data) / np.repeat(window.scale[self.patch.unknowns[rows]] ** 0.5, counts)
+        first = np.repeat(np.arange(edge.nnz), np.repeat(counts, counts))
+        second = linalg.spans(np.repeat(edge.indptr[:-1], counts), np.repeat(counts, counts))
+        places = (
+            np.concatenate([one, other, edge.indices[first]]),
+            np.concatenate([other, one, edge.indices[second]]),
+        )
+        links = np.concatenate([halves, halves, sizes[first] * sizes[second]])
+        return sp.coo_matrix((links, places), (len(self.boundary),) * 2)
 
     @cached_property
     def solver(self) -> "LocalSolver":
@@ -199,11 +225,11 @@ class LocalSolver:
             return
         if matrix is None:
             matrix = window.square(window.rows(patch.unknowns), patch.unknowns)
-        points = np.take(window.points[: window.dim], patch.unknowns, axis=1)
+        points = np.take(window.points, patch.unknowns, axis=1)
         try:
             self._factor = Factor(matrix, points, window.symmetric)
         except np.linalg.LinAlgError:
-            where = np.round(window.points[:, patch.dofs].mean(axis=1), 12).tolist()
+            where = np.round(window.in_space(patch.dofs).mean(axis=0), 12).tolist()
             raise ValueError(
                 f"The operator is singular to double precision on patch {patch.number}, near "
                 f"{where}. Look for a coefficient that vanishes there or has a contrast of 1e16, "

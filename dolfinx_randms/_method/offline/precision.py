@@ -16,10 +16,13 @@ def row_norms(values: np.ndarray) -> Floats:
     return np.sqrt(np.einsum("ij,ij->i", values, values, dtype=float))
 
 
+def _in_single_range(sizes: Floats) -> bool:
+    return bool(((sizes == 0) | ((sizes > 1e-25) & (sizes < 1e35))).all())
+
+
 def fits_single(values: Floats) -> bool:
     """Whether single precision has the range for all rows that are not zero."""
-    sizes = np.abs(values).max(axis=1, initial=0)
-    return bool(((sizes == 0) | ((sizes > 1e-25) & (sizes < 1e35))).all())
+    return _in_single_range(row_norms(values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +49,11 @@ class Stored:
 
     def in_single(self) -> "Stored":
         """The same in single precision, if it has the range."""
-        if self.values.dtype == np.float32 or not fits_single(self.values):
+        sizes = row_norms(self.values)
+        if self.values.dtype == np.float32 or not _in_single_range(sizes):
             return self
-        rounded = self.values.astype(np.float32)
-        return Stored(
-            rounded, np.hypot(self.errors, row_norms(self.values - rounded)), self.defects
-        )
+        errors = np.hypot(self.errors, SINGLE_ERROR * sizes)
+        return Stored(self.values.astype(np.float32), errors, self.defects)
 
     @cached_property
     def noise(self) -> Floats:

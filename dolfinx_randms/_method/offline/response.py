@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import qr
 from scipy.linalg.lapack import dgeqrt
 from scipy.spatial import KDTree
 
@@ -11,12 +12,7 @@ from ..._backend.products import contiguous
 from ..._backend.types import Floats, Indices
 from .precision import EPSILON, SINGLE_ERROR, Stored, row_norms
 
-_BANDS = (
-    0.05,
-    0.12,
-    0.25,
-    0.5,
-)  # their edges, as fractions of the largest distance from the inlets
+_BANDS = 0.05, 0.12, 0.25, 0.5  # their edges, as fractions of the largest distance from the inlets
 _SMALLEST_BAND = 200  # dofs
 
 
@@ -38,6 +34,11 @@ def sort_into_bands(points: Floats, inlets: Floats) -> tuple[Indices, list[slice
     return np.argsort(band, kind="stable"), [slice(*ends[i : i + 2]) for i in range(len(ends) - 1)]
 
 
+def _rank(sizes: Floats, negligible: float) -> int:
+    """How many rows with these sizes to keep from the start, so that the others are negligible."""
+    return int(np.flatnonzero(sizes > negligible).max(initial=-1)) + 1
+
+
 @dataclass(frozen=True, eq=False)
 class Band:
     """The response on a range of a patch's dofs: ``(loads @ left) @ right``.
@@ -56,7 +57,7 @@ class Band:
         """The same in single precision, without what is below its rounding error."""
         if self.left is None:
             return Band(self.start, None, self.right.in_single())
-        rank = int(np.count_nonzero(row_norms(self.right.values) > SINGLE_ERROR / 3))
+        rank = _rank(row_norms(self.right.values), SINGLE_ERROR / 3)
         kept = Stored(self.right.values[:rank], self.right.errors[:rank], self.right.defects[:rank])
         return Band(self.start, self.left[:, :rank].copy(), kept.in_single())
 
@@ -91,8 +92,8 @@ def compress(solutions: Floats, skin: Indices, bands: Sequence[slice]) -> Respon
             block = block / scale
             # For a tall matrix, this QR is three times faster than NumPy's.
             triangle = np.triu(dgeqrt(min(32, len(block)), block.T)[0][: len(block)])
-            directions, singular, _ = np.linalg.svd(triangle.T)
-            directions = directions[:, singular > 4 * EPSILON]
+            directions, rest, _ = qr(triangle.T, pivoting=True, check_finite=False)
+            directions = directions[:, : _rank(row_norms(rest), 4 * EPSILON)]
             parts.append(
                 Band(
                     band.start, contiguous(scale * directions), Stored.solved(directions.T @ block)

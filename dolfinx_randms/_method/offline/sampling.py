@@ -5,6 +5,7 @@ Buhr and Smetana apply to local solution spaces (SIAM J. Sci. Comput. 40, 2018).
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
@@ -17,12 +18,30 @@ from .precision import Stored, row_norms
 _CUTOFF = 1e-10
 # Such directions still help, and do no harm, once the misfit between patches is as small as they.
 LOWEST_LEVEL = 1e-13
-_FIRST_DRAW = 24
 _SPARE = 4  # samples that must turn out not to be needed
 
 Span = tuple[Stored, Floats]
 """Solutions on one patch, orthonormal on its interface, and how much of each a typical sample
 holds. That importance falls from first to last, and is infinite for those always kept."""
+
+
+@dataclass(frozen=True)
+class Depth:
+    """How far to sample for a tolerance.
+
+    Attributes:
+        level: The importance to reach.
+        first: How many samples to draw before looking at their importance.
+        most: How many to allow on a small patch. Beyond that, corrections are cheaper.
+    """
+
+    level: float
+    first: int
+    most: int
+
+    def limit(self, num_dofs: int) -> int:
+        """How many samples to allow on a patch with so many dofs."""
+        return max(self.most, int(3 * num_dofs**0.5))
 
 
 def _left_singular(matrix: Floats) -> tuple[Floats, Floats]:
@@ -69,19 +88,19 @@ class Sampler:
         data = np.concatenate([self._modes[start:stop], noise])
         return data / np.sqrt(np.mean(data**2, axis=1, keepdims=True))
 
-    def _combinations(
-        self, samples: Floats, num_modes: int, fraction: float
-    ) -> tuple[Floats, Floats]:
-        """Orthonormalise by singular values, keeping the span of the leading modes in front.
+    def _trace(self, samples: Floats) -> Floats:
+        return np.take(samples, self._interface, axis=1) * self._weights
+
+    def _combinations(self, trace: Floats, num_modes: int, fraction: float) -> tuple[Floats, Floats]:
+        """Orthonormalise traces by singular values, keeping the span of the leading modes in front.
 
         Returns:
             The weights of the samples in each function, and the functions' importance. As
             combinations of samples, they solve the equations as those do.
         """
-        trace = np.take(samples, self._interface, axis=1) * self._weights
         cutoff = max(fraction * row_norms(trace).max(), 1e-100 * self._unit)
-        combinations, values = np.empty((0, len(samples))), []
-        for rows in np.split(np.eye(len(samples)), [num_modes]):
+        combinations, values = np.empty((0, len(trace))), []
+        for rows in np.split(np.eye(len(trace)), [num_modes]):
             known = combinations @ trace
             for _ in range(2):
                 rows = rows - rows @ (trace @ known.T) @ combinations
@@ -89,7 +108,7 @@ class Sampler:
             keep = singular > cutoff
             combinations = np.vstack([combinations, (left[:, keep] / singular[keep]).T @ rows])
             values.append(singular[keep])
-        importance = values[1] / (self._unit * np.sqrt(len(samples)))
+        importance = values[1] / (self._unit * np.sqrt(len(trace)))
         return combinations, np.concatenate([np.full(len(values[0]), np.inf), importance])
 
     @staticmethod
@@ -105,30 +124,33 @@ class Sampler:
             samples, num_modes = self._local.extend(np.eye(self._size)), self._size
         else:
             samples, num_modes = self._local.extend(self.data(0, count)), len(self._modes)
-        return self._span(samples, *self._combinations(samples, num_modes, _CUTOFF))
+        return self._span(samples, *self._combinations(self._trace(samples), num_modes, _CUTOFF))
 
-    def adaptive(self, level: float, limit: int, known: Floats | None = None) -> Span:
-        """Draw until some samples add nothing above ``level``, or until there are ``limit``.
+    def adaptive(self, depth: Depth, known: Floats | None = None) -> Span:
+        """Draw until some samples add nothing above the depth's level, or until it allows no more.
 
         Functions that are ``known`` lead the basis.
         """
         if not self._size or not len(self._interface):
             return self.fixed(None)
-        samples = np.empty((0, len(self._local.patch.dofs))) if known is None else known
-        first, wanted = len(samples), len(self._modes) + _FIRST_DRAW - 1
-        num_modes = len(self._modes) if known is None else first
+        level, limit = depth.level, depth.limit(len(self._local.patch.dofs))
+        blocks = [] if known is None else [known]
+        drawn = 0 if known is None else len(known)
+        num_modes = len(self._modes) if known is None else drawn
+        wanted = drawn + min(depth.first, limit, self._size + _SPARE)
         while True:
             # The stream's first members are those that gave the known functions.
-            fresh = self._local.extend(self.data(len(samples), first + wanted))
-            samples = np.vstack([samples, fresh])
+            blocks.append(self._local.extend(self.data(drawn, wanted)))
+            trace, drawn = np.vstack([*map(self._trace, blocks)]), wanted
             combinations, importance = self._combinations(
-                samples, num_modes, min(_CUTOFF, level / 10)
+                trace, num_modes, min(_CUTOFF, level / 10)
             )
             found = int(np.count_nonzero(importance > level))
-            if found + _SPARE <= len(samples) or len(samples) >= limit:
+            if found + _SPARE <= drawn or drawn >= limit:
                 keep = slice(found + _SPARE // 2)
+                samples = np.vstack(blocks) if len(blocks) > 1 else blocks[0]
                 return self._span(samples, combinations[keep], importance[keep])
-            wanted = min(_extrapolate(importance, level, len(samples)), limit) - first
+            wanted = min(_extrapolate(importance, level, drawn), limit)
 
 
 def _extrapolate(importance: Floats, level: float, drawn: int) -> int:
@@ -138,4 +160,4 @@ def _extrapolate(importance: Floats, level: float, drawn: int) -> int:
         return drawn + 8
     early, late = len(logs) // 3, len(logs) - _SPARE - 1  # the last few are always too low
     rate = max((logs[early] - logs[late]) / (late - early), 1e-3)
-    return drawn + 4 * int(np.clip(np.ceil(logs[late] / rate / 4), 1, drawn // 4))
+    return drawn + 8 * int(np.clip(np.ceil(logs[late] / rate / 8), 1, max(drawn // 8, 1)))

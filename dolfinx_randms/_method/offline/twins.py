@@ -13,7 +13,7 @@ from ..._backend.types import Floats, Indices
 from ..._layout.window import Window
 from .local import LocalProblem
 
-# Entries may differ by this fraction of their row's diagonal. A cell's size is the difference of two
+# Entries may differ by this fraction of their row's size. A cell's size is the difference of two
 # coordinates, so on a mesh of n cells a side, rounding moves the entries by about n * 1e-16.
 _ROUNDING = 1e-11
 _SHIFT = 1e-8  # positions may differ by this fraction of the patch's size
@@ -42,24 +42,22 @@ def _sketch(window: Window, patch: int) -> Floats:
     sets = window.patch_dofs[patch]
     if not len(sets.buffered) or not len(sets.dofs):
         return np.array([0, patch, 0])
-    points, own = (
-        np.take(window.points[: window.dim], d, axis=1) for d in (sets.buffered, sets.dofs)
-    )
+    points, own = (window.points.take(dofs, axis=1) for dofs in (sets.buffered, sets.dofs))
     corner = points.min(axis=1, keepdims=True)
     slopes = np.sqrt([2, 3, 5])[: window.dim] / (np.max(points.max(axis=1) - corner[:, 0]) or 1)
     weights = 1 + (slopes @ (points - corner)) ** 2 + window.components(sets.buffered)
-    diagonal = window.diagonal.take(sets.buffered)
+    stencils, sizes = window.stencils(sets.buffered)
     return np.array(
         [
             len(sets.buffered),
-            np.log(diagonal / diagonal.max()) @ weights / len(weights),
+            (stencils + np.log(sizes / sizes.max())) @ weights / len(weights),
             np.mean((slopes @ (own - corner)) ** 2) + window.inlets[sets.buffered] @ weights,
         ]
     )
 
 
 def find_likeness(window: Window, patches: Iterable[int], old: Likeness | None = None) -> Likeness:
-    """Sketch some of this rank's patches, keep the others' old sketches, and compare. Collective."""
+    """Sketch some of this rank's patches, keep the other sketches, and compare. Collective."""
     count = len(window.layout.ranks)
     table = np.zeros((count, 4))
     for patch in patches:
@@ -83,7 +81,7 @@ def _same_places(one: LocalProblem, other: LocalProblem) -> bool:
     if one.matrix.shape != other.matrix.shape or not all(map(np.array_equal, *roles)):
         return False
     dofs = [np.append(local.patch.unknowns, local.boundary) for local in (one, other)]
-    here, there = (np.take(window.points[: window.dim], d, axis=1) for d in dofs)
+    here, there = (np.take(window.points, d, axis=1) for d in dofs)
     gap = np.ptp(here - there, axis=1).max()
     return gap <= _SHIFT * np.ptp(here, axis=1).max() and np.array_equal(
         *map(window.components, dofs)
@@ -99,10 +97,10 @@ def match(one: LocalProblem, other: LocalProblem) -> tuple[float, float] | None:
     """
     if not len(one.patch.unknowns) or not _same_places(one, other):
         return None
-    diagonals = [one.window.diagonal[local.patch.unknowns] for local in (one, other)]
-    scale = float(np.median(diagonals[1] / diagonals[0]))
+    sizes = [local.row_sizes for local in (one, other)]
+    scale = float(np.median(sizes[1] / sizes[0]))
     gaps = other.matrix - scale * one.matrix
-    gaps = np.abs(gaps.data) / np.repeat(diagonals[1], np.diff(gaps.indptr))
+    gaps = np.abs(gaps.data) / np.repeat(sizes[1], np.diff(gaps.indptr))
     if not gaps.max(initial=0) <= _ROUNDING:
         return None
-    return scale, float(np.sqrt(gaps @ gaps / len(diagonals[1])))
+    return scale, float(np.sqrt(gaps @ gaps / len(sizes[1])))

@@ -35,7 +35,7 @@ class Functions:
 
     @classmethod
     def of(cls, parts: Sequence[Sequence[tuple[Stored, int, int, int]]], size: int) -> "Functions":
-        """Take (functions, how many of them, first coefficient, first dof) for each patch's blocks."""
+        """Take each patch's blocks as (functions, how many, first coefficient, first dof)."""
         blocks, patches, noise = [], np.zeros(size, dtype=np.intp), np.zeros((2, size))
         for place, patch_parts in enumerate(parts):
             for stored, count, source, target in patch_parts:
@@ -53,9 +53,9 @@ class Layer:
     functions: Functions
     coefficients: Floats
 
-    def noise(self, column: int) -> Floats:
-        """The squared rounding errors and defects that it brings to each patch, (2, patches)."""
-        functions, squares = self.functions, self.coefficients[column] ** 2
+    def noise(self) -> Floats:
+        """The squared rounding errors and defects of the first vector, (2, patches)."""
+        functions, squares = self.functions, self.coefficients[0] ** 2
         count = len(functions.starts) - 1
         return np.array(
             [np.bincount(functions.patches, squares * n, count) for n in functions.noise]
