@@ -32,6 +32,11 @@ def error(case, **options):
     return relative_error(case.build(**options).solve(), case.reference())
 
 
+def within(errors, tol=1e-4):
+    """Whether errors of values and flux meet a tolerance and its default flux_tol."""
+    return errors[0] <= tol and errors[1] <= 10 * tol
+
+
 def worst_error(case, **options):
     """The largest error and iteration count over five seeds."""
     reference, results = case.reference(), []

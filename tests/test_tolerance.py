@@ -8,7 +8,7 @@ from dolfinx import fem
 import cases
 import dolfinx_randms as rms
 from cases import CASES, relative_error
-from helpers import small
+from helpers import small, within
 
 FORMS = [name for name in CASES if not name.startswith(("spe10", "slab", "paper", "channels"))]
 
@@ -57,7 +57,7 @@ def test_later_data_of_another_kind_meets_the_tolerance(coupling):
     source = fem.Function(medium.function_space)
     case = cases.diffusion(medium, (4, 4), 4, source, lambda x: 1 + 0 * x[0])
     problem = case.build(coupling=coupling)
-    first = problem.report.num_coarse_dofs
+    first, corrections = problem.report.num_coarse_dofs, 0
     for data, density in [
         (lambda x: np.sin(40 * x[0] + 30 * x[1]), lambda x: 0 * x[0]),
         (lambda x: 0 * x[0], lambda x: np.sin(50 * x[0]) * np.cos(37 * x[1])),
@@ -65,8 +65,10 @@ def test_later_data_of_another_kind_meets_the_tolerance(coupling):
     ]:
         case.boundary.interpolate(data)
         source.interpolate(density)
-        assert relative_error(problem.solve(), case.reference()) <= 1e-4
-    assert problem.report.num_coarse_dofs > first
+        assert within(case.errors(problem.solve()))
+        corrections += problem.report.corrections
+    assert corrections
+    assert problem.report.num_coarse_dofs == first
 
 
 @pytest.mark.serial
@@ -92,7 +94,7 @@ def test_a_tolerance_out_of_reach_is_reported():
     with pytest.warns(rms.ToleranceWarning, match="cannot be met"):
         problem.solve()
     with pytest.warns(rms.ToleranceWarning, match="stalled"):
-        problem.solve(rtol=1e-30)
+        small().build().solve(rtol=1e-30)
 
 
 def test_an_indefinite_operator():

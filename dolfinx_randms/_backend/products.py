@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import native
-from .types import Floats
+from .types import Floats, Indices
 
 
 def describe(matrix: np.ndarray, source: int = 0, target: int = 0) -> tuple[int, ...]:
@@ -33,9 +33,36 @@ def contiguous(vectors: Floats) -> Floats:
     return np.ascontiguousarray(vectors, dtype=float)
 
 
+def _pattern(matrix: sp.csr_matrix | sp.csc_matrix) -> tuple[Indices, Indices]:
+    return matrix.indptr.astype(np.int64), np.ascontiguousarray(matrix.indices, dtype=np.int32)
+
+
+def checksum(values: np.ndarray) -> int:
+    """A number that any change of an array is all but sure to move."""
+    return native.call("checksum", doubles := contiguous(values), doubles.size)
+
+
 def count_nonzero(vectors: Floats) -> int:
     """How many entries of a contiguous block are not zero. NaN counts, and -0.0 does not."""
     return native.call("count_nonzero", vectors, vectors.size)
+
+
+class Graph:
+    """Links from one kind of items to another, to follow from many sets at once."""
+
+    def __init__(self, links: sp.csr_matrix) -> None:
+        self._arrays, self._size = _pattern(links), links.shape[1]
+        self._counts = np.diff(links.indptr)
+
+    def neighbours(self, sets: sp.csr_matrix, known: sp.csr_matrix) -> sp.csr_matrix:
+        """What each row of ``sets`` links to, without what that row of ``known`` holds."""
+        marks, starts = np.full(self._size, -1, np.int32), np.empty(sets.shape[0] + 1, np.int64)
+        found = np.empty(self._counts.take(sets.indices).sum() + 1, np.int32)
+        given = *_pattern(sets), *self._arrays, *_pattern(known)
+        native.call("find_neighbours", sets.shape[0], *given, marks, starts, found)
+        return sp.csr_matrix(
+            (np.ones(starts[-1], bool), found[: starts[-1]].copy(), starts), known.shape
+        )
 
 
 class Blocks:
@@ -69,11 +96,7 @@ class Sparse:
 
     def __init__(self, matrix: sp.csc_matrix) -> None:
         self._shape = matrix.shape
-        self._arrays = (
-            matrix.indptr.astype(np.int64),
-            np.ascontiguousarray(matrix.indices, dtype=np.int32),
-            contiguous(matrix.data),
-        )
+        self._arrays = *_pattern(matrix), contiguous(matrix.data)
 
     def __call__(self, vectors: Floats) -> Floats:
         """The product with each vector of a block."""

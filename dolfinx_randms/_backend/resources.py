@@ -1,5 +1,6 @@
 """The machine's side of a run: memory, BLAS threads, clocks and the lifetime of PETSc objects."""
 
+import ctypes
 import functools
 import os
 import sys
@@ -50,6 +51,12 @@ def refuse_above_memory(needed: float, what: str, advice: str) -> None:
             f"{what} would need about {needed / 2**30:.3g} GiB, and this machine has "
             f"{machine_memory() / 2**30:.3g} GiB. {advice}"
         )
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system. Large arrays cannot reuse what small ones left."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def sum_on_machine(comm: Any, value: float) -> float:

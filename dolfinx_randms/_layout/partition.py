@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -47,11 +48,18 @@ def cell_keys(mesh: Mesh) -> Indices:
     return mix(functools.reduce(np.add, (keys[column] for column in columns)))
 
 
-def _cell_boxes(mesh: Mesh) -> tuple[Floats, Floats]:
+class Boxes(NamedTuple):
     """Centre and size, (axes, owned cells), of each cell's box in a mesh scaled to unit size.
 
     The simplices that split a square or a cube share this centre, so cuts stay straight.
     """
+
+    centres: Floats
+    sizes: Floats
+
+
+def cell_boxes(mesh: Mesh) -> Boxes:
+    """The boxes of the owned cells. Collective."""
     low, high = bounding_box(mesh)
     nodes = np.ascontiguousarray(geometry_dofmap(mesh)[: num_owned_cells(mesh)].T)
     centres, sizes = [], []
@@ -60,22 +68,30 @@ def _cell_boxes(mesh: Mesh) -> tuple[Floats, Floats]:
         first, last = x.min(axis=0), x.max(axis=0)
         centres.append((first + last) / 2)
         sizes.append(last - first)
-    return np.array(centres), np.array(sizes)
+    return Boxes(np.array(centres), np.array(sizes))
 
 
 def _renumber(comm: MPI.Comm, labels: Indices) -> Indices:
     """Number the labels in use from zero, keeping their order."""
     used = comm.allreduce(distinct(labels), op=np.union1d)
+    if used[0] == 0 and used[-1] == len(used) - 1:
+        return labels.astype(np.int32)
     return np.searchsorted(used, labels).astype(np.int32)
 
 
 def by_boxes(mesh: Mesh, boxes: Sequence[int]) -> Indices:
     """Label the owned cells by equal boxes, the first axis running fastest. Collective."""
-    centres, _ = _cell_boxes(mesh)
+    centres = cell_boxes(mesh).centres
     counts = np.array(boxes)[:, None]
     # The nudge sends all centres that lie on a cut, up to rounding, to the same side.
     index = np.minimum((centres * counts + 1e-9).astype(np.int64), counts - 1)
     return _renumber(mesh.comm, np.ravel_multi_index(tuple(index), tuple(boxes), order="F"))
+
+
+def by_cuts(mesh: Mesh, boxes: Boxes, cuts: Sequence[Floats]) -> Indices:
+    """Label the owned cells by the boxes between cuts, the first axis running fastest. Collective."""
+    index = tuple(np.searchsorted(*axis) for axis in zip(cuts, boxes.centres, strict=True))
+    return _renumber(mesh.comm, np.ravel_multi_index(index, [len(c) + 1 for c in cuts], order="F"))
 
 
 def _quantiles(comm: MPI.Comm, keys: Indices, targets: Indices) -> Indices:
@@ -92,14 +108,13 @@ def _quantiles(comm: MPI.Comm, keys: Indices, targets: Indices) -> Indices:
     return cuts + (targets - below(cuts) > below(cuts + 1) - targets)
 
 
-def by_count(mesh: Mesh, count: int) -> Indices:
+def by_count(mesh: Mesh, count: int, boxes: Boxes) -> Indices:
     """Label the owned cells by ``count`` blocks of about equal size. Collective.
 
     The mesh is cut into slabs along one axis, each slab along the next, and so on. The number of
     cuts is chosen so that a block is about as many cells long as it is wide.
     """
-    comm = mesh.comm
-    centres, sizes = _cell_boxes(mesh)
+    comm, (centres, sizes) = mesh.comm, boxes
     total = mesh.topology.index_map(mesh.topology.dim).size_global
     # Sums of integers are exact, so that every partition of the mesh makes the same choices.
     mean_size = reduce_array(comm, (sizes * 2**30).astype(np.int64).sum(axis=1)) / total

@@ -12,9 +12,9 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from .._backend import validate
 from .._backend.parallel import collective, reduce_array, require_same, route
+from .._backend.products import Graph
 from .._backend.types import Indices
 from . import partition
-from .system import System
 
 # A matrix row of a patch can involve dofs of the patches this many layers of cells away.
 _REACH = 3
@@ -52,22 +52,21 @@ def _layers(mesh: Mesh, start: sp.csr_matrix) -> Iterator[sp.csr_matrix]:
         return vertices + sp.csr_matrix((ones, tuple(pairs.T)), vertices.shape)
 
     # A cell of the next layer has a vertex that the last layer reached and the one before did not.
-    layer, reached = start, sp.csr_matrix((start.shape[0], to_cells.shape[0]), dtype=bool)
+    layer, front = start, sp.csr_matrix((start.shape[0], to_cells.shape[0]), dtype=bool)
+    corners_of, cells_at = Graph(to_vertices), Graph(to_cells)
     while True:
-        vertices = layer @ to_vertices
+        before, front = front, corners_of.neighbours(layer, front)
         if comm.size > 1:
-            patch, ghost = vertices[:, owned:].nonzero()
+            patch, ghost = front[:, owned:].nonzero()
             pairs = route(comm, owners[ghost], np.column_stack([patch, ghosts[ghost]]))
-            vertices = including(vertices, pairs - [0, first])
-            patch, copy = (vertices @ to_copies).nonzero()
+            front = including(front, pairs - [0, first])
+            patch, copy = (front @ to_copies).nonzero()
             pairs = route(comm, copies[copy, 1], np.column_stack([patch, copies[copy, 2]]))
-            vertices = including(vertices, pairs)
-        front, reached = vertices > reached, vertices
-        if layer is start:
-            front = front @ sp.diags(
-                np.bincount(front.indices, minlength=front.shape[1]) > 1, dtype=bool
-            )
-        layer = (front @ to_cells) > layer
+            front = including(front, pairs) > before
+        if layer is start:  # only vertices that two patches have lead anywhere
+            front.data = np.bincount(front.indices).take(front.indices) > 1
+            front.eliminate_zeros()
+        layer = cells_at.neighbours(front, layer)
         yield layer
 
 
@@ -124,7 +123,7 @@ def _lay_out(mesh: Mesh, labels: Indices, count: int, buffer: int) -> Layout:
     buffered = _union([core, *layers[:buffer]])
     ranks = _assign_ranks(comm, core, buffered)
     readers = _find_readers(comm, _union(layers[:_REACH] or [core]) @ to_patches, ranks)
-    return Layout(labels, core, buffered, ranks, readers, _cells_across(mesh, count), buffer)
+    return Layout(labels, core, buffered, ranks, readers, cells_across(mesh, count), buffer)
 
 
 class Patches:
@@ -139,7 +138,7 @@ class Patches:
     def __init__(self, mesh: Mesh, labels: Indices, buffer: int | None) -> None:
         self.mesh = mesh
         self.num_patches = mesh.comm.allreduce(int(labels.max(initial=-1)), op=MPI.MAX) + 1
-        width = _cells_across(mesh, self.num_patches)
+        width = cells_across(mesh, self.num_patches)
         self.buffer = max(1, round(width / 2)) if buffer is None else buffer
         self._layout = _lay_out(mesh, labels, self.num_patches, self.buffer)
 
@@ -167,12 +166,14 @@ def layout_of(patches: Patches) -> Layout:
 
 
 def _union(sets: Sequence[sp.csr_matrix]) -> sp.csr_matrix:
-    """The entries that any of several Boolean matrices of one shape holds."""
-    rows, columns = np.concatenate([matrix.nonzero() for matrix in sets], axis=1)
-    return sp.csr_matrix((np.ones(len(rows), dtype=bool), (rows, columns)), sets[0].shape)
+    """The entries of several Boolean matrices of one shape that have none in common."""
+    joined = sp.hstack(sets, format="csr")
+    return sp.csr_matrix(
+        (joined.data, joined.indices % sets[0].shape[1], joined.indptr), sets[0].shape
+    )
 
 
-def _cells_across(mesh: Mesh, num_patches: int) -> float:
+def cells_across(mesh: Mesh, num_patches: int) -> float:
     """The width in cells of a patch, if all were equal cubes."""
     tdim = mesh.topology.dim
     cubes = mesh.topology.index_map(tdim).size_global / _CELLS_PER_CUBE.get(
@@ -220,23 +221,7 @@ def create_patches(
     if isinstance(layout, MeshTags):
         labels = partition.by_tags(mesh, layout)
     elif isinstance(layout, int):
-        labels = partition.by_count(mesh, layout)
+        labels = partition.by_count(mesh, layout, partition.cell_boxes(mesh))
     else:
         labels = partition.by_boxes(mesh, layout)
     return Patches(mesh, labels, buffer)
-
-
-def default_patches(system: System, checked: bool) -> Patches:
-    """Patches that balance local against coarse work for this space. Collective."""
-    V = system.V
-    mesh, tdim = V.mesh, V.mesh.topology.dim
-    cells = _cells_across(mesh, 1)
-    nodes = cells if tdim == 1 else V.dofmap.index_map.size_global ** (1 / tdim)
-    # Width and buffer in nodes. Beyond the caps a local factorisation costs more than it saves.
-    width, buffer = {
-        1: (nodes**0.5, np.inf),
-        2: (min((3 if checked else 2) * nodes**0.5, 64), 16),
-        3: (min(2 * nodes**0.5, 16), 3),
-    }[tdim]
-    layers = max(1, round(min(width / 2, buffer) * cells / nodes))
-    return create_patches(mesh, max(1, round(nodes / width)) ** tdim, layers)

@@ -117,7 +117,7 @@ class Window:
 
         def split(counts: sp.csr_matrix, row: int) -> tuple[Indices, Indices, Indices]:
             part = slice(*counts.indptr[row : row + 2])
-            dofs = self.halo.locate(unroll(counts.indices[part])).astype(np.intp)
+            dofs = self.halo.locate(unroll(counts.indices[part])).astype(np.int32)
             inside, fixed = np.repeat(counts.data[part], bs) == touching[dofs], self.fixed[dofs]
             return dofs[inside & ~fixed], dofs[~inside & ~fixed], dofs[fixed]
 

@@ -93,7 +93,11 @@ def build(
 ) -> Model:
     """Run the offline stage, for right-hand sides like ``b``, (1, owned dofs). Collective."""
     require_memory(window, settings)
-    solvers, plan = Solvers(window, memory_share(window)), Plan(sizing.sampling_depth(window, settings), saved and saved.functions)
+    resources.release_memory()
+    solvers, plan = (
+        Solvers(window, memory_share(window)),
+        Plan(sizing.sampling_depth(window, settings), saved and saved.functions),
+    )
     with resources.stage("sampling", timings):
         if settings.tol:
             b = sizing.typical_data(window, settings, b)
@@ -106,7 +110,7 @@ def build(
     if not settings.tol:
         return Model(settings, online, None, 0.0, None, *counts)
     with resources.stage("check", timings):
-        estimator = Estimator(bases, couplings, num_probes(settings))
+        estimator = Estimator(bases, couplings, couplings.whole, num_probes(settings))
         trial = sizing.Sizing(online, settings, estimator, b, solved)
         if saved and saved.sized:
             fit = trial.at(saved.level, sizing.sizes_at(bases, np.finfo(float).max))
@@ -166,13 +170,17 @@ def _resample(
         couplings = Couplings(bases, settings, old.couplings, stale)
         sizes = {p: int(old.coupling.space.sizes[p]) for p in bases.spaces}
         fresh = sizing.sizes_at(bases, model.level)
-        coupling = couplings.leading(sizes | {patch: fresh[patch] for patch in stale})
+        sizes |= {patch: fresh[patch] for patch in stale}
+        coupling = couplings.leading(sizes)
         families = {space.basis.family for space in bases.spaces.values()}
         online = Online(bases, couplings, coupling, old.solvers.moved_to(window, families))
     control = None
     if model.control:
         with resources.stage("check", timings):
-            estimator = Estimator(bases, couplings, num_probes(settings))
+            # The surplus would triple the cost of this factorisation, and waits for a need.
+            safe = sizing.sizes_at(bases, sizing.safe_level(window, settings) * window.symmetric)
+            galerkin = couplings.galerkin({p: max(safe[p], sizes[p]) for p in sizes})
+            estimator = Estimator(bases, couplings, galerkin, num_probes(settings))
             control = Control(online, settings, estimator, model.control)
     PETSc.garbage_cleanup(window.comm)
     counts = window.comm.allreduce(len(stale)), bases.count_distinct()

@@ -17,7 +17,8 @@ from .._backend import direct, native, resources, validate
 from .._backend.operators import Action
 from .._backend.parallel import collective, require_same
 from .._backend.types import Floats, Mask
-from .._layout.patches import Patches, default_patches, layout_of
+from .._layout.defaults import default_patches
+from .._layout.patches import Patches, layout_of
 from .._layout.system import System
 from .._layout.window import Window
 from .._method import model as method

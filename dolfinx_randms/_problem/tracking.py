@@ -7,6 +7,7 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from .._backend.parallel import anywhere
+from .._backend.products import checksum
 from .._backend.types import Mask
 from .incidence import Incidence
 
@@ -48,11 +49,12 @@ class Tracker:
             for f in form.coefficients()
         ]
         self._constants = [(c, Snapshot(c.value)) for c in form.constants()]
-        self._points = Snapshot(mesh.geometry.x)
+        self._points = checksum(mesh.geometry.x)  # a copy would double the cost of each look
 
     def moved(self) -> bool:
         """Whether the mesh has moved since the last call. Collective."""
-        return anywhere(self._mesh.comm, self._points.refresh(self._mesh.geometry.x) is not None)
+        old, self._points = self._points, checksum(self._mesh.geometry.x)
+        return anywhere(self._mesh.comm, old != self._points)
 
     def changed_cells(self) -> Mask | None:
         """The local cells with new values since the last call, or ``None`` if no rank has any.

@@ -13,15 +13,23 @@ typedef struct {
     int *end, *children, *depth; /* a node eliminates order[end of the one before : its own end] */
 } Tree;
 
+/* Whether two rows have the same columns, as those of one node or one patch do. */
+static int same_columns(const Long *starts, const int *columns, int one, int other) {
+    Long size = starts[one + 1] - starts[one];
+    return size == starts[other + 1] - starts[other] && size && columns[starts[one]] == columns[starts[other]] &&
+           !memcmp(columns + starts[one], columns + starts[other], size * sizeof(int));
+}
+
 static void find_reach(Tree *t, const Long *starts, const int *columns, int symmetric) {
     for (int axis = 0; axis < t->dim; axis++) {
         const int *x = t->points + (Long)axis * t->n;
         int *low = t->low + (Long)axis * t->n, *high = t->high + (Long)axis * t->n;
         memcpy(low, x, t->n * sizeof(int));
         memcpy(high, x, t->n * sizeof(int));
-        for (int i = 0; i < t->n; i++) {
-            int least = x[i], most = x[i];
-            for (Long e = starts[i]; e < starts[i + 1]; e++) {
+        for (int i = 0, least = 0, most = 0; i < t->n; i++) {
+            int known = i && x[i] == x[i - 1] && same_columns(starts, columns, i, i - 1);
+            if (!known) least = most = x[i];
+            for (Long e = starts[i]; !known && e < starts[i + 1]; e++) {
                 int j = columns[e];
                 if (j >= t->n || x[j] == x[i]) continue;
                 least = MIN(least, x[j]), most = MAX(most, x[j]);

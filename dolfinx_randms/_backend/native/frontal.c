@@ -128,7 +128,8 @@ static int find_fronts(Factor *f, const Long *starts, const int *columns) {
             for (int i = 0; i < child->q; i++) ADD(f->later[child->later + i]);
         }
         for (int i = node->first; i < end; i++) {
-            for (Long e = starts[f->order[i]]; e < starts[f->order[i] + 1]; e++)
+            int known = i > node->first && same_columns(starts, columns, f->order[i], f->order[i - 1]);
+            for (Long e = starts[f->order[i]]; !known && e < starts[f->order[i] + 1]; e++)
                 if (columns[e] < f->n) ADD(f->position[columns[e]]);
             for (Long e = f->lower_starts[i]; e < f->lower_starts[i + 1]; e++) ADD(f->lower_rows[e]);
         }

@@ -10,9 +10,9 @@ static uint64_t mix(uint64_t x) {
 
 /* Signs that depend on the key alone. count is at most 64, and a multiple of the lanes. */
 INLINE void random_signs(uint64_t key, Long count, double *signs) {
-    typedef uint64_t Bits __attribute__((vector_size(8 * WIDTH)));
-    Bits bits;
-    for (int j = 0; j < WIDTH; j++) bits[j] = mix(key) >> j;
+    typedef uint64_t Bits __attribute__((vector_size(8 * WIDTH), may_alias));
+    static const uint64_t shifts[] __attribute__((aligned(64))) = {0, 1, 2, 3, 4, 5, 6, 7};
+    Bits bits = ((Bits){0} + mix(key)) >> *(const Bits *)shifts;
     for (Long j = 0; j < count; j += WIDTH)
         *(Lanes *)(signs + j) = (Lanes)((bits >> j << 63) ^ (Bits)((Lanes){0} - 1));
 }

@@ -17,6 +17,22 @@ INLINE Long nonzeros(const double *x, Long size) {
     return count;
 }
 
+/* A checksum of an array's bits: the NH hash of Black and others (1999), keyed by position. */
+Long checksum(const double *x, Long size) {
+    typedef uint64_t Bits __attribute__((vector_size(8 * WIDTH)));
+    Bits sums = {0}, keys;
+    for (int j = 0; j < WIDTH; j++) keys[j] = (j + 1) * 0x9E3779B97F4A7C15u;
+    for (Long i = 0; i < size; i += WIDTH, keys += WIDTH * 0x9E3779B97F4A7C15u) {
+        look_ahead(x, i + 256, 0);
+        Bits bits = (Bits)(size - i < WIDTH ? load(x, i, size - i, 0) : load(x, i, WIDTH, 0));
+        Bits keyed = bits ^ keys;
+        sums += (keyed & 0xFFFFFFFF) * (keyed >> 32) + (bits << 23 | bits >> 41);
+    }
+    uint64_t sum = 0;
+    for (int j = 0; j < WIDTH; j++) sum += sums[j];
+    return sum;
+}
+
 Long count_nonzero(const double *x, Long size) { return nonzeros(x, size); }
 
 static int is_zero(const double *x, Long count, Long stride, Long size) {

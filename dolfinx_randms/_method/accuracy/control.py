@@ -63,6 +63,18 @@ class Control:
     def _passes(self, errors: Floats, sizes: Floats) -> bool:
         return bool((ratio(errors, sizes) <= self._limits).all())
 
+    def _widen(self) -> bool:
+        """Bring in the surplus functions if the estimator is without them, and say if so."""
+        online, old = self._online, self._estimator
+        if old.galerkin.space.size == online.couplings.space.size:
+            return False
+        estimator = Estimator(
+            online.bases, online.couplings, online.couplings.whole, len(old.coarse)
+        )
+        memory = Memory(online, self._settings, estimator.coarse, self._memory)
+        self._estimator, self._memory = estimator, memory
+        return True
+
     def solve(self, b: Floats, x: Floats) -> Outcome:
         """Solve for one right-hand side, into an ``x`` that is another array."""
         loads, expected = self._online.read(b), self._expected
@@ -76,6 +88,8 @@ class Control:
             self._expected = expected = sizes
             if self._passes(errors, sizes):
                 return Outcome(ratio(errors, sizes), corrections)
+            if self._widen():
+                return self.solve(b, x)
             # The allowance was a guess, and too generous if this solution is smaller than the last.
             if self._passes(2 * np.sqrt(mean_squares(dropped)), sizes):
                 break
@@ -92,7 +106,7 @@ class Control:
         Returns:
             The norms of its errors, its own norms, and one if it took the surplus.
         """
-        online, estimator, whole = self._online, self._estimator, self._online.couplings.whole
+        online, estimator, whole = self._online, self._estimator, self._estimator.galerkin
         tested, best, doubtful = estimator.test(particular.defects), None, np.zeros(2)
         if estimator.doubt > 1:
             best = whole.invert(tested.loads)

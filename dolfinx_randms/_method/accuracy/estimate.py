@@ -5,9 +5,9 @@ residual ``r`` has ``w . e = y . r``. The mean square over random functionals is
 norm (Smetana, Zahm and Patera, SIAM J. Sci. Comput. 41, 2019). The residual lies on the skins, and
 so the duals are needed only there.
 
-Each dual is a local solution from the offline pass plus the Galerkin correction in the whole bases,
-surplus included. So it is exact for the part of the error that those can represent, and sees the
-rest as one more round of local solves would.
+Each dual is a local solution from the offline pass plus a Galerkin correction in bases that hold
+those in use, and as a rule the surplus too. So it is exact for the part of the error that those can
+represent, and sees the rest as one more round of local solves would.
 """
 
 from collections.abc import Sequence
@@ -21,6 +21,7 @@ from ..._backend.products import Blocks
 from ..._backend.types import Floats
 from ..coupling.coarse import CoarseSpace
 from ..coupling.couplings import Couplings
+from ..coupling.galerkin import Galerkin
 from ..offline.bases import Bases, LocalSpace
 from ..offline.duals import PROBES, Duals, mean_squares
 from ..offline.precision import EPSILON
@@ -35,7 +36,7 @@ class Tested:
 
     Attributes:
         sketches: The functionals of the error if no basis function were added, (count, probes).
-        loads: The right-hand sides of the whole Galerkin coupling.
+        loads: The right-hand sides of the estimator's Galerkin coupling.
     """
 
     sketches: Floats
@@ -70,16 +71,20 @@ class Estimator:
     """Estimates errors of values and of flux, as pairs along the last axis. All is collective.
 
     Attributes:
+        galerkin: The coupling of the duals.
         coarse: The coefficients of the whole bases in the duals, (probes, owned functions).
-        doubt: By how much the part of an error that the whole bases miss may exceed its estimate.
+        doubt: By how much the part of an error that the bases miss may exceed its estimate.
     """
 
-    def __init__(self, bases: Bases, couplings: Couplings, probes: int) -> None:
-        self._couplings, self._comm, whole = couplings, bases.window.comm, couplings.whole
-        functionals, local = _seen(bases, couplings, probes)
-        self.coarse = whole.invert(functionals - local, transpose=True)
+    def __init__(self, bases: Bases, couplings: Couplings, galerkin: Galerkin, probes: int) -> None:
+        self._couplings, self._comm, self.galerkin = couplings, bases.window.comm, galerkin
+        used = galerkin.space.positions_in(couplings.space)
+        functionals, local = (part.take(used, axis=1) for part in _seen(bases, couplings, probes))
+        self._coarse = galerkin.invert(functionals - local, transpose=True)
+        self.coarse = np.zeros((probes, couplings.space.num_owned))
+        self.coarse[:, used] = self._coarse
         # These equal the functionals but for the rounding in that solve, which must cancel later.
-        self._effects = local + whole.multiply(self.coarse, transpose=True)
+        self._effects = local + galerkin.multiply(self._coarse, transpose=True)
         self._cuts: WeakKeyDictionary[CoarseSpace, Floats] = WeakKeyDictionary()
         skins = couplings.interface.links.own
         blocks = ((duals.skin, 0, skins[patch].start) for patch, duals in _duals_of(bases).items())
@@ -99,7 +104,7 @@ class Estimator:
             An array of (those two, the patches in the order of layers, values and flux).
         """
         links, few = self._couplings.interface.links, np.arange(0, len(self.coarse), 4)
-        skins = self._couplings.space.traces.combine(self.coarse[few])
+        skins = self.galerkin.space.traces.combine(self._coarse[few])
         diagonal = bases.window.diagonal[links.entry_dofs[links.halo.owned]]
         gains = np.zeros((2, len(bases.spaces), 2))
         for i, space in enumerate(bases.by_family()):
@@ -115,14 +120,14 @@ class Estimator:
     def test(self, defects: Floats) -> Tested:
         """Look at the defects of particular solutions."""
         skins = self._couplings.interface.test(defects)
-        loads = self._couplings.space.traces.project(skins)
-        sketches = self._local.project(skins) + loads @ self.coarse.T
+        loads = self.galerkin.space.traces.project(skins)
+        sketches = self._local.project(skins) + loads @ self._coarse.T
         return Tested(reduce_array(self._comm, sketches), loads)
 
     def sketches(self, tested: Tested, space: CoarseSpace, coefficients: Floats) -> Floats:
         """The functionals of the errors that remain with some coefficients, (count, probes)."""
         if space not in self._cuts:
-            self._cuts[space] = self._effects[:, space.positions_in(self._couplings.space)]
+            self._cuts[space] = self._effects[:, space.positions_in(self.galerkin.space)]
         return tested.sketches - reduce_array(self._comm, coefficients @ self._cuts[space].T)
 
     def errors(self, tested: Tested, space: CoarseSpace, coefficients: Floats) -> Floats:

@@ -1,8 +1,8 @@
 """How deep to sample, how many functions to use, and in which precision. No local solve is made."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -14,8 +14,9 @@ from ..._backend.types import Floats, Mask
 from ..._layout.window import Window
 from ..coupling import Coupling
 from ..offline.bases import Bases
-from ..offline.precision import SINGLE_ERROR, row_norms
+from ..offline.precision import SINGLE_ERROR
 from ..offline.sampling import LOWEST_LEVEL, Depth
+from ..online.expansion import Layer
 from ..online.stage import Online, Particular
 from ..settings import Settings
 from .control import LIMIT, sizes_of
@@ -23,28 +24,23 @@ from .estimate import Estimator, white_noise_gains
 
 _AIM = LIMIT / 2  # as a fraction of the tolerances; the gap absorbs changes of data
 _ROUNDING = LIMIT / 4  # the fraction that single precision may spend
-# How far below the likely level to sample, by dimension. In 3D each factor of ten doubles a basis.
-_SURPLUS = {1: 100, 2: 100, 3: 10}
+# How far below the safe level to sample, by dimension. In 3D each factor of ten doubles a basis.
+_SURPLUS = {1: 100, 2: 30, 3: 10}
 _VARIANTS = 3
 _SMALL = 2**20  # so many numbers stay in the cache, and gain nothing from single precision
 
 
-def likely_level(window: Window, settings: Settings) -> float:
-    """A first guess at the importance that matters: the errors of the patches add up at random."""
-    tol = float(np.min(settings.tolerances / [1, 10]))
-    return max(tol / len(window.layout.ranks) ** 0.5, LOWEST_LEVEL)
-
-
-def _sampling_level(window: Window, settings: Settings) -> float:
-    """The importance down to which to sample. Collective.
+def safe_level(window: Window, settings: Settings) -> float:
+    """The importance that is likely to matter for any data. Collective.
 
     Importance is weighted by stiffness, and so understates what happens in soft parts.
     """
     high = window.comm.allreduce(window.scale.max(where=~window.fixed, initial=0), op=MPI.MAX)
     low = window.comm.allreduce(window.scale.min(where=~window.fixed, initial=np.inf), op=MPI.MIN)
     contrast = 1 if window.system.row_scale is not None else max(high / low / 30, 1)
-    surplus = _SURPLUS[window.system.V.mesh.topology.dim]
-    return max(likely_level(window, settings) / surplus / math.sqrt(contrast), LOWEST_LEVEL)
+    # The errors of the patches add up at random.
+    tol = float(np.min(settings.tolerances / [1, 10]))
+    return tol / math.sqrt(len(window.layout.ranks) * contrast)
 
 
 def _first_draw(window: Window, level: float) -> int:
@@ -62,7 +58,8 @@ def sampling_depth(window: Window, settings: Settings, highest: float = math.inf
     """How far to sample, if there is a tolerance, and at least down to ``highest``. Collective."""
     if not settings.tol:
         return None
-    level = max(min(_sampling_level(window, settings), highest), LOWEST_LEVEL)
+    level = safe_level(window, settings) / _SURPLUS[window.system.V.mesh.topology.dim]
+    level = max(min(level, highest), LOWEST_LEVEL)
     return Depth(level, _first_draw(window, level), max(128, 4000 // len(window.layout.ranks)))
 
 
@@ -141,11 +138,22 @@ class Sizing:
         self._tested, whole = estimator.test(self._particular.defects), online.couplings.whole
         self._best = whole.invert(self._tested.loads)
         layers = online.layers(self._particular, whole.space, self._best)
-        self._solutions = online.expand(self._particular.loads, layers)
-        self._sizes = sizes_of(online, settings, self._solutions, True)
+        measured = [self._measure(layers, column) for column in range(len(data))]
+        self._sizes, self._local_sizes = (np.array(part) for part in zip(*measured, strict=True))
         # What even the whole bases miss is left to the corrections.
         reachable = 2 * self._errors(self._best)
         self._targets = np.maximum(_AIM * settings.tolerances, reachable)
+
+    def _measure(self, layers: Sequence[Layer], column: int) -> tuple[Floats, Floats]:
+        """The norms of one solution's values and flux, and of its values on each patch."""
+        online, part, loads = self._online, slice(column, column + 1), self._particular.loads
+        loads = replace(loads, view=loads.view[part], prescribed=loads.prescribed[part])
+        x = online.expand(
+            loads, [replace(one, coefficients=one.coefficients[part]) for one in layers]
+        )
+        view = online.window.halo.gather(x)[0]
+        local = [np.linalg.norm(view.take(space.patch.ascending[1])) for space in online.spaces]
+        return sizes_of(online, self._settings, x, True)[0], np.array(local)
 
     def _errors(self, coefficients: Floats, coupling: Coupling | None = None) -> Floats:
         space = (coupling or self._online.couplings).space
@@ -187,10 +195,9 @@ class Sizing:
         stored = sum(space.basis.functions.values.size for space in online.spaces)
         if online.comm.allreduce(stored) < _SMALL or np.min(self._settings.tolerances) < 1e-6:
             return np.zeros(len(classes), dtype=bool)
-        view, noise = online.window.halo.gather(self._solutions), np.zeros(len(classes))
-        for space in online.spaces:
-            sizes = row_norms(view.take(space.patch.dofs, axis=1))[:, None]
-            errors = ratio(SINGLE_ERROR * sizes * white_noise_gains(space), self._sizes)
+        noise = np.zeros(len(classes))
+        for space, sizes in zip(online.spaces, self._local_sizes.T, strict=True):
+            errors = ratio(SINGLE_ERROR * sizes[:, None] * white_noise_gains(space), self._sizes)
             noise[classes[space.patch.number]] += np.max(errors / self._settings.tolerances) ** 2
         # The quietest go first, until their errors add up to what they may.
         noise = reduce_array(online.comm, noise)

@@ -1,36 +1,24 @@
 """Coarse matrices as dense blocks, one for each pair of neighbouring patches."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..._backend.halo import Halo
 from ..._backend.linalg import spans
 from ..._backend.parallel import exchange
-from ..._backend.types import Floats, Indices
+from ..._backend.products import Blocks
+from ..._backend.types import Floats
 from ..offline.bases import Bases
 from .coarse import CoarseSpace
 from .interface import Links
+from .products import Pair
 
-Pair = tuple[int, int]
 
-
-@dataclass(frozen=True, eq=False)
-class Side:
-    """One factor of a product: sparse rows on skin vectors, applied to functions on each skin."""
-
-    matrix: sp.csc_matrix
-    functions: Mapping[int, Floats]
-
-    def image(self, patch: int, entries: slice) -> tuple[Indices, Floats]:
-        """The rows that read a patch, and their values for its functions, (rows, functions)."""
-        starts = self.matrix.indptr[entries.start : entries.stop + 1]
-        stored = slice(starts[0], starts[-1])
-        rows, compact = np.unique(self.matrix.indices[stored], return_inverse=True)
-        shape = (len(rows), len(starts) - 1)
-        columns = sp.csc_matrix((self.matrix.data[stored], compact, starts - starts[0]), shape)
-        return rows, columns @ self.functions[patch].T
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +28,7 @@ class Affected:
     Attributes:
         pairs: The pairs of patches whose blocks that is, in both orders.
         traces: Their basis functions on the skin.
-        duals: Their duals on the skin, which may be none.
+        duals: The duals on the skin, if there are any, of them and of their neighbours.
     """
 
     pairs: list[Pair]
@@ -48,43 +36,27 @@ class Affected:
     duals: dict[int, Floats]
 
 
+def _fetch(bases: Bases, patches: Iterable[int], read: Callable[[int], T]) -> dict[int, T]:
+    """What the ranks that work on some patches read off them, by ascending patch. Collective."""
+    comm, requests = bases.window.comm, dict[int, list[int]]()
+    for patch in patches:
+        requests.setdefault(int(bases.window.layout.ranks[patch]), []).append(patch)
+    asked = exchange(comm, requests)
+    answers = exchange(comm, {rank: {p: read(p) for p in asked[rank]} for rank in asked})
+    found = {patch: item for part in answers.values() for patch, item in part.items()}
+    return {patch: found[patch] for patch in sorted(found)}
+
+
 def find_affected(bases: Bases, links: Links, changed: Iterable[int]) -> Affected:
     """Fetch the patches that may have a row in common with changed own ones. Collective."""
     changed = links.share(dict.fromkeys(changed, True))
     near = {other for patch in changed for other in links.neighbours.get(patch, ())}
     pairs = [(m, n) for m in sorted(near) for n in links.neighbours[m] if n in near]
-    requests: dict[int, list[int]] = {}
-    for patch in near:
-        requests.setdefault(int(bases.window.layout.ranks[patch]), []).append(patch)
-
-    def on_skin(patch: int) -> tuple[Floats, Floats]:
-        traces, duals = bases.spaces[patch].basis.traces, bases.spaces[patch].duals
-        return traces, duals.skin if duals else traces[:0]
-
-    asked = exchange(links.comm, requests)
-    answers = exchange(links.comm, {r: {p: on_skin(p) for p in asked[r]} for r in asked})
-    known = {patch: item for part in answers.values() for patch, item in part.items()}
-    return Affected(pairs, *({patch: known[patch][i] for patch in known} for i in (0, 1)))
-
-
-def products(
-    links: Links, left: Side, right: Side, pairs: list[Pair]
-) -> Iterator[tuple[Pair, Floats]]:
-    """This rank's part of ``left^T right`` for each pair. An image lives until its last use."""
-    needs = [((left, m), (right, n)) for m, n in pairs]
-    last = {key: i for i, keys in enumerate(needs) for key in keys}
-    images: dict[tuple[Side, int], tuple[Indices, Floats]] = {}
-    for i, keys in enumerate(needs):
-        for side, patch in set(keys) - images.keys():
-            images[side, patch] = side.image(patch, links.slices[patch])
-        (rows, one), (others, other) = (images[key] for key in keys)
-        if keys[0] != keys[1]:
-            _, here, there = np.intersect1d(rows, others, assume_unique=True, return_indices=True)
-            one, other = one[here], other[there]
-        yield pairs[i], one.T @ other
-        for key in set(keys):
-            if last[key] == i:
-                del images[key]
+    around = {other for patch in near for other in links.neighbours[patch]}
+    spaces = bases.spaces
+    traces = _fetch(bases, near, lambda patch: spaces[patch].basis.traces)
+    duals = _fetch(bases, around, lambda patch: (d := spaces[patch].duals) and d.skin)
+    return Affected(pairs, traces, {patch: d for patch, d in duals.items() if d is not None})
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +79,22 @@ class BlockRows:
             for (m, n), block in arrived.items():
                 terms[m][n, rank] = block
         return BlockRows(terms)
+
+    def as_operator(self, space: CoarseSpace) -> tuple[Halo, Blocks]:
+        """The view of coarse vectors that the rows read, and the map to it by their transpose.
+
+        Collective. The blocks are not copied.
+        """
+        near = np.array(sorted({n for terms in self.terms.values() for n, _ in terms}), dtype=int)
+        halo = Halo(space.comm, space.num_owned, spans(space.starts[near], space.sizes[near]))
+        starts = dict(zip(near.tolist(), halo.locate(space.starts[near]).tolist(), strict=True))
+        sizes = space.sizes.tolist()
+        parts = (
+            (block[: sizes[m], : sizes[n]], space.own[m].start, starts[n])
+            for m, terms in self.terms.items()
+            for (n, _), block in terms.items()
+        )
+        return halo, Blocks(parts, (space.num_owned, halo.size))
 
     def assemble(self, space: CoarseSpace) -> sp.csr_matrix:
         """This rank's rows for the functions of a space, with global columns."""

@@ -8,9 +8,10 @@ import numpy as np
 from ..._backend.parallel import anywhere
 from ..offline.bases import Bases
 from ..settings import Settings
-from . import Coupling, galerkin
+from . import Coupling
 from .blocks import find_affected
 from .coarse import CoarseSpace
+from .galerkin import Galerkin, GalerkinBlocks, project
 from .interface import Interface, Links
 from .least_squares import LeastSquares, Misfit
 
@@ -52,26 +53,30 @@ class Couplings:
         if old and with_galerkin and not old.blocks:
             old = None
         affected = find_affected(bases, links, changed if old else bases.spaces)
-        self.blocks: galerkin.GalerkinBlocks | None = None
+        self.blocks: GalerkinBlocks | None = None
         self._misfit: Misfit | None = None
         if with_galerkin:
-            self.blocks = galerkin.project(self.interface, self.space, affected, old and old.blocks)
+            self.blocks = project(self.interface, self.space, affected, old and old.blocks)
         if settings.coupling != "galerkin":
             plain = settings.coupling == "paper"
             self._misfit = Misfit(self.interface, self.space, plain, affected, old and old._misfit)
 
     @cached_property
-    def whole(self) -> galerkin.Galerkin:
+    def whole(self) -> Galerkin:
         """The Galerkin coupling of the whole bases, which is the best that they can do."""
         assert self.blocks
-        return galerkin.Galerkin(self.interface, self.space, self.blocks.matrix, self._settings)
+        return Galerkin(self.interface, self.space, self.blocks.matrix, self._settings)
 
-    def leading(self, sizes: Mapping[int, int]) -> Coupling:
-        """The user's coupling, for the first so many functions of each own patch."""
+    def galerkin(self, sizes: Mapping[int, int]) -> Galerkin:
+        """The Galerkin coupling of the first so many functions of each own patch."""
+        assert self.blocks
         space = self.space.leading(sizes)
-        if self._misfit:
-            return LeastSquares(self._misfit, space, self._settings)
         if space.size == self.space.size:
             return self.whole
-        assert self.blocks
-        return galerkin.Galerkin(self.interface, space, self.blocks.matrix, self._settings)
+        return Galerkin(self.interface, space, self.blocks.matrix, self._settings)
+
+    def leading(self, sizes: Mapping[int, int]) -> Coupling:
+        """The user's coupling of the same."""
+        if self._misfit:
+            return LeastSquares(self._misfit, self.space.leading(sizes), self._settings)
+        return self.galerkin(sizes)

@@ -3,17 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..._backend.halo import Halo
-from ..._backend.linalg import spans
 from ..._backend.types import Floats
 from ..settings import Settings
-from .blocks import Affected, BlockRows, Side, products
+from .blocks import Affected, BlockRows
 from .coarse import CoarseSpace
 from .interface import Interface
 from .matrix import CoarseFactor
 from .options import coarse_options
+from .products import Pair, Side, entries_of, products
+
+
+_PREFIX = "randms_galerkin_"
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,30 +23,34 @@ class GalerkinBlocks:
 
     Attributes:
         matrix: With basis functions for ``v``.
-        duals: With the duals' local solutions for ``v``, transposed.
+        duals: With the duals' local solutions for ``v``, transposed, in the diagonal blocks.
     """
 
     matrix: BlockRows
     duals: BlockRows
 
 
+def _test_with_duals(interface: Interface, affected: Affected) -> dict[Pair, Floats]:
+    """This rank's part of those products for each affected patch, (functions, probes)."""
+    if not affected.duals:
+        return {}
+    links, traces = interface.links, affected.traces
+    tests = interface.tests[:, entries_of(links, affected.duals)]
+    rows = tests @ np.concatenate([duals.T for duals in affected.duals.values()])
+    skins = interface.conditions[:, entries_of(links, traces)].T @ rows
+    parts = np.split(skins, np.cumsum([trace.shape[1] for trace in traces.values()])[:-1])
+    return {(p, p): traces[p] @ part for p, part in zip(traces, parts, strict=True)}
+
+
 def project(
     interface: Interface, whole: CoarseSpace, affected: Affected, old: GalerkinBlocks | None
 ) -> GalerkinBlocks:
     """Compute the affected blocks, and keep the other old ones. Collective."""
-    links, symmetric = interface.links, interface.window.symmetric
-    pairs, traces = affected.pairs, affected.traces
-    tests = {patch: np.vstack([trace, affected.duals[patch]]) for patch, trace in traces.items()}
-    sides = Side(interface.tests, tests), Side(interface.conditions, traces)
-    blocks, duals = {}, {}
-    for (m, n), block in products(links, *sides, pairs):
-        blocks[m, n], duals[n, m] = block[: len(traces[m])], block[len(traces[m]) :].T.copy()
-    for m, n in pairs:
-        if symmetric and m <= n:
-            blocks[m, n] = (blocks[m, n] + blocks[n, m].T) / 2
-            blocks[n, m] = blocks[m, n].T
+    sides = (Side(matrix, affected.traces) for matrix in (interface.tests, interface.conditions))
+    blocks = products(interface.links, *sides, affected.pairs)
     old = old or GalerkinBlocks(BlockRows({}), BlockRows({}))
-    return GalerkinBlocks(old.matrix.replacing(whole, blocks), old.duals.replacing(whole, duals))
+    duals = old.duals.replacing(whole, _test_with_duals(interface, affected))
+    return GalerkinBlocks(old.matrix.replacing(whole, blocks), duals)
 
 
 class Galerkin:
@@ -65,27 +70,28 @@ class Galerkin:
             return
         rows = blocks.assemble(space)
         options = coarse_options(settings, least_squares=False)
-        try:
-            self._factor = CoarseFactor(
-                rows, space, interface.window.symmetric, 1e-14, "randms_galerkin_", options
-            )
-        except np.linalg.LinAlgError:
-            raise RuntimeError(
-                "The Galerkin coarse matrix is singular. Use more samples."
-            ) from None
-        near = np.array(list({n for terms in blocks.terms.values() for n, _ in terms}), dtype=int)
-        self._halo = Halo(space.comm, space.num_owned, spans(space.starts[near], space.sizes[near]))
-        entries = (rows.data, self._halo.locate(rows.indices), rows.indptr)
-        self._rows = sp.csr_matrix(entries, (space.num_owned, self._halo.size))
-        self._refine = self._factor.steps_to_reach(2e-9, self.multiply) != 1
+        self._halo, self._blocks = blocks.as_operator(space)
+        # Rounding leaves the matrix a little unsymmetric, which counts where it is nearly singular.
+        for symmetric in (True, False) if interface.window.symmetric else (False,):
+            try:
+                self._factor = CoarseFactor(rows, space, symmetric, 1e-14, _PREFIX, options)
+            except np.linalg.LinAlgError:
+                if symmetric:
+                    continue
+                message = "The Galerkin coarse matrix is singular. Use more samples."
+                raise RuntimeError(message) from None
+            steps = self._factor.steps_to_reach(2e-9, self.multiply)
+            if steps in (1, 2):
+                break
+        self._refine = steps != 1
 
     def multiply(self, coefficients: Floats, transpose: bool = False) -> Floats:
         """The product of the coarse matrix with a block of owned vectors."""
         if not self.space.size:
             return coefficients
         if transpose:
-            return self._halo.reduce((self._rows.T @ coefficients.T).T)
-        return np.asarray((self._rows @ self._halo.gather(coefficients).T).T)
+            return self._halo.reduce(self._blocks.combine(coefficients))
+        return self._blocks.project(self._halo.gather(coefficients))
 
     def invert(self, loads: Floats, transpose: bool = False) -> Floats:
         """Solve with the coarse matrix for a block of owned vectors."""

@@ -11,11 +11,12 @@ from ..._backend.parallel import anywhere, norms
 from ..._backend.products import Sparse
 from ..._backend.types import Floats
 from ..settings import Settings
-from .blocks import Affected, BlockRows, Side, products
+from .blocks import Affected, BlockRows
 from .coarse import CoarseSpace
 from .interface import Interface
 from .matrix import CoarseFactor
 from .options import coarse_options, user_options
+from .products import Side, products
 
 _BALANCE = 10  # the extra weight on the net flux between two patches
 
@@ -79,7 +80,7 @@ class Misfit:
         self.weigh, self._adjoint = Sparse(weighting.tocsc()), Sparse(rows.T)
         side = Side(rows.tocsc(), affected.traces)
         pairs = [(m, n) for m, n in affected.pairs if m <= n]
-        blocks = dict(products(interface.links, side, side, pairs))
+        blocks = products(interface.links, side, side, pairs)
         blocks |= {(n, m): block.T for (m, n), block in blocks.items()}
         self.normal: BlockRows = (old.normal if old else BlockRows({})).replacing(whole, blocks)
 

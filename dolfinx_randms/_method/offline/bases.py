@@ -155,9 +155,7 @@ def _sample(local: LocalProblem, settings: Settings, plan: Plan, key: int) -> Ba
     else:
         sampler = Sampler(local, settings.sampler, settings.seed, key)
         functions, importance = (
-            sampler.adaptive(plan.depth, known)
-            if plan.depth
-            else sampler.fixed(settings.samples)
+            sampler.adaptive(plan.depth, known) if plan.depth else sampler.fixed(settings.samples)
         )
     response = None
     if patch.bands:
@@ -176,9 +174,9 @@ def _sample_class(
         basis, others, patches = _sample(first, settings, plan, key), patches[1:], []
         yield LocalSpace(first.patch, basis), first
         for number in others:
-            local = LocalProblem(window, number, _is_buffered(window, settings, number), first)
+            local = LocalProblem(window, number, _is_buffered(window, settings, number))
             if equal := twins.match(first, local):
-                yield LocalSpace(local.patch, basis, *equal), first
+                yield LocalSpace(equal[0], basis, *equal[1:]), first
             else:
                 patches.append(number)
 

@@ -1,6 +1,6 @@
 """One buffered patch: its dofs, its matrix, and solves with its factorisation. Never collective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -107,34 +107,65 @@ class LocalProblem:
     """The fine equations on a buffered patch, with data on the dofs around it.
 
     Attributes:
-        patch: Its dofs.
+        unknowns: The dofs whose equations are solved, in canonical order.
+        inlet_rows: Which of them have rows that physical boundary data enters.
         boundary: The dofs that carry data, in canonical order.
         matrix: The rows of the unknowns. The columns are the unknowns, then the boundary, and then
             one of zeros for all fixed dofs.
     """
 
-    def __init__(
-        self, window: Window, number: int, buffered: bool, like: "LocalProblem | None" = None
-    ) -> None:
-        """Fetch the rows. A problem that may equal this one lends the order of its dofs."""
-        sets, self.window = window.patch_dofs[number], window
+    def __init__(self, window: Window, number: int, buffered: bool) -> None:
+        """Fetch the rows."""
+        self.window, self.number, self.buffered = window, number, buffered
+        sets = window.patch_dofs[number]
         unknowns = sets.buffered if buffered else sets.dofs[: sets.num_own]
-        unknowns = window.in_order(unknowns[~window.exposed[unknowns]])
-        inlet_rows = self._read(unknowns, sets.dofs)
+        self.unknowns = window.in_order(unknowns[~window.exposed[unknowns]])
+        self.inlet_rows = self._read(self.unknowns, sets.dofs)
+
+    @cached_property
+    def patch(self) -> Patch:
+        """Its dofs in order, with their roles."""
+        window, unknowns, sets = self.window, self.unknowns, self.window.patch_dofs[self.number]
         own, shared = map(window.in_order, np.split(sets.dofs, [sets.num_own]))
-        self.banding: tuple[Indices, list[slice]] = np.arange(len(own)), []
-        if like and (like.patch.num_own, len(like.patch.inlet_rows)) == (len(own), len(inlet_rows)):
-            self.banding = like.banding
-        elif 0 < len(inlet_rows) <= _MAX_RESPONSES:
-            points = window.points
-            self.banding = sort_into_bands(points[:, own].T, points[:, unknowns[inlet_rows]].T)
-        dofs = np.concatenate([own[self.banding[0]], shared])
+        bands: list[slice] = []
+        if 0 < len(self.inlet_rows) <= _MAX_RESPONSES:
+            inlets = unknowns[self.inlet_rows]
+            order, bands = sort_into_bands(window.points[:, own].T, window.points[:, inlets].T)
+            own = own[order]
+        dofs = np.concatenate([own, shared])
         with window.numbering(np.concatenate([unknowns, self.boundary])) as position:
             restriction = position[dofs]
-        skin, bands = _find_skin(window, dofs, len(own)), self.banding[1]
-        self.patch = Patch(
-            number, dofs, len(own), unknowns, restriction, inlet_rows, bands, skin, buffered
+        skin = _find_skin(window, dofs, len(own))
+        return Patch(
+            self.number,
+            dofs,
+            len(own),
+            unknowns,
+            restriction,
+            self.inlet_rows,
+            bands,
+            skin,
+            self.buffered,
         )
+
+    def patch_like(self, twin: Patch, scale: float) -> Patch | None:
+        """Its dofs in the order of a patch whose matrix it repeats, if they have the same roles."""
+        window, sets = self.window, self.window.patch_dofs[self.number]
+        dofs = np.concatenate([self.unknowns, self.boundary])[twin.restriction]
+        if (twin.num_own, len(dofs)) != (sets.num_own, len(sets.dofs)) or not all(
+            np.array_equal(np.sort(dofs[part]), sets.dofs[part])
+            for part in (slice(twin.num_own), slice(twin.num_own, None))
+        ):
+            return None
+        if (twin.restriction < len(self.unknowns)).all():  # the match covers the skin's rows
+            factor = scale if window.system.row_scale is None else 1
+            numbers = window.halo.indices[dofs[twin.skin.positions]]
+            skin = replace(twin.skin, numbers=numbers, strength=factor * twin.skin.strength)
+        else:
+            skin = _find_skin(window, dofs, twin.num_own)
+        if not np.array_equal(skin.positions, twin.skin.positions):
+            return None
+        return replace(twin, number=self.number, dofs=dofs, unknowns=self.unknowns, skin=skin)
 
     def _read(self, unknowns: Indices, dofs: Indices) -> Indices:
         """Find the boundary and the matrix, and return the rows that are inlets."""
@@ -165,7 +196,7 @@ class LocalProblem:
     @cached_property
     def _edge(self) -> tuple[Indices, sp.csr_matrix]:
         """The rows that the boundary enters, and their columns for it."""
-        matrix, size = self.matrix, len(self.patch.unknowns)
+        matrix, size = self.matrix, len(self.unknowns)
         rows, counts = np.unique(_rows_of(matrix, self._edges), return_counts=True)
         entries = matrix.data[self._edges], matrix.indices[self._edges] - size
         shape = (len(rows), len(self.boundary))
@@ -187,7 +218,9 @@ class LocalProblem:
         one, other, halves = _rows_of(own, direct), columns[direct], np.abs(own.data[direct]) / 2
         # Links through one unknown connect boundary dofs that the matrix does not link directly.
         counts = np.diff(edge.indptr)
-        sizes = np.abs(edge.data) / np.repeat(window.scale[self.patch.unknowns[rows]] ** 0.5, counts)
+        sizes = np.abs(edge.data) / np.repeat(
+            window.scale[self.patch.unknowns[rows]] ** 0.5, counts
+        )
         first = np.repeat(np.arange(edge.nnz), np.repeat(counts, counts))
         second = linalg.spans(np.repeat(edge.indptr[:-1], counts), np.repeat(counts, counts))
         places = (

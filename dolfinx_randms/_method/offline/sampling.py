@@ -91,7 +91,9 @@ class Sampler:
     def _trace(self, samples: Floats) -> Floats:
         return np.take(samples, self._interface, axis=1) * self._weights
 
-    def _combinations(self, trace: Floats, num_modes: int, fraction: float) -> tuple[Floats, Floats]:
+    def _combinations(
+        self, trace: Floats, num_modes: int, fraction: float
+    ) -> tuple[Floats, Floats]:
         """Orthonormalise traces by singular values, keeping the span of the leading modes in front.
 
         Returns:

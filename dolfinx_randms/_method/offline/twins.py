@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from ..._backend.parallel import reduce_array
 from ..._backend.types import Floats, Indices
 from ..._layout.window import Window
-from .local import LocalProblem
+from .local import LocalProblem, Patch
 
 # Entries may differ by this fraction of their row's size. A cell's size is the difference of two
 # coordinates, so on a mesh of n cells a side, rounding moves the entries by about n * 1e-16.
@@ -72,15 +72,13 @@ def find_likeness(window: Window, patches: Iterable[int], old: Likeness | None =
 
 
 def _same_places(one: LocalProblem, other: LocalProblem) -> bool:
-    """Whether the dofs have the same roles, components and relative positions."""
-    a, b, window = one.patch, other.patch, one.window
-    roles = [
-        (p.buffered, p.num_own, p.restriction, p.inlet_rows, p.skin.positions, p.skin.interface)
-        for p in (a, b)
-    ]
-    if one.matrix.shape != other.matrix.shape or not all(map(np.array_equal, *roles)):
+    """Whether the dofs have the same components and relative positions, and the same are inlets."""
+    window = one.window
+    if (one.buffered, one.matrix.shape) != (other.buffered, other.matrix.shape):
         return False
-    dofs = [np.append(local.patch.unknowns, local.boundary) for local in (one, other)]
+    if not np.array_equal(one.inlet_rows, other.inlet_rows):
+        return False
+    dofs = [np.append(local.unknowns, local.boundary) for local in (one, other)]
     here, there = (np.take(window.points, d, axis=1) for d in dofs)
     gap = np.ptp(here - there, axis=1).max()
     return gap <= _SHIFT * np.ptp(here, axis=1).max() and np.array_equal(
@@ -88,19 +86,23 @@ def _same_places(one: LocalProblem, other: LocalProblem) -> bool:
     )
 
 
-def match(one: LocalProblem, other: LocalProblem) -> tuple[float, float] | None:
+def _ratio(one: LocalProblem, other: LocalProblem) -> float:
+    """The factor between two matrices that are equal but for one. Rounding leaves it at one."""
+    scale = float(np.exp(np.mean(np.log(other.row_sizes / one.row_sizes))))
+    return 1.0 if abs(scale - 1) < 1e-14 else scale
+
+
+def match(one: LocalProblem, other: LocalProblem) -> tuple[Patch, float, float] | None:
     """Compare two problems entry by entry.
 
     Returns:
-        The factor from the first matrix to the second and the typical relative difference that
-        rounding has left, or ``None`` if they are not equal.
+        The second's patch in the order of the first's, the factor from the first matrix to the
+        second, and the typical relative difference that rounding has left. Or ``None``.
     """
-    if not len(one.patch.unknowns) or not _same_places(one, other):
+    if not len(one.unknowns) or not _same_places(one, other):
         return None
-    sizes = [local.row_sizes for local in (one, other)]
-    scale = float(np.median(sizes[1] / sizes[0]))
+    scale = _ratio(one, other)
     gaps = other.matrix - scale * one.matrix
-    gaps = np.abs(gaps.data) / np.repeat(sizes[1], np.diff(gaps.indptr))
-    if not gaps.max(initial=0) <= _ROUNDING:
-        return None
-    return scale, float(np.sqrt(gaps @ gaps / len(sizes[1])))
+    gaps = np.abs(gaps.data) / np.repeat(other.row_sizes, np.diff(gaps.indptr))
+    patch = other.patch_like(one.patch, scale) if gaps.max(initial=0) <= _ROUNDING else None
+    return patch and (patch, scale, float(np.sqrt(gaps @ gaps / len(other.unknowns))))
