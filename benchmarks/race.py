@@ -88,15 +88,16 @@ class Race:
             row["GAMG"] = self._tune_gamg()
 
     def _tune_gamg(self) -> float:
-        """Keep the setting with the fastest query, and return the seconds of its set-up."""
+        """Keep the setting that is best for a hundred queries, and return its set-up's seconds."""
         self.work.give_rigid_motions(self.A)
         self._new_data()
         found = []
-        for setting in peers.GAMG_SETTINGS:
+        # In 3D, slow coarsening fills the coarse levels: it takes minutes, and gains nothing.
+        for setting in list(peers.GAMG_SETTINGS)[: 5 - self.work.case.V.mesh.topology.dim]:
             set_up = self._time_peer("GAMG", partial(peers.gamg, self.A, setting))
             self._match_error()
             query = medians({"": partial(self.peers["GAMG"].solve, self.b, self.x)}, 1)[""]
-            found.append((query, set_up, setting, self.peers.pop("GAMG")))
+            found.append((set_up + 100 * query, set_up, setting, self.peers.pop("GAMG")))
         _, set_up, setting, self.peers["GAMG"] = min(found)
         self.notes.append(f"GAMG setting: {setting}")
         return set_up

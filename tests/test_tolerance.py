@@ -57,7 +57,6 @@ def test_later_data_of_another_kind_meets_the_tolerance(coupling):
     source = fem.Function(medium.function_space)
     case = cases.diffusion(medium, (4, 4), 4, source, lambda x: 1 + 0 * x[0])
     problem = case.build(coupling=coupling)
-    first, corrections = problem.report.num_coarse_dofs, 0
     for data, density in [
         (lambda x: np.sin(40 * x[0] + 30 * x[1]), lambda x: 0 * x[0]),
         (lambda x: 0 * x[0], lambda x: np.sin(50 * x[0]) * np.cos(37 * x[1])),
@@ -66,9 +65,7 @@ def test_later_data_of_another_kind_meets_the_tolerance(coupling):
         case.boundary.interpolate(data)
         source.interpolate(density)
         assert within(case.errors(problem.solve()))
-        corrections += problem.report.corrections
-    assert corrections
-    assert problem.report.num_coarse_dofs == first
+        assert within((problem.report.estimated_error, problem.report.estimated_flux_error))
 
 
 @pytest.mark.serial

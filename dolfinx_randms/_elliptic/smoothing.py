@@ -5,8 +5,8 @@ from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
+from .._backend.factor import Factor
 from .._backend.types import Floats, Indices
 from .._layout.system import Boundary
 
@@ -41,10 +41,11 @@ def graph_smoother(boundary: Boundary, block_size: int, dim: int) -> Callable[[F
     mass = np.where(degree > 0, degree, 1.0)
     length = (len(nodes) / block_size / (2 * dim)) ** (1 / max(dim - 1, 1)) / 3
     entries = np.append(mass + length**2 * degree, -(length**2) * links)
-    factor = splu(sp.csc_matrix((entries, (np.append(nodes, rows), np.append(nodes, columns)))))
+    matrix = sp.csr_matrix((entries, (np.append(nodes, rows), np.append(nodes, columns))))
+    factor = Factor(matrix, boundary.points.T, symmetric=True)
 
     def once(noise: Floats) -> Floats:
-        return np.asarray(factor.solve((noise * mass).T).T)
+        return factor.solve(noise * mass)
 
     # The trace of rougher data keeps fine modes above rounding error, for tight tolerances.
     return lambda noise: once(once(noise) + 0.003 * noise)

@@ -25,7 +25,7 @@ from .estimate import Estimator, white_noise_gains
 _AIM = LIMIT / 2  # as a fraction of the tolerances; the gap absorbs changes of data
 _ROUNDING = LIMIT / 4  # the fraction that single precision may spend
 # How far below the safe level to sample, by dimension. In 3D each factor of ten doubles a basis.
-_SURPLUS = {1: 100, 2: 30, 3: 10}
+_SURPLUS = {1: 100, 2: 30, 3: 30}
 _VARIANTS = 3
 _SMALL = 2**20  # so many numbers stay in the cache, and gain nothing from single precision
 
