@@ -37,7 +37,7 @@ def safe_level(window: Window, settings: Settings) -> float:
     """
     high = window.comm.allreduce(window.scale.max(where=~window.fixed, initial=0), op=MPI.MAX)
     low = window.comm.allreduce(window.scale.min(where=~window.fixed, initial=np.inf), op=MPI.MIN)
-    contrast = 1 if window.system.row_scale is not None else max(high / low / 30, 1)
+    contrast = 1 if window.system.row_scale is not None else max(high / low / 300, 1)
     # The errors of the patches add up at random.
     tol = float(np.min(settings.tolerances / [1, 10]))
     return tol / math.sqrt(len(window.layout.ranks) * contrast)
