@@ -1,135 +1,131 @@
-"""Reading a grid of numbers from a file, as people and spreadsheets save them."""
+"""Reading a grid of numbers from a file: telling its format, and handing it to that reader."""
 
-import codecs
+import gzip
 import io
 import os
-import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
+from .._backend import validate
 from .._backend.types import Floats
+from . import _columns, _eclipse, _esri, _gslib, _images, _matlab, _npy, _table, _text
+from ._request import Request
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
-_COMMENT = re.compile(r"^\s*(%|!|//|--).*|#(?![A-Z/]+[!?]|N/A|DIV/0).*")  # but not #REF! and such
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+MAX_UNPACKED_BYTES = 2**28
 
-
-def _decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding, errors="replace")
-    if b"\0" in raw[:100]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le", errors="replace")
-    # Numbers are ASCII, so a title in some other code page does no harm.
-    return raw.decode("utf-8-sig", errors="replace")
-
-
-def _split(line: str, delimiter: str | None) -> list[str]:
-    fields = [field.strip().strip("\"'").strip() for field in line.split(delimiter)]
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
+_BINARY: dict[tuple[bytes, ...], Callable[[bytes, Request], Floats]] = {
+    (b"\x93NUMPY",): _npy.read,
+    (b"MATLAB 5.0 MAT-file", b"MATLAB 7.3 MAT-file"): _matlab.read,
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _images.read_tiff,
+    (b"\x89PNG",): _images.read_png,
+}
+_UNREAD = {
+    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a workbook or an archive. Save the grid as CSV or .npy",
+    (b"\xff\xd8\xff",): "a JPEG image, which blurs the values. Save the original as PNG or TIFF",
+    (b"\x89HDF", b"CDF\x01", b"CDF\x02"): "HDF5 or NetCDF. Save the grid as .npy",
+    (b"\xb2\x11\x17\x5d",): "in SGeMS's binary format. Export the grid as GSLIB",
+    (b"DSAA", b"DSBB", b"DSRB"): "a Surfer grid. Export it as an ESRI raster or a GeoTIFF",
+    (b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd", b"\x1f\x8b"): (
+        "compressed, and not just by one pass of gzip. Unpack it first"
+    ),
+}
 
 
-def _is_title(line: str) -> bool:
-    """Whether a line is words. A row of numbers with a slip in it must not pass for a title."""
-    tokens = [token for token in re.split(r"[\s,;|\"']+", line) if token]
-    numbers = sum(bool(_NUMBER.fullmatch(token)) for token in tokens)
-    has_word = any(re.search(r"[^\W\d_]", t) and not _NUMBER.fullmatch(t) for t in tokens)
-    return (not numbers and not re.match(r"[-+.]?\d", line.strip())) or (
-        has_word and 2 * numbers <= len(tokens)
-    )
+@contextmanager
+def _library_errors() -> Iterator[None]:
+    """Make one kind of error of the many that libraries raise for a damaged file."""
+    try:
+        yield
+    except (ValueError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(f"it is damaged or cut short ({error})") from error
 
 
-def _delimiter(lines: list[str]) -> str | None:
-    """The character between values, or ``None`` for spaces."""
-    text = "\n".join(line.strip() for line in lines)
-    for delimiter in ";|\t":
-        if delimiter in text and not (delimiter == "\t" and re.search(r"\d +[-+.\d]|,\t", text)):
-            return delimiter
-    # Numbers that only spaces separate make any comma a decimal one.
-    return "," if "," in text and not re.search(r"\d[ \t]+[-+]?\d", text) else None
-
-
-def _counts_up(values: Floats) -> bool:
-    return len(values) > 3 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-
-def _parse(text: str) -> Floats:
-    lines = [
-        (n, _COMMENT.sub("", line))
-        for n, line in enumerate(text.replace("\u2212", "-").splitlines(), 1)
-    ]
-    lines = [(n, line) for n, line in lines if line.strip(" \t,;|\"'\x1a\xa0\ufeff")]
-    titles = []
-    while lines and _is_title(lines[0][1]):
-        titles.append(lines.pop(0))
-    if not lines:
-        raise ValueError("it holds no rows of numbers")
-    delimiter = _delimiter([line for _, line in lines])
-    rows = [(n, _split(line, delimiter)) for n, line in lines]
-    width = len(rows[0][1])
-    for n, line in titles[-1:]:
-        fields = _split(line, delimiter)
-        if len(fields) == width and any(_NUMBER.fullmatch(f.replace(",", ".")) for f in fields):
-            raise ValueError(
-                f"line {n} could be a title or a row with a slip. Mend it, or start it with #"
-            )
-
-    commas = [(n, field) for n, fields in rows for field in fields if "," in field]
-    points = any("." in field for _, fields in rows for field in fields)
-    if commas and (points or all(_THOUSANDS.fullmatch(field) for _, field in commas)):
+def _unpack(raw: bytes) -> bytes:
+    with _library_errors(), gzip.GzipFile(fileobj=io.BytesIO(raw)) as file:
+        unpacked = file.read(MAX_UNPACKED_BYTES + 1)
+    if len(unpacked) > MAX_UNPACKED_BYTES:
         raise ValueError(
-            f"the comma in {commas[0][1]!r} on line {commas[0][0]} could mark decimals or "
-            "thousands. "
-            "Save the numbers with a decimal point and no thousands separator"
+            f"it would expand past the limit of {MAX_UNPACKED_BYTES >> 20} MiB. Unpack it first"
         )
-    grid = np.empty((len(rows), width))
-    for row, (n, fields) in zip(grid, rows, strict=True):
-        for column, field in enumerate(fields, 1):
-            if not _NUMBER.fullmatch(field.replace(",", ".")):
-                raise ValueError(f"value {column} on line {n} is {field[:40]!r}, not a number")
-        if len(fields) != width:
-            raise ValueError(
-                f"line {n} has {len(fields)} values, but line {rows[0][0]} has {width}"
-            )
-        row[:] = [float(field.replace(",", ".").lower().replace("d", "e")) for field in fields]
-    for table, place in (
-        (grid, f"line {rows[0][0]} looks like column"),
-        (grid.T, "the first column looks like row"),
-    ):
-        if len(table) > 1 and _counts_up(table[0]) and not _counts_up(table[1]):
-            raise ValueError(f"{place} numbers. Remove it, or save the grid as .npy")
-    return grid
+    return unpacked
 
 
-def read_grid(path: str | os.PathLike[str]) -> Floats:
+def _read_text(lines: Sequence[str], request: Request) -> Floats:
+    if not any(map(str.strip, lines)):
+        raise ValueError("it is empty, with no rows of numbers")
+    for reader in (_esri, _eclipse, _gslib):
+        if reader.matches(lines):
+            return np.asarray(reader.read(lines, request))
+    return (_table if request.name is None else _columns).read(lines, request)
+
+
+def _read(raw: bytes, request: Request) -> Floats:
+    if raw.startswith(b"\x1f\x8b"):
+        raw = _unpack(raw)
+    for marks, read in _BINARY.items():
+        if raw.startswith(marks):
+            with _library_errors():
+                return read(raw, request)
+    for marks, kind in _UNREAD.items():
+        if raw.startswith(marks):
+            raise ValueError(f"it is {kind}")
+    try:
+        return _read_text(_text.decode(raw), request)
+    except ValueError:
+        if not _text.is_binary(raw):
+            raise
+    raise ValueError("it is neither text, .npy, .mat, TIFF nor PNG. Save the grid as one of those")
+
+
+def _request(shape: Sequence[int] | None, name: str | None) -> Request:
+    if name is not None and not isinstance(name, str):
+        raise TypeError(f"name must be a string, not {name!r}.")
+    if shape is None:
+        return Request(None, name)
+    if not isinstance(shape, Sequence | np.ndarray) or isinstance(shape, str):
+        raise TypeError(f"shape must be a tuple such as (ny, nx), not {shape!r}.")
+    if not 1 <= len(shape) <= 3:
+        raise ValueError(f"shape must have one to three entries, such as (ny, nx), not {shape}.")
+    return Request(tuple(validate.integer("Each entry of shape", n, 1) for n in shape), name)
+
+
+def read_grid(
+    path: str | os.PathLike[str], shape: Sequence[int] | None = None, name: str | None = None
+) -> Floats:
     """Read a grid for :func:`from_array`. Not collective: each rank that calls it reads the file.
 
+    The content tells the format: a table or list of numbers, named columns, Eclipse keywords,
+    GSLIB, an ESRI raster, ``.npy``, ``.mat``, TIFF or PNG, or any of these packed by gzip.
+
     Args:
-        path: A NumPy ``.npy`` file, or text with one row of the grid a line. Commas, semicolons,
-            tabs or spaces may separate the values. Titles, comments, blank lines, decimal commas
-            and the Unicode encodings are understood.
+        path: The file.
+        shape: ``(ny, nx)`` or ``(nz, ny, nx)``, for a file that only lists values, x fastest.
+        name: The keyword, variable or column, for a file that has several.
+
+    Returns:
+        The values, indexed ``[y, x]`` or ``[z, y, x]``, with NaN for no data. They keep the file's
+        order, except that a map's raster is turned to have its southern row first.
 
     Raises:
-        ValueError: If the file is malformed or ambiguous. The message names the line.
+        ValueError: If the file is malformed or ambiguous, or would expand past ``2**27`` values or,
+            by gzip, 256 MiB. The message names the cause.
+        ImportError: For an image, without the extra ``images``.
+
+    Warns:
+        UserWarning: If a table may not be the grid that it is read as. ``shape`` settles that.
     """
+    request = _request(shape, name)
     raw = Path(path).read_bytes()
     try:
-        if raw.startswith(b"PK\x03\x04"):
-            raise ValueError("it is a workbook or an archive. Save the grid as CSV or .npy")
-        if not raw.startswith(np.lib.format.MAGIC_PREFIX):
-            return _parse(_decode(raw))
-        grid = np.load(io.BytesIO(raw), allow_pickle=False)
-        if grid.dtype.kind not in "fiu":
-            raise ValueError(f"it holds values of type {grid.dtype}, not real numbers")
-        return np.asarray(grid, dtype=float)
-    except (ValueError, EOFError) as error:
+        grid = _read(raw, request)
+    except ValueError as error:
         raise ValueError(f"Cannot read a grid from {path}: {str(error).rstrip('.')}.") from None
+    for doubt in request.doubts:
+        warnings.warn(f"In {path}, {doubt}.", stacklevel=2)
+    return grid
