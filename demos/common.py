@@ -1,4 +1,4 @@
-"""What the demos share: printing from one rank, the output folder, and the relative error."""
+"""What the demos share: printing from one rank, the output folder, and the relative errors."""
 
 import argparse
 import sys
@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from mpi4py import MPI
 
+import ufl
 from dolfinx import fem, io, la
 
 comm = MPI.COMM_WORLD
@@ -51,6 +52,16 @@ def difference(u: fem.Function, reference: fem.Function) -> fem.Function:
 def relative_error(u: fem.Function, reference: fem.Function) -> float:
     """The Euclidean norm of the difference in the dofs, over that of the reference."""
     return la.norm(difference(u, reference).x) / la.norm(reference.x)
+
+
+def flux_error(k: fem.Function, u: fem.Function, reference: fem.Function) -> float:
+    """The L2 norm of the difference in ``k grad u``, over that of the reference."""
+
+    def norm(v: fem.Function) -> float:
+        square = fem.form(ufl.inner(k * ufl.grad(v), k * ufl.grad(v)) * ufl.dx)
+        return comm.allreduce(fem.assemble_scalar(square).real) ** 0.5
+
+    return norm(difference(u, reference)) / norm(reference)
 
 
 def save_figure(figure: Any, path: Path) -> None:

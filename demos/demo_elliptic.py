@@ -17,7 +17,7 @@ from dolfinx import default_scalar_type, fem, mesh
 from matplotlib.colors import CenteredNorm
 
 import dolfinx_randms as rms
-from common import difference, parse, relative_error, save_fields, save_figure, say
+from common import difference, flux_error, parse, relative_error, save_fields, save_figure, say
 from dolfinx_randms import plot
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -49,6 +49,7 @@ start = time.perf_counter()
 reference = problem.solve_fine()
 say(f"{problem.report}\nfine solve time   {time.perf_counter() - start:.3g} s")
 say(f"relative error    {relative_error(uh, reference):.2e}")
+say(f"flux error        {flux_error(k, uh, reference):.2e}")
 
 error = difference(uh, reference)
 figure, axes = plt.subplots(1, 3, figsize=(13, 3.7), layout="constrained")
