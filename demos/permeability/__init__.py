@@ -1,0 +1,1 @@
+"""The parts of ``demo_permeability.py`` that come before and after its solve."""

@@ -1,0 +1,48 @@
+"""A lower bound on the effective permeability in 2D, from the dual problem.
+
+A stream function ``s`` that is 0 and 1 on the two closed sides gives a unit flow that conserves
+mass exactly. By Thomson's principle, its dissipation, the integral of ``|grad s|^2 / k``, is at
+least the sample's resistance. No flow enters an inactive region, so ``s`` is constant around each.
+DOLFINx has no such constraint, so the bilinear elements are assembled here.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from .meshing import merge
+from .sample import Sample
+
+
+def _element_matrix(along: float, across: float) -> np.ndarray:
+    """The Laplacian on a rectangle, with the corners running along the flow first."""
+    stiffness, mass = np.array([[1, -1], [-1, 1]]), np.array([[2, 1], [1, 2]]) / 6
+    return np.kron(mass, stiffness) * across / along + np.kron(stiffness, mass) * along / across
+
+
+def lower_bound(sample: Sample) -> float:
+    """The permeability that the best stream function on the mesh proves. Not collective."""
+    k = sample.k if sample.axis == 0 else sample.k.T  # [across, along]
+    length, width = sample.size[sample.axis], sample.size[1 - sample.axis]
+    nodes = np.arange((k.shape[0] + 1) * (k.shape[1] + 1)).reshape(len(k) + 1, -1)
+    corners = np.stack([nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, :-1], nodes[1:, 1:]], axis=-1)
+    holes, sides = corners[k == 0], nodes[[0, -1]]
+    unknowns = merge(
+        nodes.size, np.append(holes[:, 1:], sides[:, 1:]), np.append(holes[:, :-1], sides[:, :-1])
+    )
+    dofs, resistivity = unknowns[corners[k > 0]], 1 / k[k > 0]
+
+    element = _element_matrix(length / k.shape[1], width / k.shape[0])
+    rows, columns = np.repeat(dofs, 4, axis=1).ravel(), np.tile(dofs, 4).ravel()
+    A = sp.csc_matrix((np.outer(resistivity, element).ravel(), (rows, columns)))
+    fixed = unknowns[sides[:, 0]]
+    stream, free = np.zeros(A.shape[0]), np.setdiff1d(dofs, fixed)
+    stream[fixed[1]] = 1
+    if free.size:
+        factor = splu(
+            A[free][:, free], "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
+        stream[free] = factor.solve(-(A @ stream)[free])
+    # Differences keep the digits where the stream function is nearly flat and 1 / k is large.
+    steps = stream[dofs] - stream[dofs[:, :1]]
+    return float(length / width / (resistivity @ ((steps @ element) * steps).sum(axis=1)))

@@ -1,0 +1,56 @@
+"""The command line."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable
+
+
+def _positive(kind: Callable[[str], float]) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not 0 < kind(text) < math.inf:
+            raise argparse.ArgumentTypeError(f"{text} must be positive and finite")
+        return kind(text)
+
+    return number
+
+
+def _range(text: str) -> slice:
+    if not (match := re.fullmatch(r"(\d*):(\d*)", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} must be like 10:50, or : for a whole axis")
+    return slice(*(int(end) if end else None for end in match.groups()))
+
+
+def _label(text: str) -> tuple[float, float]:
+    try:
+        label, value = map(float, text.split("="))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} must be like 255=0.5") from None
+    if not 0 <= value < math.inf:
+        raise argparse.ArgumentTypeError(f"the value in {text!r} must be finite and not negative")
+    return label, value
+
+
+def create_parser(description: str | None) -> argparse.ArgumentParser:
+    """The demo's options."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("file", help="the grid of permeabilities")
+    add("--shape", type=_positive(int), nargs="+", metavar="N", help="of a list: [NZ] NY NX")
+    add("--name", help="the keyword, variable or column to read")
+    add("--crop", type=_range, nargs="+", metavar="FROM:TO", help="cells to keep: [Z] Y X, from 0")
+    add("--values", type=_label, nargs="+", metavar="LABEL=K", help="for each label of an image")
+    add("--top-first", action="store_true", help="the first row, or layer in 3D, is the top one")
+    add("--cell-size", type=_positive(float), nargs="+", metavar="D", help="DX DY [DZ] (default 1)")
+    add("--direction", choices=["x", "y", "z"], default="y", help="of the flow (default y)")
+    add("--refine", type=_positive(int), help="elements along a cell (default 3, and 1 in 3D)")
+    add("--tol", type=_positive(float), default=1e-5, help="error of the pressure (default 1e-5)")
+    add(
+        "--max-elements",
+        type=_positive(float),
+        metavar="N",
+        help="refuse a larger mesh (default 2e6, and 2e5 in 3D)",
+    )
+    return parser
