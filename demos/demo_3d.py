@@ -9,13 +9,14 @@ import argparse
 
 from mpi4py import MPI
 
+import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from scipy.ndimage import gaussian_filter
 
 import dolfinx_randms as rms
-from common import parse, relative_error, save_fields, say
+from common import parse, relative_error, save_fields, save_figure, say
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--cells", type=int, default=32, help="cells a side")
@@ -41,4 +42,22 @@ pressure = problem.solve()
 
 say(problem.report)
 say(f"relative error    {relative_error(pressure, problem.solve_fine()):.2e}")
+
+
+def lowest_layer(u: fem.Function) -> np.ndarray:
+    """The values at the dofs with the least z, indexed [y, x]."""
+    rows = np.column_stack([u.function_space.tabulate_dof_coordinates(), u.x.array.real])
+    rows = np.concatenate(domain.comm.allgather(rows))
+    rows = rows[np.isclose(rows[:, 2], rows[:, 2].min())]
+    _, order = np.unique(rows[:, 1::-1].round(9), axis=0, return_index=True)  # without ghosts
+    return rows[order, 3].reshape(round(len(order) ** 0.5), -1)
+
+
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.7), layout="constrained")
+panels = (("Permeability", k, "cividis", "log"), ("Pressure", pressure, "viridis", "linear"))
+for ax, (title, u, colours, norm) in zip(axes, panels, strict=True):
+    image = ax.imshow(lowest_layer(u), colours, norm, origin="lower", extent=(0, 1, 0, 1))
+    ax.set(xlabel="x", ylabel="y", title=f"{title} at z = 0")
+    figure.colorbar(image, ax=ax)
+save_figure(figure, args.output / "flow_3d.png")
 save_fields(args.output / "flow_3d.xdmf", pressure, k)

@@ -10,12 +10,14 @@ import argparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, la, mesh
 
 import dolfinx_randms as rms
-from common import parse, relative_error, say
+from common import parse, relative_error, save_figure, say
+from dolfinx_randms import plot
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--cells", type=int, default=256, help="cells a side")
@@ -91,3 +93,8 @@ say(
     f"{report.timings['online']:.2f} s"
 )
 say(f"relative error, with inclusion {relative_error(problem.u, problem.solve_fine()):.2e}")
+
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.7), layout="constrained")
+plot.patches(problem.patches, plot.medium(k, axes[0], "k")).set_title("Medium, with the inclusion")
+plot.solution(problem.u, axes[1]).set_title("The last solution")
+save_figure(figure, args.output / "many_queries.png")
