@@ -1,0 +1,36 @@
+"""Run the demos, and keep a small copy of each one's picture in docs/images for the gallery."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from PIL import Image
+
+ROOT = Path(__file__).parents[1]
+WIDTH = 1200
+
+
+def draw(demo: Path, arguments: list[str]) -> None:
+    """Run a demo, and save its picture with a palette, which makes the file a third the size."""
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([sys.executable, demo, *arguments, "--output", folder], check=True)
+        if not (pictures := sorted(Path(folder).glob("*.png"))):
+            sys.exit(f"error: {demo.name} drew no picture. Have it call save_figure.")
+        image = Image.open(pictures[0]).convert("RGB")
+    image.thumbnail((WIDTH, WIDTH), Image.Resampling.LANCZOS)
+    small = image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=5, dither=Image.Dither.NONE)
+    small.save(ROOT / f"docs/images/{demo.stem}.png", optimize=True)
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("demos", type=Path, nargs="*", help="the scripts to run (default: all)")
+for demo in parser.parse_args().demos or sorted(ROOT.glob("demos/demo_*.py")):
+    if demo.stem != "demo_permeability":
+        draw(demo, [])
+    elif layers := os.environ.get("SPE10_DIR"):
+        draw(demo, [f"{layers}/kx_layer85.txt", "--cell-size", "20", "10"])
+    else:
+        print(f"Keeping the picture of {demo.name}: set SPE10_DIR to draw it again.")
