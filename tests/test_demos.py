@@ -3,6 +3,7 @@
 import re
 import xml.etree.ElementTree as ET
 
+import dolfinx
 import h5py
 import pytest
 
@@ -13,6 +14,12 @@ pytestmark = pytest.mark.serial
 
 def demo(name, folder, *arguments, **options):
     return run(ROOT / f"demos/demo_{name}.py", *arguments, "--output", folder, **options)
+
+
+def run_page(page, folder):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    (folder / "example.py").write_text("\n".join(blocks))
+    return run("example.py", cwd=folder)
 
 
 def numbers(label, output):
@@ -50,6 +57,7 @@ def test_elasticity(tmp_path):
 
 def test_3d(tmp_path):
     assert numbers("relative error", demo("3d", tmp_path, "--cells", 16))[0] <= 1e-3
+    assert (tmp_path / "flow_3d.png").exists()
 
 
 def test_many_queries(tmp_path):
@@ -58,11 +66,17 @@ def test_many_queries(tmp_path):
     assert len(errors) == 3
     assert max(errors) <= 1e-4
     assert 0 < numbers("resampled", output)[0] <= 9
+    assert (tmp_path / "many_queries.png").exists()
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/transport.md"])
 def test_examples_in_the_manual(page, tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    (tmp_path / "example.py").write_text("\n".join(blocks))
-    output = run("example.py", cwd=tmp_path)
+    output = run_page(page, tmp_path)
     assert max(numbers("estimated error", output)) <= 1e-4
+
+
+@pytest.mark.skipif(dolfinx.__version__.startswith("0.9"), reason="its LinearProblem has no prefix")
+def test_the_tutorial(tmp_path):
+    errors = numbers("true error", run_page("docs/tutorial.md", tmp_path))
+    assert len(errors) == 6
+    assert 0 < max(errors) <= 1e-4
