@@ -1,7 +1,7 @@
 # Every target sets up what it needs: see scripts/with-env.
 RUN := scripts/with-env
 
-.PHONY: demo env test lint bench paper
+.PHONY: demo env test lint docs pictures bench paper
 
 demo:
 	$(RUN) plot python demos/demo_elliptic.py
@@ -17,6 +17,13 @@ lint:
 	$(RUN) dev python -m ruff check .
 	$(RUN) dev python -m ruff format --check .
 	$(RUN) dev python -m mypy
+
+docs:
+	$(RUN) docs python -m sphinx -W --keep-going -E -q docs docs/_build/html
+	@echo "Open docs/_build/html/index.html"
+
+pictures:
+	$(RUN) test python scripts/draw_gallery.py
 
 bench:
 	$(RUN) plot python benchmarks/speed.py
