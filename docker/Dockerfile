@@ -3,7 +3,9 @@
 ARG BASE_IMAGE=debian:13.1-slim
 FROM ${BASE_IMAGE}
 
-# DOLFINx compiles forms as it runs. The X and GL libraries are for Gmsh.
+# DOLFINx compiles forms as it runs, and this package its kernels. Those are tuned to the processor,
+# so a container compiles them, into its user's home, and the image does not.
+# The X and GL libraries are for Gmsh.
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
         ca-certificates gcc libc6-dev make python3-dev python3-venv \
@@ -24,4 +26,6 @@ RUN pip install --no-cache-dir --no-deps --no-build-isolation . \
     && chown -R randms: .
 
 USER randms
+# A volume that is mounted here takes this folder's owner.
+RUN mkdir /home/randms/.cache
 CMD ["mpirun", "-n", "2", "python", "demos/demo_elliptic.py"]
