@@ -25,7 +25,7 @@ from .._method import model as method
 from .._method.accuracy import krylov
 from .._method.model import Model
 from .._method.settings import Settings
-from .._storage import files
+from .._storage import reading as files
 from . import queries
 from . import settings as arguments
 from .report import Report, ToleranceWarning, create_report
