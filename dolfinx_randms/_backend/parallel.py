@@ -1,6 +1,7 @@
 """MPI tools: errors that reach every rank, and exchanges between ranks."""
 
 import builtins
+import functools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TypeVar
@@ -14,6 +15,7 @@ from .types import Floats, Indices
 
 T = TypeVar("T")
 _TAG = 4711
+_KINDS = vars(builtins) | {"LinAlgError": np.linalg.LinAlgError}
 
 
 @contextmanager
@@ -22,21 +24,41 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        # Not every exception can be pickled, but its nearest built-in class can be named.
-        kind = next(c for c in type(error).__mro__ if c.__module__ == "builtins")
-        comm.allreduce(True, op=MPI.LOR)
-        comm.allgather(
-            ("ValueError" if issubclass(kind, ValueError) else kind.__name__, str(error))
-        )
+        # Not every exception can be pickled, but its nearest well-known class can be named.
+        kind = next(c for c in type(error).__mro__ if _KINDS.get(c.__name__) is c)
+        if issubclass(kind, UnicodeError):
+            kind = ValueError
+        anywhere(comm, True)
+        comm.allgather((kind.__name__, str(error)))
         raise
-    if comm.allreduce(False, op=MPI.LOR):
+    if anywhere(comm, False):
         name, message = next(filter(None, comm.allgather(None)))
-        raise getattr(builtins, name)(message)
+        raise _KINDS[name](message)
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Whether the condition holds on any rank. Collective."""
-    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+    flag = bytearray([bool(condition)])
+    comm.Allreduce(MPI.IN_PLACE, flag, op=MPI.BOR)
+    return bool(flag[0])
+
+
+@functools.cache
+def _subsets_key() -> int:
+    def free(_: MPI.Comm, __: int, subsets: dict[int, MPI.Comm]) -> None:
+        for subset in filter(None, subsets.values()):
+            subset.Free()
+
+    return MPI.Comm.Create_keyval(delete_fn=free)
+
+
+def every_nth(comm: MPI.Comm, step: int) -> MPI.Comm:
+    """The ranks 0, ``step`` and so on, as a communicator that lives with ``comm``. Collective."""
+    if (subsets := comm.Get_attr(_subsets_key())) is None:
+        comm.Set_attr(_subsets_key(), subsets := {})
+    if step not in subsets:
+        subsets[step] = comm.Split(MPI.UNDEFINED if comm.rank % step else 0)
+    return subsets[step]
 
 
 def require_same(comm: MPI.Comm, what: str, value: object) -> None:

@@ -17,7 +17,6 @@ from .coarse import CoarseSpace
 from .interface import Links
 from .products import Pair
 
-
 T = TypeVar("T")
 
 

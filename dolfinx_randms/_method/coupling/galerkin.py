@@ -13,7 +13,6 @@ from .matrix import CoarseFactor
 from .options import coarse_options
 from .products import Pair, Side, entries_of, products
 
-
 _PREFIX = "randms_galerkin_"
 
 

@@ -15,7 +15,7 @@ from .blocks import Affected, BlockRows
 from .coarse import CoarseSpace
 from .interface import Interface
 from .matrix import CoarseFactor
-from .options import coarse_options, user_options
+from .options import coarse_options, is_for_any_factor, user_options
 from .products import Side, products
 
 _BALANCE = 10  # the extra weight on the net flux between two patches
@@ -98,7 +98,7 @@ class LeastSquares:
 
     With a good factor, LSQR's first step is the solution of the normal equations, and each further
     one is a step of refinement. Those are taken directly, for all columns at once. PETSc's KSPLSQR
-    runs where rounding has spoilt the factor, or where the user has given it options.
+    runs where rounding has spoilt the factor, or where the user has given it options of its own.
 
     Attributes:
         iterations: How many the last solve took.
@@ -118,7 +118,7 @@ class LeastSquares:
         for shift in (0, 2e-15, 1e-13):
             if not self._factorise(normal, shift, last=shift == 1e-13):
                 continue
-            if not self._options:
+            if all(map(is_for_any_factor, self._options)):
                 self._steps = self._factor.steps_to_reach(accuracy, self._normal)
             if self._steps or shift:
                 break

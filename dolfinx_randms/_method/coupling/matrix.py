@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -11,11 +12,15 @@ import scipy.sparse as sp
 
 from ..._backend import direct, linalg
 from ..._backend.factor import Factor
-from ..._backend.parallel import norms
+from ..._backend.halo import Halo
+from ..._backend.parallel import collective, every_nth, exchange, norms
 from ..._backend.types import Floats, Indices
 from .coarse import CoarseSpace
+from .options import REDUCTION
 
 _DISSECT_FROM = 20_000  # unknowns; for fewer, that ordering takes longer than it saves
+
+Solve = Callable[[Floats, bool], Floats]  # for a block of owned vectors, transposed or not
 
 
 def _diagonal_places(rows: sp.csr_matrix, space: CoarseSpace) -> Indices:
@@ -28,11 +33,46 @@ def _diagonal_places(rows: sp.csr_matrix, space: CoarseSpace) -> Indices:
     return places + rows.indptr[:-1]
 
 
+def _factorise(
+    comm: MPI.Comm,
+    rows: sp.csr_matrix,
+    points: Floats,
+    symmetric: bool,
+    prefix: str,
+    options: Mapping[str, Any],
+) -> Solve:
+    """One rank alone uses the kernel that factorises the patches. Otherwise PETSc does the work."""
+    if comm.size == 1 and not options:
+        factor = Factor(rows, points, symmetric, accuracy=1e-9)
+        return lambda loads, transpose: factor.solve(loads, transpose=transpose)
+    A = linalg.to_petsc(comm, rows, rows.shape[0])
+    A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+    pc = direct.factorise(A, symmetric, rows.shape[1] > _DISSECT_FROM, prefix, options)
+    return lambda loads, transpose: direct.solve_block(pc, loads, transpose and not symmetric)
+
+
+def _on_fewer_ranks(
+    comm: MPI.Comm, step: int, rows: sp.csr_matrix, points: Floats, *settings: Any
+) -> Solve:
+    """Factorise on one rank in ``step``, which takes over the rows of those after it."""
+    parts = exchange(comm, {comm.rank - comm.rank % step: (rows, points)}).values()
+    size, workers = sum(part.shape[0] for part, _ in parts), every_nth(comm, step)
+    halo = Halo(comm, rows.shape[0], (comm.exscan(rows.shape[0]) or 0) + np.arange(size))
+    with collective(comm):
+        if parts:
+            PETSc.garbage_cleanup(workers)
+            matrices, places = zip(*parts, strict=True)
+            inner = _factorise(workers, sp.vstack(matrices, "csr"), np.hstack(places), *settings)
+
+    def solve(loads: Floats, transpose: bool) -> Floats:
+        view = halo.gather(loads)
+        return halo.reduce(inner(view, transpose) if parts else np.zeros_like(view))
+
+    return solve
+
+
 class CoarseFactor:
     """Solves with a coarse matrix whose diagonal is larger by a fraction. All is collective.
-
-    One rank alone uses the kernel that factorises the patches. With several ranks, or with
-    ``options``, PETSc does the work.
 
     Raises:
         numpy.linalg.LinAlgError: If the factorisation breaks down.
@@ -47,28 +87,24 @@ class CoarseFactor:
         prefix: str,
         options: Mapping[str, Any],
     ) -> None:
-        self._comm, self._size, self._symmetric = space.comm, space.num_owned, symmetric
-        self._factor: Factor | None = None
+        self._comm, self._size, options = space.comm, space.num_owned, dict(options)
+        step = min(int(options.pop(REDUCTION, 1)), space.comm.size)
         places = _diagonal_places(rows, space)
         diagonal = rows.data[places]
         rows.data[places] = np.where(diagonal == 0, 1, diagonal * (1 + shift))
+        work = rows, space.centres(), symmetric, prefix, options
         try:
-            if space.comm.size == 1 and not options:
-                self._factor = Factor(rows, space.centres(), symmetric, accuracy=1e-9)
-            else:
-                A = linalg.to_petsc(space.comm, rows, space.num_owned)
-                A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-                self._pc = direct.factorise(
-                    A, symmetric, space.size > _DISSECT_FROM, prefix, options
-                )
+            self._solve = (
+                _on_fewer_ranks(space.comm, step, *work)
+                if step > 1
+                else _factorise(space.comm, *work)
+            )
         finally:
             rows.data[places] = diagonal
 
     def solve(self, loads: Floats, transpose: bool = False) -> Floats:
         """Solve for a block of owned vectors."""
-        if self._factor:
-            return self._factor.solve(loads, transpose=transpose)
-        return direct.solve_block(self._pc, loads, transpose and not self._symmetric)
+        return self._solve(loads, transpose)
 
     def steps_to_reach(self, accuracy: float, product: Callable[[Floats], Floats]) -> int:
         """How many steps of refinement with the true ``product`` reach an accuracy. Zero if none.

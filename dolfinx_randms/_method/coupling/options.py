@@ -9,6 +9,8 @@ from ..settings import Settings
 
 # Those that read the normal matrix alone, and stay definite.
 _PRECONDITIONERS = ("cholesky", "lu", "icc", "ilu", "bjacobi", "sor", "jacobi", "none")
+# One rank in so many holds the coarse factors. The name is that of PETSc's PCTELESCOPE.
+REDUCTION = "pc_telescope_reduction_factor"
 _ONE_RANK = ("icc", "ilu")
 
 
@@ -21,12 +23,17 @@ def user_options(settings: Settings) -> dict[str, Any]:
     return given
 
 
+def is_for_any_factor(key: str) -> bool:
+    """Whether an option tunes the coarse factorisations, and leaves them exact."""
+    return key.startswith("mat_mumps_") or key == REDUCTION
+
+
 def coarse_options(settings: Settings, least_squares: bool) -> dict[str, Any]:
-    """Those for a coarse factorisation. The Galerkin one must be exact, and takes only MUMPS's."""
+    """Those for a coarse factorisation. The Galerkin one must be exact, and takes fewer."""
     options = {k: v for k, v in user_options(settings).items() if not k.startswith("ksp_")}
     if least_squares:
         return options
-    return {key: value for key, value in options.items() if key.startswith("mat_mumps_")}
+    return {key: value for key, value in options.items() if is_for_any_factor(key)}
 
 
 def check_options(settings: Settings, ranks: int) -> None:
@@ -34,7 +41,9 @@ def check_options(settings: Settings, ranks: int) -> None:
     options = user_options(settings)
     kind = options.get("pc_type", "cholesky")
     validate.choice("pc_type in petsc_options", kind, _PRECONDITIONERS)
-    if kind in _ONE_RANK and ranks > 1:
+    step = options.get(REDUCTION, 1)
+    step = validate.integer(REDUCTION, int(step) if str(step).isdigit() else step, 1)
+    if kind in _ONE_RANK and ranks > step:
         raise ValueError(
             f"PETSc has pc_type={kind!r} on one rank only. In petsc_options, use 'bjacobi', or "
             "leave pc_type out."
