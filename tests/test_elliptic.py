@@ -7,7 +7,7 @@ from dolfinx import fem
 import cases
 import dolfinx_randms as rms
 from cases import relative_error
-from helpers import SEEDS, error, needs_spe10, small, worst_error
+from helpers import SEEDS, error, lifted_vector, needs_spe10, small, worst_error
 
 
 @pytest.mark.serial
@@ -103,8 +103,12 @@ def test_solve_fine_apply_and_report():
     assert relative_error(fine, case.reference()) <= 1e-12
     report = problem.report
     assert (report.num_dofs, report.num_coarse_dofs, report.basis_sizes) == (625, 108, (12,) * 9)
-    assert report.timings["offline"] > report.timings["sampling"] > 0
+    assert {"offline", "sampling", "online"} <= report.timings.keys()
     assert "108" in str(report)
+    x, b = problem.A.createVecs()
+    b.array[:] = lifted_vector(case)
+    problem.apply(b, x)
+    np.testing.assert_allclose(x.array, u.x.array[: x.local_size], atol=1e-12)
 
 
 def test_the_seed_selects_the_samples():

@@ -1,10 +1,14 @@
 """The number of ranks changes nothing."""
 
+import ctypes
+import re
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 import cases
 from cases import CASES, WORLD
@@ -58,20 +62,28 @@ def test_no_rank_holds_the_whole_system():
     assert abs(len(window.patch_dofs) - 64 / WORLD.size) <= 2
 
 
+def blas_thread_counts():
+    """Ask each OpenBLAS in this process itself, and not the library that sets the limit."""
+    maps = Path("/proc/self/maps")
+    paths = set(re.findall(r"/\S*lib\w*openblas\S*", maps.read_text() if maps.exists() else ""))
+    names = [f"{a}openblas_get_num_threads{b}" for a in ("", "scipy_") for b in ("", "64_", "_64")]
+    libraries = map(ctypes.CDLL, sorted(paths))
+    return [getattr(each, name)() for each in libraries for name in names if hasattr(each, name)]
+
+
 def test_blas_has_one_thread_while_we_work(monkeypatch):
-    if not any(pool["user_api"] == "blas" for pool in threadpool_info()):
-        pytest.skip("this BLAS has no threads")
     seen, extend = set(), LocalProblem.extend
 
     def spy(self, data):
-        seen.update(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+        seen.update(blas_thread_counts())
         return extend(self, data)
 
     monkeypatch.setattr(LocalProblem, "extend", spy)
     with threadpool_limits(2):
-        before = threadpool_info()
+        if 2 not in (before := blas_thread_counts()):
+            pytest.skip("needs an OpenBLAS with threads")
         small().build(samples=2)
-        assert threadpool_info() == before
+        assert blas_thread_counts() == before
     assert seen == {1}
 
 
