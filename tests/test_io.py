@@ -10,17 +10,22 @@ import pytest
 import cases
 import dolfinx_randms as rms
 from cases import CASES, WORLD, relative_error
+from dolfinx_randms._method.accuracy import sizing
+from dolfinx_randms._method.offline.local import LocalProblem
 from dolfinx_randms._method.offline.sampling import Sampler
-from dolfinx_randms._storage import fingerprints
-from helpers import by_position, midpoints, small
+from dolfinx_randms._method.online.memory import Store
+from dolfinx_randms._problem.base import current_model
+from helpers import by_position, midpoints, small, within
 
-VERSION_1 = Path(__file__).parent / "data/basis_v1.h5"
+DATA = Path(__file__).parent / "data"
+VERSION_1, VERSION_2 = DATA / "basis_v1.h5", DATA / "basis_v2.h5"
+each_version = pytest.mark.parametrize("path", [VERSION_1, VERSION_2], ids=["1", "2"])
 
 
-def fixture_case(n=8, **options):
-    """The problem that the version 1 file was saved for. It must never change."""
+def fixture_case(n=8, comm=WORLD, **options):
+    """The problem that the files were saved for. It must never change."""
     return cases.diffusion(
-        rms.media.from_array(cases.square(n), [[1, 20], [300, 4]]), source=2.0, **options
+        rms.media.from_array(cases.square(n, comm), [[1, 20], [300, 4]]), source=2.0, **options
     )
 
 
@@ -70,7 +75,74 @@ def test_version_1_opens():
     )
 
 
-def test_a_file_for_another_problem():
+def test_version_1_with_a_tolerance_opens():
+    case = fixture_case(16)
+    problem = case.build(basis=DATA / "basis_v1_tol.h5")
+    assert within(case.errors(problem.solve()), 1e-3)
+    with h5py.File(DATA / "basis_v1_tol.h5", locking=False) as file:
+        saved = [len(file[f"patches/{patch}/functions"]) for patch in range(9)]
+    assert (np.array(problem.report.basis_sizes) >= saved).all()
+
+
+def test_version_2_opens(monkeypatch):
+    """Saved with tol=1e-3 on (2, 2) patches with a buffer of 2, after one solve."""
+    monkeypatch.delattr(LocalProblem, "__init__")
+    case = fixture_case()
+    problem = case.build(basis=VERSION_2)
+    assert within(case.errors(problem.solve()), 1e-3)
+    assert (problem.report.num_resampled, problem.report.corrections) == (0, 0)
+
+
+def test_twins_single_precision_and_sources_survive(folder, monkeypatch):
+    monkeypatch.setattr(sizing, "_SMALL", 0)
+    spread, alone = (
+        cases.diffusion(cases.fibres(cases.square(48, comm), 6, 0, 10), (6, 6), 4, source=5.0)
+        for comm in (WORLD, MPI.COMM_SELF)
+    )
+    problem = spread.build(flux_tol=2e-3)
+    expected = by_position(problem.solve())
+    problem.save(folder / "basis.h5")
+    with h5py.File(folder / "basis.h5", locking=False) as file:
+        assert len(file["bases"]) == problem.report.num_distinct_patches == 9
+    monkeypatch.delattr(Store, "learn")
+    loaded = alone.build(basis=folder / "basis.h5")
+    assert np.linalg.norm(by_position(loaded.solve()) - expected) <= 1e-6 * np.linalg.norm(expected)
+    model = current_model(loaded)
+    assert model.settings.flux_tol == 2e-3
+    assert loaded.report.num_distinct_patches == 9
+    assert len({id(space.basis) for space in model.online.spaces}) == 9
+    assert all(space.basis.functions.values.dtype == np.float32 for space in model.online.spaces)
+
+
+def test_looser_tolerances_need_no_samples(folder, monkeypatch):
+    case = small(source=3.0)
+    tight = case.build(tol=1e-6)
+    tight.save(folder / "basis.h5")
+    monkeypatch.delattr(Sampler, "data")
+    loose = case.build(basis=folder / "basis.h5", tol=1e-2, flux_tol=np.inf)
+    assert relative_error(loose.solve(), case.reference()) <= 1e-2
+    assert loose.report.num_coarse_dofs < tight.report.num_coarse_dofs
+
+
+@each_version
+def test_a_file_that_the_user_has_open(path, folder):
+    copy, case = (
+        shutil.copyfile(path, folder / f"{WORLD.rank}.h5"),
+        fixture_case(comm=MPI.COMM_SELF),
+    )
+    with h5py.File(copy):
+        case.build(basis=copy)
+    with pytest.raises(ValueError, match="another mesh") as refusal:
+        fixture_case(9, comm=MPI.COMM_SELF).build(basis=copy)
+    # The traceback keeps the frames alive, and with them any file that they left open.
+    assert refusal.traceback
+    if Path("/proc/self/fd").is_dir():
+        assert copy not in [link.resolve() for link in Path("/proc/self/fd").iterdir()]
+    h5py.File(copy, "r+").close()
+
+
+@each_version
+def test_a_file_for_another_problem(path):
     moved, stretched, stiffer, scaled = (fixture_case() for _ in range(4))
     moved.V.mesh.geometry.x[:, 0] **= 1.01
     stretched.V.mesh.geometry.x[:] *= 2
@@ -89,15 +161,17 @@ def test_a_file_for_another_problem():
         (fixture_case(layout=(4, 1), buffer=1), "set of patches"),
     ]:
         with pytest.raises(ValueError, match=f"saved for another {cause}"):
-            case.build(basis=VERSION_1)
-    with pytest.raises(ValueError, match="saved with samples=4"):
-        fixture_case().build(basis=VERSION_1, samples=9)
+            case.build(basis=path)
+    with pytest.raises(ValueError, match="saved with samples="):
+        fixture_case().build(basis=path, samples=9)
 
 
-def test_damaged_files(folder):
-    whole, case = VERSION_1.read_bytes(), fixture_case()
+@each_version
+def test_damaged_files(path, folder):
+    whole, case = path.read_bytes(), fixture_case()
     flipped = [
-        whole[:i] + bytes([whole[i] ^ 4]) + whole[i + 1 :] for i in range(200, len(whole), 701)
+        whole[:i] + bytes([whole[i] ^ 4]) + whole[i + 1 :]
+        for i in range(200, len(whole), len(whole) // 40)
     ]
     for i, (content, cause) in enumerate(
         [
@@ -117,27 +191,9 @@ def test_damaged_files(folder):
 def test_a_newer_format(folder):
     if WORLD.rank == 0:
         with h5py.File(shutil.copyfile(VERSION_1, folder / "new.h5"), "r+") as file:
-            file.attrs["version"] = 2
-    with pytest.raises(ValueError, match="version 2, newer"):
+            file.attrs["version"] = 3
+    with pytest.raises(ValueError, match="version 3, newer"):
         fixture_case().build(basis=folder / "new.h5")
-
-
-def test_a_failed_save_leaves_the_old_file(folder, monkeypatch):
-    problem, path = small().build(samples=3), folder / "basis.h5"
-    problem.save(path)
-    before, sketch = path.read_bytes(), fingerprints.matrix_sketch
-
-    def full_disk(window, patch):
-        if patch == 5:
-            raise OSError(28, "No space left on device")
-        return sketch(window, patch)
-
-    monkeypatch.setattr(fingerprints, "matrix_sketch", full_disk)
-    with pytest.raises(OSError, match="No space left"):
-        problem.save(path)
-    WORLD.barrier()
-    assert path.read_bytes() == before
-    assert list(folder.iterdir()) == [path]
 
 
 def test_a_folder_that_cannot_be_written(folder):

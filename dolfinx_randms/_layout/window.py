@@ -206,6 +206,12 @@ class Window:
         """Some dofs in canonical order."""
         return dofs[self.canonical_order(dofs)].astype(np.int32)
 
+    def unknowns(self, patch: int, buffered: bool) -> Indices:
+        """The dofs whose equations a patch solves, with its buffer or without, in that order."""
+        sets = self.patch_dofs[patch]
+        dofs = sets.buffered if buffered else sets.dofs[: sets.num_own]
+        return self.in_order(dofs[~self.exposed[dofs]])
+
     @contextmanager
     def numbering(self, dofs: Indices) -> Iterator[Indices]:
         """Lend a table from window numbering to position in ``dofs``, with -1 elsewhere."""

@@ -3,12 +3,10 @@
 A model is a value. An update makes a new one that shares the unchanged patches with the old.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 from petsc4py import PETSc
-
-import numpy as np
 
 from .._backend import resources
 from .._backend.parallel import anywhere
@@ -21,6 +19,7 @@ from .coupling.couplings import Couplings
 from .offline.bases import Bases, LocalSpace, Plan, require_memory, round_to_single, sample
 from .offline.duals import num_probes
 from .offline.local import LocalSolver, Patch
+from .online.memory import Pairs
 from .online.particular import unanswered
 from .online.solvers import Solvers, memory_share
 from .online.stage import Online
@@ -52,17 +51,21 @@ class Model:
 
 @dataclass(frozen=True)
 class Saved:
-    """Bases to start from.
+    """What an earlier offline stage has left: either whole bases, or the functions in use.
 
     Attributes:
+        level: The importance at which the bases were cut.
         functions: Gives those that were in use on a patch. Not collective.
-        level: The importance at which they were cut.
-        sized: Whether that was for the same tolerances and coupling.
+        bases: The result of the offline pass.
+        sizes: How many functions each own patch used, if for the same tolerances and coupling.
+        pairs: What each own patch remembered.
     """
 
-    functions: Callable[[Patch], Floats]
     level: float
-    sized: bool
+    functions: Callable[[Patch], Floats] | None = None
+    bases: Bases | None = None
+    sizes: Mapping[int, int] | None = None
+    pairs: Mapping[int, Mapping[bool, Pairs]] = field(default_factory=dict)
 
 
 def _sample_with_data(
@@ -94,36 +97,43 @@ def build(
     """Run the offline stage, for right-hand sides like ``b``, (1, owned dofs). Collective."""
     require_memory(window, settings)
     resources.release_memory()
-    solvers, plan = (
+    solvers, sampled = (
         Solvers(window, memory_share(window)),
-        Plan(sizing.sampling_depth(window, settings), saved and saved.functions),
+        0 if saved else len(window.layout.ranks),
     )
+    saved, solved = saved or Saved(0.0), None
     with resources.stage("sampling", timings):
-        if settings.tol:
+        if settings.tol and saved.sizes is None:
             b = sizing.typical_data(window, settings, b)
-        bases, solved = _sample_with_data(window, settings, plan, b, solvers)
-    counts = 0 if saved else len(window.layout.ranks), bases.count_distinct()
+        if (bases := saved.bases) is None:
+            plan = Plan(sizing.sampling_depth(window, settings), saved.functions)
+            bases, solved = _sample_with_data(window, settings, plan, b, solvers)
+    counts = sampled, bases.count_distinct()
     with resources.stage("coupling", timings):
         couplings = Couplings(bases, settings)
-        first = couplings.whole if settings.tol else couplings.leading(sizing.sizes_at(bases, 0))
-        online = Online(bases, couplings, first, solvers)
+        sizes = saved.sizes if settings.tol else sizing.sizes_at(bases, 0)
+        coupling = couplings.whole if sizes is None else couplings.leading(sizes)
     if not settings.tol:
-        return Model(settings, online, None, 0.0, None, *counts)
+        return Model(
+            settings, Online(bases, couplings, coupling, solvers), None, 0.0, None, *counts
+        )
     with resources.stage("check", timings):
         estimator = Estimator(bases, couplings, couplings.whole, num_probes(settings))
-        trial = sizing.Sizing(online, settings, estimator, b, solved)
-        if saved and saved.sized:
-            fit = trial.at(saved.level, sizing.sizes_at(bases, np.finfo(float).max))
-        else:
-            fit = trial.fit()
-        single = trial.room_for_single()
-        del online, trial  # they would keep the double precision alive
-        round_to_single(bases.spaces, single)
-        online = Online(bases, couplings, fit.coupling, solvers)
+        level, errors = saved.level, None
+        if sizes is None:
+            trial = sizing.Sizing(
+                Online(bases, couplings, coupling, solvers), settings, estimator, b, solved
+            )
+            fit, single = trial.fit(), trial.room_for_single()
+            level, coupling, errors = fit.level, fit.coupling, fit.errors[0]
+            del trial  # it would keep the double precision alive
+            if saved.bases is None:
+                round_to_single(bases.spaces, single)
+        online = Online(bases, couplings, coupling, solvers)
+        control = Control(online, settings, estimator)
+        control.memory.restore(saved.pairs)
     PETSc.garbage_cleanup(window.comm)
-    return Model(
-        settings, online, Control(online, settings, estimator), fit.level, fit.errors[0], *counts
-    )
+    return Model(settings, online, control, level, errors, *counts)
 
 
 def _touched(bases: Bases, rows: Mask) -> list[int]:

@@ -25,7 +25,7 @@ from .._method import model as method
 from .._method.accuracy import krylov
 from .._method.model import Model
 from .._method.settings import Settings
-from .._storage import reading as files
+from .._storage import reading, writing
 from . import queries
 from . import settings as arguments
 from .report import Report, ToleranceWarning, create_report
@@ -72,7 +72,7 @@ class Problem(ABC):
                     native.library()  # compiles once, for all ranks that share the cache
             patches, saved = options["patches"], None
             if options["basis"] is not None:
-                saved = stack.enter_context(files.open_basis(options["basis"], V))
+                saved = stack.enter_context(reading.open_basis(options["basis"], V))
             with collective(self._comm):
                 native.library()
                 settings = arguments.resolve(options, saved and saved.header, self._comm.size)
@@ -290,7 +290,7 @@ class Problem(ABC):
         An existing file is replaced only once the new one is complete.
         """
         with resources.one_thread():
-            files.save(path, self._state.follow(self._inputs()), self.patches)
+            writing.save(path, self._state.follow(self._inputs()), self.patches)
 
 
 def current_model(problem: Problem) -> Model:

@@ -24,13 +24,39 @@ def element_name(V: fem.FunctionSpace) -> str:
 
 def dirichlet_positions(window: Window, patch: int) -> Indices:
     """Where the Dirichlet dofs stand among all dofs of a patch, in canonical order."""
-    dofs = np.concatenate([window.patch_dofs[patch].dofs, window.patch_dofs[patch].fixed])
+    sets = window.patch_dofs[patch]
+    if not len(sets.fixed) and not window.exposed[sets.dofs].any():
+        return np.arange(0)
+    dofs = np.concatenate([sets.dofs, sets.fixed])
     dofs = dofs[window.canonical_order(dofs)]
     return np.flatnonzero(window.fixed[dofs] | window.exposed[dofs])
 
 
+def of_matrix(window: Window, patch: int) -> Floats:
+    """Three means over the rows of a buffered patch, which any change is all but sure to move.
+
+    The first is the logarithm of their size. A constant factor changes no other.
+    """
+    sets = window.patch_dofs[patch]
+    dofs = np.concatenate([sets.buffered, sets.dofs[sets.num_own :]])
+    if not len(dofs):
+        return np.zeros(3)
+    stencils, sizes = window.stencils(dofs)
+    points = window.points.take(dofs, axis=1)
+    points = points - points.min(axis=1, keepdims=True)
+    weights = 1 + (np.sqrt([2, 3, 5])[: window.dim] @ points / (points.max() or 1)) ** 2
+    logs, weights = np.log(sizes / sizes.max()), weights + window.components(dofs)
+    means = np.log(sizes.max()) + logs.mean(), *(np.mean(v * weights) for v in (logs, stencils))
+    return np.array(means)
+
+
+def agree(one: Floats, other: Floats) -> bool:
+    """Whether two results of :func:`of_matrix` differ by no more than rounding."""
+    return bool(np.allclose(one, other, rtol=1e-14, atol=1e-12))
+
+
 def matrix_sketch(window: Window, patch: int) -> Floats:
-    """Two sums over a patch's matrix, which any change of its entries is all but sure to move."""
+    """What format version 1 has in place of :func:`of_matrix`: two sums over a patch's matrix."""
     dofs = window.in_order(window.patch_dofs[patch].dofs)
     matrix = window.square(window.rows(dofs), dofs)
     sizes = row_sizes(matrix)

@@ -47,14 +47,18 @@ def sizes_of(online: Online, settings: Settings, x: Floats, quick: bool) -> Floa
 
 
 class Control:
-    """Solves to the tolerances of some settings. Every method is collective."""
+    """Solves to the tolerances of some settings. Every method is collective.
+
+    Attributes:
+        memory: What the patches have learnt from these solves.
+    """
 
     def __init__(
         self, online: Online, settings: Settings, estimator: Estimator, old: "Control | None" = None
     ) -> None:
         self._online, self._settings, self._estimator = online, settings, estimator
         self._limits = LIMIT * settings.tolerances
-        self._memory: Memory = Memory(online, settings, estimator.coarse, old and old._memory)
+        self.memory: Memory = Memory(online, settings, estimator.coarse, old and old.memory)
         self._expected: Floats = old._expected if old else np.zeros(2)  # the last solution's norms
 
     def _sizes(self, x: Floats, quick: bool = True) -> Floats:
@@ -71,19 +75,18 @@ class Control:
         estimator = Estimator(
             online.bases, online.couplings, online.couplings.whole, len(old.coarse)
         )
-        memory = Memory(online, self._settings, estimator.coarse, self._memory)
-        self._estimator, self._memory = estimator, memory
+        memory = Memory(online, self._settings, estimator.coarse, self.memory)
+        self._estimator, self.memory = estimator, memory
         return True
 
     def solve(self, b: Floats, x: Floats) -> Outcome:
         """Solve for one right-hand side, into an ``x`` that is another array."""
         loads, expected = self._online.read(b), self._expected
         for _ in range(2):
-            allowance = np.where(np.isinf(self._limits), np.inf, 0.0)
-            np.multiply(
-                _ALLOWANCE * expected, self._settings.tolerances, allowance, where=allowance == 0
-            )
-            particular, dropped = self._memory.particular(loads, allowance)
+            # Without a last solution to go by, see first what the patches know.
+            guess = np.where(expected > 0, expected, np.inf)
+            allowance = _ALLOWANCE * guess * self._settings.tolerances
+            particular, dropped = self.memory.particular(loads, allowance)
             errors, sizes, corrections = self._couple(particular, dropped, x)
             self._expected = expected = sizes
             if self._passes(errors, sizes):
@@ -93,6 +96,7 @@ class Control:
             # The allowance was a guess, and too generous if this solution is smaller than the last.
             if self._passes(2 * np.sqrt(mean_squares(dropped)), sizes):
                 break
+            expected = np.maximum(expected, 1e-150)
         sizes = self._sizes(x, quick=False)[0]
         if self._passes(errors, sizes):
             return Outcome(ratio(errors, sizes), corrections)
@@ -164,11 +168,17 @@ class Control:
                 ratio(changes, sizes) / self._limits, where=np.isfinite(self._limits), initial=0
             )
             if not worst < previous / 3:
-                return self._stalled(x, sizes, outcome, found.converged)
+                return self._stalled(b, x, sizes, outcome, found.converged)
             previous = worst
 
-    def _stalled(self, x: Floats, sizes: Floats, outcome: Outcome, converged: bool) -> Outcome:
-        """Name what the corrections have run into."""
+    def _stalled(
+        self, b: Floats, x: Floats, sizes: Floats, outcome: Outcome, converged: bool
+    ) -> Outcome:
+        """Name what the corrections have run into. Rounding leaves no residual to speak of."""
+        online = self._online
+        residual = online.residual(b, x) / online.window.scale[online.window.halo.owned]
+        if not norms(online.comm, residual)[0] <= 1e-11 * norms(online.comm, x)[0]:
+            return replace(outcome, limit="iterations")
         floor = ratio(self._estimator.floor(sizes[0]), sizes)
         if converged and self._is_rigid(x, sizes[0]):
             # The flux is zero, and so has no relative error.

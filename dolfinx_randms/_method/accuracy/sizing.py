@@ -130,11 +130,13 @@ class Sizing:
         settings: Settings,
         estimator: Estimator,
         data: Floats,
-        solved: Mapping[int, Floats],
+        solved: Mapping[int, Floats] | None,
     ) -> None:
-        """Take the data, and the local solutions for it where no response is stored."""
+        """Take the data, and its local solutions if the offline pass has just made them."""
         self._online, self._settings, self._estimator = online, settings, estimator
-        self._particular: Particular = online.particular(online.read(data), solved)
+        loads = online.read(data)
+        solved = online.solve_locally(loads, keep=False) if solved is None else solved
+        self._particular: Particular = online.particular(loads, solved)
         self._tested, whole = estimator.test(self._particular.defects), online.couplings.whole
         self._best = whole.invert(self._tested.loads)
         layers = online.layers(self._particular, whole.space, self._best)
@@ -173,17 +175,17 @@ class Sizing:
             low, high = (middle, high) if enough else (low, middle)
         return low
 
-    def at(self, level: float, sizes: Mapping[int, int]) -> Fit:
+    def _at(self, level: float, sizes: Mapping[int, int]) -> Fit:
         """Try the leading functions."""
         coupling = self._online.couplings.leading(sizes)
         coefficients = coupling.solve(self._particular.defects)
         return Fit(level, coupling, coefficients, self._errors(coefficients, coupling))
 
-    def fit(self, highest: float = math.inf) -> Fit:
+    def fit(self) -> Fit:
         """Lower the level from a first guess until the user's coupling meets the aim."""
-        level, bases = min(self._first_level(), highest), self._online.bases
+        level, bases = self._first_level(), self._online.bases
         while True:
-            fit = self.at(level, sizes_at(bases, level))
+            fit = self._at(level, sizes_at(bases, level))
             excess = self._excess(fit.errors)
             if excess <= 1 or fit.coupling.space.size == self._online.couplings.space.size:
                 return fit

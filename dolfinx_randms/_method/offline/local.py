@@ -117,10 +117,8 @@ class LocalProblem:
     def __init__(self, window: Window, number: int, buffered: bool) -> None:
         """Fetch the rows."""
         self.window, self.number, self.buffered = window, number, buffered
-        sets = window.patch_dofs[number]
-        unknowns = sets.buffered if buffered else sets.dofs[: sets.num_own]
-        self.unknowns = window.in_order(unknowns[~window.exposed[unknowns]])
-        self.inlet_rows = self._read(self.unknowns, sets.dofs)
+        self.unknowns = window.unknowns(number, buffered)
+        self.inlet_rows = self._read(self.unknowns, window.patch_dofs[number].dofs)
 
     @cached_property
     def patch(self) -> Patch:

@@ -7,6 +7,7 @@ is not. The effect is known before any solve: it is the remainder's product with
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,15 @@ _MOST_PAIRS = 64  # on a patch, for sources and again for boundary data
 _THRESHOLDS = 2.0 ** -np.arange(12)  # the effects above which to solve, in units of the allowance
 # A remainder in the buffer leaves a misfit with the neighbours, of which the coupling mends most.
 _MISFIT = 0.02
+
+
+class Pairs(NamedTuple):
+    """A patch's orthonormal loads, their solutions, those on the skin, and their rounding errors."""
+
+    loads: np.ndarray
+    solutions: np.ndarray
+    skins: Floats
+    noise: Floats
 
 
 class Store:
@@ -58,6 +68,18 @@ class Store:
         self.duals: np.ndarray | None = None
         self.spread: Floats = np.zeros(2)
         self._coarse: Floats | float = 0.0  # the coefficients of the basis functions in the duals
+
+    def pairs(self) -> Pairs:
+        """What is kept."""
+        kept = slice(self.count)
+        return Pairs(self.loads[kept], self.solutions[kept], self.skins[kept], self.noise[:, kept])
+
+    def restore(self, pairs: Pairs) -> None:
+        """Keep as many of some pairs as there is room for."""
+        self.count = min(len(pairs.loads), len(self.loads))
+        self.solutions = np.empty(self.solutions.shape, pairs.solutions.dtype)
+        for own, given in zip(self.pairs(), pairs, strict=True):
+            own[:] = given[: own.shape[0], : own.shape[1]]
 
     def learn(self, online: Online, load: Floats, known: Floats) -> None:
         """Solve for what the coefficients ``known`` leave of a load, and add its own to them."""
@@ -109,7 +131,7 @@ class _Tables:
 class _Shelf:
     """The stores of all patches for one kind of rows. Every method is collective."""
 
-    def __init__(self, online: Online, stores: Mapping[int, Store], capacity: int) -> None:
+    def __init__(self, online: Online, stores: dict[int, Store], capacity: int) -> None:
         self.stores, self._online, self._capacity = stores, online, capacity
         self._list = list(stores.values())
         self._places = [i for i, s in enumerate(online.spaces) if s.patch.number in stores]
@@ -212,7 +234,7 @@ class Memory:
         """Take the duals' coarse coefficients, and from ``old`` what unchanged patches know."""
         self._online, self._settings, self._coarse = online, settings, coarse
         self._shelves: dict[bool, _Shelf] = {}  # for inlets and for the bulk
-        self._inherited: dict[bool, Mapping[int, Store]] = {}
+        self._inherited: dict[bool, dict[int, Store]] = {}
         if old:
             self._inherited = old._inherited | {k: s.stores for k, s in old._shelves.items()}
         unstored = [s for s in online.spaces if len(s.patch.inlet_rows) and not s.basis.response]
@@ -221,7 +243,7 @@ class Memory:
         self.capacity = old.capacity if old else self._find_capacity()
 
     def _find_capacity(self) -> int:
-        """How many pairs on every patch fit into this rank's share of the memory, with the duals."""
+        """How many pairs on every patch fit into this rank's share of memory, with the duals."""
         patches = [space.patch for spaces in self._spaces.values() for space in spaces]
         pair = 8 * sum(len(p.unknowns) + len(p.dofs) + len(p.skin.positions) for p in patches)
         duals = 8 * len(self._coarse) * sum(len(patch.dofs) for patch in patches)
@@ -239,6 +261,21 @@ class Memory:
                 )
             self._shelves[at_inlets] = _Shelf(self._online, stores, self.capacity)
         return self._shelves[at_inlets]
+
+    def pairs(self, patch: int) -> dict[bool, Pairs]:
+        """What a patch remembers of its inlets (``True``) and of its bulk. Not collective."""
+        space = self._online.bases.spaces[patch]
+        shelves = self._inherited | {kind: shelf.stores for kind, shelf in self._shelves.items()}
+        stores = {kind: stores[patch] for kind, stores in shelves.items() if patch in stores}
+        return {kind: s.pairs() for kind, s in stores.items() if s.space is space and s.count}
+
+    def restore(self, pairs: Mapping[int, Mapping[bool, Pairs]]) -> None:
+        """Start from what :meth:`pairs` gave for each patch. Not collective."""
+        for patch, kinds in pairs.items():
+            for at_inlets, kept in kinds.items():
+                store = Store(self._online.bases.spaces[patch], at_inlets, self.capacity)
+                store.restore(kept)
+                self._inherited.setdefault(at_inlets, {})[patch] = store
 
     def particular(self, loads: Loads, allowance: Floats) -> tuple[Particular, Floats]:
         """The particular solution for one vector, from memory as far as an allowance lets.
