@@ -42,10 +42,10 @@ def counts(monkeypatch):
 
 
 class Loop:
-    """A load on triangles, whose inputs get random values."""
+    """A load, by default on triangles, whose inputs get random values."""
 
-    def __init__(self, counts, shape=()):
-        self.counts, self.mesh = counts, cases.square(8, cell="triangle")
+    def __init__(self, counts, shape=(), domain=None):
+        self.counts, self.mesh = counts, domain or cases.square(8, cell="triangle")
         self.V = fem.functionspace(self.mesh, ("Lagrange", 1, shape))
         self.v, self.g = ufl.TestFunction(self.V), fem.Function(self.V)
         self.rng = np.random.default_rng(cases.WORLD.rank)
@@ -130,6 +130,32 @@ def test_nonlinear_terms_are_assembled_alone_with_the_forms_own_quadrature(count
     loop.step(f, t, dt, times=2)
     assert loop.step(f, t, dt, times=2) == (2, 0)
     assert loop.step(f, dt, times=2) == (0, 0)
+
+
+@pytest.mark.parametrize("make", [cases.square, cases.cube])
+def test_the_quadrature_on_cells_that_are_not_affine(counts, make):
+    domain = make(4)
+    domain.geometry.x[:, 0] *= 1 + domain.geometry.x[:, 1] ** 2
+    loop = Loop(counts, domain=domain)
+    (f,) = loop.functions(P1)
+    loop.start(inner(f + ufl.exp(f), loop.v) * dx + inner(1 / f, loop.v) * ds)
+    loop.step(f, times=2)
+    assert loop.step(f) == (1, 0)
+
+
+def test_constants_in_every_place(counts):
+    loop = Loop(counts)
+    (f,), v = loop.functions(P1), loop.v
+    c, d, wind = (cases.constant(loop.mesh, value) for value in (1, 2, [1, 2]))
+    L = inner(c * ufl.sin(c * f) + f / (c * d) + f / (c + d) + c**2 * f, v) * dx
+    L += inner(ufl.dot(wind, grad(c * f)), v) * dx + inner(ufl.as_vector([c, f]), grad(v)) * dx
+    L += inner(ufl.avg(c * f) + d("+"), ufl.avg(v)) * dS
+    loop.start(L + inner(ufl.conditional(ufl.real(c) > 1, d, f), v) * ds)
+    loop.step(f, c, d, wind, times=2)
+    for item in (f, f, c, f, wind, d, f):
+        loop.step(item)
+    c.value = -1
+    loop.step(f)
 
 
 def test_products_and_conditions_of_changing_functions(counts):

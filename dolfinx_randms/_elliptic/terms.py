@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import compute_form_data, extract_elements
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .domains import subdomain_data
@@ -80,7 +81,12 @@ def _with_quadrature(L: ufl.Form) -> Iterator[ufl.Integral]:
     for group in data.integral_data:
         for integral in group.integrals:
             rule = dict(integral.metadata())
-            estimate = int(np.max(rule.pop("estimated_polynomial_degree")))
+            # On cells that are not affine, the Jacobian's determinant adds to the degree.
+            degrees = (
+                rule.pop("estimated_polynomial_degree"),
+                compute_integrand_scaling_factor(integral)[1],
+            )
+            estimate = int(np.max(np.add(*degrees)))
             if rule.get("quadrature_degree", -1) < 0:
                 rule["quadrature_degree"] = estimate
             for element in extract_elements(integral):
