@@ -1,6 +1,8 @@
 """Multiscale PDE solvers for DOLFINx, by random sampling of local solution spaces."""
 
+from importlib import import_module as _import_module
 from importlib.util import find_spec as _find_spec
+from types import ModuleType as _ModuleType
 
 if _missing := [name for name in ("dolfinx", "mpi4py", "petsc4py") if _find_spec(name) is None]:
     raise ImportError(
@@ -31,3 +33,10 @@ __all__ = [
     "media",
     "transport",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import ``plot`` on first use, since Matplotlib is optional and slow to load."""
+    if name == "plot":
+        return _import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -22,7 +22,8 @@ try:
     from matplotlib.tri import Triangulation
 except ImportError as error:
     raise ImportError(
-        "dolfinx_randms.plot needs Matplotlib: run `pip install matplotlib`."
+        "dolfinx_randms.plot needs Matplotlib. Install the extra dolfinx_randms[plot], or run "
+        "`pip install matplotlib`."
     ) from error
 
 from ._backend import validate
