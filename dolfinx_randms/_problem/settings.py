@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from mpi4py import MPI
+
 from .._backend import validate
 from .._method.coupling.options import check_options
 from .._method.offline.precision import EPSILON
@@ -23,6 +25,7 @@ _SHARED = (
     "petsc_options_prefix",
     "progress",
 )
+_SHOWN: dict[Any, Any] = {}  # Python's record of the warnings that it has printed
 
 
 def shared_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -126,11 +129,14 @@ def _coupling_options(options: Mapping[str, Any], coupling: str) -> dict[str, An
     )
     only_mumps = all(key.startswith("mat_mumps_") for key in options)
     if for_fine_system or (coupling == "galerkin" and not only_mumps):
-        warnings.warn(
-            f"petsc_options={dict(options)} are ignored. Here they configure the least-squares "
-            "coupling (ksp_type 'lsqr' or 'cgls'), not a solver for the fine system. "
-            "Set the accuracy with tol= or solve(rtol=...).",
-            stacklevel=6,
-        )
+        _note_ignored_options()
         return {}
     return dict(options)
+
+
+def _note_ignored_options() -> None:
+    """Warn in one line, without the caller's source, and by default on the first rank alone."""
+    message = "petsc_options are ignored; tol= sets the accuracy."
+    if MPI.COMM_WORLD.rank:
+        warnings.filterwarnings("ignore", message, append=True)  # the user's filters come first
+    warnings.warn_explicit(message, UserWarning, "dolfinx_randms", 0, registry=_SHOWN)
