@@ -60,6 +60,8 @@ class System:
             ``None`` means that the matrix diagonal serves.
         full_at_inlets: Whether patches with inlets get the full basis.
         flux: What ``flux_tol`` measures, if the equation has such a thing.
+        singular: The user's matrix, if ``A`` is a regular stand-in with one of its solutions.
+        project: Takes that matrix's null space out of a block of owned vectors. Collective.
     """
 
     V: fem.FunctionSpace
@@ -72,3 +74,5 @@ class System:
     row_scale: Floats | None = None
     full_at_inlets: bool = False
     flux: Flux | None = None
+    singular: PETSc.Mat | None = None
+    project: Callable[[Floats], Floats] = lambda vectors: vectors

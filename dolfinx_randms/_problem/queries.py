@@ -119,9 +119,10 @@ def apply(model: Model, b: Floats, x: np.ndarray, check: bool) -> Answer:
 
 def measure_error(model: Model, b: Floats, x: Floats) -> tuple[float, bool]:
     """The relative error of the values of ``x``, and whether its iteration converged. Collective."""
-    comm = model.online.comm
+    comm, project = model.online.comm, model.online.window.system.project
     found = krylov.measure(model.online, b, x, lambda v: norms(comm, v)[:, None], keep=False)
-    return float(relative(comm, found.error, x + found.error)[0]), found.converged
+    error = project(found.error)
+    return float(relative(comm, error, project(x) + error)[0]), found.converged
 
 
 def as_block(A: PETSc.Mat, item: Any, name: str) -> np.ndarray:

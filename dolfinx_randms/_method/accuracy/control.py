@@ -40,7 +40,7 @@ class Outcome:
 
 def sizes_of(online: Online, settings: Settings, x: Floats, quick: bool) -> Floats:
     """The norms of the values and of the flux of owned vectors, (count, 2). Collective."""
-    flux = online.window.system.flux
+    flux, x = online.window.system.flux, online.window.system.project(x)
     counts = flux and np.isfinite(settings.flux_tol)
     fluxes = flux.norms(x, quick) if flux and counts else np.zeros(len(x))
     return np.column_stack([norms(online.comm, x), fluxes])

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from ..._backend.linalg import multiply
 from ..._backend.operators import Action
 from ..._backend.parallel import norms, ratio
 from ..._backend.types import Floats
@@ -108,7 +109,9 @@ def reduce_residual(online: Online, b: Floats, x: Floats, rtol: float) -> tuple[
     iterations, previous = 0, np.inf
     while True:
         r = online.residual(b, x)
-        reached = norms(online.comm, r * weights) / np.where(sizes > 0, sizes, 1)
+        singular = window.system.singular
+        left = r if singular is None else b - multiply(singular, x).real
+        reached = norms(online.comm, left * weights) / np.where(sizes > 0, sizes, 1)
         worst = reached.max()
         if worst <= rtol or not worst < previous / 2:
             return iterations, float(reached[0])

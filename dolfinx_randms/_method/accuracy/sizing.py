@@ -85,6 +85,7 @@ def typical_data(window: Window, settings: Settings, b: Floats) -> Floats:
     for row in data[1:]:
         waves, phases = rng.uniform(-6, 6, (3, window.dim)), rng.uniform(0, 2 * np.pi, (3, 1))
         row[loaded] = load[loaded] * np.cos(waves @ points + phases).sum(axis=0)
+    data[1:] = system.project(data[1:])
     return data
 
 
