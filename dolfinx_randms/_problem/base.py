@@ -5,7 +5,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from petsc4py import PETSc
@@ -14,7 +14,6 @@ import numpy as np
 from dolfinx import fem
 
 from .._backend import direct, native, resources, validate
-from .._backend.operators import Action
 from .._backend.parallel import collective, require_same
 from .._backend.types import Floats, Mask
 from .._layout.defaults import default_patches
@@ -22,24 +21,15 @@ from .._layout.patches import Patches, layout_of
 from .._layout.system import System
 from .._layout.window import Window
 from .._method import model as method
-from .._method.accuracy import krylov
 from .._method.model import Model
 from .._method.settings import Settings
 from .._storage import reading, writing
 from . import queries
 from . import settings as arguments
+from .record import Record, Solved, make_preconditioner
 from .report import Report, ToleranceWarning, create_report
 from .state import Inputs, State
 from .tracking import Tracker
-
-
-@dataclass(frozen=True, eq=False)
-class _Solved:
-    """The last solve: its right-hand side and solution, and the revision of the matrix then."""
-
-    b: Floats
-    x: Floats
-    revision: int
 
 
 class Problem(ABC):
@@ -63,7 +53,6 @@ class Problem(ABC):
     ) -> None:
         """Run the offline stage. ``options`` holds the arguments that all equations take."""
         self._V, self._comm = V, V.mesh.comm
-        self._solved: _Solved | None = None
         timings: dict[str, float] = {}
         resources.adopt(self, V.mesh)
         with resources.stage("offline", timings), resources.one_thread(), ExitStack() as stack:
@@ -91,6 +80,7 @@ class Problem(ABC):
                 window = Window(system, layout_of(patches))
             start = saved and saved.bases(window, settings)
             self._state = State(method.build(window, settings, b, timings, start), patches, timings)
+        self._record = Record(V, self.A, self._state)
         self._answer = queries.Answer(errors=self._state.model.errors)
         arguments.warn_if_hopeless(settings)
 
@@ -119,12 +109,16 @@ class Problem(ABC):
         """Whether other dofs are fixed than when the system was last assembled."""
         return False
 
-    def _to_core(self, b: Floats) -> Floats:
-        """Turn right-hand sides of ``A`` into those of the core's matrix."""
+    def _to_core(self, b: Floats, strict: bool = True) -> Floats:
+        """Turn right-hand sides of ``A`` into the core's. ``strict`` refuses unsolvable ones."""
         return b
 
     def _core_vector(self) -> Floats:
-        return self._to_core(self._right_hand_side())
+        # This only sizes the bases, and the user may not have set all of the data yet.
+        return self._to_core(self._right_hand_side(), strict=False)
+
+    def _solve_directly(self, A: PETSc.Mat, b: Floats) -> Floats:
+        return direct.solve_direct(A, b, dissect=self._V.mesh.topology.dim == 3)
 
     def _right_hand_side(self, check: bool = True) -> Floats:
         b, name = self._assemble_vector(), "The right-hand side (the source or the boundary data)"
@@ -181,6 +175,7 @@ class Problem(ABC):
         Warns:
             ToleranceWarning: If ``tol``, ``flux_tol`` or ``rtol`` is out of reach.
         """
+        self._record.begin()
         with collective(self._comm):
             if rtol is not None:
                 validate.between("rtol", rtol, 0, 1)
@@ -189,11 +184,13 @@ class Problem(ABC):
             if rtol is not None:
                 model = self._state.with_corrector("solve(rtol=...)")
             # The online stage looks for NaN itself, in the rows that have data.
-            b = self._to_core(self._right_hand_side(check=False)).copy()
-            x = np.empty_like(b)
+            load = self._right_hand_side(check=False).copy()
+            b, x = self._to_core(load), np.empty_like(load)
             self._answer = queries.solve(model, b, x, rtol)
-            self._solved = _Solved(b, x, self._state.revision)
-            _assign(self._u, x[0])
+            solution = model.online.window.system.project(x)
+            _assign(self._u, solution[0])
+            solved = Solved(load, solution, b, x, self._state.revision, rtol, self._answer)
+            self._record.finish(solved)
         self._answer.warn(stacklevel=2)
         return self._u
 
@@ -205,8 +202,7 @@ class Problem(ABC):
         """
         with resources.one_thread():
             self._state.follow_matrix(self._inputs())
-            b = self._right_hand_side()
-            x = direct.solve_direct(self.A, b, dissect=self._V.mesh.topology.dim == 3)
+            x = self._solve_directly(self.A, self._right_hand_side())
         return _assign(fem.Function(self._V, name="u_fine"), x[0])
 
     def estimate_error(self) -> float:
@@ -218,7 +214,7 @@ class Problem(ABC):
             ToleranceWarning: If the bases are too poor even for that.
         """
         with resources.one_thread(), resources.stage("check", self._state.timings):
-            model, last = self._state.with_corrector("estimate_error"), self._solved
+            model, last = self._state.with_corrector("estimate_error"), self._record.last
             if last is None or last.revision != self._state.revision:
                 raise RuntimeError(
                     "The problem as it stands has not been solved. Call solve() first."
@@ -260,6 +256,8 @@ class Problem(ABC):
                     )
             model = self._state.follow(self._inputs(), geometry=check)
             answer = queries.apply(model, self._to_core(source), target, check)
+            if (system := model.online.window.system).singular is not None:
+                target[:] = system.project(target)
             x.stateIncrease()  # PETSc caches norms until it hears of a change
         self._answer = answer if check else replace(self._answer, iterations=answer.iterations)
         answer.warn(stacklevel=2)
@@ -277,12 +275,7 @@ class Problem(ABC):
             self._state.with_corrector("as_preconditioner")
         if not isinstance(pc, PETSc.PC):
             raise TypeError(f"pc must be a PETSc.PC, such as ksp.getPC(), not {type(pc).__name__}.")
-
-        def action(r: Floats) -> Floats:
-            with resources.one_thread():
-                return krylov.schwarz(self._state.model.online, r)
-
-        Action(action).as_preconditioner(pc)
+        make_preconditioner(self._state, pc, "as_preconditioner")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the offline work to one HDF5 file, for ``basis=`` to read. Collective.

@@ -1,0 +1,134 @@
+"""The last solve, and the PETSc objects through which ``LinearProblem`` shows it."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem, la
+
+from .._backend import linalg, resources
+from .._backend.operators import Action
+from .._backend.parallel import norms
+from .._backend.types import Floats
+from .._method.accuracy import krylov
+from .queries import Answer
+from .state import State
+
+_Reason = PETSc.KSP.ConvergedReason
+_RTOL = 1e-8  # of the KSP's own solves
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A solve. Vectors are (1, owned dofs).
+
+    Attributes:
+        load: The right-hand side, as assembled.
+        solution: What the user got.
+        b: The right-hand side of the core's matrix.
+        x: Its solution.
+        revision: That of the matrix then.
+        rtol: The residual that was asked for, if any.
+        answer: How it went.
+    """
+
+    load: Floats
+    solution: Floats
+    b: Floats
+    x: Floats
+    revision: int
+    rtol: float | None
+    answer: Answer
+
+
+def make_preconditioner(state: State, pc: PETSc.PC, what: str) -> None:
+    """Make ``pc`` apply the latest model. It does not keep the problem alive. Collective."""
+    Action(partial(_precondition, state, what)).as_preconditioner(pc)
+
+
+def _precondition(state: State, what: str, r: Floats) -> Floats:
+    with resources.one_thread():
+        online = state.with_corrector(what).online
+        project = online.window.system.project
+        return project(krylov.schwarz(online, project(r)))
+
+
+class Record:
+    """Keeps the last solve. Its PETSc objects cost nothing until asked for. All is collective.
+
+    Attributes:
+        last: The last solve that returned, if any.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, A: PETSc.Mat, state: State) -> None:
+        self._V, self._A, self._state = V, A, state
+        self.last: Solved | None = None
+        self._unfinished = False  # whether a solve has begun since then
+        self._vectors: dict[str, la.Vector] = {}
+        self._ksp: PETSc.KSP | None = None
+
+    def begin(self) -> None:
+        """Note that a solve starts. If it raises, it counts as failed."""
+        self._unfinished = True
+        self._describe()
+
+    def finish(self, solved: Solved) -> None:
+        """Take in its result."""
+        self.last, self._unfinished = solved, False
+        for name in sorted(self._vectors):
+            self._fill(name)
+        self._describe()
+
+    def vector(self, name: str) -> PETSc.Vec:
+        """A ghosted vector that follows the ``"load"`` or the ``"solution"`` of each solve."""
+        if name not in self._vectors:
+            self._vectors[name] = fem.Function(self._V).x
+            self._fill(name)
+        return self._vectors[name].petsc_vec
+
+    def solver(self) -> PETSc.KSP:
+        """GMRES on the fine system, in the state that the last solve would have left it in."""
+        if self._ksp is None:
+            self._ksp = ksp = PETSc.KSP().create(self._A.comm)
+            # The problem's own prefix belongs to the coupling.
+            ksp.setOptionsPrefix(self._state.model.settings.petsc_options_prefix + "fine_")
+            ksp.setOperators(self._A)
+            ksp.setType("gmres")
+            ksp.setTolerances(rtol=_RTOL)
+            make_preconditioner(self._state, ksp.getPC(), "solver.solve")
+            self._describe()
+        return self._ksp
+
+    def _fill(self, name: str) -> None:
+        vector = self._vectors[name]
+        view = vector.petsc_vec
+        if self.last:
+            view.array_w[:] = getattr(self.last, name)[0]
+            vector.scatter_forward()
+
+    def _describe(self) -> None:
+        ksp, last = self._ksp, self.last
+        if not ksp:
+            return
+        if self._unfinished:
+            reason, count, residual = _Reason.DIVERGED_PCSETUP_FAILED, 0, np.inf
+        elif last:
+            reason, count, residual = _reason(last), 1 + last.answer.corrections, np.inf
+            if last.revision == self._state.revision:
+                left = last.load - linalg.multiply(self._A, last.solution).real
+                residual = norms(self._V.mesh.comm, left)[0]
+        else:
+            return
+        ksp.setConvergedReason(reason)
+        ksp.setIterationNumber(count)
+        ksp.setResidualNorm(residual)
+
+
+def _reason(solved: Solved) -> int:
+    if solved.answer.complaints:
+        return int(_Reason.DIVERGED_BREAKDOWN)
+    # With fixed samples nothing was checked, which is what PETSc reports for "preonly".
+    checked = solved.answer.errors is not None or solved.rtol is not None
+    return int(_Reason.CONVERGED_RTOL if checked else _Reason.CONVERGED_ITS)
