@@ -24,6 +24,20 @@ def interpolation_points(V: fem.FunctionSpace) -> Floats:
     return points() if callable(points) else points
 
 
+def matching_cells(entity_maps: Any, mesh: Mesh, other: Mesh) -> Indices:
+    """For each local cell of ``mesh``, the same cell of a submesh or parent mesh, or -1."""
+    if VERSION < (0, 10):
+        (cells,) = (c for m, c in entity_maps.items() if m._cpp_object is other._cpp_object)
+        return np.asarray(cells, dtype=np.int32)
+    ours, theirs = mesh.topology._cpp_object, other.topology._cpp_object
+    counts = mesh.topology.index_map(mesh.topology.dim)
+    cells = np.arange(counts.size_local + counts.num_ghosts, dtype=np.int32)
+    for link in (getattr(link, "_cpp_object", link) for link in entity_maps):
+        if {link.topology, link.sub_topology} == {ours, theirs}:
+            return np.asarray(link.sub_topology_to_topology(cells, link.topology is ours))
+    raise ValueError("entity_maps has no map between a coefficient's mesh and the solution's.")
+
+
 def facet_entities(mesh: Mesh, integral_type: str, facets: Indices) -> Indices:
     """Rows of (cell, local facet), two pairs for an interior facet, to integrate over."""
     kind = getattr(fem.IntegralType, integral_type)

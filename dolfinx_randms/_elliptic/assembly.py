@@ -1,6 +1,7 @@
 """The fine system of the user's forms: its matrix, whole or in part, and its right-hand side."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from petsc4py import PETSc
@@ -26,22 +27,43 @@ class Assembler:
     The caller reports changes before it asks for a :meth:`vector`: of the inputs of ``a`` to
     :meth:`update` or :meth:`matrix`, and of the mesh's coordinates to :meth:`matrix`. Changes of
     the inputs of ``L`` and of the conditions are noticed here.
+
+    Attributes:
+        a: The compiled bilinear form.
     """
 
     def __init__(
-        self, a: ufl.Form, L: ufl.Form, V: fem.FunctionSpace, **options: dict[str, Any] | None
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        V: fem.FunctionSpace,
+        entity_maps: Any = None,
+        **options: dict[str, Any] | None,
     ) -> None:
         def compile_form(form: ufl.Form) -> Any:
             copies: Any = {name: dict(value or {}) for name, value in options.items()}
-            return fem.form(form, dtype=PETSc.ScalarType, **copies)
+            return fem.form(form, dtype=PETSc.ScalarType, entity_maps=entity_maps, **copies)
 
         self._ufl, self._V, self._compile = a, V, compile_form
-        self._a = compile_form(a)
+        self.a = compile_form(a)
         self._owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
         self._b = fem.Function(V).x
         self._domains, self._incidence = Domains(a, V.mesh), Incidence(V.dofmap.list)
         self._load = None if is_zero(L) else Load(L, V, compile_form)
-        self._lifting = Lifting(V, self._a, self._domains, self._incidence, compile_form)
+        self._lifting = Lifting(V, self.a, self._domains, self._incidence, compile_form)
+
+    @cached_property
+    def L(self) -> Any:
+        """The compiled linear form. One that UFL knows to be zero cannot be compiled as it is."""
+        if self._load is not None:
+            return self._load.compiled
+        v = ufl.TestFunction(self._V)
+        zero = fem.Constant(self._V.mesh, np.zeros(v.ufl_shape, dtype=PETSc.ScalarType))
+        return self._compile(ufl.inner(zero, v) * ufl.dx)
+
+    def quadrature_error(self) -> float:
+        """The relative error that quadrature leaves in the vector of ``L``, in the 1-norm."""
+        return 0.0 if self._load is None else self._load.quadrature_error()
 
     def dirichlet_dofs(self, bcs: Sequence[fem.DirichletBC]) -> Mask:
         """Which owned dofs the conditions fix.
@@ -97,11 +119,11 @@ class Assembler:
 
     def _assemble(self, bcs: Sequence[fem.DirichletBC], A: PETSc.Mat | None) -> PETSc.Mat:
         if A is None:
-            A = dolfinx.fem.petsc.create_matrix(self._a)
+            A = dolfinx.fem.petsc.create_matrix(self.a)
             A.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         else:
             A.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(A, self._a, bcs=list(bcs))
+        dolfinx.fem.petsc.assemble_matrix(A, self.a, bcs=list(bcs))
         A.assemble()
         return A
 

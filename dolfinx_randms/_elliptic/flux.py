@@ -20,6 +20,7 @@ from .._backend import hashing, native
 from .._backend.parallel import reduce_array
 from .._backend.types import Floats, Indices, Mask
 from .._layout.partition import cell_keys, num_owned_cells
+from .submeshes import Copies
 
 _CHUNK = 2**19  # entries of cell matrices at a time
 _SAMPLE = 2**18, 2**11  # the entries, and the fewest cells, behind a quick norm
@@ -57,14 +58,18 @@ def _quadrature(flux: Any, V: fem.FunctionSpace) -> tuple[Floats, Floats]:
     return np.asarray(points), np.abs(weights)
 
 
-def find_flux(a: ufl.Form, V: fem.FunctionSpace, **options: Any) -> "FormFlux | None":
+def find_flux(
+    a: ufl.Form, V: fem.FunctionSpace, entity_maps: Any = None, **options: Any
+) -> "FormFlux | None":
     """The flux of a bilinear form, or ``None`` if no cell integral has one. Collective."""
     v, terms = a.arguments()[0], []
     for integral in a.integrals_by_type("cell"):
         term = ufl.as_vector(_coefficient_of_gradient(integral.integrand(), v))
         if ufl.algorithms.extract_arguments(term):
             terms.append(_indicator(integral, V) * term)
-    return FormFlux(sum(terms[1:], terms[0]), V, options) if terms else None
+    if not terms:
+        return None
+    return FormFlux(Copies(sum(terms[1:], terms[0]), V.mesh, entity_maps), V, options)
 
 
 class FormFlux:
@@ -74,7 +79,8 @@ class FormFlux:
     the flux in stiff parts to rounding. Every method is collective.
     """
 
-    def __init__(self, flux: Any, V: fem.FunctionSpace, options: dict[str, Any]) -> None:
+    def __init__(self, copies: Copies, V: fem.FunctionSpace, options: dict[str, Any]) -> None:
+        self._copies, flux = copies, copies.expression
         self._V, self._comm, self._flux, self._options = V, V.mesh.comm, flux, options
         points, weights = _quadrature(flux, V)
         self._points, self._roots = points, np.repeat(np.sqrt(weights), flux.ufl_shape[0])[:, None]
@@ -106,6 +112,7 @@ class FormFlux:
     def forget(self) -> None:
         """Take note that a coefficient has changed."""
         self._sampled = None
+        self._copies.refresh()
 
     def _matrices(self, cells: Indices) -> tuple[Floats, Indices]:
         """The cells' matrices, (cells, values, dofs), and their unrolled local dofs."""

@@ -1,5 +1,6 @@
 """Which forms and boundary conditions the method takes."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,26 +10,28 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import compute_form_data
+from ufl.algorithms import compute_form_data, expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch
+from ufl.classes import Zero
+
+from .._problem.tracking import lives_on
+
+_ONE_FIELD = "The method solves for one scalar or vector field, in a Lagrange space."
 
 
 def is_zero(L: Any) -> bool:
-    """Whether UFL has simplified a linear form to nothing."""
-    return isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, ufl.Form) and L.empty())
+    """Whether a linear form is the number zero, or UFL simplifies it to nothing."""
+    if isinstance(L, ufl.Form):
+        integrals = expand_derivatives(L).integrals()
+        return all(isinstance(integral.integrand(), Zero) for integral in integrals)
+    return isinstance(L, ufl.ZeroBaseForm | Zero) or (isinstance(L, numbers.Number) and L == 0)
 
 
 def function_space(a: Any, L: Any) -> fem.FunctionSpace:
     """The space of a linear problem that the method can solve. Not collective."""
-    for name, form in [("a", a)] + ([] if is_zero(L) else [("L", L)]):
-        if isinstance(form, Sequence):
-            raise NotImplementedError(
-                "Block systems, such as mixed saddle-point problems, are not supported."
-            )
-        if not isinstance(form, ufl.Form):
-            raise TypeError(
-                f"{name} must be a UFL form, not {type(form).__name__}. Do not compile it."
-            )
+    forms = {"a": a} if is_zero(L) else {"a": a, "L": L}
+    for name, form in forms.items():
+        _check_type(name, form)
         try:
             compute_form_data(
                 form, complex_mode=np.issubdtype(PETSc.ScalarType, np.complexfloating)
@@ -38,7 +41,7 @@ def function_space(a: Any, L: Any) -> fem.FunctionSpace:
                 f"{name} is nonlinear in its trial or test function, or mixes terms of a and L. "
                 f"UFL says: {error}"
             ) from None
-    ranks = (len(a.arguments()), 1 if is_zero(L) else len(L.arguments()))
+    ranks = (len(a.arguments()), len(L.arguments()) if "L" in forms else 1)
     if ranks == (1, 2):
         raise ValueError("a and L are swapped: the bilinear form comes first.")
     if ranks[0] != 2:
@@ -49,21 +52,69 @@ def function_space(a: Any, L: Any) -> fem.FunctionSpace:
         raise ValueError(
             f"L must be a linear form with one test function, but has {ranks[1]} arguments."
         )
-    V, *others = (
-        v.ufl_function_space() for v in (*a.arguments(), *(() if is_zero(L) else L.arguments()))
-    )
+    V, *others = (v.ufl_function_space() for form in forms.values() for v in form.arguments())
     _check_element(V)
     if any(W._cpp_object is not V._cpp_object for W in others):
         raise ValueError(
             "The trial and test functions of a and L must all come from one function space object."
         )
+    for name, form in forms.items():
+        if any(i.ufl_domain() != V.mesh.ufl_domain() for i in form.integrals()):
+            raise NotImplementedError(
+                f"{name} integrates over another mesh than that of its test function. Only "
+                "coefficients may live on other meshes: use a measure with domain=V.mesh."
+            )
     return V
+
+
+def _check_type(name: str, form: Any) -> None:
+    if isinstance(form, list | tuple | np.ndarray):
+        raise NotImplementedError(
+            f"{name} is a list of forms. Block systems, such as mixed saddle-point problems, are "
+            f"not supported. {_ONE_FIELD}"
+        )
+    if isinstance(form, fem.Form):
+        raise TypeError(
+            f"{name} must be a UFL form, not a compiled one, because parts of it are compiled on "
+            "their own. Pass what you gave to fem.form."
+        )
+    if not isinstance(form, ufl.Form):
+        raise TypeError(f"{name} must be a UFL form, not {type(form).__name__}.")
+    if any(argument.part() is not None for argument in form.arguments()):
+        raise NotImplementedError(
+            f"Mixed spaces, such as the MixedFunctionSpace of {name}, are not supported. "
+            + _ONE_FIELD
+        )
+
+
+def check_script_arguments(P: Any, kind: Any) -> None:
+    """Refuse the values of ``LinearProblem``'s arguments that mean nothing here. Not collective."""
+    if P is not None:
+        raise NotImplementedError(
+            "P= is not supported: the method builds its own preconditioner from a. Leave it out."
+        )
+    if kind not in (None, "mpi", "aij", "seqaij", "mpiaij"):
+        raise NotImplementedError(
+            f"kind={kind!r} is not supported: the matrix is one AIJ matrix. Leave it out."
+        )
+
+
+def check_meshes(forms: Sequence[ufl.Form], V: fem.FunctionSpace, entity_maps: Any) -> None:
+    """Refuse coefficients on other meshes if no maps are given. Not collective."""
+    for function in (f for form in forms for f in form.coefficients()):
+        if not entity_maps and not lives_on(function, V.mesh):
+            raise ValueError(
+                f"The Function {function.name!r} lives on another mesh than the solution. For a "
+                "submesh, pass entity_maps= as to LinearProblem. Otherwise interpolate it."
+            )
 
 
 def _check_element(V: fem.FunctionSpace) -> None:
     element = V.ufl_element()
     if element.is_mixed:
-        raise NotImplementedError("Mixed spaces, as for saddle-point problems, are not supported.")
+        raise NotImplementedError(
+            f"Mixed spaces, as for saddle-point problems, are not supported. {_ONE_FIELD}"
+        )
     if element.map_type != basix.MapType.identity:
         raise NotImplementedError(
             f"H(curl) and H(div) elements are not supported, and this is {element.family_name}."

@@ -11,13 +11,13 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from .._backend.parallel import reduce_array
-from .._problem.tracking import Snapshot
+from .._problem.tracking import Snapshot, lives_on, values_of
 from .blocks import Block, assemble_block
 from .domains import Domains
-from .terms import Dependence, split
+from .terms import Dependence, split, with_finer_quadrature
 
 # Terms need compiling, so a load is split only once this many cells have been assembled again.
 _MANY_CELLS = 200_000
@@ -32,12 +32,15 @@ class Load:
     is split into terms. A scalar ``Constant`` in front of a term then only scales it, a term that
     is linear in its one changing ``Function`` becomes a sparse matrix, and any other is assembled
     on its own when its inputs change.
+
+    Attributes:
+        compiled: The whole form.
     """
 
     def __init__(self, L: ufl.Form, V: fem.FunctionSpace, compile_form: _Compiler) -> None:
         self._L, self._V, self._compile = L, V, compile_form
-        self._whole = compile_form(L)
-        self._snapshots = {i: Snapshot(_values(i)) for i in _inputs(L)}
+        self.compiled = compile_form(L)
+        self._snapshots = {i: Snapshot(values_of(i)) for i in _inputs(L)}
         self._vector = _zeros(V)
         self.forget()
 
@@ -51,7 +54,7 @@ class Load:
     def vector(self) -> np.ndarray:
         """The vector on all local dofs, which the caller must not write to. Collective."""
         current, self._current = self._current, False
-        flags = [old.refresh(_values(i)) is not None for i, old in self._snapshots.items()]
+        flags = [old.refresh(values_of(i)) is not None for i, old in self._snapshots.items()]
         votes = np.array([*flags, not current], dtype=np.intc)
         *flags, lost = reduce_array(self._V.mesh.comm, votes, MPI.MAX)
         changed = {i for i, flag in zip(self._snapshots, flags, strict=True) if flag}
@@ -62,9 +65,24 @@ class Load:
         # Where a value is not finite, only the form itself knows which entries that spoils.
         if (lost or changed) and not (self._terms and self._add_up()):
             self._vector[:] = 0
-            fem.assemble_vector(self._vector, self._whole)
+            fem.assemble_vector(self._vector, self.compiled)
         self._current = True
         return self._vector
+
+    def quadrature_error(self) -> float:
+        """How far a finer quadrature moves the vector, relatively and in the 1-norm. Collective."""
+        error, load = fem.Function(self._V).x, fem.Function(self._V).x
+        fem.assemble_vector(error.array, self._finer)
+        load.array[:] = self.vector()
+        error.array[:] -= load.array
+        for vector in (error, load):
+            vector.scatter_reverse(la.InsertMode.add)
+        size = la.norm(load, la.Norm.l1)
+        return float(la.norm(error, la.Norm.l1) / size) if size > 0 else 0.0
+
+    @cached_property
+    def _finer(self) -> Any:
+        return self._compile(with_finer_quadrature(self._L))
 
     def _follow(self, changed: set[Any]) -> None:
         """Bring the terms up to date, and split anew if another input has begun to vary."""
@@ -110,6 +128,7 @@ class _Term:
     ) -> None:
         self._form, self._dependence, self._V, self._compile = form, dependence, V, compile_form
         self._inputs = set(_inputs(form))
+        self._linear = {f for f in dependence.linear if lives_on(f, V.mesh)}
         self.block: Block | None = None
         self._scale: Any = 1  # the term's own matrix over the block
         self._vector: np.ndarray | None = None
@@ -122,7 +141,7 @@ class _Term:
         mine = changed & self._inputs
         if not mine and (self.block or self._vector is not None):
             return
-        subject = next(iter(mine)) if len(mine) == 1 and mine <= self._dependence.linear else None
+        subject = next(iter(mine)) if len(mine) == 1 and mine <= self._linear else None
         self._streak = self._streak + 1 if subject is self._subject else 1
         if self.block and subject is self._subject:
             return
@@ -157,10 +176,6 @@ class _Term:
 
 def _inputs(form: ufl.Form) -> list[Any]:
     return [*form.coefficients(), *form.constants()]
-
-
-def _values(item: Any) -> np.ndarray:
-    return np.asarray(item.x.array if isinstance(item, ufl.Coefficient) else item.value)
 
 
 def _zeros(V: fem.FunctionSpace) -> np.ndarray:

@@ -23,9 +23,12 @@ from .._problem.settings import shared_arguments
 from .._problem.tracking import Tracker, require_ghosts
 from . import forms
 from .assembly import Assembler
+from .balance import Balance
 from .flux import find_flux
+from .nullspace import NullSpace
 from .regularity import RegularityCheck
 from .smoothing import centred_motions, graph_smoother
+from .springs import Springs
 
 
 class MultiscaleProblem(Problem):
@@ -35,8 +38,11 @@ class MultiscaleProblem(Problem):
 
     Args:
         a: The bilinear UFL form, on a scalar or vector Lagrange space, continuous or not.
-        L: The linear UFL form.
+        L: The linear UFL form, or zero.
         bcs: The Dirichlet conditions.
+        u: The function to put the solution in. By default a new one.
+        nullspace: The null space of a singular operator, as of a pure-Neumann problem or a free
+            body. Solutions are orthogonal to it, and data must be too, up to quadrature error.
         patches: From :func:`create_patches`. By default they are chosen from the size of the space.
         samples: At most this many basis functions a patch. The error is then not checked.
         tol: The relative error to stay below, against the fine solution's dofs. It is ``1e-4``
@@ -50,11 +56,13 @@ class MultiscaleProblem(Problem):
             offers no error control.
         seed: Selects the random data, zero by default. The number of ranks does not matter.
         basis: A file from :meth:`save`. It replaces the sampling and supplies the settings above.
-        u: The function to put the solution in. By default a new one.
         petsc_options: Options for the least-squares KSP of the coupling.
         petsc_options_prefix: That KSP's prefix, ``"randms_"`` by default.
         form_compiler_options: Passed to ``dolfinx.fem.form``.
         jit_options: Passed to ``dolfinx.fem.form``.
+        entity_maps: Passed to ``dolfinx.fem.form``, for coefficients on other meshes.
+        kind: As in ``LinearProblem``, but only for an AIJ matrix, which is the default.
+        P: Must be ``None``: the method is its own preconditioner.
         progress: Whether to show a progress bar when on a terminal.
 
     Attributes:
@@ -68,8 +76,10 @@ class MultiscaleProblem(Problem):
         self,
         a: ufl.Form,
         L: ufl.Form,
-        *,
         bcs: Sequence[fem.DirichletBC] | None = None,
+        u: fem.Function | None = None,
+        *,
+        nullspace: PETSc.NullSpace | None = None,
         patches: Patches | None = None,
         samples: int | None = None,
         tol: float | None = None,
@@ -78,27 +88,32 @@ class MultiscaleProblem(Problem):
         coupling: str | None = None,
         seed: int | None = None,
         basis: str | os.PathLike[str] | None = None,
-        u: fem.Function | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
+        entity_maps: Any = None,
+        kind: str | None = None,
+        P: None = None,
         progress: bool = True,
     ) -> None:
         options = shared_arguments(locals())
         V = forms.function_space(a, L)
+        forms.check_script_arguments(P, kind)
+        used = [a] if forms.is_zero(L) else [a, L]
+        forms.check_meshes(used, V, entity_maps)
         self.bcs = [] if bcs is None else bcs
         with collective(V.mesh.comm):
             forms.check_conditions(V, self.bcs)
         self._conditions = list(self.bcs)  # as last seen
-        integrals = (*a.integrals(), *(() if forms.is_zero(L) else L.integrals()))
-        if any(integral.integral_type() == "interior_facet" for integral in integrals):
+        if any(form.integrals_by_type("interior_facet") for form in used):
             require_ghosts(V.mesh, "A form with dS")
         compiling = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-        self._assembler = Assembler(a, L, V, **compiling)
-        self._find_flux = partial(find_flux, a, V, **compiling)
+        self._assembler = Assembler(a, L, V, entity_maps, **compiling)
+        self._find_flux = partial(find_flux, a, V, entity_maps, **compiling)
         self._tracker = Tracker(a, V.mesh)
-        self._regularity = RegularityCheck(V)
+        self._nullspace = None if nullspace is None else NullSpace(nullspace, V)
+        self._regularity = RegularityCheck(V, self._nullspace)
         self._A: PETSc.Mat | None = None
         self._unlifted: PETSc.Mat | None = None  # the core's matrix in the paper's formulation
         self._start(V, u, options)
@@ -108,6 +123,35 @@ class MultiscaleProblem(Problem):
         """The fine matrix, as last assembled, with the identity in Dirichlet rows and columns."""
         return self._A
 
+    @property
+    def a(self) -> fem.Form:
+        """The compiled bilinear form."""
+        return self._assembler.a
+
+    @property
+    def L(self) -> fem.Form:
+        """The compiled linear form. For a zero ``L``, the first use is collective."""
+        return self._assembler.L
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The lifted right-hand side of the last :meth:`solve`. The first use is collective."""
+        return self._record.vector("load")
+
+    @property
+    def x(self) -> PETSc.Vec:
+        """The solution of the last :meth:`solve`, with ghosts. The first use is collective."""
+        return self._record.vector("solution")
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """GMRES for :attr:`A`, with this method as its preconditioner. The first use is collective.
+
+        :meth:`solve` does not run it, but leaves its own outcome there. The converged reason is
+        negative if it warned or raised, and the iteration number is one plus its corrections.
+        """
+        return self._record.solver()
+
     def _assemble_system(self, settings: Settings) -> System:
         V, mesh = self._V, self._V.mesh
         self._dirichlet = dirichlet = self._assembler.dirichlet_dofs(self.bcs)
@@ -115,6 +159,14 @@ class MultiscaleProblem(Problem):
         self._changed_rows: Indices | None = None
         nowhere = np.zeros_like(dirichlet)
         as_rows = settings.coupling == "paper"
+        singular: dict[str, Any] = {}
+        if self._nullspace is not None:
+            if as_rows:
+                raise NotImplementedError("nullspace= needs coupling='lsqr' or 'galerkin'.")
+            self._nullspace.attach(A)
+            self._springs = Springs(V, self._nullspace.basis, A)
+            self._balance = Balance(V, self._nullspace, self._assembler.quadrature_error)
+            A, singular = self._springs.A, {"singular": A, "project": self._nullspace.project}
         if as_rows:
             self._unlifted = A = self._assembler.unlifted_matrix(dirichlet, self._unlifted)
         bs = V.dofmap.index_map_bs
@@ -127,6 +179,7 @@ class MultiscaleProblem(Problem):
             modes=partial(centred_motions, block_size=bs, dim=mesh.geometry.dim),
             smoother=partial(graph_smoother, block_size=bs, dim=mesh.topology.dim),
             flux=self._find_flux() if math.isfinite(settings.flux_tol) else None,
+            **singular,
         )
 
     def _constraints_changed(self) -> bool:
@@ -142,14 +195,28 @@ class MultiscaleProblem(Problem):
         self._changed_rows = self._assembler.update(self.bcs, self.A, cells)
         if self._unlifted is not None:
             self._assembler.unlifted_matrix(self._dirichlet, self._unlifted)
+        if self._nullspace is not None:
+            held = self._springs.follow()
+            if self._changed_rows is not None:
+                self._changed_rows = np.union1d(self._changed_rows, held)
 
     def _check_matrix(self) -> None:
-        self._regularity(self.A, self._changed_rows)
+        if self._nullspace is None:
+            self._regularity(self.A, self._changed_rows)
+        else:
+            self._regularity(self._springs.A, self._changed_rows, singular=self.A)
 
     def _assemble_vector(self) -> np.ndarray:
         return self._assembler.vector(self.bcs).copy()
 
-    def _to_core(self, b: Floats) -> Floats:
+    def _solve_directly(self, A: PETSc.Mat, b: Floats) -> Floats:
+        if self._nullspace is None:
+            return super()._solve_directly(A, b)
+        return self._nullspace.project(super()._solve_directly(self._springs.A, self._to_core(b)))
+
+    def _to_core(self, b: Floats, strict: bool = True) -> Floats:
+        if self._nullspace is not None:
+            return self._balance(b, strict)
         if self._unlifted is None:
             return b
         return b + linalg.multiply(self._unlifted, b * self._dirichlet).real * ~self._dirichlet

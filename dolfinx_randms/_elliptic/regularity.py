@@ -12,6 +12,7 @@ from .._backend import linalg
 from .._backend.parallel import anywhere, collective, reduce_array
 from .._backend.types import Floats, Indices, Mask
 from .._layout.partition import bounding_box
+from .nullspace import NullSpace, how_to_declare
 from .pieces import Pieces, read_rows
 from .smoothing import rigid_motions
 
@@ -42,8 +43,8 @@ class _Anchors:
 class RegularityCheck:
     """Looks for entries that are not finite, empty rows, and pieces that are free to move."""
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self._V, self._comm = V, V.mesh.comm
+    def __init__(self, V: fem.FunctionSpace, nullspace: NullSpace | None = None) -> None:
+        self._V, self._comm, self._nullspace = V, V.mesh.comm, nullspace
         self._bs, self._nodes = V.dofmap.index_map_bs, V.dofmap.index_map.size_local
         self._passed = False  # whether the last check did
         self._pieces: Pieces
@@ -66,14 +67,19 @@ class RegularityCheck:
             where = self._points()[bad.argmax()].round(12).tolist()
             raise ValueError(f"A coefficient of the form a {fault} near {where}.")
 
-    def __call__(self, A: PETSc.Mat, changed: Indices | None) -> None:
+    def __call__(
+        self, A: PETSc.Mat, changed: Indices | None, singular: PETSc.Mat | None = None
+    ) -> None:
         """Raise on every rank if the matrix is unusable. Collective.
 
         Args:
             A: The matrix.
             changed: The owned rows that may differ since the last call, or ``None`` for all.
+            singular: With a null space, the matrix that ``A`` stands in for.
         """
         passed, self._passed = self._passed, False
+        if self._nullspace is not None:
+            self._nullspace.verify(singular)
         if not (passed and changed is not None and self._still_regular(A, changed)):
             self._check_all(A)
         self._passed = True
@@ -152,8 +158,16 @@ class RegularityCheck:
                 f"below {_ROUNDING:g} of that inside, and is lost to rounding. Lower the contrast."
             )
         part = "the domain" if self._pieces.count <= 2 else "a disconnected piece of the medium"
+        advice = how_to_declare(self._V)
+        if self._pieces.count > 2:
+            advice = "In nullspace=, each free piece needs vectors that are zero on the others."
+        if self._nullspace is not None:
+            raise ValueError(
+                f"nullspace is incomplete: on {part}, a constant or a rigid motion that it lacks "
+                f"costs nothing. Hold that with a Dirichlet condition, or declare it. {advice}"
+            )
         raise ValueError(
             f"The operator is singular: on {part}, a constant or a rigid motion costs nothing, "
-            "as in a pure-Neumann problem. Add a Dirichlet condition, or a Robin or reaction "
-            "term."
+            "as in a pure-Neumann problem. Add a Dirichlet condition or a Robin or reaction term, "
+            f"or declare the null space. {advice}"
         )

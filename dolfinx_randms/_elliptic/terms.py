@@ -18,6 +18,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from .domains import subdomain_data
 
 _MOST_PARTS = 16  # a product that would multiply out to more is left whole
+_FINER = 6  # degrees of quadrature
 _LINEAR = (
     classes.Indexed,
     classes.IndexSum,
@@ -63,6 +64,17 @@ def split(L: ufl.Form, varying: Collection[Any]) -> dict[Dependence, ufl.Form]:
         for dependence, part in splitter.parts(integral.integrand(), False).items():
             terms.setdefault(dependence, []).append(integral.reconstruct(integrand=part))
     return {dependence: ufl.Form(integrals) for dependence, integrals in terms.items()}
+
+
+def with_finer_quadrature(L: ufl.Form) -> ufl.Form:
+    """The form with rules of a higher degree, except where a coefficient brings its own points."""
+    integrals = []
+    for integral in _with_quadrature(L):
+        rule = integral.metadata()
+        if rule.get("quadrature_rule") != "custom":
+            rule = {"quadrature_degree": rule["quadrature_degree"] + _FINER}
+        integrals.append(integral.reconstruct(metadata=rule))
+    return ufl.Form(integrals)
 
 
 def _with_quadrature(L: ufl.Form) -> Iterator[ufl.Integral]:

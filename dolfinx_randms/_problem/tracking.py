@@ -21,6 +21,16 @@ def require_ghosts(mesh: Mesh, what: str) -> None:
         raise ValueError(f"{what} in parallel needs a mesh with ghost_mode=GhostMode.shared_facet.")
 
 
+def lives_on(function: Any, mesh: Mesh) -> bool:
+    """Whether a function is on this very mesh, and not on a submesh or a parent of it."""
+    return function.function_space.mesh._cpp_object is mesh._cpp_object
+
+
+def values_of(item: Any) -> np.ndarray:
+    """The array of a ``Function`` or of a ``Constant``."""
+    return np.asarray(item.x.array if isinstance(item, ufl.Coefficient) else item.value)
+
+
 class Snapshot:
     """A copy of an array, to tell later what has changed in it. NaN always counts as changed."""
 
@@ -47,8 +57,11 @@ class Tracker:
         self._functions: list[tuple[Any, Snapshot, Incidence]] = [
             (f, Snapshot(f.x.array), Incidence(f.function_space.dofmap.list))
             for f in form.coefficients()
+            if lives_on(f, mesh)
         ]
-        self._constants = [(c, Snapshot(c.value)) for c in form.constants()]
+        # A change in any of these counts for all cells.
+        others = [*form.constants(), *(f for f in form.coefficients() if not lives_on(f, mesh))]
+        self._others = [(item, Snapshot(values_of(item))) for item in others]
         self._points = checksum(mesh.geometry.x)  # a copy would double the cost of each look
 
     def moved(self) -> bool:
@@ -63,8 +76,8 @@ class Tracker:
         """
         cells = self._mesh.topology.index_map(self._mesh.topology.dim)
         changed = np.zeros(cells.size_local + cells.num_ghosts, dtype=bool)
-        for constant, snapshot in self._constants:
-            if snapshot.refresh(constant.value) is not None:
+        for item, snapshot in self._others:
+            if snapshot.refresh(values_of(item)) is not None:
                 changed[:] = True
         for function, snapshot, incidence in self._functions:
             if (differs := snapshot.refresh(function.x.array)) is not None:

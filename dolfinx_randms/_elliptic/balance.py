@@ -1,0 +1,67 @@
+"""Whether data suits a singular operator: it must do no work on any null vector."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from .._backend.parallel import ratio, reduce_array
+from .._backend.types import Floats
+from .._layout.partition import bounding_box, num_owned_cells
+from .nullspace import NullSpace
+
+# An imbalance is the weighted 1-norm of the data's part in the null space, over that of the data.
+_ROUNDING = 1e-14
+_LARGEST = 0.05  # more than this is never taken for an error of the discretisation
+
+
+class Balance:
+    """Takes small imbalances out of right-hand sides on one mesh. Every method is collective."""
+
+    def __init__(
+        self, V: fem.FunctionSpace, nullspace: NullSpace, quadrature_error: Callable[[], float]
+    ) -> None:
+        """Take a function that measures the load's relative quadrature error in the 1-norm."""
+        self._mesh, self._nullspace, self._quadrature_error = V.mesh, nullspace, quadrature_error
+        # Data where no null vector lives, such as Dirichlet values, must not hide an imbalance.
+        self._weights = np.linalg.norm(nullspace.basis, axis=0)
+
+    @cached_property
+    def _interpolation_error(self) -> float:
+        """What interpolated data and a polygon for a curved boundary may leave: ``2 h^2``."""
+        mesh, dim = self._mesh, self._mesh.topology.dim
+        widths = mesh.h(dim, np.arange(num_owned_cells(mesh), dtype=np.int32))
+        low, high = bounding_box(mesh)
+        extent = np.prod(np.sort(high - low)[-dim:]) ** (1 / dim)
+        return float(2 * (mesh.comm.allreduce(widths.max(initial=0), op=MPI.MAX) / extent) ** 2)
+
+    def __call__(self, b: Floats, strict: bool) -> Floats:
+        """Compatible data for ``b``, (count, owned dofs). If ``strict``, it must be close to it."""
+        excess = self._nullspace.part(b)
+        with np.errstate(invalid="ignore"):
+            sums = np.array([np.abs(excess) @ self._weights, np.abs(b) @ self._weights])
+        imbalances = ratio(*reduce_array(self._mesh.comm, sums))
+        if not np.isfinite(imbalances).all():
+            return b  # to be refused as not finite
+        if strict and imbalances.max(initial=0) > _ROUNDING:
+            self._require_small(imbalances)
+        # Spreading mere rounding over all dofs would cost a local solve on every patch.
+        excess[imbalances <= _ROUNDING] = 0
+        return b - excess
+
+    def _require_small(self, imbalances: Floats) -> None:
+        worst, allowed = imbalances.max(), self._interpolation_error
+        if allowed < worst <= _LARGEST:
+            allowed += 3 * self._quadrature_error()
+        if worst > min(allowed, _LARGEST):
+            which = f"Column {imbalances.argmax()} of b" if len(imbalances) > 1 else "The data"
+            raise ValueError(
+                f"{which} is incompatible with the null space, so there is no solution: "
+                f"{100 * worst:.2g}% of it is out of balance, more than quadrature on this mesh "
+                "explains. Sources and boundary fluxes must add up to zero, as must the forces and "
+                "moments on a free body. Subtract the mean from the source, or call "
+                "nullspace.remove(b) on an assembled vector."
+            )

@@ -1,0 +1,42 @@
+"""Coefficients that live on another mesh than the solution, linked to it by ``entity_maps``."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_coefficients
+
+from .._backend.compat import matching_cells
+from .._problem.tracking import lives_on
+
+
+class Copies:
+    """Stand-ins on one mesh for an expression's coefficients on others of the same dimension.
+
+    Before DOLFINx 0.11, an ``Expression`` takes no entity maps.
+
+    Attributes:
+        expression: The expression with the stand-ins, which are zero where the originals end.
+    """
+
+    def __init__(self, expression: Any, mesh: Mesh, entity_maps: Any) -> None:
+        """Make the stand-ins. Collective."""
+        self._pairs, replacements = [], {}
+        for original in extract_coefficients(expression):
+            if not lives_on(original, mesh):
+                theirs = matching_cells(entity_maps, mesh, original.function_space.mesh)
+                ours = np.flatnonzero(theirs >= 0).astype(np.int32)
+                copy = fem.Function(fem.functionspace(mesh, original.ufl_element()))
+                inside = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+                inside.x.array[inside.function_space.dofmap.list[ours]] = 1
+                self._pairs.append((copy, original, theirs[ours], ours))
+                replacements[original] = inside * copy
+        self.expression = ufl.replace(expression, replacements) if replacements else expression
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take the originals' present values. Collective."""
+        for copy, original, theirs, ours in self._pairs:
+            copy.interpolate(original, cells0=theirs, cells1=ours)
