@@ -3,6 +3,7 @@
 from collections import Counter
 
 import basix.ufl
+import dolfinx.fem.petsc
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -13,6 +14,7 @@ from ufl import dS, ds, dx, grad, inner
 
 import cases
 from dolfinx_randms._backend import linalg
+from dolfinx_randms._backend.compat import VERSION
 from dolfinx_randms._elliptic import lifting, load, pieces, regularity
 from dolfinx_randms._elliptic.assembly import Assembler
 from dolfinx_randms._problem import tracking
@@ -206,6 +208,53 @@ def test_elements_that_bring_their_own_quadrature(counts):
     loop.step(q, f, macro, times=2)
     assert loop.step(q, f, times=2) == (0, 0)
     assert loop.step(macro) == (1, 0)
+
+
+def test_tensors_and_vertices(counts):
+    loop = Loop(counts, (2,))
+    symmetric = basix.ufl.element("DG", "triangle", 1, shape=(2, 2), symmetry=True)
+    stress, field, force = loop.functions(symmetric, ("RT", 2), ("Lagrange", 1, (2,)))
+    L = inner(stress, grad(loop.v)) * dx + inner(field, loop.v) * dx
+    if VERSION >= (0, 10):
+        L += inner(force, loop.v) * ufl.dP
+    loop.start(L)
+    loop.step(stress, field, force, times=2)
+    assert loop.step(stress, field, force) == (0, 0)
+
+
+def test_any_order_of_changes_leaves_the_system_that_dolfinx_assembles(counts, monkeypatch):
+    monkeypatch.setattr(lifting, "_MANY_ENTRIES", 0)
+    case = cases.diffusion(cases.rough(cases.square(12)), (2, 2), 2, where=[lambda x: x[0] == 0])
+    domain, (v, u), k, g = case.V.mesh, case.a.arguments(), case.medium, case.boundary
+    old, dt, level = fem.Function(case.V), cases.constant(domain, 1), cases.constant(domain, 1)
+    case.a += inner(u, v) / dt * dx + inner(ufl.avg(k) * ufl.jump(grad(u)), ufl.jump(grad(v))) * dS
+    case.L = inner(old / dt + k * ufl.sin(old), v) * dx + inner(k * g, v) * ds
+    problem, rng = case.build(samples=3, u=old), np.random.default_rng(0)
+    top = fem.locate_dofs_geometrical(case.V, lambda x: x[1] == 1)
+    extra, centres = fem.dirichletbc(level, top, case.V), midpoints(domain)[:, :2]
+
+    def scale(values, where=...):
+        values[where] *= rng.uniform(0.8, 1.25)
+
+    changes = [
+        lambda: None,
+        lambda: scale(dt.value),
+        lambda: scale(level.value),
+        lambda: scale(g.x.array),
+        lambda: scale(k.x.array, np.abs(centres - rng.integers(0, 3, 2) / 2).max(axis=1) < 0.1),
+        lambda: scale(domain.geometry.x[:, 0]),
+        lambda: case.bcs.remove(extra) if extra in case.bcs else case.bcs.append(extra),
+        case.bcs.reverse,
+    ]
+    for choice in rng.permutation([*range(len(changes))] * 3 + [0, 4] * 6):
+        changes[choice]()
+        expected = lifted_vector(case)
+        problem.solve()  # which changes `old`
+        np.testing.assert_allclose(problem.b.array_r, expected, rtol=1e-11, atol=1e-11)
+        A = dolfinx.fem.petsc.assemble_matrix(problem.a, bcs=case.bcs)
+        A.assemble()
+        assert (A - problem.A).norm() <= 1e-14 * A.norm()
+    assert counts["matrices"] > 0
 
 
 def test_an_interrupted_load_is_not_lost(counts, monkeypatch):
