@@ -69,7 +69,9 @@ def test_many_queries(tmp_path):
     assert (tmp_path / "many_queries.png").exists()
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/transport.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/usage.md", "docs/scripts.md", "docs/transport.md"]
+)
 def test_examples_in_the_manual(page, tmp_path):
     output = run_page(page, tmp_path)
     assert max(numbers("estimated error", output)) <= 1e-4
