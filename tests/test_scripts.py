@@ -5,6 +5,7 @@ import weakref
 
 from petsc4py import PETSc
 
+import basix.ufl
 import dolfinx.fem.petsc
 import numpy as np
 import pytest
@@ -106,12 +107,13 @@ def test_loads_that_are_zero():
     case = small()
     reference, v, domain = case.reference(), case.a.arguments()[0], case.V.mesh
     constant = cases.constant(domain, 1)
-    for case.L in (
+    for L in (
         0,
         ufl.rhs(case.a),
         inner(0, v) * dx(domain),
         inner(grad(constant * ufl.sin(1)), grad(v)) * dx(domain),
     ):
+        case.L = L
         problem = case.build()
         assert relative_error(problem.solve(), reference) <= 1e-4
         assert not fem.assemble_vector(problem.L).array.any()
@@ -238,7 +240,11 @@ def test_coefficients_on_submeshes(eager):
     assert size == pytest.approx(squared**0.5, rel=1e-2)
 
 
-@pytest.mark.parametrize("element", [("DG", 0), ("Lagrange", 3)], ids=str)
+@pytest.mark.parametrize(
+    "element",
+    [basix.ufl.quadrature_element("triangle", degree=2), ("Lagrange", 3)],
+    ids=["quadrature", "cubic"],
+)
 def test_a_solution_on_a_submesh(element, eager):
     domain = cases.square(24, cell="triangle")
     tags = cell_tags(domain, lambda x: x[0] + x[1] < 1.3)

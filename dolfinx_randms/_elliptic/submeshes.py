@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_coefficients
 
 from .._backend.compat import matching_cells
+from .._backend.types import Indices
 from .._problem.tracking import lives_on
 
 
@@ -39,4 +40,13 @@ class Copies:
     def refresh(self) -> None:
         """Take the originals' present values. Collective."""
         for copy, original, theirs, ours in self._pairs:
-            copy.interpolate(original, cells0=theirs, cells1=ours)
+            if original.function_space.element.needs_dof_transformations:
+                copy.interpolate(original, cells0=theirs, cells1=ours)
+            else:  # DOLFINx does not interpolate mixed or quadrature elements between meshes
+                copy.x.array[_dofs(copy, ours)] = original.x.array[_dofs(original, theirs)]
+
+
+def _dofs(function: fem.Function, cells: Indices) -> Indices:
+    """The unrolled local dofs of some cells, one cell after another."""
+    dofmap = function.function_space.dofmap
+    return np.ravel(dofmap.list[cells][:, :, None] * dofmap.bs + np.arange(dofmap.bs))
