@@ -75,8 +75,8 @@ def find_flux(
 class FormFlux:
     """A flux as one small matrix a cell, from its dofs to weighted values at quadrature points.
 
-    Its norm is then a sum of squares. An assembled matrix for it would square the contrast, and lose
-    the flux in stiff parts to rounding. Every method is collective.
+    Its norm is then a sum of squares. An assembled matrix for it would square the contrast, and
+    lose the flux in stiff parts to rounding. Every method is collective.
     """
 
     def __init__(self, copies: Copies, V: fem.FunctionSpace, options: dict[str, Any]) -> None:
@@ -126,7 +126,7 @@ class FormFlux:
         step = max(1, _CHUNK // int(np.prod(self._shape)))
         return (cells[first : first + step] for first in range(0, len(cells), step))
 
-    def _with_ghosts(self, x: Floats) -> Floats:
+    def _with_ghosts(self, x: np.ndarray) -> Floats:
         if self._comm.size == 1:
             return x
         vector, rows = la.vector(self._V.dofmap.index_map, self._bs), []

@@ -64,7 +64,9 @@ class Problem(ABC):
                 saved = stack.enter_context(reading.open_basis(options["basis"], V))
             with collective(self._comm):
                 native.library()
-                settings = arguments.resolve(options, saved and saved.header, self._comm.size)
+                settings = arguments.resolve(
+                    options, saved.header if saved else None, self._comm.size
+                )
                 _check_arguments(V, u, patches)
             require_same(self._comm, "The settings", replace(settings, progress=True))
             self._u = fem.Function(V, name="u") if u is None else u
@@ -78,7 +80,7 @@ class Problem(ABC):
                 patches = saved.patches(patches) if saved else patches
                 patches = patches or default_patches(system, bool(settings.tol))
                 window = Window(system, layout_of(patches))
-            start = saved and saved.bases(window, settings)
+            start = saved.bases(window, settings) if saved else None
             self._state = State(method.build(window, settings, b, timings, start), patches, timings)
         self._record = Record(V, self.A, self._state)
         self._answer = queries.Answer(errors=self._state.model.errors)
@@ -252,7 +254,7 @@ class Problem(ABC):
                 source = validate.real("b", source)
                 if check and not self._state.model.control:
                     raise ValueError(
-                        "check=True needs a tolerance. Build the problem with tol=, and no samples=."
+                        "check=True needs a tolerance. Build the problem with tol=, not samples=."
                     )
             model = self._state.follow(self._inputs(), geometry=check)
             answer = queries.apply(model, self._to_core(source), target, check)

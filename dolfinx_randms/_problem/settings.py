@@ -85,8 +85,8 @@ def _flux_tol(
     flux_tol = validate.between("flux_tol", flux_tol, 0, math.inf)
     if not tol:
         raise ValueError(
-            f"flux_tol={flux_tol:g} cannot be kept with a fixed number of samples, where no error is "
-            "checked. Leave out flux_tol= or samples=."
+            f"flux_tol={flux_tol:g} cannot be kept with a fixed number of samples, where no error "
+            "is checked. Leave out flux_tol= or samples=."
         )
     return flux_tol
 
