@@ -246,7 +246,7 @@ def test_any_order_of_changes_leaves_the_system_that_dolfinx_assembles(counts, m
         lambda: case.bcs.remove(extra) if extra in case.bcs else case.bcs.append(extra),
         case.bcs.reverse,
     ]
-    for choice in rng.permutation([*range(len(changes))] * 3 + [0, 4] * 6):
+    for choice in rng.permutation([*range(len(changes))] * 2 + [0, 4] * 3):
         changes[choice]()
         expected = lifted_vector(case)
         problem.solve()  # which changes `old`

@@ -106,6 +106,7 @@ def test_the_solution_is_the_orthogonal_one(make, coupling):
     case.assert_solved_by(problem.solve_fine(), 1e-8)
 
 
+@pytest.mark.serial
 def test_errors_are_relative_to_the_orthogonal_solution():
     # The only stiff cell draws the spring, and a source there sets it far above the rest.
     case = neumann(contrast=1)
@@ -250,6 +251,7 @@ def test_two_free_pieces():
 
 
 @pytest.mark.parametrize("make", [neumann, lambda: body(2)], ids=["neumann", "plate"])
+@pytest.mark.serial
 def test_the_refusal_shows_what_to_pass(make):
     case = make()
     with pytest.raises(ValueError, match="singular") as refusal:

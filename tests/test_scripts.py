@@ -103,6 +103,7 @@ def test_the_solver_solves_and_lets_the_problem_go():
     assert alive() is None
 
 
+@pytest.mark.serial
 def test_loads_that_are_zero():
     case = small()
     reference, v, domain = case.reference(), case.a.arguments()[0], case.V.mesh
@@ -242,7 +243,10 @@ def test_coefficients_on_submeshes(eager):
 
 @pytest.mark.parametrize(
     "element",
-    [basix.ufl.quadrature_element("triangle", degree=2), ("Lagrange", 3)],
+    [
+        pytest.param(basix.ufl.quadrature_element("triangle", degree=2), marks=pytest.mark.serial),
+        ("Lagrange", 3),
+    ],
     ids=["quadrature", "cubic"],
 )
 def test_a_solution_on_a_submesh(element, eager):
