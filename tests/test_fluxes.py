@@ -16,7 +16,7 @@ import random_problems
 from cases import WORLD, relative_error
 from dolfinx_randms._backend.direct import solve_direct
 from dolfinx_randms._backend.parallel import relative
-from helpers import lifted_vector, small, within
+from helpers import lifted_vector, midpoints, small, within
 
 both_couplings = pytest.mark.parametrize("coupling", ["lsqr", "galerkin"])
 ENDS = [lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 1)]
@@ -129,11 +129,12 @@ def test_flux_tol_is_its_own_demand():
 
 
 def test_the_report_tells_of_corrections():
-    case = cases.diffusion(cases.rough(cases.square(48)), (4, 4), 2)
+    case = cases.diffusion(cases.rough(cases.square(48)), (4, 4), 2, where=ENDS)
     problem = case.build()
     problem.solve()
     assert problem.report.corrections == 0
-    case.boundary.interpolate(lambda x: 1e4 + np.sin(30 * x[0] + 20 * x[1]))
+    case.medium.x.array[np.abs(midpoints(case.V.mesh)[:, 0] - 0.4) < 0.02] *= 1e-7
+    case.boundary.interpolate(lambda x: 1e4 * (x[0] > 0.4))
     errors = case.errors(problem.solve())
     assert within(errors)
     assert problem.report.corrections > 0

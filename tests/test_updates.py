@@ -9,6 +9,7 @@ import cases
 import dolfinx_randms as rms
 from cases import CASES, relative_error
 from dolfinx_randms._elliptic import assembly, lifting
+from dolfinx_randms._method.offline.local import LocalProblem
 from dolfinx_randms._problem.tracking import Tracker
 from helpers import lifted_vector, midpoints, small
 
@@ -122,13 +123,12 @@ def test_the_tolerance_holds_after_a_stiff_inclusion(coupling):
     assert relative_error(problem.solve(), case.reference()) <= 1e-4
 
 
-def test_new_data_samples_nothing():
+def test_new_data_samples_nothing(monkeypatch):
     case = small()
     problem = case.build(samples=40)
-    before = problem.report.timings["sampling"]
+    monkeypatch.delattr(LocalProblem, "__init__")
     case.boundary.interpolate(lambda x: x[0] * x[1])
     assert relative_error(problem.solve(), case.reference()) <= 1e-8
-    assert problem.report.timings["sampling"] == before
 
 
 def test_constants_geometry_and_conditions_are_followed():

@@ -96,7 +96,8 @@ class Layout:
 def _assign_ranks(comm: MPI.Comm, core: sp.csr_matrix, buffered: sp.csr_matrix) -> Indices:
     """Give each rank an equal share of buffered cells, near the cells that it owns."""
     cells = np.diff(core.indptr).astype(np.int64)
-    home = reduce_array(comm, cells * comm.rank) / reduce_array(comm, cells)
+    # The rank with most of its cells. Ranks with close numbers need not be close in the mesh.
+    home = reduce_array(comm, cells * comm.size + comm.rank, MPI.MAX) % comm.size
     order = np.argsort(home, kind="stable")
     work = reduce_array(comm, np.diff(buffered.indptr).astype(np.int64))[order]
     ranks = np.empty(len(cells), dtype=np.int64)

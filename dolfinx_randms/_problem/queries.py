@@ -55,10 +55,11 @@ def _complaints(settings: Settings, outcome: Outcome) -> tuple[str, ...]:
         cause = f"the corrections did not converge, and left a relative error of {found} or more"
         advice = "Give create_patches a wider buffer, or use solve_fine()."
     else:
-        cause = f"for this problem, rounding in double precision leaves a relative error of about {found}"
+        cause = f"rounding in double precision leaves a relative error of up to about {found}"
         advice = (
-            "A direct solver has the same limit. Lower the medium's contrast, take any large offset "
-            f"out of the data, or ask for less{'' if missed[0] else ' (flux_tol=inf turns it off)'}."
+            "A direct solver has the same limit. Lower the medium's contrast, take any large "
+            "offset out of the data, or ask for less"
+            f"{'' if missed[0] else ' (flux_tol=inf turns it off)'}."
         )
     return (f"{asked} cannot be met: {cause}. {advice}",)
 

@@ -8,7 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 from .._backend import validate
-from .._method.coupling.options import check_options
+from .._method.coupling.options import check_options, is_for_any_factor
 from .._method.offline.precision import EPSILON
 from .._method.settings import COUPLINGS, DEFAULT_TOL, SAMPLERS, Settings
 from .report import ToleranceWarning
@@ -127,8 +127,8 @@ def _coupling_options(options: Mapping[str, Any], coupling: str) -> dict[str, An
         options.get("pc_type")
         in ("gamg", "hypre", "ml", "mg", "asm", "bddc", "hpddm", "fieldsplit")
     )
-    only_mumps = all(key.startswith("mat_mumps_") for key in options)
-    if for_fine_system or (coupling == "galerkin" and not only_mumps):
+    for_factors = all(map(is_for_any_factor, options))
+    if for_fine_system or (coupling == "galerkin" and not for_factors):
         _note_ignored_options()
         return {}
     return dict(options)

@@ -160,7 +160,9 @@ class Control:
             found = krylov.measure(self._online, b, x, lambda v: self._sizes(v, quick=False))
             x += found.error
             sizes, changes = self._sizes(np.vstack([x, found.error]), quick=False)
-            errors = np.minimum(changes, found.inexact * changes + self._estimator.floor(sizes[0]))
+            floor = self._estimator.floor(sizes[0])
+            # A residual in double precision may vanish while some of that floor remains.
+            errors = np.maximum(np.minimum(changes, found.inexact * changes + floor), floor / 20)
             outcome = Outcome(ratio(errors, sizes), outcome.corrections + found.steps)
             if found.converged and self._passes(errors, sizes):
                 return outcome
@@ -174,21 +176,19 @@ class Control:
     def _stalled(
         self, b: Floats, x: Floats, sizes: Floats, outcome: Outcome, converged: bool
     ) -> Outcome:
-        """Name what the corrections have run into. Rounding leaves no residual to speak of."""
-        online = self._online
+        """Name what the corrections have run into."""
+        online, floor = self._online, ratio(self._estimator.floor(sizes[0]), sizes)
+        if converged and self._is_rigid(x, sizes[0]):  # a flux of zero has no relative error
+            floor[1], outcome = 0, replace(outcome, errors=np.array([outcome.errors[0], 0]))
         residual = online.residual(b, x) / online.window.scale[online.window.halo.owned]
-        if not norms(online.comm, residual)[0] <= 1e-11 * norms(online.comm, x)[0]:
-            return replace(outcome, limit="iterations")
-        floor = ratio(self._estimator.floor(sizes[0]), sizes)
-        if converged and self._is_rigid(x, sizes[0]):
-            # The flux is zero, and so has no relative error.
-            outcome = replace(
-                outcome, errors=outcome.errors * [1, 0] if sizes[1] else outcome.errors
-            )
-        if converged and (outcome.errors <= self._settings.tolerances / 2).all():
+        exact = norms(online.comm, residual)[0] <= 1e-11 * norms(online.comm, x)[0]
+        missed = ~(outcome.errors <= self._settings.tolerances / 2)
+        if exact and converged and not missed.any():
             return outcome
-        rounding = converged or (floor > self._limits).any()
-        return replace(outcome, limit="rounding" if rounding else "iterations")
+        if (exact and converged) or (floor > self._limits)[missed].any():
+            errors = np.maximum(outcome.errors, np.where(missed, floor, 0))
+            return replace(outcome, errors=errors, limit="rounding")
+        return replace(outcome, limit="iterations")
 
     def _is_rigid(self, x: Floats, size: float) -> bool:
         """Whether a vector of some norm is a constant or a rigid motion, up to rounding."""

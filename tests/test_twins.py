@@ -1,0 +1,146 @@
+"""Equal patches share their work, and patches that nearly are do not."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+import cases
+import dolfinx_randms as rms
+from cases import WORLD, relative_error
+from dolfinx_randms._method.offline.local import LocalSolver
+from dolfinx_randms._problem.base import current_model
+from helpers import by_position, midpoints, total, within
+
+
+def lattice(comm=WORLD, cell="quadrilateral", **options):
+    """Six by six periods and patches: four corners, four sides and the middle differ."""
+    return cases.diffusion(cases.fibres(cases.square(48, comm, cell), 6, 0), (6, 6), 3, **options)
+
+
+def near(case, point, radius):
+    return np.linalg.norm(midpoints(case.V.mesh)[:, :2] - point, axis=1) < radius
+
+
+def distinct(case, **options):
+    problem = case.build(**options)
+    assert within(case.errors(problem.solve()))
+    return problem.report.num_distinct_patches
+
+
+@pytest.mark.parametrize("coupling", ["lsqr", "galerkin"])
+@pytest.mark.parametrize(("cell", "degree"), [("quadrilateral", 1), ("triangle", 2)])
+def test_a_lattice_has_nine_kinds(cell, degree, coupling):
+    assert distinct(lattice(cell=cell, degree=degree, source=30.0), coupling=coupling) == 9
+
+
+def test_elasticity_and_three_dimensions():
+    case = cases.elastic(cases.fibres(cases.square(40), 5, 0))
+    case.patches = rms.create_patches(case.V.mesh, (5, 5), 3)
+    assert distinct(case) == 9
+    box = mesh.create_box(WORLD, [[0, 0, 0], [3, 1, 1]], [24, 8, 8], mesh.CellType.hexahedron)
+    medium = rms.media.from_array(box, np.tile([[[1, 90]], [[8, 1]]], (2, 4, 6)))
+    assert distinct(cases.diffusion(medium, (6, 2, 1), 2)) == 6
+
+
+@pytest.mark.serial
+def test_twins_share_factor_basis_and_blocks(monkeypatch):
+    made, make = [], LocalSolver.__init__
+    monkeypatch.setattr(LocalSolver, "__init__", lambda *given: made.append(make(*given)))
+    problem = lattice(source=1.0).build()
+    problem.solve()
+    online = current_model(problem).online
+    assert len(made) == len({id(space.basis) for space in online.spaces}) == 9
+    terms = online.couplings.blocks.matrix.terms
+    assert terms[14][15, 0] is terms[20][21, 0]
+
+
+def test_a_constant_factor_does_not_count():
+    case = lattice(source=30.0)
+    case.medium.x.array[:] *= np.exp(9 * midpoints(case.V.mesh)[:, 0])
+    assert distinct(case) == 9
+
+
+def test_one_cell_that_differs_by_a_hundredth():
+    case = lattice()
+    case.medium.x.array[near(case, [20.5 / 48] * 2, 1e-3)] *= 1.01
+    assert distinct(case) > 9
+
+
+def test_one_more_dirichlet_dof():
+    case = lattice()
+    dofs = fem.locate_dofs_geometrical(case.V, lambda x: np.isclose(x[:2], 20 / 48).all(axis=0))
+    case.bcs.append(fem.dirichletbc(case.boundary, dofs))
+    assert distinct(case) > 9
+
+
+def test_a_slightly_graded_mesh():
+    case = lattice()
+    x = case.V.mesh.geometry.x
+    x[:, 0] += 1e-5 * x[:, 0] ** 2
+    assert distinct(case) == 18
+
+
+def test_equal_diagonals_are_not_enough():
+    """A flow without divergence adds nothing to the diagonal."""
+    case = cases.diffusion(cases.rough(cases.square(24), 1), (4, 4), 2)
+    (v, u), x = case.a.arguments(), ufl.SpatialCoordinate(case.V.mesh)
+    case.a += ufl.inner(ufl.dot(ufl.as_vector([9 * x[1], 5 * x[0]]), ufl.grad(u)), v) * ufl.dx
+    assert distinct(case) == 16
+
+
+def test_a_hash_alone_decides_nothing(monkeypatch):
+    monkeypatch.setattr("dolfinx_randms._method.offline.twins._sketch", lambda *_: np.ones(3))
+    case = lattice(MPI.COMM_SELF)
+    case.medium.x.array[near(case, [20.5 / 48] * 2, 1e-3)] *= 1 + 1e-8
+    assert distinct(case) > 9
+
+
+def test_a_change_splits_a_patch_from_its_twins():
+    case = lattice(source=30.0)
+    problem = case.build()
+    before = {p: space.basis for p, space in current_model(problem).online.bases.spaces.items()}
+    copies = {p: basis.functions.values.copy() for p, basis in before.items()}
+    cells = near(case, [20 / 48] * 2, 0.02)
+    case.medium.x.array[cells] = 1
+    assert within(case.errors(problem.solve()))
+    after, report = current_model(problem).online.bases.spaces, problem.report
+    assert report.num_distinct_patches == 9 + report.num_resampled
+    assert total(sum(after[p].basis is not before[p] for p in before)) == report.num_resampled < 10
+    assert all(np.array_equal(before[p].functions.values, copies[p]) for p in before)
+
+
+@pytest.mark.parametrize("options", [{"samples": 8}, {"tol": 1e-3}], ids=str)
+def test_twins_on_any_number_of_ranks(options):
+    if WORLD.size == 1:
+        pytest.skip("needs several ranks")
+    spread, alone = (
+        by_position(lattice(c).build(**options).solve()) for c in (WORLD, MPI.COMM_SELF)
+    )
+    assert np.linalg.norm(spread - alone) <= 1e-8 * np.linalg.norm(alone)
+
+
+@pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
+def test_default_patches_follow_the_period(cell):
+    """Without the period, the patches would be 40 cells wide."""
+    case = cases.diffusion(cases.fibres(cases.square(198, cell=cell), 18, 1))
+    problem = case.build(tol=1e-2)
+    x = midpoints(case.V.mesh)[problem.patches.cells(5), :2] * 198
+    assert ((x > 44) & (x < 88)).all()
+    assert problem.report.num_distinct_patches < problem.patches.num_patches
+    assert relative_error(problem.solve(), case.reference()) <= 1e-2
+
+
+@pytest.mark.parametrize("kind", ["two phases", "uniform", "long period"])
+def test_default_patches_without_a_period(kind):
+    values = {
+        "two phases": 1 + 99 * np.random.default_rng(0).integers(2, size=(33, 33)),
+        "uniform": [[1]],
+        "long period": np.tile(np.random.default_rng(0).uniform(1, 9, (33, 33)), (2, 2)),
+    }[kind]
+    domain = cases.square(198)
+    patches = cases.diffusion(rms.media.from_array(domain, values)).build(samples=1).patches
+    expected = rms.create_patches(domain, 49)
+    assert all(np.array_equal(patches.cells(m), expected.cells(m)) for m in range(49))
