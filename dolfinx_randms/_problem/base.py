@@ -100,7 +100,7 @@ class Problem(ABC):
 
     @abstractmethod
     def _assemble_vector(self) -> np.ndarray:
-        """The lifted right-hand side on the owned dofs."""
+        """The lifted right-hand side on the owned dofs, as a new array."""
 
     @property
     @abstractmethod
@@ -186,7 +186,7 @@ class Problem(ABC):
             if rtol is not None:
                 model = self._state.with_corrector("solve(rtol=...)")
             # The online stage looks for NaN itself, in the rows that have data.
-            load = self._right_hand_side(check=False).copy()
+            load = self._right_hand_side(check=False)
             b, x = self._to_core(load), np.empty_like(load)
             self._answer = queries.solve(model, b, x, rtol)
             solution = model.online.window.system.project(x)

@@ -41,10 +41,17 @@ static int is_zero(const double *x, Long count, Long stride, Long size) {
     return 1;
 }
 
+/* Short rows end before the processor has seen where they lead, so ask for all of such a block. */
+static void fetch(const Block *b) {
+    Long width = b->stride * (b->single ? 4 : 8);
+    for (Long i = 0; width < 2500 && i < b->rows * width; i += 64) __builtin_prefetch((const char *)b->address + i, 0, 2);
+}
+
 /* y += z M, for `count` rows of z and y. */
 static void add_block(const Block *b, Long count, const double *z, Long ldz, double *y, Long ldy) {
     const void *M = (const void *)b->address;
     if (is_zero(z, count, ldz, b->rows)) return;
+    fetch(b);
     if (b->single) add_product(count, b->columns, b->rows, 1, z, ldz, 1, M, b->stride, y, ldy, 1);
     else add_product(count, b->columns, b->rows, 1, z, ldz, 1, M, b->stride, y, ldy, 0);
 }
@@ -52,6 +59,7 @@ static void add_block(const Block *b, Long count, const double *z, Long ldz, dou
 /* z += M y, for one vector y. */
 static void add_projection(const Block *b, const double *y, double *z) {
     const void *M = (const void *)b->address;
+    fetch(b);
     if (b->single) add_dots(b->columns, b->rows, 1, y, M, b->stride, z, 1);
     else add_dots(b->columns, b->rows, 1, y, M, b->stride, z, 0);
 }
@@ -93,6 +101,7 @@ typedef struct {
     Long size, own;
     const int *order, *dofs; /* value order[i] goes to dofs[i], which ascend among the own dofs */
     const double *shares;    /* the weights of the values after the own ones */
+    const char *later;       /* for each of those, whether an earlier target has written its dof */
 } Target;
 
 enum { TALL = 16 }; /* rows of values that fit in the cache together */
@@ -106,7 +115,8 @@ static void scatter(const Target *t, const double *values, double *x) {
         if (!(i % 8)) __builtin_prefetch(x + t->dofs[MIN(i + 192, t->own - 1)], 1);
         x[t->dofs[i]] = values[t->order[i]];
     }
-    for (Long i = t->own; i < t->size; i++) x[t->dofs[i]] += t->shares[i - t->own] * values[i];
+    for (Long i = t->own; i < t->size; i++)
+        x[t->dofs[i]] = (t->later[i - t->own] ? x[t->dofs[i]] : 0) + t->shares[i - t->own] * values[i];
 }
 
 /* Sum the layers on each patch, and write the sums to x. The first layer has one block a patch, and

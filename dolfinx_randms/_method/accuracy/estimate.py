@@ -22,6 +22,7 @@ from ..._backend.types import Floats
 from ..coupling.coarse import CoarseSpace
 from ..coupling.couplings import Couplings
 from ..coupling.galerkin import Galerkin
+from ..coupling.inlets import Defects
 from ..offline.bases import Bases, LocalSpace
 from ..offline.duals import PROBES, Duals, mean_squares
 from ..offline.precision import EPSILON
@@ -67,6 +68,16 @@ def _seen(bases: Bases, couplings: Couplings, probes: int) -> tuple[Floats, Floa
     return functionals, local
 
 
+def _seen_at_inlets(couplings: Couplings, probes: int) -> Floats:
+    """What the local duals see of the defects for a unit load at each inlet, (owned, probes)."""
+    assert couplings.blocks
+    own = couplings.inlets.space.own if couplings.inlets else {}
+    seen = np.zeros((couplings.inlets.space.num_owned if couplings.inlets else 0, probes))
+    for patch, part in own.items():
+        seen[part] = sum(couplings.blocks.seen.terms[patch].values())
+    return seen
+
+
 class Estimator:
     """Estimates errors of values and of flux, as pairs along the last axis. All is collective.
 
@@ -89,6 +100,7 @@ class Estimator:
         skins = couplings.interface.links.own
         blocks = ((duals.skin, 0, skins[patch].start) for patch, duals in _duals_of(bases).items())
         self._local = Blocks(blocks, (probes, couplings.space.traces.shape[1]))
+        self._at_inlets = _seen_at_inlets(couplings, probes)
         self._gains = self._find_gains(bases)
         sums = reduce_array(self._comm, self._gains.sum(axis=(0, 1)))
         self._floor = EPSILON * np.sqrt(sums / len(couplings.space.sizes))
@@ -117,12 +129,11 @@ class Estimator:
             gains[1, i] *= (1 + (space.mismatch / EPSILON) ** 2) / max(duals.shape[1], 1)
         return gains
 
-    def test(self, defects: Floats) -> Tested:
+    def test(self, defects: Defects) -> Tested:
         """Look at the defects of particular solutions."""
-        skins = self._couplings.interface.test(defects)
-        loads = self.galerkin.space.traces.project(skins)
-        sketches = self._local.project(skins) + loads @ self._coarse.T
-        return Tested(reduce_array(self._comm, sketches), loads)
+        loads, skins = self.galerkin.loads(defects)
+        local = defects.inlets @ self._at_inlets if skins is None else self._local.project(skins)
+        return Tested(reduce_array(self._comm, local + loads @ self._coarse.T), loads)
 
     def sketches(self, tested: Tested, space: CoarseSpace, coefficients: Floats) -> Floats:
         """The functionals of the errors that remain with some coefficients, (count, probes)."""

@@ -4,6 +4,7 @@ from typing import Protocol
 
 from ..._backend.types import Floats
 from .coarse import CoarseSpace
+from .inlets import Defects
 
 
 class Coupling(Protocol):
@@ -12,5 +13,5 @@ class Coupling(Protocol):
     space: CoarseSpace
     iterations: int
 
-    def solve(self, defects: Floats) -> Floats:
-        """Map defects of the conditions, (count, rows), to owned coefficients. Collective."""
+    def solve(self, defects: Defects) -> Floats:
+        """Map defects of the conditions to owned coefficients. Collective."""

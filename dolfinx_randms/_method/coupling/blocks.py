@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,12 +11,10 @@ from ..._backend.linalg import spans
 from ..._backend.parallel import exchange
 from ..._backend.products import Blocks
 from ..._backend.types import Floats
-from ..offline.bases import Bases
+from ..offline.bases import Bases, LocalSpace
 from .coarse import CoarseSpace
 from .interface import Links
 from .products import Pair
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,22 +25,28 @@ class Affected:
         pairs: The pairs of patches whose blocks that is, in both orders.
         traces: Their basis functions on the skin.
         duals: The duals on the skin, if there are any, of them and of their neighbours.
+        responses: Their stored responses on the skin, where they have them.
     """
 
     pairs: list[Pair]
     traces: dict[int, Floats]
     duals: dict[int, Floats]
+    responses: dict[int, Floats]
 
 
-def _fetch(bases: Bases, patches: Iterable[int], read: Callable[[int], T]) -> dict[int, T]:
-    """What the ranks that work on some patches read off them, by ascending patch. Collective."""
+def _fetch(
+    bases: Bases, patches: Iterable[int], read: Callable[[LocalSpace], Floats | None]
+) -> dict[int, Floats]:
+    """What their ranks can read off some patches, by ascending patch. Collective."""
     comm, requests = bases.window.comm, dict[int, list[int]]()
     for patch in patches:
         requests.setdefault(int(bases.window.layout.ranks[patch]), []).append(patch)
     asked = exchange(comm, requests)
-    answers = exchange(comm, {rank: {p: read(p) for p in asked[rank]} for rank in asked})
+    answers = exchange(
+        comm, {rank: {p: read(bases.spaces[p]) for p in asked[rank]} for rank in asked}
+    )
     found = {patch: item for part in answers.values() for patch, item in part.items()}
-    return {patch: found[patch] for patch in sorted(found)}
+    return {patch: item for patch in sorted(found) if (item := found[patch]) is not None}
 
 
 def find_affected(bases: Bases, links: Links, changed: Iterable[int]) -> Affected:
@@ -52,10 +55,12 @@ def find_affected(bases: Bases, links: Links, changed: Iterable[int]) -> Affecte
     near = {other for patch in changed for other in links.neighbours.get(patch, ())}
     pairs = [(m, n) for m in sorted(near) for n in links.neighbours[m] if n in near]
     around = {other for patch in near for other in links.neighbours[patch]}
-    spaces = bases.spaces
-    traces = _fetch(bases, near, lambda patch: spaces[patch].basis.traces)
-    duals = _fetch(bases, around, lambda patch: (d := spaces[patch].duals) and d.skin)
-    return Affected(pairs, traces, {patch: d for patch, d in duals.items() if d is not None})
+    return Affected(
+        pairs,
+        _fetch(bases, near, lambda space: space.basis.traces),
+        _fetch(bases, around, lambda space: space.duals.skin if space.duals else None),
+        _fetch(bases, near, lambda space: r.skin if (r := space.basis.response) else None),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,17 +84,17 @@ class BlockRows:
                 terms[m][n, rank] = block
         return BlockRows(terms)
 
-    def as_operator(self, space: CoarseSpace) -> tuple[Halo, Blocks]:
-        """The view of coarse vectors that the rows read, and the map to it by their transpose.
+    def as_operator(self, space: CoarseSpace, columns: CoarseSpace) -> tuple[Halo, Blocks]:
+        """The view of ``columns`` that the rows of a space read, and their transpose's map to it.
 
         Collective. The blocks are not copied.
         """
         near = np.array(sorted({n for terms in self.terms.values() for n, _ in terms}), dtype=int)
-        halo = Halo(space.comm, space.num_owned, spans(space.starts[near], space.sizes[near]))
-        starts = dict(zip(near.tolist(), halo.locate(space.starts[near]).tolist(), strict=True))
-        sizes = space.sizes.tolist()
+        wanted = spans(columns.starts[near], columns.sizes[near])
+        halo = Halo(space.comm, columns.num_owned, wanted)
+        starts = dict(zip(near.tolist(), halo.locate(columns.starts[near]).tolist(), strict=True))
         parts = (
-            (block[: sizes[m], : sizes[n]], space.own[m].start, starts[n])
+            (block[: space.sizes[m], : columns.sizes[n]], space.own[m].start, starts[n])
             for m, terms in self.terms.items()
             for (n, _), block in terms.items()
         )

@@ -6,14 +6,25 @@ from functools import cached_property
 import numpy as np
 
 from ..._backend.parallel import anywhere
+from ..._backend.types import Indices
 from ..offline.bases import Bases
 from ..settings import Settings
 from . import Coupling
 from .blocks import find_affected
 from .coarse import CoarseSpace
 from .galerkin import Galerkin, GalerkinBlocks, project
+from .inlets import Inlets, find_inlets
 from .interface import Interface, Links
 from .least_squares import LeastSquares, Misfit
+
+
+def _edge_rows(bases: Bases) -> Indices:
+    bulk = np.zeros(bases.window.size, dtype=bool)
+    for space in bases.spaces.values():
+        bulk[space.patch.unknowns] = True
+    for space in bases.spaces.values():
+        bulk[space.patch.inlets] = False
+    return np.flatnonzero(~bulk)
 
 
 class Couplings:
@@ -24,6 +35,8 @@ class Couplings:
     Attributes:
         interface: The conditions.
         space: The coarse space of the whole bases.
+        edge: The rows of the window that are inlets, or that no patch solves for.
+        inlets: The inlets, if stored responses answer all loads in those rows.
         blocks: The Galerkin blocks, if ``with_galerkin`` or the settings call for them.
     """
 
@@ -50,22 +63,28 @@ class Couplings:
         self.interface: Interface = Interface(window, links, skins)
         traces = {patch: space.basis.traces for patch, space in bases.spaces.items()}
         self.space = CoarseSpace(window, links, traces)
-        if old and with_galerkin and not old.blocks:
+        self.edge = _edge_rows(bases)
+        self.inlets: Inlets | None = find_inlets(bases, links, self.edge)
+        if old and ((with_galerkin and not old.blocks) or bool(old.inlets) != bool(self.inlets)):
             old = None
         affected = find_affected(bases, links, changed if old else bases.spaces)
         self.blocks: GalerkinBlocks | None = None
         self._misfit: Misfit | None = None
         if with_galerkin:
-            self.blocks = project(self.interface, self.space, affected, old and old.blocks)
+            self.blocks = project(
+                self.interface, self.space, self.inlets, affected, old and old.blocks
+            )
         if settings.coupling != "galerkin":
             plain = settings.coupling == "paper"
-            self._misfit = Misfit(self.interface, self.space, plain, affected, old and old._misfit)
+            self._misfit = Misfit(
+                self.interface, self.space, plain, self.inlets, affected, old and old._misfit
+            )
 
     @cached_property
     def whole(self) -> Galerkin:
         """The Galerkin coupling of the whole bases, which is the best that they can do."""
         assert self.blocks
-        return Galerkin(self.interface, self.space, self.blocks.matrix, self._settings)
+        return Galerkin(self.interface, self.space, self.blocks, self._settings)
 
     def galerkin(self, sizes: Mapping[int, int]) -> Galerkin:
         """The Galerkin coupling of the first so many functions of each own patch."""
@@ -73,7 +92,7 @@ class Couplings:
         space = self.space.leading(sizes)
         if space.size == self.space.size:
             return self.whole
-        return Galerkin(self.interface, space, self.blocks.matrix, self._settings)
+        return Galerkin(self.interface, space, self.blocks, self._settings)
 
     def leading(self, sizes: Mapping[int, int]) -> Coupling:
         """The user's coupling of the same."""

@@ -13,6 +13,7 @@ from ..._backend.types import Floats
 from ..settings import Settings
 from .blocks import Affected, BlockRows
 from .coarse import CoarseSpace
+from .inlets import Defects, Inlets
 from .interface import Interface
 from .matrix import CoarseFactor
 from .options import coarse_options, is_for_any_factor, user_options
@@ -61,6 +62,8 @@ class Misfit:
     Attributes:
         weigh: From defects of the conditions to the misfit's rows.
         normal: The blocks of ``P^T P``.
+        inlets: Where responses answer all boundary data, the inlets.
+        loads: The blocks of ``P^T d`` for a unit load at each of those.
     """
 
     def __init__(
@@ -68,6 +71,7 @@ class Misfit:
         interface: Interface,
         whole: CoarseSpace,
         plain: bool,
+        inlets: Inlets | None,
         affected: Affected,
         old: "Misfit | None",
     ) -> None:
@@ -83,6 +87,11 @@ class Misfit:
         blocks = products(interface.links, side, side, pairs)
         blocks |= {(n, m): block.T for (m, n), block in blocks.items()}
         self.normal: BlockRows = (old.normal if old else BlockRows({})).replacing(whole, blocks)
+        blocks = (
+            inlets.blocks(interface.links, side, side.matrix, weighting, affected) if inlets else {}
+        )
+        self.inlets = inlets
+        self.loads: BlockRows = (old.loads if old else BlockRows({})).replacing(whole, blocks)
 
     def forward(self, skins: Floats) -> Floats:
         """The rows for owned skin vectors."""
@@ -111,6 +120,7 @@ class LeastSquares:
         self._steps = 0  # how many solves with the factor are enough; zero if none are known to be
         if not space.size:
             return
+        self._from_inlets = misfit.inlets and misfit.inlets.operator(misfit.loads, space)
         # How close the coefficients must come to the exact minimiser.
         accuracy = 1e-11 if settings.sampler == "full" else min(2e-9, (settings.tol or 1) / 100)
         normal = misfit.normal.assemble(space)
@@ -148,12 +158,15 @@ class LeastSquares:
     def _normal(self, coefficients: Floats) -> Floats:
         return self._adjoint(self._forward(coefficients))
 
-    def solve(self, defects: Floats) -> Floats:
-        """Map defects of the conditions, (count, rows), to owned coefficients."""
+    def solve(self, defects: Defects) -> Floats:
+        """Map defects of the conditions to owned coefficients."""
         self.iterations = 0
         if not self.space.size:
-            return np.empty((len(defects), 0))
-        d = self._misfit.weigh(defects)
+            return np.empty((len(defects.rows), 0))
+        if self._steps == 1 and self._from_inlets and defects.inlets is not None:
+            self.iterations = 1
+            return self._factor.solve(self._from_inlets(defects.inlets))
+        d = self._misfit.weigh(defects.rows)
         if not self._steps:
             return np.array([self._lsqr(column) for column in d])
         c = self._factor.solve(self._adjoint(d))

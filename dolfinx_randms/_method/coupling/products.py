@@ -24,10 +24,17 @@ def entries_of(links: Links, patches: Mapping[int, object]) -> Indices:
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """One factor of a product: sparse rows on skin vectors, applied to functions on each skin."""
+    """One factor of a product: sparse rows on skin vectors, applied to functions on each skin.
+
+    Attributes:
+        matrix: The rows.
+        functions: Those of each patch, (functions, entries).
+        offsets: Terms to add for some patches, as lists of rows, functions and values.
+    """
 
     matrix: sp.csc_matrix
     functions: Mapping[int, Floats]
+    offsets: Mapping[int, tuple[Indices, Indices, Floats]] | None = None
 
     def image(self, patch: int, entries: slice, places: Indices) -> tuple[Indices, Floats]:
         """The rows that read a patch, and their values for its functions, (rows, functions).
@@ -41,7 +48,11 @@ class Side:
         rows = np.sort(listed[places[listed] == ordinals])
         places[rows] = ordinals[: len(rows)]
         arrays = self.matrix.data[stored], places[listed], starts - starts[0]
-        return rows, sp.csc_matrix(arrays, (len(rows), len(starts) - 1)) @ self.functions[patch].T
+        values = sp.csc_matrix(arrays, (len(rows), len(starts) - 1)) @ self.functions[patch].T
+        if self.offsets and patch in self.offsets:
+            where, functions, terms = self.offsets[patch]
+            values[places[where], functions] += terms
+        return rows, values
 
 
 def _colours(links: Links, patches: Mapping[int, object]) -> dict[int, int]:
@@ -61,7 +72,8 @@ def _models(
     Both have the same functions, and the same sparse matrix ``left^T right`` between them. That is
     confirmed row by row, by its product with a random vector (Freivalds, 1977).
     """
-    if len({id(functions) for functions in right.functions.values()}) == len(right.functions):
+    distinct = {id(functions) for functions in right.functions.values()}
+    if right.offsets is not None or len(distinct) == len(right.functions):
         return {}
     colours, entries = _colours(links, right.functions), entries_of(links, right.functions)
     sizes = [functions.shape[1] for functions in right.functions.values()]

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backend import native, products
-from ..._backend.linalg import distinct
 from ..._backend.types import Floats, Indices
 from ..coupling.interface import Interface
 from ..offline.bases import LocalSpace
@@ -68,15 +67,17 @@ class Expansion:
     def __init__(self, interface: Interface, spaces: Sequence[LocalSpace]) -> None:
         """Take the spaces in the order that all layers keep. Twins should follow one another."""
         self._halo, self._shares, self._spaces = interface.window.halo, interface.shares, spaces
-        targets, shared, self._room = [], [np.arange(0)], 0
+        targets, written, self._room = [], np.zeros(self._halo.size, dtype=bool), 0
+        self._later = []
         for space in spaces:
-            patch = space.patch
-            shared.append(patch.dofs[patch.num_own :])
-            shares = self._shares[interface.links.slices[patch.number].stop - len(shared[-1]) :]
-            arrays = map(native.address, (*patch.ascending, shares))
+            patch, shared = space.patch, space.patch.dofs[space.patch.num_own :]
+            shares = self._shares[interface.links.slices[patch.number].stop - len(shared) :]
+            self._later.append(written.take(shared))
+            written[shared] = True
+            arrays = map(native.address, (*patch.ascending, shares, self._later[-1]))
             targets.append((len(patch.dofs), patch.num_own, *arrays))
             self._room = max(self._room, len(patch.dofs) + 16, len(space.basis.traces))
-        self._targets, self._shared = products.table(targets), distinct(np.concatenate(shared))
+        self._targets = products.table(targets)
         self._scratch = np.empty(2 * _TALL * self._room + 8)
 
     def __call__(self, layers: Sequence[Layer], x: Floats) -> None:
@@ -86,8 +87,6 @@ class Expansion:
         """
         in_place = self._halo.comm.size == 1 and x.flags.c_contiguous
         view = x if in_place else np.zeros((len(x), self._halo.size))
-        for vector in view if in_place else ():
-            vector[self._shared] = 0
         coefficients = [products.contiguous(layer.coefficients) for layer in layers]
         table = products.table(
             (*map(native.address, (layer.functions.blocks, layer.functions.starts, z)), z.shape[1])

@@ -288,7 +288,7 @@ class Memory:
             The solution, and what the probes see of those errors.
         """
         online, dropped = self._online, np.zeros(len(self._coarse))
-        kinds = [True] * self._at_inlets + [False] * anywhere(online.comm, loads.in_bulk)
+        kinds = [True] * self._at_inlets + [False] * loads.in_bulk
         if not kinds or not self.capacity:
             return online.particular(loads, online.solve_locally(loads)), dropped
         skins, layers = online.new_skins(1), []

@@ -1,7 +1,4 @@
-"""Particular solutions: from the stored responses, or from a solve on the buffered patch.
-
-Each function here adds its solutions on the skins to owned skin vectors, and returns a layer.
-"""
+"""Particular solutions: from the stored responses, or from a solve on the buffered patch."""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,43 +7,49 @@ import numpy as np
 from ..._backend.products import Blocks
 from ..._backend.types import Floats, Indices
 from ..coupling.interface import Links
-from ..offline.bases import LocalSpace
+from ..offline.bases import Bases, LocalSpace
 from ..offline.precision import Stored
 from .expansion import Functions, Layer
 
 
 class Responses:
-    """The stored responses of all patches. The coefficients are the loads, then the bands'."""
+    """The stored responses of all patches. The coefficients are the loads, then the bands'.
 
-    def __init__(self, links: Links, spaces: Sequence[LocalSpace]) -> None:
-        stored = [space for space in spaces if space.basis.response]
+    Attributes:
+        skins: The map from the loads to owned skin vectors.
+    """
+
+    def __init__(self, links: Links, bases: Bases) -> None:
+        stored = [space for space in bases.spaces.values() if space.basis.response]
         inlets = [space.patch.inlets for space in stored]
         self._inlets = np.concatenate([np.arange(0), *inlets])
         self._scales = np.repeat([space.scale for space in stored], [len(i) for i in inlets])
         start, size = 0, len(self._inlets)
-        skins, lefts, parts = [], [], []
-        for space in spaces:
-            parts.append(patch_parts := list[tuple[Stored, int, int, int]]())
+        skins, lefts, parts = [], [], dict[int, list[tuple[Stored, int, int, int]]]()
+        for patch, space in bases.spaces.items():
+            parts[patch] = []
             if not (response := space.basis.response):
                 continue
-            skins.append((response.skin, start, links.own[space.patch.number].start))
+            skins.append((response.skin, start, links.own[patch].start))
             for band in response.bands:
                 rank = len(band.right.values)
-                patch_parts.append(
+                parts[patch].append(
                     (band.right, rank, start if band.left is None else size, band.start)
                 )
                 if band.left is not None:
                     lefts.append((band.left, start, size))
                     size += rank
             start += len(response.skin)
-        self._functions = Functions.of(parts, size)
+        self._functions = Functions.of([parts[s.patch.number] for s in bases.by_family()], size)
         self._lefts = Blocks(lefts, (start, size))
-        self._skins = Blocks(skins, (start, links.halo.owned.stop - links.halo.owned.start))
+        self.skins = Blocks(skins, (start, links.halo.owned.stop - links.halo.owned.start))
 
-    def __call__(self, view: Floats, skins: Floats) -> Layer:
-        """Answer the loads at the inlets, of right-hand sides in window numbering."""
-        loads = view.take(self._inlets, axis=1) / self._scales
-        self._skins.combine(loads, skins)
+    def loads(self, view: Floats) -> Floats:
+        """The loads at the inlets, by ascending patch, of right-hand sides in window numbering."""
+        return view.take(self._inlets, axis=1) / self._scales
+
+    def layer(self, loads: Floats) -> Layer:
+        """The responses to those."""
         coefficients = self._lefts.combine(loads)
         coefficients[:, : loads.shape[1]] = loads
         return Layer(self._functions, coefficients)
@@ -71,7 +74,7 @@ def unanswered(
 def add_solved(
     links: Links, spaces: Sequence[LocalSpace], solved: Mapping[int, Floats], skins: Floats
 ) -> Layer:
-    """Take solutions on some patches, (count, the patch's dofs)."""
+    """Take solutions on some patches, (count, the patch's dofs), and add them to ``skins``."""
     count, parts = len(skins), list[list[tuple[Stored, int, int, int]]]()
     exact = np.zeros(count)
     for space in spaces:

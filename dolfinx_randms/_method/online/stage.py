@@ -7,12 +7,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..._backend import linalg
-from ..._backend.parallel import collective
+from ..._backend.parallel import anywhere, collective
 from ..._backend.products import contiguous, count_nonzero
-from ..._backend.types import Floats, Indices
+from ..._backend.types import Floats
 from ..coupling import Coupling
 from ..coupling.coarse import CoarseSpace
 from ..coupling.couplings import Couplings
+from ..coupling.inlets import Defects
 from ..offline.bases import Bases
 from .expansion import Expansion, Functions, Layer
 from .particular import Responses, add_solved, unanswered
@@ -28,7 +29,7 @@ class Loads:
     Attributes:
         view: They, in window numbering.
         prescribed: Their values at the owned fixed dofs.
-        in_bulk: Whether on this rank they load any unknown that is not an inlet.
+        in_bulk: Whether on any rank they load an unknown that is not an inlet.
     """
 
     view: Floats
@@ -43,22 +44,12 @@ class Particular:
     Attributes:
         loads: Their right-hand sides.
         layers: Their values.
-        defects: What they leave of the interface conditions, (count, rows).
+        defects: What they leave of the interface conditions.
     """
 
     loads: Loads
     layers: list[Layer]
-    defects: Floats
-
-
-def _edge_rows(bases: Bases) -> Indices:
-    """The rows of the window that no patch solves for, or that are inlets."""
-    bulk = np.zeros(bases.window.size, dtype=bool)
-    for space in bases.spaces.values():
-        bulk[space.patch.unknowns] = True
-    for space in bases.spaces.values():
-        bulk[space.patch.inlets] = False
-    return np.flatnonzero(~bulk)
+    defects: Defects
 
 
 class Online:
@@ -72,18 +63,14 @@ class Online:
     def __init__(
         self, bases: Bases, couplings: Couplings, coupling: Coupling, solvers: Solvers
     ) -> None:
-        self.bases, self.couplings, self.coupling, self.solvers = (
-            bases,
-            couplings,
-            coupling,
-            solvers,
-        )
+        self.bases, self.couplings, self.coupling = bases, couplings, coupling
+        self.solvers = solvers
         self.window, self.comm = bases.window, bases.window.comm
         self.spaces, self.links = bases.by_family(), couplings.interface.links
-        self._responses = Responses(self.links, self.spaces)
+        self._responses = Responses(self.links, bases)
         self._expansion = Expansion(couplings.interface, self.spaces)
         self._functions: WeakKeyDictionary[CoarseSpace, Functions] = WeakKeyDictionary()
-        self._fixed, self._edge = np.flatnonzero(self.window.system.fixed), _edge_rows(bases)
+        self._fixed, self._edge = np.flatnonzero(self.window.system.fixed), couplings.edge
         self._edge_fluxes = np.flatnonzero(np.isin(self.links.flux_dofs, self._edge))
         self._unstored = [
             s for s in self.spaces if len(s.patch.inlet_rows) and not s.basis.response
@@ -93,7 +80,7 @@ class Online:
         """Look at right-hand sides, (count, owned dofs). Boundary data takes one pass over them."""
         view = contiguous(self.window.halo.gather(b))
         edge = view.take(self._edge, axis=1)
-        in_bulk = count_nonzero(view) > count_nonzero(edge)
+        in_bulk = anywhere(self.comm, count_nonzero(view) > count_nonzero(edge))
         with collective(self.comm):
             if not np.isfinite(view if in_bulk else edge).all():
                 raise ValueError(
@@ -102,7 +89,7 @@ class Online:
         return Loads(view, b.take(self._fixed, axis=1), in_bulk)
 
     def solve_locally(self, loads: Loads, keep: bool = True) -> dict[int, Floats]:
-        """Solve on each patch for what its stored response leaves. ``keep`` keeps the factors."""
+        """Solve on each patch for what its response leaves. ``keep`` keeps the factors."""
         solved = {}
         with collective(self.comm):
             for space in self.spaces if loads.in_bulk else self._unstored:
@@ -116,18 +103,24 @@ class Online:
 
     def particular(self, loads: Loads, solved: Mapping[int, Floats]) -> Particular:
         """Join the stored responses with local solutions for the rest."""
+        if not solved:
+            return self.complete(loads, [], None)
         skins = self.new_skins(len(loads.view))
-        layers = [add_solved(self.links, self.spaces, solved, skins)] if solved else []
-        return self.complete(loads, layers, skins)
+        return self.complete(loads, [add_solved(self.links, self.spaces, solved, skins)], skins)
 
-    def complete(self, loads: Loads, layers: Sequence[Layer], skins: Floats) -> Particular:
-        """Add the stored responses to layers that answer all other loads, and to their skins."""
-        layers = [self._responses(loads.view, skins), *layers]
-        defects = self.couplings.interface.defects(skins)
-        dofs = self.links.flux_dofs
-        rows = slice(len(dofs)) if loads.in_bulk else self._edge_fluxes
-        defects[:, rows] += loads.view.take(dofs[rows], axis=1)
-        return Particular(loads, layers, defects)
+    def complete(self, loads: Loads, layers: Sequence[Layer], skins: Floats | None) -> Particular:
+        """Add the stored responses to layers that answer all other loads, and have these skins."""
+        inlets = self._responses.loads(loads.view)
+
+        def defects() -> Floats:
+            sums = self._responses.skins.combine(inlets, skins)
+            found, dofs = self.couplings.interface.defects(sums), self.links.flux_dofs
+            rows = slice(len(dofs)) if loads.in_bulk else self._edge_fluxes
+            found[:, rows] += loads.view.take(dofs[rows], axis=1)
+            return found
+
+        only = inlets if self.couplings.inlets and not loads.in_bulk else None
+        return Particular(loads, [self._responses.layer(inlets), *layers], Defects(defects, only))
 
     def layers(
         self, particular: Particular, space: CoarseSpace, coefficients: Floats
