@@ -62,6 +62,8 @@ class System:
         flux: What ``flux_tol`` measures, if the equation has such a thing.
         singular: The user's matrix, if ``A`` is a regular stand-in with one of its solutions.
         project: Takes that matrix's null space out of a block of owned vectors. Collective.
+        reach: Gives the share of the domain's width beyond which the equation, as it now stands,
+            acts as its adjoint does. Collective.
     """
 
     V: fem.FunctionSpace
@@ -76,3 +78,4 @@ class System:
     flux: Flux | None = None
     singular: PETSc.Mat | None = None
     project: Callable[[Floats], Floats] = lambda vectors: vectors
+    reach: Callable[[], float] = lambda: 1.0

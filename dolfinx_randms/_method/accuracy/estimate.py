@@ -106,8 +106,9 @@ class Estimator:
         self._floor = EPSILON * np.sqrt(sums / len(couplings.space.sizes))
         # The bases solve the equations, not their adjoints. Where those differ, the duals may miss
         # what a defect does beyond the buffer, on as many patches as it can cross.
-        across = len(couplings.space.sizes) ** (1 / bases.window.system.V.mesh.topology.dim)
-        self.doubt = 1.0 if bases.window.symmetric else 2 + across
+        system = bases.window.system
+        across = len(couplings.space.sizes) ** (1 / system.V.mesh.topology.dim)
+        self.doubt = 1.0 if bases.window.symmetric else 2 + across * min(system.reach(), 1)
 
     def _find_gains(self, bases: Bases) -> Floats:
         """The squared errors for unit white noise in a patch's values and in its equations.
