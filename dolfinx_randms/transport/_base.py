@@ -141,6 +141,7 @@ class TransportProblem(Problem):
             smoother=self._smoother(),
             row_scale=self._row_scale(),
             full_at_inlets=self._full_at_inlets,
+            reach=self._operator.reach,
         )
 
     def _reassemble(self, cells: Mask) -> None:

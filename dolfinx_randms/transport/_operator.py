@@ -20,6 +20,7 @@ from .._layout.partition import num_owned_cells
 from . import _forms
 
 _CHUNK = 2**19  # matrix entries expanded at a time
+_FREE_PATHS = 3  # after so many, a twentieth of the light still has its heading
 
 
 def require_room(Q: fem.FunctionSpace, count: int) -> None:
@@ -74,6 +75,7 @@ class Operator:
         self._omega = _forms.direction(Q.mesh)
         self._streaming = fem.form(_forms.streaming(Q, self._omega))
         self._masses = [fem.form(_forms.mass(Q, section)) for section in sections]
+        self._volume = fem.form(_forms.load(Q, fem.Constant(Q.mesh, PETSc.ScalarType(1))))
         self._nodes = np.sort(Q.dofmap.list[: num_owned_cells(Q.mesh)])  # (owned cells, nodes)
         self._first = Q.dofmap.index_map.local_range[0]
         self.A = PETSc.Mat().create(Q.mesh.comm)
@@ -142,6 +144,27 @@ class Operator:
         """How fast each kernel makes light forget its heading along x. Not collective."""
         v = self._velocities[0]
         return np.array([v @ self._collisions(r) @ v for r in self.rates]) / (self._weights @ v**2)
+
+    def depths(self, rates: Floats) -> Floats:
+        """The cross sections' integrals over each owned cell, (2, cells). Not collective.
+
+        Scattering is multiplied by its kernel's entry in ``rates``. In a slab, these are the
+        optical depths.
+        """
+        scattering, absorption = (
+            (mass @ np.ones(mass.shape[1]))[self._nodes].sum(axis=1)
+            for mass in (self.scattering, self.absorption)
+        )
+        return np.array([scattering * rates[self._layers], absorption])
+
+    def reach(self) -> float:
+        """The share of the domain's width that light can cross before it forgets its heading."""
+        mesh = self._Q.mesh
+        volumes = _forms.vector(self._volume, self._Q).real[self._nodes].sum(axis=1)
+        sections = self.depths(self.turning_rates()).sum(axis=0) / volumes
+        thinnest = mesh.comm.allreduce(sections.min(initial=np.inf), op=min)
+        width = mesh.comm.allreduce(volumes.sum()) ** (1 / mesh.topology.dim)
+        return float(_FREE_PATHS / max(thinnest * width, _FREE_PATHS))
 
     def update(self, changed: Mask) -> None:
         """Bring some local cells up to date with the cross sections."""

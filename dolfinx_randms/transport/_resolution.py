@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from .._backend import linalg
 from .._backend.parallel import anywhere, reduce_array
-from .._backend.types import Floats, Indices
+from .._backend.types import Floats
 from .._problem.report import ToleranceWarning
 from ._operator import Operator
 from ._rays import Beam
@@ -20,21 +20,12 @@ _ALLOWED = 0.01  # the relative error from thick cells that passes in silence
 _REFINE = "Use more cells or a higher degree."
 
 
-def _depths(Q: fem.FunctionSpace, operator: Operator, layers: Indices, rates: Floats) -> Floats:
-    """Each owned cell's optical depths, (2, cells): to scattering at ``rates``, and absorption."""
-    scattering, absorption = (
-        (mass @ np.ones(mass.shape[1]))[Q.dofmap.list[: len(layers)]].sum(axis=1)
-        for mass in (operator.scattering, operator.absorption)
-    )
-    return np.array([scattering * rates[layers], absorption])
-
-
-def decay_error(Q: fem.FunctionSpace, operator: Operator, layers: Indices) -> float:
+def decay_error(Q: fem.FunctionSpace, operator: Operator) -> float:
     """About the relative error that the cells leave in diffuse light that crosses. Collective.
 
     The slowest mode decays as diffusion predicts, but no faster than light that flies straight.
     """
-    turning, absorption = _depths(Q, operator, layers, operator.turning_rates())
+    turning, absorption = operator.depths(operator.turning_rates())
     total, degree = turning + absorption, Q.ufl_element().degree
     decay = np.minimum(total, np.sqrt(np.abs(3 * absorption * total)))
     sums = np.sum([decay ** (2 * degree + 2), turning**2, turning], axis=1)
@@ -43,9 +34,9 @@ def decay_error(Q: fem.FunctionSpace, operator: Operator, layers: Indices) -> fl
     return float(_PADE[degree] * powers + (degree == 0) * 0.75 * squares / (depth + 4 / 3))
 
 
-def beam_error(Q: fem.FunctionSpace, operator: Operator, layers: Indices, beam: Beam) -> float:
+def beam_error(Q: fem.FunctionSpace, operator: Operator, beam: Beam) -> float:
     """The error that the cells leave in the flux that a beam carries across. Collective."""
-    depth = Q.mesh.comm.allreduce(_depths(Q, operator, layers, beam.rates.sum(axis=1)).sum())
+    depth = Q.mesh.comm.allreduce(operator.depths(beam.rates.sum(axis=1)).sum())
     return float(abs(beam.transmitted - beam.entered * np.exp(-depth / abs(beam.cosine))))
 
 

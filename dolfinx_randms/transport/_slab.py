@@ -228,7 +228,7 @@ class SlabProblem(TransportProblem):
     def _limits(self, uh: fem.Function, side: str, total: float | None) -> _resolution.Limits:
         """The errors at a face: in the intensity, or in the flux as a share of ``total``."""
         comm, lighting, settings = self._Q.mesh.comm, self._lighting, self._chosen
-        slab = self._Q, self._operator, self._layers
+        slab = self._Q, self._operator
         far = "left" if side == "right" else "right"
         brightest = comm.allreduce(np.abs(self._intensity(uh)).max(initial=0), op=MPI.MAX)
         noise = brightest * (settings.tol or (1e-9 if settings.sampler == "full" else DEFAULT_TOL))

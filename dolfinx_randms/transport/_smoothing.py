@@ -31,7 +31,7 @@ def _matern(points: Floats, length: float) -> Floats:
 def plane_smoother(boundary: Boundary, directions: Floats) -> Callable[[Floats], Floats]:
     """Average noise over nearby positions, and then over nearby directions."""
     points, node = np.unique(boundary.points, axis=0, return_inverse=True)
-    across = _matern(points, (np.linalg.norm(np.ptp(points, axis=0)) or 1) / 3)
+    across = _matern(points, (np.linalg.norm(np.ptp(points, axis=0)) or 1) / 6)
     around, where = _matern(directions.T, 3.0), (node.ravel(), boundary.components)
 
     def smooth(noise: Floats) -> Floats:
