@@ -57,11 +57,15 @@ def _check_mesh(mesh: Any) -> None:
 
 
 def _default_patches(mesh: Mesh) -> Patches:
-    """Small patches, because a cell has many unknowns and a local factor grows fast. Collective."""
+    """Small patches, because a cell has many unknowns and a local factor grows fast. Collective.
+
+    Even in thick cells, two layers of buffer leave errors near the default tolerance that more
+    samples hardly reduce. Three layers leave a fifth of that, with half the samples.
+    """
     squares = mesh.topology.index_map(2).size_global
     if mesh.topology.cell_name() == "triangle":
         squares /= 2
-    return create_patches(mesh, max(1, round(squares**0.5 / 8)) ** 2, buffer=2)
+    return create_patches(mesh, max(1, round(squares**0.5 / 8)) ** 2, buffer=3)
 
 
 class PlaneProblem(TransportProblem):
