@@ -30,8 +30,9 @@ def require_room(Q: fem.FunctionSpace, count: int) -> None:
     what = f"The matrix, which links all {count} ordinates in each cell,"
     advice = "Use fewer ordinates or cells, or a lower degree."
     entry = np.dtype(PETSc.ScalarType).itemsize + np.dtype(PETSc.IntType).itemsize
-    # The second term is the work space for the kernel and for one cell.
-    resources.require_memory(Q.mesh.comm, entry * entries + 64 * (width * count) ** 2, what, advice)
+    copies = 1 if Q.mesh.comm.size == 1 else 2  # in parallel, ranks fetch their patches' rows
+    work = 64 * (width * count) ** 2  # for the kernel, and for one cell
+    resources.require_memory(Q.mesh.comm, copies * entry * entries + work, what, advice)
     with collective(Q.mesh.comm):
         if entries > np.iinfo(PETSc.IntType).max:
             raise MemoryError(
