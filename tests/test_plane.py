@@ -3,6 +3,7 @@
 import itertools
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import dolfinx
 import matplotlib.pyplot as plt
@@ -258,6 +259,72 @@ def test_tolerance_and_balance(kind, knudsen, options):
     assert relative_error(uh, reference) <= tol
     assert imbalance(plane.balance(uh)) <= tol
     assert imbalance(plane.balance(reference)) <= 1e-10
+
+
+@pytest.mark.parametrize("degree", [0, 1, 2])
+def test_tolerance_in_a_void(degree):
+    """A narrow beam crosses all patches, and no basis of low rank holds it."""
+    domain, tags = box(12)
+    plane = PlaneProblem(
+        domain,
+        ordinates=S4,
+        scattering=0,
+        inflow={LEFT: lambda x, omega: (abs(x[1] - 0.2) < 0.1) * (omega[1] > 0)},
+        walls={TOP: mirror()},
+        facet_tags=tags,
+        degree=degree,
+        patches=rms.create_patches(domain, (4, 4), 1),
+    )
+    uh = plane.solve()
+    assert relative_error(uh, plane.solve_fine()) <= 1e-4
+    assert imbalance(plane.balance(uh)) <= 1e-4
+
+
+def test_a_thick_medium_needs_no_corrections_until_a_channel_opens():
+    domain = box(32)[0]
+    scattering = cellwise(domain, lambda x: 10 ** (np.sin(9 * x[0] + 5 * x[1] ** 2) / 2))
+    plane = PlaneProblem(domain, ordinates=S2, scattering=scattering, knudsen=2**-7)
+    plane.inflow = lambda x, omega: np.exp(3 * x[0]) * (2 + omega[1])
+    assert relative_error(plane.solve(), plane.solve_fine()) <= 1e-4
+    assert plane.report.corrections == 0
+    x, y, _ = midpoints(domain).T
+    scattering.x.array[abs(x - y) < 0.1] = 0
+    plane.inflow = lambda x, omega: (x[0] + x[1] < 0.1) * 1.0
+    assert relative_error(plane.solve(), plane.solve_fine()) <= 1e-4
+    assert 0 < plane.report.num_resampled < plane.patches.num_patches
+
+
+@pytest.mark.parametrize("kind", ["quadrilateral", "triangle"])
+def test_a_lattice_is_sampled_once_for_each_kind_of_place(kind):
+    domain = box(40, kind=kind)[0]
+    absorption = cellwise(domain, lambda x: (abs(5 * x[:2] % 1 - 0.5) < 0.25).all(axis=0))
+    plane = PlaneProblem(
+        domain, ordinates=S2, absorption=absorption, knudsen=2**-7, inflow=lambda x, omega: x[0]
+    )
+    assert relative_error(plane.solve(), plane.solve_fine()) <= 1e-4
+    # Four corners, four sides and the inside.
+    assert (plane.patches.num_patches, plane.report.num_distinct_patches) == (25, 9)
+    absorption.x.array[(abs(midpoints(domain)[:, :2] - 0.5) < 0.025).all(axis=1)] = 5
+    assert relative_error(plane.solve(), plane.solve_fine()) <= 1e-4
+    assert (plane.report.num_resampled, plane.report.num_distinct_patches) == (1, 10)
+
+
+@pytest.mark.parametrize("knudsen", [1, 2**-7])
+def test_a_checked_batch_meets_the_tolerance_in_each_column(knudsen):
+    domain, arguments = uneven(12, ordinates=S2, knudsen=knudsen)
+    plane = PlaneProblem(domain, patches=rms.create_patches(domain, (4, 4), 1), **arguments)
+    shape = (plane.A.getSizes()[0], (None, 3))
+    exact = PETSc.Mat().createDense(shape, comm=WORLD).setUp()
+    values = exact.getDenseArray()
+    values[:, 0] = plane.solve_fine().x.array[: len(values)]
+    values[:, 1:] = np.random.default_rng(WORLD.rank).random((len(values), 2)) * [1e-9, 1e9]
+    exact.assemble()
+    x = exact.duplicate()
+    plane.apply(plane.A.matMult(exact), x, check=True)
+    gaps, sizes = (
+        WORLD.allreduce((abs(v) ** 2).sum(axis=0)) for v in (x.getDenseArray() - values, values)
+    )
+    assert (np.sqrt(gaps / sizes) <= 1e-4).all()
 
 
 @pytest.mark.parametrize("coupling", ["lsqr", "paper"])

@@ -106,6 +106,20 @@ def test_a_bare_inflow_lights_the_open_faces_alone(wall):
     np.testing.assert_allclose(slab.solve().x.array, 2, rtol=1e-4)
 
 
+def test_periodic_layers_share_one_basis():
+    domain = interval(96, 1)
+    slab = SlabProblem(
+        domain,
+        ordinates=transport.gauss_ordinates(8),
+        scattering=rms.media.from_array(domain, np.tile([30.0, 100.0], 12)),
+        absorption=0.5,
+        beam=0.5,
+        patches=rms.create_patches(domain, 12),
+    )
+    assert relative_error(slab.solve(), slab.solve_fine()) <= 1e-4
+    assert slab.report.num_distinct_patches == 3  # the two ends, and all between
+
+
 def test_inflow_by_side_is_read_at_each_solve():
     slab = layer(1, 1, cells=30, inflow={"left": 1.0})
     left = slab.transmittance(slab.solve())
