@@ -1,11 +1,11 @@
 """Time transport in the plane against MUMPS, and against GMRES with sweeps.
 
-    python benchmarks/plane.py [--cells 104] [--knudsen 0.00390625] [--output FOLDER]
+    python benchmarks/plane.py [--cells 128] [--knudsen 0.00390625] [--output FOLDER]
 
 Run it on one rank of an idle machine. Each solver gets a fresh process, so that the peak memory is
 its own. Set-up includes assembly. Our query is a whole `solve()`, with its load and its check of
 `tol`. The others get the load for nothing, and GMRES stops as soon as its true error is as low as
-ours. It prints a Markdown table, and with --output writes it to plane.md.
+ours. It prints two Markdown tables, and with --output writes them to plane.md.
 """
 
 import argparse
@@ -161,7 +161,7 @@ class Sweeps:
         A = PETSc.Mat().createPython(self.scattering.shape, self, comm=PETSc.COMM_SELF)
         # Restarts would cripple plain GMRES, and these vectors are short.
         self.ksp = peers.create(
-            A, ksp_type="gmres", pc_type="none", ksp_gmres_restart=300, ksp_rtol=1e-14
+            A, ksp_type="gmres", pc_type="none", ksp_gmres_restart=300, ksp_max_it=MAX_SWEEPS
         )
 
     @staticmethod
@@ -206,29 +206,33 @@ class Sweeps:
         scattered = self.weights @ self.sweep(self.scattering @ mean) / (4 * np.pi)
         y.array_w[:] = self.accelerate(mean - scattered)
 
-    def solve(self, b: np.ndarray, count: int) -> np.ndarray:
-        """The fine system's solution after some iterations."""
-        loads = (b.reshape(-1, len(self.weights)) / self.weights).T
-        first, mean = self.load.duplicate(), self.load.duplicate()
-        first.array_w[:] = self.accelerate(self.weights @ self.sweep(loads) / (4 * np.pi))
-        self.ksp.setTolerances(max_it=count)
-        self.ksp.solve(first, mean)
-        return self.sweep(loads + self.scattering @ mean.array_r.real).T.ravel()
+    def solve(self, b: np.ndarray, exact: np.ndarray, target: float) -> tuple[float, int, float]:
+        """Iterate until the true error meets a target, or up to the limit.
 
-    def iterations(self, b: np.ndarray, exact: np.ndarray, target: float) -> int:
-        """The fewest iterations that reach an error, or the limit."""
+        Returns:
+            The seconds, without those spent on watching the error; the iterations; the error.
+        """
+        start, watching = time.perf_counter(), []
         loads = (b.reshape(-1, len(self.weights)) / self.weights).T
+
+        def intensity(mean: PETSc.Vec) -> np.ndarray:
+            return self.sweep(loads + self.scattering @ mean.array_r.real).T.ravel()
 
         def is_done(ksp: PETSc.KSP, count: int, _: float) -> bool:
-            if not count or count % (1 + count // 50):
+            if not count or count % (1 + count // 30):
                 return False
-            mean = ksp.buildSolution().array_r.real
-            return error(self.sweep(loads + self.scattering @ mean).T.ravel(), exact) <= target
+            begun = time.perf_counter()
+            reached = error(intensity(ksp.buildSolution()), exact)
+            watching.append(time.perf_counter() - begun)
+            return reached <= target
 
+        first, mean = self.load.duplicate(), self.load.duplicate()
+        first.array_w[:] = self.accelerate(self.weights @ self.sweep(loads) / (4 * np.pi))
         self.ksp.setConvergenceTest(is_done)
-        self.solve(b, MAX_SWEEPS)
-        self.ksp.setConvergenceTest(None)
-        return self.ksp.getIterationNumber()
+        self.ksp.solve(first, mean)
+        x = intensity(mean)
+        spent = time.perf_counter() - start - sum(watching)
+        return spent, self.ksp.getIterationNumber(), error(x, exact)
 
 
 def run_sweeps(medium: Medium, folder: Path, accelerated: bool) -> Row:
@@ -238,13 +242,10 @@ def run_sweeps(medium: Medium, folder: Path, accelerated: bool) -> Row:
     row: Row = {"set-up": time.perf_counter() - start}
     ours = json.loads((folder / "ours.json").read_text())
     for kind in KINDS:
-        results = []
-        for query in range(QUERIES if accelerated else 1):
-            b, exact = np.load(folder / f"{kind}{query}.npy")
-            count = sweeps.iterations(b, exact, max(ours[kind]["error"], 1e-10))
-            start = time.perf_counter()
-            x = sweeps.solve(b, count)
-            results.append((time.perf_counter() - start, count, error(x, exact)))
+        results = [
+            sweeps.solve(*np.load(folder / f"{kind}{query}.npy"), max(ours[kind]["error"], 1e-10))
+            for query in range(QUERIES if accelerated else 1)
+        ]
         times, counts, errors = np.transpose(results)
         row[kind] = {"seconds": np.median(times), "memory": peak(), "error": errors.max()}
         row[kind]["iterations"] = counts.max()
@@ -276,15 +277,35 @@ def table(rows: dict[str, Row]) -> str:
     return "\n".join(lines)
 
 
+def ratios(rows: dict[str, Row]) -> str:
+    """Each peer's cost over ours in Markdown, and after how many queries our set-up is repaid."""
+    lines = [
+        "| Peer over ours | Set-up | Peak memory | New inflow | New source "
+        "| Inflows that repay our set-up |",
+        "|---" * 6 + "|",
+    ]
+    costs = {
+        name: np.array(
+            [row["set-up"], row["inflow"]["memory"], *(row[kind]["seconds"] for kind in KINDS)]
+        )
+        for name, row in rows.items()
+    }
+    ours = costs.pop("ours")
+    for name, theirs in costs.items():
+        ahead, _, saved, _ = theirs - ours
+        repaid = f"{max(np.ceil(-ahead / saved), 0):.0f}" if saved > 0 else "none"
+        lines.append(f"| {name} | {' | '.join(f'{r:.3g}' for r in theirs / ours)} | {repaid} |")
+    return "\n".join(lines)
+
+
 def main() -> None:
     """Run each solver in a process of its own, or be that process."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cells", type=int, default=104, help="cells a side")
+    parser.add_argument("--cells", type=int, default=128, help="cells a side")
     parser.add_argument("--order", type=int, default=4, help="of the level-symmetric ordinates")
     parser.add_argument("--knudsen", type=float, default=2**-8, help="the Knudsen number")
-    parser.add_argument(
-        "--orderings", nargs="+", default=["AMF", "METIS"], choices=peers.MUMPS_ORDERINGS
-    )
+    # Of MUMPS's orderings, METIS is the fastest and the leanest here from about 70 cells a side.
+    parser.add_argument("--orderings", nargs="+", default=["METIS"], choices=peers.MUMPS_ORDERINGS)
     parser.add_argument("--output", type=Path, help="a folder for plane.md")
     parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
@@ -301,16 +322,10 @@ def main() -> None:
         for name in direct + [name for name in SOLVERS if not name.startswith("MUMPS")]:
             subprocess.run([sys.executable, *sys.argv, "--child", name, folder], check=True)
             rows[name] = json.loads(Path(folder, f"{name}.json").read_text())
-    best, ours = min(direct, key=lambda name: rows[name]["set-up"]), rows["ours"]
     size = 4 * args.cells**2 * len(transport.level_symmetric_ordinates(args.order))
     text = (
         f"{args.cells}² cells, S{args.order}, {size:,} unknowns, Knudsen number {args.knudsen:g}."
-        f"\n\n{table(rows)}\n\nOurs over {best}: set-up {ours['set-up'] / rows[best]['set-up']:.2f}"
-        + "".join(
-            f", {label} {ours['inflow'][key] / rows[best]['inflow'][key]:.2f}"
-            for label, key in (("peak memory", "memory"), ("new inflow", "seconds"))
-        )
-        + ".\n"
+        f"\n\n{table(rows)}\n\n{ratios(rows)}\n"
     )
     print(text)
     if args.output:
