@@ -81,7 +81,8 @@ class Signature:
     Attributes:
         probe: That vector.
         product: The matrix times it.
-        diagonal: The size of each diagonal entry.
+        diagonal: The size of each diagonal entry. Where that vanishes, as it can in pure
+            advection, it is the size of the row's skew part.
         symmetric: Whether the vector cannot tell the matrix from its transpose.
     """
 
@@ -97,6 +98,7 @@ def signature(A: PETSc.Mat, probe: Floats | None = None) -> Signature:
         probe = np.random.default_rng(0).uniform(1, 2, (1, A.getLocalSize()[0]))
     product, sizes = multiply(A, probe)[0].real, np.abs(diagonal(A))
     gap = np.abs(product - multiply(A, probe, transpose=True)[0].real)
+    sizes = np.where(sizes < 1e-8 * gap, gap, sizes)
     return Signature(
         probe, product, sizes, not anywhere(A.comm.tompi4py(), (gap > 1e-13 * sizes).any())
     )
