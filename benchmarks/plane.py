@@ -18,7 +18,6 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 from mpi4py import MPI
@@ -32,6 +31,7 @@ from dolfinx import fem, mesh
 import peers
 from dolfinx_randms import transport
 from dolfinx_randms._backend import linalg
+from dolfinx_randms._method.settings import Settings
 from dolfinx_randms.transport import _forms
 from peers import seconds
 
@@ -84,7 +84,7 @@ class Assembled(transport.PlaneProblem):
     """The fine system alone."""
 
     def _start(self, *_: Any) -> None:
-        self._assemble_system(SimpleNamespace(coupling="lsqr"))
+        self._assemble_system(Settings(None, None, "smooth", "lsqr", 0))
 
 
 def peak() -> float:
@@ -242,10 +242,10 @@ def run_sweeps(medium: Medium, folder: Path, accelerated: bool) -> Row:
     row: Row = {"set-up": time.perf_counter() - start}
     ours = json.loads((folder / "ours.json").read_text())
     for kind in KINDS:
-        results = [
-            sweeps.solve(*np.load(folder / f"{kind}{query}.npy"), max(ours[kind]["error"], 1e-10))
-            for query in range(QUERIES if accelerated else 1)
-        ]
+        results = []
+        for query in range(QUERIES if accelerated else 1):
+            b, exact = np.load(folder / f"{kind}{query}.npy")
+            results.append(sweeps.solve(b, exact, max(ours[kind]["error"], 1e-10)))
         times, counts, errors = np.transpose(results)
         row[kind] = {"seconds": np.median(times), "memory": peak(), "error": errors.max()}
         row[kind]["iterations"] = counts.max()
@@ -318,10 +318,10 @@ def main() -> None:
         return
 
     direct, rows = [f"MUMPS, {name}" for name in args.orderings], {}
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as scratch:
         for name in direct + [name for name in SOLVERS if not name.startswith("MUMPS")]:
-            subprocess.run([sys.executable, *sys.argv, "--child", name, folder], check=True)
-            rows[name] = json.loads(Path(folder, f"{name}.json").read_text())
+            subprocess.run([sys.executable, *sys.argv, "--child", name, scratch], check=True)
+            rows[name] = json.loads(Path(scratch, f"{name}.json").read_text())
     size = 4 * args.cells**2 * len(transport.level_symmetric_ordinates(args.order))
     text = (
         f"{args.cells}² cells, S{args.order}, {size:,} unknowns, Knudsen number {args.knudsen:g}."
