@@ -185,8 +185,45 @@ static void eliminate(const Front *t, Long a, Long b) {
     eliminate(t, h, b);
 }
 
+/* List the columns of p rows, of q entries and m apart, that are not all zero. Returns how many. */
+static Long list_columns(const double *rows, Long p, Long q, Long m, int *list) {
+    Long count = 0;
+    memset(list, 0, q * sizeof(int));
+    for (Long i = 0; i < p; i++)
+        for (Long j = 0; j < q; j++) list[j] |= rows[i * m + j] != 0;
+    for (Long j = 0; j < q; j++)
+        if (list[j]) list[count++] = j;
+    return count;
+}
+
+/* With upwinding, many later unknowns only give to a front or only take from it. Where that saves
+ * work, update the rest without them, using the front's own rows as scratch. Says if it did. */
+static int update_sparse_rest(const Front *t) {
+    enum { BAND = 96 };
+    Long p = t->p, m = t->m, q = m - p;
+    double *product = malloc(q * (BAND * sizeof(double) + 2 * sizeof(int)));
+    if (!product) return 0;
+    int *down = (int *)(product + BAND * q), *across = down + q;
+    Long tall = list_columns(t->L + p, p, q, m, down), wide = list_columns(t->rows + p, p, q, m, across);
+    int worth = tall * wide < 0.75 * q * q;
+    for (Long i = 0; worth && i < p; i++) {
+        for (Long j = 0; j < tall; j++) t->columns[i * m + p + j] = t->L[i * m + p + down[j]];
+        for (Long j = 0; j < wide; j++) t->rows[i * m + p + j] = t->rows[i * m + p + across[j]];
+    }
+    for (Long first = 0; worth && first < tall; first += BAND) {
+        Long count = MIN(BAND, tall - first);
+        memset(product, 0, count * wide * sizeof(double));
+        subtract(count, wide, p, t->columns + p + first, 1, m, t->rows + p, m, product, wide);
+        for (Long i = 0; i < count; i++)
+            for (Long j = 0; j < wide; j++) t->rest[down[first + i] * q + across[j]] += product[i * wide + j];
+    }
+    free(product);
+    return worth;
+}
+
 static void update_rest(const Front *t) {
     Long p = t->p, q = t->m - p, band = !t->symmetric ? q : p < 48 ? 16 : 96;
+    if (!t->symmetric && p >= 32 && q && update_sparse_rest(t)) return;
     for (Long i = 0; i < q; i += band)
         subtract(MIN(band, q - i), q - i, p, t->L + p + i, 1, t->m, t->rows + p + i, t->m,
                  t->rest + i * q + i, q);

@@ -47,7 +47,7 @@ def _first_draw(window: Window, level: float) -> int:
     """About how many samples a diffusive patch needs. The kernels take eight at a time."""
     dim, layout = window.system.V.mesh.topology.dim, window.layout
     if window.system.row_scale is not None or dim == 1:
-        return 24
+        return 24 * dim
     # Detail on the boundary fades across the buffer the faster, the more waves it has.
     waves = -math.log10(level) * min(layout.width / max(layout.buffer, 1), 8)
     count = window.block_size * (1.4 * waves + 4 if dim == 2 else waves**2 / 4)
