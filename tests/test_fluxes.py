@@ -164,7 +164,7 @@ def test_a_coefficient_at_quadrature_points():
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("number", range(24))
+@pytest.mark.parametrize("number", [*range(20), 159, 179, 314, 860])
 def test_a_sample_of_the_random_problems(number):
     for result in random_problems.RandomProblem(number).solves():
         assert result.excess.max() <= 1, result

@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..._backend.parallel import reduce_array
+from ..._backend.parallel import ratio, reduce_array
 from ..._backend.products import Blocks
 from ..._backend.types import Floats
 from ..coupling.coarse import CoarseSpace
@@ -78,6 +78,28 @@ def _seen_at_inlets(couplings: Couplings, probes: int) -> Floats:
     return seen
 
 
+def _doubt_of_adjoints(bases: Bases) -> float:
+    """The bases solve the equations, not their adjoints.
+
+    Where those differ, the duals may miss what a defect does beyond the buffer, on as many patches
+    as it can cross.
+    """
+    system = bases.window.system
+    across = len(bases.window.layout.ranks) ** (1 / system.V.mesh.topology.dim)
+    return 1.0 if bases.window.symmetric else 2 + across * min(system.reach(), 1)
+
+
+def _doubt_of_modes(bases: Bases, lacking: Floats) -> float:
+    """A stiff part that is barely held, such as a sealed block, makes the duals huge.
+
+    What the bases lack of that mode then counts beside the local solutions, which cannot see it. On
+    the random problems of the benchmarks, estimates were up to 400 times their ratio too low.
+    """
+    novelty = sum((space.novelty for space in bases.spaces.values()), np.zeros(2))
+    share = np.sqrt(ratio(*reduce_array(bases.window.comm, np.array([lacking, novelty])))).max()
+    return 1.0 if share < 0.005 else float(min(1000 * share, 1e4))
+
+
 class Estimator:
     """Estimates errors of values and of flux, as pairs along the last axis. All is collective.
 
@@ -101,34 +123,39 @@ class Estimator:
         blocks = ((duals.skin, 0, skins[patch].start) for patch, duals in _duals_of(bases).items())
         self._local = Blocks(blocks, (probes, couplings.space.traces.shape[1]))
         self._at_inlets = _seen_at_inlets(couplings, probes)
-        self._gains = self._find_gains(bases)
+        self._gains, lacking = self._weigh_duals(bases)
         sums = reduce_array(self._comm, self._gains.sum(axis=(0, 1)))
         self._floor = EPSILON * np.sqrt(sums / len(couplings.space.sizes))
-        # The bases solve the equations, not their adjoints. Where those differ, the duals may miss
-        # what a defect does beyond the buffer, on as many patches as it can cross.
-        system = bases.window.system
-        across = len(couplings.space.sizes) ** (1 / system.V.mesh.topology.dim)
-        self.doubt = 1.0 if bases.window.symmetric else 2 + across * min(system.reach(), 1)
+        self.doubt = max(_doubt_of_adjoints(bases), _doubt_of_modes(bases, lacking))
 
-    def _find_gains(self, bases: Bases) -> Floats:
-        """The squared errors for unit white noise in a patch's values and in its equations.
+    def _weigh_duals(self, bases: Bases) -> tuple[Floats, Floats]:
+        """Take the sizes of a few of the duals. Not collective.
 
         Returns:
-            An array of (those two, the patches in the order of layers, values and flux).
+            The squared errors for unit white noise in a patch's values and in its equations, as
+            (those two, the patches in the order of layers, values and flux). And the squared norm
+            of what the bases may lack of the duals' global part, for values and flux.
         """
-        links, few = self._couplings.interface.links, np.arange(0, len(self.coarse), 4)
+        links, few = self._couplings.interface.links, slice(0, len(self.coarse), 4)
         skins = self.galerkin.space.traces.combine(self._coarse[few])
         diagonal = bases.window.diagonal[links.entry_dofs[links.halo.owned]]
-        gains = np.zeros((2, len(bases.spaces), 2))
+        kinds = np.eye(2)[np.arange(len(self.coarse))[few] // PROBES] * 4 / PROBES
+        gains, lacking = np.zeros((2, len(bases.spaces), 2)), np.zeros(2)
         for i, space in enumerate(bases.by_family()):
             assert space.duals
-            part = links.own[space.patch.number]
-            duals = (skins[:, part] + space.duals.skin[few]) * diagonal[part]
-            squares = np.einsum("ij,ij->i", duals, duals) * len(self.coarse) / len(few) / PROBES
+            patch, start = space.patch, links.own[space.patch.number].start
+            # Dependent functions leave the values at shared dofs open, but for their average.
+            count = len(patch.skin.positions) - (len(patch.dofs) - patch.num_own)
+            coarse, sizes = skins[:, start : start + count], diagonal[start : start + count]
+            squares = (coarse + space.duals.skin[few, :count]) ** 2 @ sizes**2 @ kinds
             gains[0, i] = 1, space.duals.roughness
-            gains[1, i] = squares[few < PROBES].sum(), squares[few >= PROBES].sum()
-            gains[1, i] *= (1 + (space.mismatch / EPSILON) ** 2) / max(duals.shape[1], 1)
-        return gains
+            gains[1, i] = squares * (1 + (space.mismatch / EPSILON) ** 2) / max(count, 1)
+            first_left_out = space.basis.importance[: self.galerkin.space.sizes[patch.number] + 1][
+                -1:
+            ]
+            if np.isfinite(first_left_out.sum()):
+                lacking += first_left_out.sum() ** 2 * (coarse**2 @ sizes @ kinds)
+        return gains, lacking
 
     def test(self, defects: Defects) -> Tested:
         """Look at the defects of particular solutions."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from ..._backend.types import Floats, Mask
 from ..._layout.window import Window
 from ..settings import Settings
 from . import twins
-from .duals import Duals, Probes, solve_duals
+from .duals import Duals, Probes, mean_squares, solve_duals
 from .local import LocalProblem, LocalSolver, Patch
-from .precision import Stored
+from .precision import Stored, row_norms
 from .response import Response, compress
 from .sampling import Depth, Sampler
 
@@ -60,6 +60,16 @@ class LocalSpace:
     scale: float = 1.0
     mismatch: float = 0.0
     duals: Duals | None = None
+
+    @cached_property
+    def novelty(self) -> Floats:
+        """The squared norm on the interface of what the basis lacks of the duals, for each kind."""
+        assert self.duals
+        skin = self.patch.skin
+        weights = np.sqrt(skin.strength * skin.interface)
+        functions, duals = self.basis.traces * weights, self.duals.skin * weights
+        sizes = np.maximum(row_norms(functions) ** 2, 1e-300)
+        return mean_squares((duals - (duals @ functions.T / sizes) @ functions).T).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
