@@ -26,7 +26,9 @@ pictures:
 	$(RUN) test python scripts/draw_gallery.py
 
 bench:
-	$(RUN) plot python benchmarks/speed.py
+	$(RUN) bench python benchmarks/speed.py
+	$(RUN) bench python benchmarks/plane.py --output output
+	$(RUN) bench sh -c 'mpirun -n 2 "$$PYTHON" benchmarks/random_problems.py'
 
 paper:
 	$(RUN) plot sh -c 'mpirun -n 2 "$$PYTHON" benchmarks/paper.py'

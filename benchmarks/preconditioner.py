@@ -39,13 +39,13 @@ def main() -> None:
     )
     stop = {"ksp_rtol": 1e-8, "ksp_norm_type": "unpreconditioned"}
     for name, case in problems():
-        work = Elliptic(case, 0, 0, [], None)
+        work = Elliptic(case, [], None, ())
         A, counts = work.matrix(), []
         b = A.createVecLeft()
         b.array[:] = work.vector()
         for options in ({"samples": 20}, {}):
             ksp = peers.create(A, ksp_type="gmres", pc_type="none", **stop)
-            work.build(**options).as_preconditioner(ksp.getPC())
+            case.build(progress=False, **options).as_preconditioner(ksp.getPC())
             counts.append(count(ksp, b))
         settings = peers.GAMG_SETTINGS.values()
         best = min(

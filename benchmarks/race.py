@@ -42,6 +42,7 @@ class Race:
         self.times: dict[str, dict[str, float]] = {}
         self.errors: dict[str, tuple[float, ...]] = {}
         self.peers: dict[str, Any] = {}
+        self._reference: PETSc.KSP | None = None  # where no direct solver runs
         self.ours = work.build()
         self.A = work.matrix(self.ours)
         self.b, self.x = self.A.createVecs()
@@ -109,9 +110,9 @@ class Race:
     def _exact(self) -> np.ndarray:
         """The solution for the current right-hand side, checked by its residual."""
         x = self.b.duplicate()
-        if "MUMPS" not in self.peers and not hasattr(self, "_tight"):
-            self._tight = peers.create(self.A, ksp_type="cg", pc_type="gamg", ksp_rtol=1e-11)
-        (self.peers["MUMPS"] if "MUMPS" in self.peers else self._tight).solve(self.b, x)
+        if "MUMPS" not in self.peers and self._reference is None:
+            self._reference = peers.create(self.A, ksp_type="cg", pc_type="gamg", ksp_rtol=1e-10)
+        self.peers.get("MUMPS", self._reference).solve(self.b, x)
         if (self.A * x - self.b).norm() > 1e-7 * self.b.norm():
             raise RuntimeError("The reference solution is wrong.")
         return x.array_r.copy()

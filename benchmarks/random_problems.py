@@ -188,9 +188,8 @@ def main() -> None:
         print(f"{len(results)} solves: {missed} missed, {sum(r.warned for r in results)} warned")
         for name, column in zip(("tol", "flux_tol"), excess.T, strict=True):
             print(f"error over {name}: median {np.median(column):.2g}, worst {column.max():.2g}")
-        print(
-            f"corrected: {np.mean(corrections > 0):.0%}; more than once: {np.mean(corrections > 1):.0%}"
-        )
+        once, again = (np.mean(corrections > count) for count in (0, 1))
+        print(f"corrected: {once:.0%}; more than once: {again:.0%}")
     raise SystemExit(int(missed > 0))
 
 

@@ -89,7 +89,7 @@ def factorise(
         MemoryError: If MUMPS runs out of memory, even with more workspace.
         numpy.linalg.LinAlgError: If the matrix is singular.
     """
-    options, forced = dict(options or {}), {}
+    options, forced = dict(options or {}), dict[str, int]()
     defaults = _defaults(symmetric, dissect, options.get("pc_type"))
     if not has_mumps() and options.get("pc_type") in ("cholesky", "lu"):
         options = options if "pc_factor_mat_solver_type" in options else {}

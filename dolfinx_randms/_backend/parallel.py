@@ -4,7 +4,7 @@ import builtins
 import functools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 from mpi4py.util import pkl5
@@ -54,7 +54,8 @@ def _subsets_key() -> int:
 
 def every_nth(comm: MPI.Comm, step: int) -> MPI.Comm:
     """The ranks 0, ``step`` and so on, as a communicator that lives with ``comm``. Collective."""
-    if (subsets := comm.Get_attr(_subsets_key())) is None:
+    subsets: Any = comm.Get_attr(_subsets_key())
+    if subsets is None:
         comm.Set_attr(_subsets_key(), subsets := {})
     if step not in subsets:
         subsets[step] = comm.Split(MPI.UNDEFINED if comm.rank % step else 0)

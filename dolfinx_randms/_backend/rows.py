@@ -1,4 +1,4 @@
-"""Rows of a sequential PETSc matrix, read in place. PETSc's own submatrices cost five times more."""
+"""Rows of a sequential PETSc matrix, read in place. PETSc's own submatrices cost far more."""
 
 import ctypes
 import functools
@@ -20,7 +20,7 @@ def _accessor() -> Any:
 
 
 class Rows:
-    """The real parts of a matrix's rows as they now stand, stored zeros included. Not collective."""
+    """The real parts of a matrix's rows as they stand, stored zeros included. Not collective."""
 
     def __init__(self, A: PETSc.Mat) -> None:
         self._A, self._width = A, A.getSize()[1]

@@ -89,7 +89,7 @@ def by_boxes(mesh: Mesh, boxes: Sequence[int]) -> Indices:
 
 
 def by_cuts(mesh: Mesh, boxes: Boxes, cuts: Sequence[Floats]) -> Indices:
-    """Label the owned cells by the boxes between cuts, the first axis running fastest. Collective."""
+    """Label the owned cells by the boxes between cuts, the first axis fastest. Collective."""
     index = tuple(np.searchsorted(*axis) for axis in zip(cuts, boxes.centres, strict=True))
     return _renumber(mesh.comm, np.ravel_multi_index(index, [len(c) + 1 for c in cuts], order="F"))
 

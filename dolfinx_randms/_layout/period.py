@@ -37,7 +37,7 @@ def _cell_values(system: System, cells: Indices) -> Floats:
 
 
 def _on_a_lattice(table: Floats) -> tuple[Floats, Floats] | None:
-    """Turn rows of (line, position, value) into the positions, and a value for each on each line."""
+    """Turn rows of (line, position, value) into the positions, and each line's values there."""
     lines = np.unique(table[:, 0], return_inverse=True)[1]
     steps = np.floor(table[:, 1] * 2**30 + 0.382)
     positions, places = np.unique(steps, return_inverse=True)

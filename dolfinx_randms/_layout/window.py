@@ -162,7 +162,7 @@ class Window:
         return self._rows.take(dofs)
 
     def stencils(self, dofs: Indices) -> tuple[Floats, Floats]:
-        """A number for each row that no shift of position or scaling changes, and the row's size."""
+        """A number for each row that no shift or scaling changes, and the row's size."""
         return self._rows.summarise(dofs, self._places)
 
     def square(self, rows: sp.csr_matrix, dofs: Indices) -> sp.csr_matrix:

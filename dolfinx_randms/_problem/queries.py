@@ -107,7 +107,7 @@ def apply(model: Model, b: Floats, x: np.ndarray, check: bool) -> Answer:
         answer = Answer(
             max(a.iterations for a in answers),
             max(a.corrections for a in answers),
-            np.max([a.errors for a in answers if a.errors is not None], axis=0),
+            np.array([a.errors for a in answers], dtype=float).max(axis=0),
             next((a.complaints for a in answers if a.complaints), ()),
         )
     else:
@@ -119,7 +119,7 @@ def apply(model: Model, b: Floats, x: np.ndarray, check: bool) -> Answer:
 
 
 def measure_error(model: Model, b: Floats, x: Floats) -> tuple[float, bool]:
-    """The relative error of the values of ``x``, and whether its iteration converged. Collective."""
+    """The relative error of the values of ``x``, and whether that converged. Collective."""
     comm, project = model.online.comm, model.online.window.system.project
     found = krylov.measure(model.online, b, x, lambda v: norms(comm, v)[:, None], keep=False)
     error = project(found.error)

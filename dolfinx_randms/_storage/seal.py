@@ -51,7 +51,8 @@ def new_file(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
-    # The new name survives a power cut only once the folder is on disk. Some systems cannot do that.
+    # The new name survives a power cut only once the folder is on disk.
+    # Some file systems cannot sync a folder, and the file is whole without that.
     with suppress(OSError):
         folder = os.open(path.parent, os.O_RDONLY)
         try:

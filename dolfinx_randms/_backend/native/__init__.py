@@ -19,7 +19,7 @@ from scipy.linalg import cython_blas
 
 _SOURCES = Path(__file__).parent
 _FLAGS = ["-std=gnu11", "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-fPIC", "-shared"]
-_TUNINGS = (["-march=native"], ["-mcpu=native"], [])
+_TUNINGS: list[list[str]] = [["-march=native"], ["-mcpu=native"], []]
 
 
 def _compiler() -> list[str]:

@@ -58,7 +58,9 @@ class Control:
     ) -> None:
         self._online, self._settings, self._estimator = online, settings, estimator
         self._limits = LIMIT * settings.tolerances
-        self.memory: Memory = Memory(online, settings, estimator.coarse, old and old.memory)
+        self.memory: Memory = Memory(
+            online, settings, estimator.coarse, old.memory if old else None
+        )
         self._expected: Floats = old._expected if old else np.zeros(2)  # the last solution's norms
 
     def _sizes(self, x: Floats, quick: bool = True) -> Floats:

@@ -160,7 +160,10 @@ class Estimator:
     def test(self, defects: Defects) -> Tested:
         """Look at the defects of particular solutions."""
         loads, skins = self.galerkin.loads(defects)
-        local = defects.inlets @ self._at_inlets if skins is None else self._local.project(skins)
+        if skins is None:
+            local = np.asarray(defects.inlets) @ self._at_inlets
+        else:
+            local = self._local.project(skins)
         return Tested(reduce_array(self._comm, local + loads @ self._coarse.T), loads)
 
     def sketches(self, tested: Tested, space: CoarseSpace, coefficients: Floats) -> Floats:

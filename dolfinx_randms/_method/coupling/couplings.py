@@ -72,12 +72,17 @@ class Couplings:
         self._misfit: Misfit | None = None
         if with_galerkin:
             self.blocks = project(
-                self.interface, self.space, self.inlets, affected, old and old.blocks
+                self.interface, self.space, self.inlets, affected, old.blocks if old else None
             )
         if settings.coupling != "galerkin":
             plain = settings.coupling == "paper"
             self._misfit = Misfit(
-                self.interface, self.space, plain, self.inlets, affected, old and old._misfit
+                self.interface,
+                self.space,
+                plain,
+                self.inlets,
+                affected,
+                old._misfit if old else None,
             )
 
     @cached_property

@@ -74,8 +74,8 @@ def project(
     old: GalerkinBlocks | None,
 ) -> GalerkinBlocks:
     """Compute the affected blocks, and keep the other old ones. Collective."""
-    sides = (Side(matrix, affected.traces) for matrix in (interface.tests, interface.conditions))
-    blocks = products(interface.links, *sides, affected.pairs)
+    left, right = (Side(rows, affected.traces) for rows in (interface.tests, interface.conditions))
+    blocks = products(interface.links, left, right, affected.pairs)
     loads, seen = _test_responses(interface, inlets, affected)
     none = BlockRows({})
     old = old or GalerkinBlocks(none, none, None, none, none)

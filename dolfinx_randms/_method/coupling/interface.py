@@ -117,7 +117,7 @@ class Links:
         return np.repeat(np.arange(len(dofs)), counts), self._holders.indices[spans(starts, counts)]
 
     def _choose_rows(self, window: Window) -> None:
-        """A flux row for each interface dof hosted here, and a value row for each of its sharers."""
+        """A flux row for each interface dof hosted here, and a value row for each sharer."""
         order = np.lexsort((self._patch, self.entry_dofs))
         dofs, first, count = np.unique(
             self.entry_dofs[order], return_index=True, return_counts=True

@@ -52,7 +52,7 @@ def _factorise(
 
 
 def _on_fewer_ranks(
-    comm: MPI.Comm, step: int, rows: sp.csr_matrix, points: Floats, *settings: Any
+    comm: MPI.Intracomm, step: int, rows: sp.csr_matrix, points: Floats, *settings: Any
 ) -> Solve:
     """Factorise on one rank in ``step``, which takes over the rows of those after it."""
     parts = exchange(comm, {comm.rank - comm.rank % step: (rows, points)}).values()

@@ -199,7 +199,7 @@ def sample(
     Collective, though the work on each patch is not.
     """
     patches = sorted(patches)
-    likeness = twins.find_likeness(window, patches, old and old.likeness)
+    likeness = twins.find_likeness(window, patches, old.likeness if old else None)
     probes = Probes(window, settings, patches) if settings.tol else None
     classes: dict[int, list[int]] = {}
     for patch in patches:

@@ -81,9 +81,8 @@ def _same_places(one: LocalProblem, other: LocalProblem) -> bool:
     dofs = [np.append(local.unknowns, local.boundary) for local in (one, other)]
     here, there = (np.take(window.points, d, axis=1) for d in dofs)
     gap = np.ptp(here - there, axis=1).max()
-    return gap <= _SHIFT * np.ptp(here, axis=1).max() and np.array_equal(
-        *map(window.components, dofs)
-    )
+    alike = np.array_equal(window.components(dofs[0]), window.components(dofs[1]))
+    return alike and gap <= _SHIFT * np.ptp(here, axis=1).max()
 
 
 def _ratio(one: LocalProblem, other: LocalProblem) -> float:
@@ -105,4 +104,4 @@ def match(one: LocalProblem, other: LocalProblem) -> tuple[Patch, float, float] 
     gaps = other.matrix - scale * one.matrix
     gaps = np.abs(gaps.data) / np.repeat(other.row_sizes, np.diff(gaps.indptr))
     patch = other.patch_like(one.patch, scale) if gaps.max(initial=0) <= _ROUNDING else None
-    return patch and (patch, scale, float(np.sqrt(gaps @ gaps / len(other.unknowns))))
+    return (patch, scale, float(np.sqrt(gaps @ gaps / len(other.unknowns)))) if patch else None

@@ -28,7 +28,7 @@ _MISFIT = 0.02
 
 
 class Pairs(NamedTuple):
-    """A patch's orthonormal loads, their solutions, those on the skin, and their rounding errors."""
+    """A patch's orthonormal loads, their solutions, those on the skin, and rounding errors."""
 
     loads: np.ndarray
     solutions: np.ndarray
@@ -240,7 +240,7 @@ class Memory:
         unstored = [s for s in online.spaces if len(s.patch.inlet_rows) and not s.basis.response]
         self._spaces: dict[bool, Sequence[LocalSpace]] = {True: unstored, False: online.spaces}
         self._at_inlets = anywhere(online.comm, unstored)
-        self.capacity = old.capacity if old else self._find_capacity()
+        self.capacity: int = old.capacity if old else self._find_capacity()
 
     def _find_capacity(self) -> int:
         """How many pairs on every patch fit into this rank's share of memory, with the duals."""

@@ -77,14 +77,15 @@ class Online:
         ]
 
     def read(self, b: Floats) -> Loads:
-        """Look at right-hand sides, (count, owned dofs). Boundary data takes one pass over them."""
+        """Look at right-hand sides, (count, owned dofs). Boundary data takes one pass."""
         view = contiguous(self.window.halo.gather(b))
         edge = view.take(self._edge, axis=1)
         in_bulk = anywhere(self.comm, count_nonzero(view) > count_nonzero(edge))
         with collective(self.comm):
             if not np.isfinite(view if in_bulk else edge).all():
                 raise ValueError(
-                    "The right-hand side (the source or the boundary data) has NaN or infinite values."
+                    "The right-hand side (the source or the boundary data) has NaN or infinite "
+                    "values."
                 )
         return Loads(view, b.take(self._fixed, axis=1), in_bulk)
 
