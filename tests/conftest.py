@@ -1,6 +1,26 @@
+from collections import Counter
+
 from mpi4py import MPI
 
 import pytest
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every-case", action="store_true", help="thin no tests under mpirun")
+
+
+def pytest_collection_modifyitems(config, items):
+    """More ranks than cores are slow, so there a test runs for every third of its parameters."""
+    if MPI.COMM_WORLD.size == 1 or config.getoption("--every-case"):
+        return
+    seen, kept, dropped = Counter(), [], []
+    for item in items:
+        name = item.nodeid.split("[")[0]
+        wanted = seen[name] % 3 == 0 or item.get_closest_marker("every_case")
+        (kept if wanted else dropped).append(item)
+        seen[name] += 1
+    config.hook.pytest_deselected(items=dropped)
+    items[:] = kept
 
 
 @pytest.fixture

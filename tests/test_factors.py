@@ -96,6 +96,7 @@ def test_each_documented_preconditioner(kind):
 
 
 @needs_mumps
+@pytest.mark.every_case
 @pytest.mark.parametrize("coupling", ["lsqr", "galerkin"])
 @pytest.mark.parametrize("step", [1, 2])
 def test_the_coarse_ordering_and_ranks(step, coupling, monkeypatch):

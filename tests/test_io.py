@@ -29,6 +29,7 @@ def fixture_case(n=8, comm=WORLD, **options):
     )
 
 
+@pytest.mark.every_case
 @pytest.mark.parametrize(
     ("name", "options"),
     [

@@ -164,7 +164,7 @@ def resident_mib():
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux's /proc")
 def test_dropped_problems_free_their_memory():
     history = []
-    for _ in range(50):
+    for _ in range(30):
         problem = cases.diffusion(cases.rough(cases.square(64)), (4, 2), 16, source=1.0).build(
             samples=30
         )

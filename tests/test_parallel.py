@@ -17,6 +17,7 @@ from dolfinx_randms._problem.base import current_model
 from helpers import by_position, run, small
 
 
+@pytest.mark.every_case
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 @pytest.mark.parametrize(
     ("name", "options"),

@@ -112,6 +112,7 @@ def test_a_change_splits_a_patch_from_its_twins():
     assert all(np.array_equal(before[p].functions.values, copies[p]) for p in before)
 
 
+@pytest.mark.every_case
 @pytest.mark.parametrize("options", [{"samples": 8}, {"tol": 1e-3}], ids=str)
 def test_twins_on_any_number_of_ranks(options):
     if WORLD.size == 1:
