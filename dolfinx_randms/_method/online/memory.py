@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._backend import native, products
 from ..._backend.parallel import anywhere, collective, ratio, reduce_array
-from ..._backend.types import Floats
+from ..._backend.types import Floats, Mask
 from ..offline.bases import LocalSpace
 from ..offline.duals import Probes, mean_squares
 from ..offline.precision import EPSILON, SINGLE_ERROR, fits_single
@@ -121,11 +121,20 @@ class Store:
 
 @dataclass(frozen=True, eq=False)
 class _Tables:
-    """The stores as the kernels read them. The same coefficients serve all three."""
+    """The stores as a query reads them. The same coefficients serve the first three.
+
+    Attributes:
+        spreads: Those of the stores, (stores, 2).
+        blind: Which have no duals yet.
+        scratch: Has room for the rows of any.
+    """
 
     recall: np.ndarray
     skins: products.Blocks
     functions: Functions
+    spreads: Floats
+    blind: Mask
+    scratch: Floats
 
 
 class _Shelf:
@@ -136,7 +145,9 @@ class _Shelf:
         self._list = list(stores.values())
         self._places = [i for i, s in enumerate(online.spaces) if s.patch.number in stores]
         self._rows = [self._describe(i) for i in range(len(self._list))]
-        self._current: set[int] = set()  # the stores whose duals fit the coarse problem
+        # The stores that have pairs, and those whose duals fit the coarse problem.
+        self._filled = {i for i, store in enumerate(self._list) if store.count}
+        self._current: set[int] = set()
         self._tables: _Tables | None = None
 
     def _describe(self, i: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -153,6 +164,7 @@ class _Shelf:
                 yield i, self._list[i]
             finally:
                 self._rows[i], self._tables = self._describe(i), None
+                self._filled.add(i)
 
     def _read_tables(self) -> _Tables:
         if self._tables is None:
@@ -175,13 +187,20 @@ class _Shelf:
                 np.hstack([np.empty((2, 0)), *(store.noise for store in self._list)]),
                 self._list,
             )
-            self._tables = _Tables(products.table(row for row, _ in self._rows), skins, functions)
+            self._tables = _Tables(
+                products.table(row for row, _ in self._rows),
+                skins,
+                functions,
+                np.reshape([store.spread for store in self._list], (-1, 2)),
+                np.array([store.duals is None for store in self._list], dtype=bool),
+                np.empty(max((len(store.dofs) for store in self._list), default=0)),
+            )
         return self._tables
 
     def prepare(self, settings: Settings, coarse: Floats) -> None:
         """Bring the duals of all stores with pairs up to date with their coarse coefficients."""
         online = self._online
-        behind = [i for i, s in enumerate(self._list) if s.count and i not in self._current]
+        behind = sorted(self._filled - self._current)
         if not anywhere(online.comm, behind):
             return
         new = [self._list[i].space.patch.number for i in behind if self._list[i].duals is None]
@@ -194,11 +213,10 @@ class _Shelf:
 
     def _choose(self, squares: Floats, effects: Floats, allowance: Floats) -> np.ndarray:
         """Which stores must solve, so that the others' effects add up to the allowance at most."""
-        spreads = np.reshape([store.spread for store in self._list], (-1, 2))
-        sizes = mean_squares(effects) + _MISFIT**2 * spreads * squares[:, None]
+        tables = self._read_tables()
+        sizes = mean_squares(effects) + _MISFIT**2 * tables.spreads * squares[:, None]
         shares = ratio(sizes, allowance**2).max(axis=1)
-        unknown = np.array([store.duals is None for store in self._list], dtype=bool)
-        shares[unknown & (squares > 0)] = np.inf
+        shares[tables.blind & (squares > 0)] = np.inf
         skipped = shares <= _THRESHOLDS[:, None] ** 2
         sums = reduce_array(self._online.comm, skipped @ np.hstack([sizes, effects]))
         fits = (np.maximum(sums[:, :2], mean_squares(sums[:, 2:])) <= allowance**2).all(axis=1)
@@ -210,9 +228,9 @@ class _Shelf:
         """Add the solution for one vector to its skins. Returns it, and the dropped effects."""
         online, count = self._online, len(self._list)
         known, squares, effects = (np.zeros((count, n)) for n in (self._capacity, 1, probes))
-        scratch = np.empty(max((len(store.dofs) for store in self._list), default=0))
-        table = self._read_tables().recall
-        native.call("recall", table, count, b, known, squares, effects, probes, scratch)
+        tables = self._read_tables()
+        results = known, squares, effects, probes, tables.scratch
+        native.call("recall", tables.recall, count, b, *results)
         chosen = self._choose(squares[:, 0], effects, allowance)
         with collective(online.comm):
             for i, store in self._changing(np.flatnonzero(chosen).tolist()):
