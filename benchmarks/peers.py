@@ -94,19 +94,19 @@ def gamg(A: PETSc.Mat, setting: str) -> PETSc.KSP:
 
 
 def stop_at_error(ksp: PETSc.KSP, b: PETSc.Vec, exact: np.ndarray, error: float) -> None:
-    """Make a Krylov solver do just the iterations that reach an error, as if it knew the answer."""
-    x, low, high = b.duplicate(), 0, 1
+    """Make CG do just the iterations that reach an error, as if it knew the answer."""
+    x, limit, reached = b.duplicate(), error * np.linalg.norm(exact), []
 
-    def enough(count: int) -> bool:
-        ksp.setTolerances(max_it=count)
-        ksp.solve(b, x)
-        return np.linalg.norm(x.array_r - exact) <= error * np.linalg.norm(exact)
+    def enough(ksp: PETSc.KSP, count: int, _: float) -> int:
+        if count and np.linalg.norm(x.array_r - exact) <= limit:
+            reached.append(count)
+        return PETSc.KSP.ConvergedReason.CONVERGED_ITS if reached else 0
 
-    while not enough(high):
-        low, high = high, 2 * high
-        if high > 4096:
-            raise RuntimeError(f"The iteration does not reach an error of {error:.1e}.")
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if enough(middle) else (middle, high)
-    ksp.setTolerances(max_it=high)
+    other = create(ksp.getOperators()[0], ksp_type="cg", pc_type="none", ksp_max_it=4096)
+    other.setPC(ksp.getPC())
+    other.setConvergenceTest(enough)
+    other.solve(b, x)
+    other.destroy()
+    if not reached:
+        raise RuntimeError(f"The iteration does not reach an error of {error:.1e}.")
+    ksp.setTolerances(max_it=reached[0])
