@@ -16,7 +16,7 @@ import random_problems
 from cases import WORLD, relative_error
 from dolfinx_randms._backend.direct import solve_direct
 from dolfinx_randms._backend.parallel import relative
-from helpers import lifted_vector, midpoints, small, within
+from helpers import cell_tags, lifted_vector, midpoints, small, within
 
 both_couplings = pytest.mark.parametrize("coupling", ["lsqr", "galerkin"])
 ENDS = [lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 1)]
@@ -150,16 +150,30 @@ def test_the_estimates_are_near_the_errors(name):
     assert (np.abs(np.log2(ratios)) < 1).all()
 
 
-def test_a_coefficient_at_quadrature_points():
+@pytest.mark.parametrize("degrees", [[2, 1], [2]], ids=str)
+def test_coefficients_at_quadrature_points(degrees):
     case = small()
     domain, (v, u) = case.V.mesh, case.a.arguments()
-    element = basix.ufl.quadrature_element(domain.basix_cell(), degree=2)
-    k = fem.Function(fem.functionspace(domain, element))
-    k.interpolate(lambda x: np.exp(4 * np.sin(40 * x[0] * x[1])))
-    dx = ufl.dx(metadata={"quadrature_degree": 2})
-    case.a = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
+    for degree in degrees:
+        element = basix.ufl.quadrature_element(domain.basix_cell(), degree=degree)
+        k = fem.Function(fem.functionspace(domain, element))
+        k.interpolate(lambda x: np.exp(4 * np.sin(40 * x[0] * x[1])))
+        case.a += k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=degree)
     problem = case.build()
     assert relative_error(problem.solve(), case.reference()) <= 1e-4
+    assert 0 < problem.report.estimated_flux_error <= 1e-3
+
+
+def test_a_coefficient_that_is_infinite_outside_its_subdomain():
+    case = small()
+    domain, (v, u) = case.V.mesh, case.a.arguments()
+    dx = ufl.dx(domain=domain, subdomain_data=cell_tags(domain, lambda x: x[0] < 0.5))
+    density = rms.media.from_array(domain, [[0.1, 0]])
+    case.a = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx(0)
+    case.a += ufl.inner(ufl.grad(u) / density, ufl.grad(v)) * dx(1)
+    case.medium = rms.media.from_array(domain, [[10, 1]])
+    problem = case.build()
+    assert within(case.errors(problem.solve()))
     assert 0 < problem.report.estimated_flux_error <= 1e-3
 
 

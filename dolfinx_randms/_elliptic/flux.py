@@ -20,6 +20,7 @@ from .._backend import hashing, native
 from .._backend.parallel import reduce_array
 from .._backend.types import Floats, Indices, Mask
 from .._layout.partition import cell_keys, num_owned_cells
+from .._layout.system import Flux
 from .submeshes import Copies
 
 _CHUNK = 2**19  # entries of cell matrices at a time
@@ -35,24 +36,28 @@ def _coefficient_of_gradient(integrand: Any, v: Any) -> list[Any]:
     return [ufl.replace(integrand, others | {gradient: ufl.as_tensor(e.tolist())}) for e in units]
 
 
-def _indicator(integral: ufl.Integral, V: fem.FunctionSpace) -> Any:
-    """One on the cells that an integral covers."""
+def _restricted(components: list[Any], integral: ufl.Integral, V: fem.FunctionSpace) -> list[Any]:
+    """The components on the cells that an integral covers. Elsewhere they may not be finite."""
     tags, data = integral.subdomain_id(), integral.subdomain_data()
     if isinstance(tags, str):
-        return 1
+        return components
     inside = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
     for tag in np.atleast_1d(tags).tolist():
         cells = data.find(tag) if hasattr(data, "find") else dict(data or []).get(tag, [])
         inside.x.array[inside.function_space.dofmap.list[np.array(cells, dtype=int)]] = 1
-    return inside
+    return [ufl.conditional(ufl.gt(ufl.real(inside), 0.5), each, 0) for each in components]
+
+
+def _own_rule(term: Any) -> tuple[Floats, Floats] | None:
+    """The points and weights of a coefficient that is given at those points alone, if any."""
+    elements = (function.ufl_element() for function in extract_coefficients(term))
+    return next((e.custom_quadrature() for e in elements if e.is_quadrature), None)
 
 
 def _quadrature(flux: Any, V: fem.FunctionSpace) -> tuple[Floats, Floats]:
-    """Points and weights for the flux's square. A coefficient given at points alone sets them."""
-    for function in extract_coefficients(flux):
-        if function.ufl_element().is_quadrature:
-            points, weights = function.ufl_element().custom_quadrature()
-            return points, np.abs(weights)
+    """Points and weights for the flux's square."""
+    if rule := _own_rule(flux):
+        return rule[0], np.abs(rule[1])
     degree = min(estimate_total_polynomial_degree(flux), V.ufl_element().degree)
     points, weights = basix.make_quadrature(V.mesh.basix_cell(), 2 * degree)
     return np.asarray(points), np.abs(weights)
@@ -60,16 +65,37 @@ def _quadrature(flux: Any, V: fem.FunctionSpace) -> tuple[Floats, Floats]:
 
 def find_flux(
     a: ufl.Form, V: fem.FunctionSpace, entity_maps: Any = None, **options: Any
-) -> "FormFlux | None":
+) -> Flux | None:
     """The flux of a bilinear form, or ``None`` if no cell integral has one. Collective."""
-    v, terms = a.arguments()[0], []
+    v, groups = a.arguments()[0], dict[bytes, Any]()
     for integral in a.integrals_by_type("cell"):
-        term = ufl.as_vector(_coefficient_of_gradient(integral.integrand(), v))
-        if ufl.algorithms.extract_arguments(term):
-            terms.append(_indicator(integral, V) * term)
-    if not terms:
-        return None
-    return FormFlux(Copies(sum(terms[1:], terms[0]), V.mesh, entity_maps), V, options)
+        components = _coefficient_of_gradient(integral.integrand(), v)
+        if ufl.algorithms.extract_arguments(ufl.as_vector(components)):
+            term = ufl.as_vector(_restricted(components, integral, V))
+            key = rule[0].tobytes() if (rule := _own_rule(term)) else b""
+            groups[key] = groups[key] + term if key in groups else term
+    if len(groups) > 1 and b"" in groups:
+        plain = groups.pop(b"")
+        groups[next(iter(groups))] += plain
+    parts = [FormFlux(Copies(term, V.mesh, entity_maps), V, options) for term in groups.values()]
+    return _Parts(parts) if len(parts) > 1 else next(iter(parts), None)
+
+
+class _Parts:
+    """Terms of a flux that are known at different points. Their squared norms add up."""
+
+    def __init__(self, parts: list["FormFlux"]) -> None:
+        self._parts = parts
+
+    def norms(self, x: Floats, quick: bool) -> Floats:
+        return np.asarray(np.hypot.reduce([part.norms(x, quick) for part in self._parts]))
+
+    def probes(self, count: int, seed: int, dofs: Mask) -> Floats:
+        return np.sum([p.probes(count, seed + i, dofs) for i, p in enumerate(self._parts)], axis=0)
+
+    def forget(self) -> None:
+        for part in self._parts:
+            part.forget()
 
 
 class FormFlux:
