@@ -115,6 +115,16 @@ def test_twins_single_precision_and_sources_survive(folder, monkeypatch):
     assert all(space.basis.functions.values.dtype == np.float32 for space in model.online.spaces)
 
 
+@pytest.mark.every_case
+@pytest.mark.parametrize(("buffer", "options"), [(0, {}), (2, {"sampler": "full"})], ids=str)
+def test_twins_with_a_factor_survive(buffer, options, folder):
+    """Without a buffer, patches are equal whatever their neighbours are."""
+    values = np.random.default_rng(0).uniform(1, 9, (5, 5))
+    case = cases.diffusion(rms.media.from_array(cases.square(20), values), (5, 5), buffer, 9.0)
+    case.build(**options).save(folder / "basis.h5")
+    assert relative_error(case.build(basis=folder / "basis.h5").solve(), case.reference()) <= 1e-10
+
+
 def test_looser_tolerances_need_no_samples(folder, monkeypatch):
     case = small(source=3.0)
     tight = case.build(tol=1e-6)

@@ -86,12 +86,14 @@ class Entry:
         used: How many of its basis's functions are in use.
         dirichlet: Its ``fingerprints.dirichlet_positions``.
         fingerprint: Its ``fingerprints.of_matrix``.
+        scale: Its matrix over the one that its basis was sampled for.
         pairs: What it remembers of boundary data and of sources.
     """
 
     used: int
     dirichlet: Indices
     fingerprint: Floats
+    scale: float
     pairs: Mapping[bool, Pairs]
 
 
@@ -108,7 +110,7 @@ def of_patch(space: LocalSpace, places: Indices, entry: Entry) -> Arrays:
     edges = [0, *(band.stop for band in patch.bands)]
     arrays = [
         np.array([entry.used, patch.num_own, patch.buffered, bool(duals), *edges], dtype=np.int64),
-        np.array([space.mismatch, duals.roughness if duals else 0]),
+        np.array([space.mismatch, duals.roughness if duals else 0, entry.scale]),
         *(entry.dirichlet, entry.fingerprint, places, patch.restriction, patch.inlet_rows),
         *(skin.positions, skin.interface, skin.strength),
         *((duals.skin, duals.own, duals.shared) if duals else ()),
@@ -122,16 +124,13 @@ def read_entry(arrays: Arrays) -> Entry:
     """The part of a patch's record that tells whether the rest fits."""
     rest = arrays[13 if arrays[0][3] else 10 :]
     pairs = {bool(rest[i][0]): Pairs(*rest[i + 1 : i + 5]) for i in range(0, len(rest), 5)}
-    return Entry(int(arrays[0][0]), arrays[2], arrays[3], pairs)
+    return Entry(int(arrays[0][0]), arrays[2], arrays[3], float(arrays[1][2]), pairs)
 
 
-def to_space(
-    arrays: Arrays, window: Window, number: int, basis: Basis, scale: float, probes: int
-) -> LocalSpace:
+def to_space(arrays: Arrays, window: Window, number: int, basis: Basis, probes: int) -> LocalSpace:
     """The inverse of :func:`of_patch`, with so many of the duals."""
-    (_, num_own, buffered, has_duals, *edges), (mismatch, roughness) = map(
-        np.ndarray.tolist, arrays[:2]
-    )
+    _, num_own, buffered, has_duals, *edges = arrays[0].tolist()
+    mismatch, roughness, scale = arrays[1].tolist()
     places, restriction, inlet_rows, positions, interface, strength = arrays[4:10]
     dofs = window.in_order(window.patch_dofs[number].dofs)[places]
     skin = Skin(positions, window.halo.indices[dofs[positions]], interface, strength)

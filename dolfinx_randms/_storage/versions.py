@@ -96,18 +96,14 @@ class Version2:
         tolerances = np.array([header["tol"] or math.inf, header["flux_tol"]])
         if (settings.tolerances < tolerances).any():
             return None
-        shared: dict[int, tuple[Floats, Basis]] = {}
-        spaces = {}
+        shared: dict[int, Basis] = {}
+        spaces, probes = {}, num_probes(settings)
         with collective(window.comm):
-            for patch, entry in entries.items():
-                if (number := int(self._tables["basis_of"][patch])) not in shared:
-                    arrays = self._read("bases", number)
-                    shared[number] = next(arrays), records.to_basis(arrays)
-                fingerprint, basis = shared[number]
-                gap = entry.fingerprint[0] - fingerprint[0]
-                scale, probes = math.exp(gap) if abs(gap) > 1e-14 else 1.0, num_probes(settings)
+            for patch in entries:
+                if (row := int(self._tables["basis_of"][patch])) not in shared:
+                    shared[row] = records.to_basis(self._read("bases", row))
                 spaces[patch] = records.to_space(
-                    self._patch(patch), window, patch, basis, scale, probes
+                    self._patch(patch), window, patch, shared[row], probes
                 )
         sized = (settings.tolerances == tolerances).all() and settings.coupling == header[
             "coupling"

@@ -97,12 +97,14 @@ class _Copy:
 
     Attributes:
         kind: Its class of patches, its shape and type, and the order of its dofs.
-        fingerprint: That of the matrix for which it was sampled.
+        fingerprint: That of a patch that has it.
+        size: The size of the matrix for which it was sampled.
         sums: A weighted sum over each function's trace.
     """
 
     kind: tuple[Any, ...]
     fingerprint: Floats
+    size: float
     sums: Floats
 
     def equals(self, other: "_Copy") -> bool:
@@ -116,23 +118,27 @@ def _describe_copy(model: Model, space: LocalSpace, places: Indices, fingerprint
     label = int(model.online.bases.likeness.classes[space.patch.number])
     return _Copy(
         (label, values.shape, values.dtype.str, checksum(places)),
-        fingerprint - [np.log(space.scale), 0, 0],
+        fingerprint,
+        float(model.online.window.stencils(space.patch.unknowns)[1].sum() or 1) / space.scale,
         traces @ np.cos(np.arange(traces.shape[1]) ** 2),
     )
 
 
-def _number_bases(comm: MPI.Comm, copies: list[_Copy]) -> list[tuple[int, bool]]:
-    """The number in the file of each of a rank's bases, and whether this rank writes it."""
+def _number_bases(comm: MPI.Comm, copies: list[_Copy]) -> list[tuple[int, float | None]]:
+    """The row in the file of each of a rank's bases.
+
+    With it comes ``None`` if this rank writes it, or else its matrix over that of the copy written.
+    """
     known: dict[tuple[Any, ...], list[tuple[_Copy, int]]] = {}
-    count, answers = 0, list[list[tuple[int, bool]]]()
+    count, answers = 0, list[list[tuple[int, float | None]]]()
     for listed in comm.gather(copies) or ():
         answers.append([])
         for copy in listed:
             others = known.setdefault(copy.kind, [])
-            number = next((n for other, n in others if copy.equals(other)), count)
-            answers[-1].append((number, number == count))
-            if number == count:
-                others.append((copy, number))
+            equal = ((row, copy.size / other.size) for other, row in others if copy.equals(other))
+            answers[-1].append(next(equal, (count, None)))
+            if answers[-1][-1][1] is None:
+                others.append((copy, count))
                 count += 1
     return list(comm.scatter(answers))
 
@@ -178,29 +184,32 @@ def _collect(
 ) -> tuple[dict[str, dict[int, Arrays]], Any]:
     """This rank's records by table and row, and the rows of (patch, its basis). Collective."""
     online, window = model.online, model.online.window
-    found: dict[str, dict[int, Arrays]] = {"cells": {}, "patches": {}, "bases": {}}
-    firsts: dict[object, tuple[LocalSpace, _Copy]] = {}
+    spaces, firsts = online.bases.spaces, dict[object, LocalSpace]()
     with collective(window.comm):
-        for patch, space in online.bases.spaces.items():
-            places = records.places_of(window, space.patch)
-            entry = Entry(
-                int(online.coupling.space.sizes[patch]),
-                fingerprints.dirichlet_positions(window, patch),
-                fingerprints.of_matrix(window, patch),
-                model.control.memory.pairs(patch) if model.control else {},
-            )
-            found["cells"][patch] = [cells[patch]]
-            found["patches"][patch] = records.of_patch(space, places, entry)
-            if space.basis.family not in firsts:
-                copy = _describe_copy(model, space, places, entry.fingerprint)
-                firsts[space.basis.family] = space, copy
-    numbers = dict(
-        zip(firsts, _number_bases(window.comm, [c for _, c in firsts.values()]), strict=True)
-    )
-    for family, (space, copy) in firsts.items():
-        if numbers[family][1]:
-            found["bases"][numbers[family][0]] = [copy.fingerprint, *records.of_basis(space.basis)]
-    return found, [(p, numbers[s.basis.family][0]) for p, s in online.bases.spaces.items()]
+        places = {p: records.places_of(window, space.patch) for p, space in spaces.items()}
+        prints = {patch: fingerprints.of_matrix(window, patch) for patch in spaces}
+        for space in spaces.values():
+            firsts.setdefault(space.basis.family, space)
+        copies = [
+            _describe_copy(model, space, places[space.patch.number], prints[space.patch.number])
+            for space in firsts.values()
+        ]
+    rows = dict(zip(firsts, _number_bases(window.comm, copies), strict=True))
+    found: dict[str, dict[int, Arrays]] = {"cells": {}, "patches": {}, "bases": {}}
+    for family, (row, factor) in rows.items():
+        if factor is None:
+            found["bases"][row] = records.of_basis(firsts[family].basis)
+    for patch, space in spaces.items():
+        entry = Entry(
+            int(online.coupling.space.sizes[patch]),
+            fingerprints.dirichlet_positions(window, patch),
+            prints[patch],
+            space.scale * (rows[space.basis.family][1] or 1),
+            model.control.memory.pairs(patch) if model.control else {},
+        )
+        found["cells"][patch] = [cells[patch]]
+        found["patches"][patch] = records.of_patch(space, places[patch], entry)
+    return found, [(patch, rows[space.basis.family][0]) for patch, space in spaces.items()]
 
 
 def _messages(found: Mapping[str, Mapping[int, Arrays]]) -> Iterator[np.ndarray]:
