@@ -150,6 +150,20 @@ def test_preconditioner_on_spe10():
     assert iterations(cases.spe10(85), samples=20) <= 8
 
 
+def test_the_preconditioner_follows_a_matrix_that_solve_fine_changed():
+    source = cases.constant((medium := cases.rough(cases.square(24))).function_space.mesh, 0)
+    case, original = cases.diffusion(medium, (4, 4), 2, source), medium.x.array.copy()
+    problem = case.build()
+    ksp, (x, b) = problem.solver, problem.A.createVecs()
+    medium.x.array[:] *= 3
+    problem.solve_fine()
+    b.set(1)
+    ksp.solve(b, x)
+    assert (problem.A * x - b).norm() <= 1e-6 * b.norm()
+    medium.x.array[:], source.value = original, 30
+    assert relative_error(problem.solve(), case.reference()) <= 1e-4
+
+
 def test_stages_are_petsc_events():
     PETSc.Log.begin()
     event = PETSc.Log.Event("RMS online")

@@ -216,11 +216,13 @@ class Problem(ABC):
             ToleranceWarning: If the bases are too poor even for that.
         """
         with resources.one_thread(), resources.stage("check", self._state.timings):
-            model, last = self._state.with_corrector("estimate_error"), self._record.last
+            self._state.require_error_control("estimate_error")
+            last = self._record.last
             if last is None or last.revision != self._state.revision:
                 raise RuntimeError(
                     "The problem as it stands has not been solved. Call solve() first."
                 )
+            model = self._state.with_corrector("estimate_error")
             error, converged = queries.measure_error(model, last.b, last.x)
         if not converged:
             message = "The error estimate did not converge and may be too low. Use more samples."

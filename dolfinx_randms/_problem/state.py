@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
+import numpy as np
+
 from .._backend import resources
 from .._backend.types import Floats, Mask
 from .._layout.patches import Patches, layout_of
@@ -18,7 +20,8 @@ class Stage(Enum):
     """How far the matrix has followed its inputs."""
 
     CURRENT = auto()  # the model is the matrix's
-    ASSEMBLED = auto()  # the matrix is right, and the model is an earlier one's
+    CHECKED = auto()  # the matrix is right and sound, and the model is an earlier one's
+    ASSEMBLED = auto()  # the same, but the matrix has not passed its check
     ASSEMBLING = auto()  # a change was noticed, and may not be in the matrix
 
 
@@ -77,22 +80,34 @@ class State:
             self._stage = Stage.ASSEMBLED if changed else before
             if self._stage is Stage.ASSEMBLED:
                 inputs.check()
+                self._stage = Stage.CHECKED
 
     def follow(self, inputs: Inputs, geometry: bool = True) -> Model:
         """Bring the model up to date too, and return it."""
         self.follow_matrix(inputs, geometry)
+        return self._catch_up(inputs.typical)
+
+    def _catch_up(self, typical: Callable[[], Floats]) -> Model:
         if self._system is not self.model.online.window.system:
             with resources.stage("layout", self.timings):
                 window = Window(self._system, layout_of(self.patches))
-            self.model = method.build(window, self.model.settings, inputs.typical(), self.timings)
-        elif self._stage is Stage.ASSEMBLED:
-            self.model = method.update(self.model, inputs.typical, self.timings)
+            self.model = method.build(window, self.model.settings, typical(), self.timings)
+        elif self._stage is Stage.CHECKED:
+            self.model = method.update(self.model, typical, self.timings)
         self._stage = Stage.CURRENT
         return self.model
 
-    def with_corrector(self, what: str) -> Model:
-        """The model, ready to serve as a preconditioner for the call named ``what``."""
+    def require_error_control(self, what: str) -> None:
+        """Refuse the call named ``what`` if the coupling has no preconditioner."""
         if self.model.settings.coupling == "paper":
             raise NotImplementedError(f"{what} needs coupling='lsqr' or 'galerkin', not 'paper'.")
-        self.model = method.with_corrector(self.model)
+
+    def with_corrector(self, what: str) -> Model:
+        """The model, ready to serve as a preconditioner for the call named ``what``."""
+        self.require_error_control(what)
+        if self._stage in (Stage.ASSEMBLING, Stage.ASSEMBLED):
+            raise RuntimeError(f"{what} needs a sound matrix. Mend the input, and call solve().")
+        # A local factor of the new matrix must never enter the old model.
+        model = self._catch_up(lambda: np.zeros((1, len(self._system.fixed))))
+        self.model = method.with_corrector(model)
         return self.model
