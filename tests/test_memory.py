@@ -1,5 +1,7 @@
 """Patches that remember their responses, and bases in single precision."""
 
+import itertools
+
 from mpi4py import MPI
 
 import numpy as np
@@ -64,6 +66,28 @@ def test_smooth_sources_are_learnt(solves):
     assert within(case.errors(problem.solve()))
     case.medium.x.array[midpoints(case.V.mesh)[:, 0] < 0.1] *= 50
     assert within(case.errors(problem.solve()))
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("where", [(memory.Store, "learn"), (memory._Shelf, "_describe")], ids=str)
+def test_an_interruption_while_learning(where, monkeypatch):
+    (case, source), rng, calls = with_source(), np.random.default_rng(0), itertools.count()
+    problem, original = case.build(), getattr(*where)
+    problem.solve()
+
+    def interrupted(*arguments):
+        result = original(*arguments)
+        if next(calls) == 5:
+            raise KeyboardInterrupt
+        return result
+
+    monkeypatch.setattr(*where, interrupted)
+    new_wave(source, rng)
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve()
+    for _ in range(3):
+        assert within(case.errors(problem.solve()))
+        new_wave(source, rng)
 
 
 def test_boundary_data_is_learnt_in_3d(solves):

@@ -116,7 +116,8 @@ class Store:
         functions = space.basis.functions.values.take(self.positions, axis=1)
         duals = duals + (coarse - self._coarse) @ functions
         dtype = self.loads.dtype if fits_single(duals) else float
-        self.duals, self._coarse = np.ascontiguousarray(duals, dtype), coarse
+        # One call sets both, so that no interruption can part them.
+        vars(self).update(duals=np.ascontiguousarray(duals, dtype), _coarse=coarse)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +149,7 @@ class _Shelf:
         # The stores that have pairs, and those whose duals fit the coarse problem.
         self._filled = {i for i, store in enumerate(self._list) if store.count}
         self._current: set[int] = set()
+        self._changed: set[int] = set()  # those that ``_rows`` does not describe
         self._tables: _Tables | None = None
 
     def _describe(self, i: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -158,16 +160,18 @@ class _Shelf:
         return (*recall, native.address(store.dofs)), solutions
 
     def _changing(self, indices: Iterable[int]) -> Iterable[tuple[int, Store]]:
-        """Yield stores to change. Their descriptions follow, even after an interruption."""
+        """Yield stores to change. They are marked first, in case of an interruption."""
         for i in indices:
-            try:
-                yield i, self._list[i]
-            finally:
-                self._rows[i], self._tables = self._describe(i), None
-                self._filled.add(i)
+            self._tables = None
+            self._changed.add(i)
+            self._filled.add(i)
+            yield i, self._list[i]
 
     def _read_tables(self) -> _Tables:
         if self._tables is None:
+            for i in self._changed:
+                self._rows[i] = self._describe(i)
+            self._changed.clear()
             online, size = self._online, len(self._list) * self._capacity
             skins = products.Blocks(
                 (
