@@ -15,7 +15,8 @@ def _width_and_buffer(dim: int, nodes: float, checked: bool) -> tuple[float, flo
     if not checked:
         return (min(2 * nodes**0.5, 64), 16) if dim == 2 else (min(2 * nodes**0.5, 16), 3)
     # A tolerance takes more functions than users name, which favours fewer patches.
-    return (min(3 * nodes**0.5, 64), 16) if dim == 2 else (min(3 * nodes**0.5, 24), 5)
+    width = min(3 * nodes**0.5, max(nodes / 2, 6))
+    return (min(width, 64), 16) if dim == 2 else (min(width, 24), 5)
 
 
 def default_patches(system: System, checked: bool) -> Patches:
