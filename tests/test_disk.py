@@ -32,13 +32,11 @@ def save_beyond_the_limit(folder):
 def kill_while_saving(folder):
     """Runs in a process of its own, which forks one for each save."""
     case, path, rng = small(), folder / "basis.h5", np.random.default_rng(0)
-    problems, contents = [case.build(samples=count) for count in (3, 12)], []
+    problems = [case.build(samples=count) for count in (3, 12)]
     for problem in problems:
         start = time.perf_counter()
         problem.save(path)
         duration = time.perf_counter() - start  # only spreads the moments over a save
-        case.build(basis=path)
-        contents.append(path.read_bytes())
     found = []
     for _ in range(100):
         reader, writer = os.pipe()
@@ -55,8 +53,8 @@ def kill_while_saving(folder):
         os.kill(child, signal.SIGKILL)
         assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
         os.close(reader), os.close(writer)
-        found.append(contents.index(path.read_bytes()))
-    assert set(found) == {0, 1}
+        found.append(case.build(basis=path).report.basis_sizes[0])
+    assert set(found) == {3, 12}
 
 
 def run_alone(function, folder, ranks=1):

@@ -88,7 +88,8 @@ def main():
 @pytest.mark.serial
 def test_a_rank_levels_off():
     output = run("-m", "mpi4py", __file__, ranks=16)
-    results = {int(size): row for size, row in json.loads(output.splitlines()[-1]).items()}
+    (line,) = (line for line in output.splitlines() if line.startswith("{"))
+    results = {int(size): row for size, row in json.loads(line).items()}
     del results[1]
     for size, row in results.items():
         assert row["solve pickles"] == 0

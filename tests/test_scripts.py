@@ -1,6 +1,7 @@
 """What scripts that were written for ``LinearProblem`` rely on."""
 
 import gc
+import re
 import weakref
 
 from petsc4py import PETSc
@@ -149,8 +150,9 @@ from helpers import small
 for _ in range(2):
     small().build(samples=2, petsc_options={"ksp_type": "preonly", "pc_type": "lu"})
 """
-    (line,) = run("-c", script, ranks=2).splitlines()
-    assert "petsc_options are ignored" in line
+    output = run("-c", script, ranks=2)
+    (line,) = re.findall(r"dolfinx_randms.*petsc_options are ignored.*", output)
+    assert "build(" not in output
     assert len(line) <= 90
 
 
@@ -208,13 +210,14 @@ def test_coefficients_on_submeshes(eager):
     side, second, _ = submesh(domain, 1, right)
     maps = first + second if VERSION >= (0, 10) else first | second
     inside = dx(1, domain=domain, subdomain_data=tags)
+    whole = medium * inner(grad(u), grad(v)) * dx(domain=domain, subdomain_data=tags)
     along = ufl.ds(1, domain=domain, subdomain_data=mesh.meshtags(domain, 1, right, 1))
     ks = twins(("Lagrange", 2), lambda x: 500 + 400 * np.sin(9 * x[1]), strip, domain)
     fs = twins(("DG", 0), lambda x: 100 * x[1], strip, domain)
     gs = twins(("Lagrange", 1), lambda x: 1 + x[1] ** 2, side, domain)
     forms = [
         (
-            case.a + k * inner(grad(u), grad(v)) * inside + g * inner(u, v) * along,
+            whole + k * inner(grad(u), grad(v)) * inside + g * inner(u, v) * along,
             inner(f, v) * inside + inner(g, v) * along,
         )
         for k, f, g in zip(ks, fs, gs, strict=True)
