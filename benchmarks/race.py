@@ -11,7 +11,7 @@ from dolfinx import fem
 
 import peers
 from peers import seconds
-from workloads import Elliptic, Heat, Workload
+from workloads import Elliptic, Workload
 
 OURS, SET_UP, BATCH, EARLIER = "ours", "set-up", 64, 50
 Actions = dict[str, Callable[[], np.ndarray]]  # each returns its solution
@@ -85,12 +85,11 @@ class Race:
             row["PETSc"] = self._time_peer("PETSc", native)
         if isinstance(work, Elliptic) and work.orderings and peers.pypardiso:
             row["PARDISO"] = self._time_peer("PARDISO", partial(peers.Pardiso, A))
-        if isinstance(work, Elliptic) and not isinstance(work, Heat):
+        if work.multigrid:
             row["GAMG"] = self._tune_gamg()
 
     def _tune_gamg(self) -> float:
         """Keep the setting that is best for a hundred queries, and return its set-up's seconds."""
-        self.work.give_rigid_motions(self.A)
         self._new_data()
         found = []
         # In 3D, slow coarsening fills the coarse levels: it takes minutes, and gains nothing.

@@ -27,6 +27,7 @@ class Workload:
         native: The ordering for PETSc's own factorisation, where that is practical.
         queries: The methods of ``Race`` to run.
         repeats: How many times to take each set-up.
+        multigrid: Whether GAMG takes part. On the elastic composite it needs thousands of steps.
     """
 
     case: Any
@@ -34,6 +35,7 @@ class Workload:
     native: str | None
     queries: tuple[str, ...]
     repeats: int = 1
+    multigrid: bool = True
 
     def build(self) -> Any:
         """Run our offline stage, with the default settings."""
@@ -73,13 +75,6 @@ class Elliptic(Workload):
         b.scatter_reverse(la.InsertMode.add)
         self.case.bcs[0].set(b.array)
         return b.array[: b.index_map.size_local * b.block_size]
-
-    def give_rigid_motions(self, A: PETSc.Mat) -> None:
-        """Tell the matrix of plane elasticity its near-null space, which GAMG needs."""
-        if self.case.V.dofmap.index_map_bs == 2:
-            points = self.case.V.tabulate_dof_coordinates()[:, :2].copy()
-            vector = PETSc.Vec().createWithArray(points.ravel(), bsize=2, comm=A.comm)
-            A.setNearNullSpace(PETSc.NullSpace().createRigidBody(vector))
 
     def new_data(self, problem: Any, rng: np.random.Generator) -> None:
         """Set smooth random Dirichlet data, in each component."""
@@ -167,13 +162,15 @@ def slab() -> Slab:
     case = cases.slab(2**-10, cells=2000)
     x = ufl.SpatialCoordinate(case.mesh)[0]
     case.arguments["scattering"] = 1 + x**2 / 5
-    return Slab(case, ["AMD", "AMF"], "rcm", ("boundary_data", "batch"))
+    return Slab(case, ["AMD", "AMF"], "rcm", ("boundary_data", "batch"), multigrid=False)
 
 
 _2D, _DATA = ["AMD", "AMF"], ("boundary_data",)
 WORKLOADS: dict[str, Callable[[], Workload]] = {
     "2d": plane,
-    "heat": lambda: Heat(oscillatory(cases.square(1024), 2**-7), ["AMF"], None, ("heat",)),
+    "heat": lambda: Heat(
+        oscillatory(cases.square(1024), 2**-7), ["AMF"], None, ("heat",), 1, False
+    ),
     "spe10": lambda: Elliptic(
         cases.spe10(85, layout=None), _2D, "nd", ("boundary_data", "batch", "sources"), repeats=5
     ),
@@ -185,7 +182,7 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
         cases.diffusion(cases.fibres(cases.square(1024), 32)), _2D, None, _DATA, repeats=3
     ),
     "composite-elastic": lambda: Elliptic(
-        cases.elastic(cases.fibres(cases.square(512), 16)), _2D, None, _DATA, repeats=3
+        cases.elastic(cases.fibres(cases.square(512), 16)), _2D, None, _DATA, 3, False
     ),
     "composite-3d": lambda: Elliptic(
         cases.diffusion(cases.fibres(cases.cube(96), 12, defects=0)),

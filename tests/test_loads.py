@@ -230,7 +230,7 @@ def test_any_order_of_changes_leaves_the_system_that_dolfinx_assembles(counts, m
     case.a += inner(u, v) / dt * dx + inner(ufl.avg(k) * ufl.jump(grad(u)), ufl.jump(grad(v))) * dS
     case.L = inner(old / dt + k * ufl.sin(old), v) * dx + inner(k * g, v) * ds
     problem, rng = case.build(samples=3, u=old), np.random.default_rng(0)
-    top = fem.locate_dofs_geometrical(case.V, lambda x: x[1] == 1)
+    top = fem.locate_dofs_geometrical(case.V, lambda x: np.isclose(x[1], 1))
     extra, centres = fem.dirichletbc(level, top, case.V), midpoints(domain)[:, :2]
 
     def scale(values, where=...):
