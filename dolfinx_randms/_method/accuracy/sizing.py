@@ -50,7 +50,7 @@ def _first_draw(window: Window, level: float) -> int:
         return 24 * dim
     # Detail on the boundary fades across the buffer the faster, the more waves it has.
     waves = -math.log10(level) * min(layout.width / max(layout.buffer, 1), 8)
-    count = window.block_size * (1.4 * waves + 4 if dim == 2 else waves**2 / 4)
+    count = window.block_size * (1.3 * waves + 4 if dim == 2 else waves**2 / 4)
     return 8 * math.ceil(count / 8)
 
 

@@ -83,20 +83,22 @@ def _rows_of(matrix: sp.csr_matrix, entries: Indices) -> Indices:
     return np.searchsorted(matrix.indptr, entries, side="right") - 1
 
 
-def _find_skin(window: Window, dofs: Indices, num_own: int) -> Skin:
-    rows = window.rows(dofs)
+def _find_skin(window: Window, dofs: Indices, num_own: int, near: Indices | None = None) -> Skin:
+    """``near`` are the positions of all dofs that may be on the interface, if some cannot."""
+    near = np.arange(len(dofs)) if near is None else near
+    rows = window.rows(dofs[near])
     with window.numbering(dofs) as position:
         columns = position.take(rows.indices)
     shared = np.arange(len(dofs)) >= num_own
     interface = shared | window.exposed[dofs]
     outside = np.flatnonzero(columns < 0)
-    interface[_rows_of(rows, outside[~window.fixed[rows.indices[outside]]])] = True
+    interface[near[_rows_of(rows, outside[~window.fixed[rows.indices[outside]]])]] = True
 
-    entries = linalg.spans(rows.indptr[:-1][interface], np.diff(rows.indptr)[interface])
+    entries = linalg.spans(rows.indptr[:-1][interface[near]], np.diff(rows.indptr)[interface[near]])
     entries = entries[columns[entries] >= 0]
     positions = linalg.distinct(columns[entries])
     inward = entries[~interface[columns[entries]]]
-    links = np.bincount(_rows_of(rows, inward), np.abs(rows.data[inward]), len(dofs))
+    links = np.bincount(near[_rows_of(rows, inward)], np.abs(rows.data[inward]), len(dofs))
     # The floor gives a say to corners that the matrix does not link to the patch's interior.
     strength = np.where(shared, links + 1e-8 * window.scale[dofs], window.scale[dofs])
     numbers = window.halo.indices[dofs[positions]]
@@ -133,7 +135,7 @@ class LocalProblem:
         dofs = np.concatenate([own, shared])
         with window.numbering(np.concatenate([unknowns, self.boundary])) as position:
             restriction = position[dofs]
-        skin = _find_skin(window, dofs, len(own))
+        skin = _find_skin(window, dofs, len(own), self._near_interface(restriction, len(own)))
         return Patch(
             self.number,
             dofs,
@@ -145,6 +147,16 @@ class LocalProblem:
             skin,
             self.buffered,
         )
+
+    def _near_interface(self, restriction: Indices, num_own: int) -> Indices:
+        """The positions of the dofs that are shared, not solved for, or linked beyond the patch."""
+        size, matrix = len(self.unknowns), self.matrix
+        beyond = np.ones(matrix.shape[1], dtype=bool)
+        beyond[restriction] = beyond[-1] = False
+        linked = np.append(np.zeros(size, dtype=bool), np.ones(len(self.boundary), dtype=bool))
+        if size:
+            linked[:size] = np.logical_or.reduceat(beyond.take(matrix.indices), matrix.indptr[:-1])
+        return np.flatnonzero(linked[restriction] | (np.arange(len(restriction)) >= num_own))
 
     def patch_like(self, twin: Patch, scale: float) -> Patch | None:
         """Its dofs in the order of a patch whose matrix it repeats, if they have the same roles."""

@@ -25,6 +25,8 @@ _MOST_PAIRS = 64  # on a patch, for sources and again for boundary data
 _THRESHOLDS = 2.0 ** -np.arange(12)  # the effects above which to solve, in units of the allowance
 # A remainder in the buffer leaves a misfit with the neighbours, of which the coupling mends most.
 _MISFIT = 0.02
+# The duals are most of what a query reads, so each stands for the next too. The allowance has room.
+_STEP = 2
 
 
 class Pairs(NamedTuple):
@@ -110,9 +112,11 @@ class Store:
         space, duals = self.space, self.duals
         if duals is None:
             assert probes
-            loads = probes.on(space.patch.unknowns)
+            loads = probes.on(space.patch.unknowns)[::_STEP]
             duals = online.solvers.solve(space, loads, None, self.positions, transpose=True)
-            self.spread = mean_squares(duals.T).sum(axis=0) / max(len(self.positions), 1)
+            self.spread = mean_squares(duals.T.repeat(_STEP, axis=1)).sum(axis=0) / max(
+                len(self.positions), 1
+            )
         functions = space.basis.functions.values.take(self.positions, axis=1)
         duals = duals + (coarse - self._coarse) @ functions
         dtype = self.loads.dtype if fits_single(duals) else float
@@ -212,7 +216,7 @@ class _Shelf:
         with collective(online.comm):
             for i, store in self._changing(behind):
                 part = online.couplings.space.own[store.space.patch.number]
-                store.find_duals(online, probes, coarse[:, part])
+                store.find_duals(online, probes, coarse[::_STEP, part])
                 self._current.add(i)
 
     def _choose(self, squares: Floats, effects: Floats, allowance: Floats) -> np.ndarray:
@@ -231,10 +235,13 @@ class _Shelf:
     ) -> tuple[Layer, Floats]:
         """Add the solution for one vector to its skins. Returns it, and the dropped effects."""
         online, count = self._online, len(self._list)
-        known, squares, effects = (np.zeros((count, n)) for n in (self._capacity, 1, probes))
+        known, squares, effects = (
+            np.zeros((count, n)) for n in (self._capacity, 1, probes // _STEP)
+        )
         tables = self._read_tables()
-        results = known, squares, effects, probes, tables.scratch
+        results = known, squares, effects, effects.shape[1], tables.scratch
         native.call("recall", tables.recall, count, b, *results)
+        effects = effects.repeat(_STEP, axis=1)
         chosen = self._choose(squares[:, 0], effects, allowance)
         with collective(online.comm):
             for i, store in self._changing(np.flatnonzero(chosen).tolist()):
@@ -268,7 +275,7 @@ class Memory:
         """How many pairs on every patch fit into this rank's share of memory, with the duals."""
         patches = [space.patch for spaces in self._spaces.values() for space in spaces]
         pair = 8 * sum(len(p.unknowns) + len(p.dofs) + len(p.skin.positions) for p in patches)
-        duals = 8 * len(self._coarse) * sum(len(patch.dofs) for patch in patches)
+        duals = 8 * len(self._coarse) // _STEP * sum(len(patch.dofs) for patch in patches)
         room = (self._online.solvers.budget - duals) / max(pair, 1)
         return max(0, self._online.comm.allreduce(int(min(room, _MOST_PAIRS)), op=min))
 

@@ -19,7 +19,7 @@ from .expansion import Expansion, Functions, Layer
 from .particular import Responses, add_solved, unanswered
 from .solvers import Solvers
 
-_COLUMNS = 16  # of a batch at a time, which keeps the skin vectors small
+_COLUMNS = 32  # of a batch at a time, which keeps the skin vectors small
 
 
 @dataclass(frozen=True, eq=False)
