@@ -109,6 +109,7 @@ def build(
             plan = Plan(sizing.sampling_depth(window, settings), saved.functions)
             bases, solved = _sample_with_data(window, settings, plan, b, solvers)
     counts = sampled, bases.count_distinct()
+    resources.release_memory()
     with resources.stage("coupling", timings):
         couplings = Couplings(bases, settings)
         sizes = saved.sizes if settings.tol else sizing.sizes_at(bases, 0)
@@ -120,19 +121,21 @@ def build(
     with resources.stage("check", timings):
         estimator = Estimator(bases, couplings, couplings.whole, num_probes(settings))
         level, errors = saved.level, None
+        resources.release_memory()
         if sizes is None:
             trial = sizing.Sizing(
                 Online(bases, couplings, coupling, solvers), settings, estimator, b, solved
             )
             fit, single = trial.fit(), trial.room_for_single()
             level, coupling, errors = fit.level, fit.coupling, fit.errors[0]
-            del trial  # it would keep the double precision alive
+            del trial, b, solved  # the first would keep the double precision alive
             if saved.bases is None:
                 round_to_single(bases.spaces, single)
         online = Online(bases, couplings, coupling, solvers)
         control = Control(online, settings, estimator)
         control.memory.restore(saved.pairs)
     PETSc.garbage_cleanup(window.comm)
+    resources.release_memory()
     return Model(settings, online, control, level, errors, *counts)
 
 

@@ -190,6 +190,7 @@ class Sizing:
             excess = self._excess(fit.errors)
             if excess <= 1 or fit.coupling.space.size == self._online.couplings.space.size:
                 return fit
+            del fit  # its factor would stand beside the next
             level = level / np.clip(1.5 * excess, 2, 100) if level > LOWEST_LEVEL / 100 else 0
 
     def room_for_single(self) -> Mask:
