@@ -121,7 +121,8 @@ def test_apply_is_linear_and_forgets(single):
     for _ in range(5):
         new_wave(source, rng)
         problem.solve()
-    np.testing.assert_array_equal(applied(one), first)
+    # On several ranks, MUMPS adds in the order in which its messages arrive.
+    np.testing.assert_allclose(applied(one), first, rtol=1e-13)
     both = applied(1e3 * one + two)
     np.testing.assert_allclose(both, 1e3 * first + applied(two), atol=1e-10 * x.norm())
 
