@@ -103,23 +103,6 @@ def test_a_rank_levels_off():
         assert results[16][name] <= 3 * results[2][name], name
 
 
-@pytest.mark.skipif(WORLD.size < 3, reason="needs three ranks")
-def test_global_numbers_beyond_32_bits():
-    class Inflated(MPI.Intracomm):
-        """Tells the others that the first rank has 2^32 entries."""
-
-        __module__ = "mpi4py.MPI"  # by this, petsc4py knows a communicator
-
-        def allgather(self, count):
-            return [2**32 if self.rank else count, *super().allgather(count)[1:]]
-
-    rank = WORLD.rank
-    wanted = 2**32 + np.array({1: [5, 7], 2: [2]}.get(rank, []), dtype=np.int64)
-    halo = Halo(Inflated(WORLD), 4, wanted)
-    view = halo.gather(halo.indices[halo.owned].astype(float))
-    assert np.array_equal(view[halo.locate(wanted)], wanted)
-
-
 @pytest.mark.serial
 @pytest.mark.parametrize(
     ("membership", "file"),

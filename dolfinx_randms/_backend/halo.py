@@ -71,7 +71,7 @@ class Halo:
         """Positions in the view of global numbers that it holds."""
         if self.comm.size == 1:
             return numbers
-        positions = numbers - self._shift
+        positions = np.subtract(numbers, self._shift, dtype=np.int64)
         copies = np.flatnonzero((positions < self.owned.start) | (positions >= self.owned.stop))
         positions[copies] = np.searchsorted(self.indices, numbers[copies])
         return positions

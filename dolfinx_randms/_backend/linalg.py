@@ -13,6 +13,23 @@ from .parallel import anywhere
 from .types import Floats, Indices
 
 
+def unroll(nodes: Indices, bs: int, first: int = 0) -> Indices:
+    """The dofs of the nodes ``first + nodes``, joined along the last axis.
+
+    SciPy and DOLFINx give node numbers 32 bits wherever those are enough, and then the dofs may
+    still need more. So all arithmetic that makes a global number must start from 64 bits.
+    """
+    nodes = np.add(nodes, first, dtype=np.int64)
+    if bs == 1:
+        return nodes
+    return (nodes[..., None] * bs + np.arange(bs)).reshape(*nodes.shape[:-1], nodes.shape[-1] * bs)
+
+
+def global_rows(A: PETSc.Mat, rows: Indices) -> Indices:
+    """The global numbers of some owned rows, in PETSc's index type."""
+    return unroll(rows, 1, A.getOwnershipRange()[0]).astype(PETSc.IntType)
+
+
 def index_set(indices: Indices) -> PETSc.IS:
     """A PETSc index set on this rank alone."""
     return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from .._backend.linalg import global_rows, unroll
 from .._backend.parallel import collective
 from .._backend.types import Indices, Mask
 from .._layout.partition import num_owned_cells
@@ -130,7 +131,7 @@ class Assembler:
     def unlifted_matrix(self, fixed: Mask, A: PETSc.Mat | None = None) -> PETSc.Mat:
         """The matrix with Dirichlet rows of the identity, but with their columns left in."""
         A = self._assemble([], A)
-        A.zeroRows((A.getOwnershipRange()[0] + np.flatnonzero(fixed)).astype(PETSc.IntType), diag=1)
+        A.zeroRows(global_rows(A, np.flatnonzero(fixed)), diag=1)
         return A
 
     def update(self, bcs: Sequence[fem.DirichletBC], A: PETSc.Mat, changed: Mask) -> Indices | None:
@@ -149,8 +150,8 @@ class Assembler:
         part = self._compile(self._domains.cut(self._incidence.cells(nodes)))
 
         # The cells around the marked rows also add to other rows. PETSc drops rows mapped to -1.
-        rows = (bs * np.flatnonzero(nodes[: self._owned // bs])[:, None] + np.arange(bs)).ravel()
-        A.zeroRows((A.getOwnershipRange()[0] + rows).astype(PETSc.IntType), diag=0)
+        rows = unroll(np.flatnonzero(nodes[: self._owned // bs]), bs)
+        A.zeroRows(global_rows(A, rows), diag=0)
         row_map, column_map = A.getLGMap()
         indices = np.full(len(nodes), -1, dtype=PETSc.IntType)
         marked = np.flatnonzero(nodes)

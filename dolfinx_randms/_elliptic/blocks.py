@@ -10,6 +10,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse as sp
 
+from .._backend.linalg import unroll
 from .._backend.types import Indices, Mask
 from .domains import cells_of
 
@@ -96,4 +97,4 @@ def _unroll(nodes: Indices, bs: int) -> Indices | slice:
     """The dofs of sorted nodes. A slice, where one will do, spares a gather in each product."""
     if not len(nodes) or nodes[-1] == len(nodes) - 1:
         return slice(len(nodes) * bs)
-    return (bs * nodes[:, None] + np.arange(bs)).ravel()
+    return unroll(nodes, bs)

@@ -17,6 +17,7 @@ from ufl.algorithms import (
 )
 
 from .._backend import hashing, native
+from .._backend.linalg import unroll
 from .._backend.parallel import reduce_array
 from .._backend.types import Floats, Indices, Mask
 from .._layout.partition import cell_keys, num_owned_cells
@@ -143,7 +144,7 @@ class FormFlux:
     def _matrices(self, cells: Indices) -> tuple[Floats, Indices]:
         """The cells' matrices, (cells, values, dofs), and their unrolled local dofs."""
         nodes, expression = self._V.dofmap.list[cells], self._expression
-        dofs = (nodes[:, :, None] * self._bs + np.arange(self._bs)).reshape(-1, self._shape[1])
+        dofs = unroll(nodes, self._bs)
         values = expression.eval(self._V.mesh, cells.astype(np.int32)) if len(cells) else dofs
         return values.real.reshape(len(cells), *self._shape) * self._roots, dofs.astype(np.int32)
 

@@ -19,7 +19,7 @@ _ENTRIES_AT_ONCE = 2**19
 def read_rows(A: PETSc.Mat, rows: Indices) -> sp.csr_matrix:
     """A copy of some owned rows, with global columns and their stored zeros. Collective."""
     size = A.getSize()[1]
-    chosen = linalg.index_set(A.getOwnershipRange()[0] + rows)
+    chosen = linalg.index_set(linalg.global_rows(A, rows))
     (part,) = A.createSubMatrices([chosen], [PETSc.IS().createStride(size, 0, 1, PETSc.COMM_SELF)])
     arrays = part.getValuesCSR()
     part.destroy()
@@ -30,7 +30,7 @@ def _read_nodes(A: PETSc.Mat, nodes: Indices, bs: int) -> sp.csr_matrix:
     """The rows of some owned nodes, one a node and with a column a global node. Collective."""
     if bs == 1:
         return read_rows(A, nodes)
-    rows = read_rows(A, (bs * nodes[:, None] + np.arange(bs)).ravel())
+    rows = read_rows(A, linalg.unroll(nodes, bs))
     arrays = (rows.data, rows.indices // bs, rows.indptr[::bs].copy())
     return sp.csr_matrix(arrays, (len(nodes), rows.shape[1] // bs))
 

@@ -87,7 +87,9 @@ class RegularityCheck:
     def _still_regular(self, A: PETSc.Mat, changed: Indices) -> bool:
         """Whether the changed rows and their neighbours alone show that all is still well."""
         rows, (first, last) = read_rows(A, changed), A.getOwnershipRange()
-        on_diagonal = rows.indices == np.repeat(first + changed, np.diff(rows.indptr))
+        on_diagonal = rows.indices == np.repeat(
+            linalg.global_rows(A, changed), np.diff(rows.indptr)
+        )
         sound = np.isfinite(rows.data).all() and not rows.data.imag.any()
         if anywhere(
             self._comm, not sound or np.count_nonzero(rows.data[on_diagonal]) < len(changed)
@@ -123,7 +125,7 @@ class RegularityCheck:
         dofs = np.flatnonzero((np.abs(forces) > _FIRM).any(axis=0))
         rivals = np.bincount(pieces[dofs])[pieces[dofs]]
         dofs = dofs[np.random.default_rng(0).random(len(dofs)) * rivals < _ANCHORS_A_PIECE]
-        anchors = _Anchors(A.getOwnershipRange()[0] + dofs, pieces[dofs], forces[:, dofs])
+        anchors = _Anchors(linalg.global_rows(A, dofs), pieces[dofs], forces[:, dofs])
         if not self._hold(anchors):
             self._refuse_loose(A, self._loose(pieces, motions, forces))
         return anchors

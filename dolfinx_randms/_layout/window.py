@@ -86,13 +86,9 @@ class Window:
         nodes = V.dofmap.index_map
         core = _nodes_by_patch(V, layout.ranks, layout.core)
         buffered = _nodes_by_patch(V, layout.ranks, layout.buffered)
-
-        def unroll(blocks: Indices) -> Indices:
-            return blocks if bs == 1 else (blocks[:, None] * bs + np.arange(bs)).ravel()
-
         wanted = np.empty(0, dtype=np.int64)
         if comm.size > 1:
-            stencil = linalg.index_set(unroll(linalg.distinct(buffered.indices)))
+            stencil = linalg.index_set(linalg.unroll(linalg.distinct(buffered.indices), bs))
             system.A.increaseOverlap(stencil, 1)
             wanted = stencil.indices
         self.halo = Halo(comm, nodes.size_local * bs, wanted)
@@ -111,13 +107,13 @@ class Window:
 
         # A node is inside a set of cells if the set has all the cells that touch it.
         touching = np.zeros(self.size, dtype=np.int32)
-        everywhere = self.halo.locate(unroll(core.indices))
+        everywhere = self.halo.locate(linalg.unroll(core.indices, bs))
         np.add.at(touching, everywhere, np.repeat(core.data, bs))
         touching = self.halo.gather(self.halo.reduce(touching))
 
         def split(counts: sp.csr_matrix, row: int) -> tuple[Indices, Indices, Indices]:
             part = slice(*counts.indptr[row : row + 2])
-            dofs = self.halo.locate(unroll(counts.indices[part])).astype(np.int32)
+            dofs = self.halo.locate(linalg.unroll(counts.indices[part], bs)).astype(np.int32)
             inside, fixed = np.repeat(counts.data[part], bs) == touching[dofs], self.fixed[dofs]
             return dofs[inside & ~fixed], dofs[~inside & ~fixed], dofs[fixed]
 

@@ -100,7 +100,8 @@ class Operator:
             scalar.eliminate_zeros()
             entries, ordinates = scalar.tocoo(), np.flatnonzero(group.ravel() == i)[:, None]
             values = entries.data * (self._weights * speeds)[ordinates]
-            terms.append([values, *(n * count + ordinates for n in (entries.row, entries.col))])
+            nodes = np.array([entries.row, entries.col], dtype=np.int64)
+            terms.append([values, *(n * count + ordinates for n in nodes)])
         values, rows, columns = (
             np.concatenate(part, axis=None) for part in zip(*terms, strict=True)
         )
@@ -111,11 +112,11 @@ class Operator:
         count, width = len(self._weights), self._nodes.shape[1] * len(self._weights)
         size, first = self._nodes.size * count, self._first * count
         place = np.empty(size, dtype=np.int64)  # of each owned dof, when listed cell by cell
-        place[self._dofs(self._nodes).ravel()] = np.arange(size)
+        place[linalg.unroll(self._nodes, count).ravel()] = np.arange(size)
 
         entries, returned = self._transport(), walls.tocoo()
         values, rows = np.append(entries.data, -returned.data), np.append(entries.row, returned.row)
-        columns = np.append(entries.col, returned.col + first)
+        columns = np.append(entries.col, returned.col.astype(np.int64) + first)
         here = (columns >= first) & (columns < first + size)
         within = here.copy()
         within[here] = place[rows[here]] // width == place[columns[here] - first] // width
@@ -130,11 +131,6 @@ class Operator:
         self.A.setPreallocationNNZ(lengths if size else (0, 0))
         self.A.setValuesCSR(*linalg.csr_arrays(links))
         self.update(np.ones(len(self._nodes), dtype=bool))
-
-    def _dofs(self, nodes: Indices) -> Indices:
-        """Unroll (cells, nodes) to (cells, nodes times ordinates)."""
-        count = len(self._weights)
-        return (nodes[..., None] * count + np.arange(count)).reshape(-1, nodes.shape[1] * count)
 
     def _collisions(self, rates: Floats) -> Floats:
         gain = rates * self._weights
@@ -190,6 +186,6 @@ class Operator:
             )
             fixed = self._blocks[(cells[:, None] * width + np.arange(width)).ravel()]
             blocks = blocks.reshape(-1, width) + fixed.toarray()
-            dofs = self._dofs(self._nodes[cells] + self._first).astype(PETSc.IntType)
+            dofs = linalg.unroll(self._nodes[cells], count, self._first).astype(PETSc.IntType)
             self.A.setValuesRCV(dofs, dofs, blocks.reshape(len(cells), -1).astype(PETSc.ScalarType))
         self.A.assemble()
