@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._backend import linalg, validate
 from .._backend.halo import Halo
-from .._backend.parallel import anywhere, collective
+from .._backend.parallel import anywhere, collective, reduce_array
 from .._backend.types import Indices, Mask
 
 _ENTRIES_AT_ONCE = 2**19
@@ -39,7 +40,7 @@ def _batches(A: PETSc.Mat, nodes: Indices, bs: int) -> Iterator[tuple[Indices, s
     """Some owned nodes and their rows, a few at a time to keep the copy small. Collective."""
     share = bs * len(nodes) / max(A.getLocalSize()[0], 1)
     entries = share * A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
-    count = 1 + int(max(A.comm.tompi4py().allgather(entries)) // _ENTRIES_AT_ONCE)
+    count = 1 + int(reduce_array(A.comm.tompi4py(), np.array(entries), MPI.MAX) // _ENTRIES_AT_ONCE)
     for some in np.array_split(nodes, count):
         yield some, _read_nodes(A, some, bs)
 
@@ -67,7 +68,7 @@ class Pieces:
         count, merged = _join(count, *self._missed_links(A, local, border))
         local = merged[local]
         names = self._name(count, local, A.getSize()[1])
-        everyone = np.unique(np.concatenate([[-1], *self._comm.allgather(np.unique(names))]))
+        everyone = self._comm.allreduce(np.union1d(-1, names), op=np.union1d)
         self.count = len(everyone)
         numbers = np.searchsorted(everyone, names).astype(np.min_scalar_type(self.count))
         self._labels = halo.gather(numbers)  # of each node in the halo's view
@@ -166,4 +167,4 @@ class Pieces:
         for nodes, rows in _batches(A, np.arange(self._last - self._first), self._bs):
             left, right = self._labels[self._ends(nodes, rows)]
             bordering[left[right == 0]] = True
-        return bool(np.any(self._comm.allgather(bordering), axis=0)[chosen].all())
+        return bool(reduce_array(self._comm, bordering, MPI.LOR)[chosen].all())

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._backend import linalg
-from .._backend.parallel import anywhere, collective, reduce_array
+from .._backend.parallel import anywhere, collective, reduce_array, route
 from .._backend.types import Floats, Indices, Mask
 from .._layout.partition import bounding_box
 from .nullspace import NullSpace, how_to_declare
@@ -86,7 +86,7 @@ class RegularityCheck:
 
     def _still_regular(self, A: PETSc.Mat, changed: Indices) -> bool:
         """Whether the changed rows and their neighbours alone show that all is still well."""
-        rows, (first, last) = read_rows(A, changed), A.getOwnershipRange()
+        rows = read_rows(A, changed)
         on_diagonal = rows.indices == np.repeat(
             linalg.global_rows(A, changed), np.diff(rows.indptr)
         )
@@ -97,8 +97,9 @@ class RegularityCheck:
             return False
         # The transpose has changed in every column that these rows reach.
         reached = np.unique(rows.indices)
-        abroad = self._comm.allgather(reached[(reached < first) | (reached >= last)])
-        touched = np.concatenate([reached, *abroad])
+        touched = route(
+            self._comm, A.getOwnershipRanges().searchsorted(reached, "right") - 1, reached
+        )
         self._anchors = [anchors.without(touched) for anchors in self._anchors]
         return all(map(self._hold, self._anchors)) and self._pieces.intact(A, changed)
 
