@@ -100,6 +100,7 @@ class Window:
         self.points = self.halo.gather(np.repeat(points.T, bs, axis=1))
         self.box = low, high = bounding_box(V.mesh)
         per_length = nodes.size_global ** (1 / V.mesh.topology.dim) / np.max(high - low)
+        # Saved fingerprints depend on these numbers, so a change needs a new format version.
         self._places = np.sqrt([2, 0.3, 1.1])[: self.dim] * per_length @ self.points
         if bs > 1:
             self._places += 0.23 * self.components(np.arange(self.size))

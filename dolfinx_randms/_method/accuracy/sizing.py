@@ -1,4 +1,4 @@
-"""How deep to sample, how many functions to use, and in which precision. No local solve is made."""
+"""How deep to sample, how many functions to use, and in which precision."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,7 @@ from .estimate import Estimator, white_noise_gains
 
 _AIM = LIMIT / 2  # as a fraction of the tolerances; the gap absorbs changes of data
 _ROUNDING = LIMIT / 4  # the fraction that single precision may spend
-# How far below the safe level to sample, by dimension. In 3D each factor of ten doubles a basis.
+# How far below the safe level to sample, by dimension. In 1D, where bases are small, it is cheap.
 _SURPLUS = {1: 100, 2: 30, 3: 30}
 _VARIANTS = 3
 _SMALL = 2**20  # so many numbers stay in the cache, and gain nothing from single precision
@@ -109,13 +109,11 @@ class Fit:
     Attributes:
         level: The importance at which they are cut.
         coupling: The user's coupling for that cut.
-        coefficients: What it gives for the data.
         errors: The relative errors that it leaves, (count, 2).
     """
 
     level: float
     coupling: Coupling
-    coefficients: Floats
     errors: Floats
 
 
@@ -180,7 +178,7 @@ class Sizing:
         """Try the leading functions."""
         coupling = self._online.couplings.leading(sizes)
         coefficients = coupling.solve(self._particular.defects)
-        return Fit(level, coupling, coefficients, self._errors(coefficients, coupling))
+        return Fit(level, coupling, self._errors(coefficients, coupling))
 
     def fit(self) -> Fit:
         """Lower the level from a first guess until the user's coupling meets the aim."""

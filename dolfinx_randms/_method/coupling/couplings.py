@@ -36,7 +36,8 @@ class Couplings:
         interface: The conditions.
         space: The coarse space of the whole bases.
         edge: The rows of the window that are inlets, or that no patch solves for.
-        inlets: The inlets, if stored responses answer all loads in those rows.
+        edge_fluxes: The flux rows among the conditions that belong to those.
+        inlets: The inlets, if stored responses answer all loads in the edge rows.
         blocks: The Galerkin blocks, if ``with_galerkin`` or the settings call for them.
     """
 
@@ -64,7 +65,8 @@ class Couplings:
         traces = {patch: space.basis.traces for patch, space in bases.spaces.items()}
         self.space = CoarseSpace(window, links, traces)
         self.edge = _edge_rows(bases)
-        self.inlets: Inlets | None = find_inlets(bases, links, self.edge)
+        self.edge_fluxes = np.flatnonzero(np.isin(links.flux_dofs, self.edge))
+        self.inlets: Inlets | None = find_inlets(bases, links, self.edge_fluxes)
         if old and ((with_galerkin and not old.blocks) or bool(old.inlets) != bool(self.inlets)):
             old = None
         affected = find_affected(bases, links, changed if old else bases.spaces)

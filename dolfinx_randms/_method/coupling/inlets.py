@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import scipy.sparse as sp
 
 from ..._backend.parallel import anywhere
@@ -74,10 +73,9 @@ class Inlets:
         return lambda loads: matrix.project(halo.gather(loads))
 
 
-def find_inlets(bases: Bases, links: Links, edge: Indices) -> Inlets | None:
-    """The inlets, if the responses to them answer all loads in the ``edge`` rows. Collective."""
+def find_inlets(bases: Bases, links: Links, at_edge: Indices) -> Inlets | None:
+    """The inlets, if their responses answer all loads in the flux rows ``at_edge``. Collective."""
     window, hosted, responses = bases.window, {}, {}
-    at_edge = np.flatnonzero(np.isin(links.flux_dofs, edge))
     complete = True
     for patch, space in bases.spaces.items():
         response, rows = space.basis.response, at_edge[links.hosts[at_edge] == patch]

@@ -80,7 +80,7 @@ class Misfit:
         if not plain:
             weighting = sp.vstack([weighting, _net_fluxes(interface, weights)], format="csr")
         rows = (weighting @ interface.conditions.tocsr()).tocsr()
-        self._interface, self.size = interface, rows.shape[0]
+        self._interface = interface
         self.weigh, self._adjoint = Sparse(weighting.tocsc()), Sparse(rows.T)
         side = Side(rows.tocsc(), affected.traces)
         pairs = [(m, n) for m, n in affected.pairs if m <= n]

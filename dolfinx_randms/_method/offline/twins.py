@@ -32,7 +32,7 @@ class Likeness:
     classes: Indices
 
     def key(self, patch: int) -> int:
-        """What selects a patch's random data: its content if it has twins, and else its number."""
+        """What selects a patch's random data: its number, or if it has twins, its size."""
         alone = np.count_nonzero(self.classes == self.classes[patch]) == 1
         return patch if alone else 2**32 + int(self.sketches[patch, 0])
 

@@ -266,7 +266,7 @@ class Memory:
         self._inherited: dict[bool, dict[int, Store]] = {}
         if old:
             self._inherited = old._inherited | {k: s.stores for k, s in old._shelves.items()}
-        unstored = [s for s in online.spaces if len(s.patch.inlet_rows) and not s.basis.response]
+        unstored = online.unstored
         self._spaces: dict[bool, Sequence[LocalSpace]] = {True: unstored, False: online.spaces}
         self._at_inlets = anywhere(online.comm, unstored)
         self.capacity: int = old.capacity if old else self._find_capacity()

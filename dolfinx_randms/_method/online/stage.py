@@ -57,6 +57,7 @@ class Online:
 
     Attributes:
         spaces: The local spaces, in the order that layers keep.
+        unstored: Those with inlets but no stored response.
         coupling: The user's coupling, of the functions in use.
     """
 
@@ -71,10 +72,8 @@ class Online:
         self._expansion = Expansion(couplings.interface, self.spaces)
         self._functions: WeakKeyDictionary[CoarseSpace, Functions] = WeakKeyDictionary()
         self._fixed, self._edge = np.flatnonzero(self.window.system.fixed), couplings.edge
-        self._edge_fluxes = np.flatnonzero(np.isin(self.links.flux_dofs, self._edge))
-        self._unstored = [
-            s for s in self.spaces if len(s.patch.inlet_rows) and not s.basis.response
-        ]
+        self._edge_fluxes = couplings.edge_fluxes
+        self.unstored = [s for s in self.spaces if len(s.patch.inlet_rows) and not s.basis.response]
 
     def read(self, b: Floats) -> Loads:
         """Look at right-hand sides, (count, owned dofs). Boundary data takes one pass."""
@@ -93,7 +92,7 @@ class Online:
         """Solve on each patch for what its response leaves. ``keep`` keeps the factors."""
         solved = {}
         with collective(self.comm):
-            for space in self.spaces if loads.in_bulk else self._unstored:
+            for space in self.spaces if loads.in_bulk else self.unstored:
                 if rest := unanswered(space, loads.view, loads.in_bulk):
                     solved[space.patch.number] = self.solvers.solve(space, *rest, keep=keep)
         return solved
