@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import cases
 from cases import CASES, WORLD
+from dolfinx_randms._backend.parallel import nth_largest
 from dolfinx_randms._method.offline.local import LocalProblem
 from dolfinx_randms._problem.base import current_model
 from helpers import by_position, run, small
@@ -93,3 +94,12 @@ def test_progress_bar(terminal, wanted, capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
     small().build(samples=2, progress=wanted)
     assert ("Sampling" in capsys.readouterr().err) == (terminal and wanted and WORLD.rank == 0)
+
+
+@pytest.mark.every_case
+@pytest.mark.parametrize("columns", [2, 40])
+def test_the_nth_largest_over_all_ranks(columns):
+    values = np.random.default_rng(0).uniform(1, 2, (3, columns))
+    mine = np.array_split(values, WORLD.size, axis=1)[WORLD.rank]
+    expected = np.sort(values)[:, -5] if columns >= 5 else np.zeros(3)
+    assert np.array_equal(nth_largest(WORLD, mine, 5), expected)

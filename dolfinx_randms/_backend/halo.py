@@ -1,6 +1,5 @@
 """A rank's view of a distributed vector, kept up by PETSc's star forest."""
 
-import functools
 from itertools import pairwise, starmap
 
 from mpi4py import MPI
@@ -9,13 +8,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from .linalg import distinct
-from .parallel import exchange
+from .parallel import exchange, unit
 from .types import Indices
-
-
-@functools.cache
-def _unit(size: int) -> MPI.Datatype:
-    return MPI.BYTE.Create_contiguous(size).Commit()
 
 
 class Halo:
@@ -64,7 +58,7 @@ class Halo:
         target = np.empty((size, *source.shape[1:]), dtype=source.dtype)
         if width := source.itemsize * int(np.prod(source.shape[1:])):
             for step in ("Begin", "End"):
-                getattr(self._forest, kind + step)(_unit(width), source, target, MPI.REPLACE)
+                getattr(self._forest, kind + step)(unit(width), source, target, MPI.REPLACE)
         return np.moveaxis(target, 0, -1)
 
     def locate(self, numbers: Indices) -> Indices:

@@ -18,7 +18,7 @@ from ufl.algorithms import (
 
 from .._backend import hashing, native
 from .._backend.linalg import unroll
-from .._backend.parallel import reduce_array
+from .._backend.parallel import nth_largest, reduce_array
 from .._backend.types import Floats, Indices, Mask
 from .._layout.partition import cell_keys, num_owned_cells
 from .._layout.system import Flux
@@ -184,8 +184,7 @@ class FormFlux:
             return np.sqrt(reduce_array(self._comm, sum(sums, np.zeros(len(x)))))
         self._sampled = self._sampled or self._matrices(cells)
         squares = self._squares(x, *self._sampled)
-        largest = self._comm.allreduce(_top(squares), op=lambda a, b: _top(np.hstack([a, b])))
-        capped = np.minimum(squares, largest.min(axis=1, keepdims=True))
+        capped = np.minimum(squares, nth_largest(self._comm, squares, _OUTLIERS)[:, None])
         return np.sqrt(
             reduce_array(self._comm, (squares + (1 / fraction - 1) * capped).sum(axis=1))
         )
@@ -210,9 +209,3 @@ class FormFlux:
             vector.scatter_reverse(la.InsertMode.add)
             sums[:] = vector.array.reshape(sums.shape)
         return sums[: len(dofs)]
-
-
-def _top(values: Floats) -> Floats:
-    """The few largest in each row, padded with zeros."""
-    padded = np.pad(values, ((0, 0), (_OUTLIERS, 0)))
-    return np.partition(padded, -_OUTLIERS, axis=1)[:, -_OUTLIERS:]
