@@ -1,0 +1,155 @@
+"""Count what a rank sends and holds on 2 to 16 ranks, with the work of a rank held fixed.
+
+    python benchmarks/scaling.py
+
+Nothing is timed, so the ranks may share a few cores. It needs mpicc, for traffic.c.
+"""
+
+import argparse
+import ctypes
+import gc
+import json
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+import numpy as np
+from dolfinx import mesh
+
+import cases
+import dolfinx_randms as rms
+from dolfinx_randms._backend import direct
+
+RANKS, PATCHES = (2, 4, 8, 16), 8  # patches a rank
+KINDS = "messages", "bytes", "collectives", "collected"  # as in traffic.c
+STAGES = "set-up", "solve", "update", "save", "load", "coarse set-up", "coarse solve"
+Counts = dict[str, int]
+
+
+class Meter:
+    """Adds up a rank's traffic by stage, with that of the coarse factors apart."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self._traffic = (ctypes.c_longlong * len(KINDS)).in_dll(ctypes.CDLL(None), "traffic")
+        self._stages = ["other"]
+        direct.factorise, direct.solve_block = map(
+            self._apart, (direct.factorise, direct.solve_block)
+        )
+        for pickler in (MPI.pickle, pkl5.pickle):
+            pickler.__init__(self._dumps, pickle.loads, pickler.PROTOCOL)
+
+    def _dumps(self, *arguments: Any, **options: Any) -> bytes:
+        self.counts[f"{self._stages[-1]} pickles"] += 1
+        return pickle.dumps(*arguments, **options)
+
+    def _apart(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def counted(*arguments: Any, **options: Any) -> Any:
+            with self.stage(f"coarse {self._stages[-1]}"):
+                return function(*arguments, **options)
+
+        return counted
+
+    def _book(self) -> None:
+        for i, kind in enumerate(KINDS):
+            self.counts[f"{self._stages[-1]} {kind}"] += self._traffic[i]
+            self._traffic[i] = 0
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Count a block's traffic under a name."""
+        self._book()
+        self._stages.append(name)
+        try:
+            yield
+        finally:
+            self._book()
+            self._stages.pop()
+
+
+def measure(comm: MPI.Comm, meter: Meter, path: Path) -> Counts:
+    """The largest counts of any rank, on a strip with a square of 32² cells for each."""
+    size = comm.size
+    strip = mesh.create_rectangle(
+        comm, [[0, 0], [size, 1]], [32 * size, 32], mesh.CellType.quadrilateral
+    )
+    medium = rms.media.from_array(strip, np.random.default_rng(0).uniform(1, 9, (8, 8 * size)))
+    case = cases.diffusion(medium, source=1.0)
+    meter.counts.clear()
+    gc.collect()
+    tracemalloc.start()
+    with meter.stage("set-up"):
+        problem = case.build(patches=rms.create_patches(strip, (4 * size, 2), 3))
+    gc.collect()
+    meter.counts["held"], meter.counts["peak"] = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    problem.solve()
+    with meter.stage("solve"):
+        problem.solve()
+    with meter.stage("save"):
+        problem.save(path)
+    with meter.stage("load"):
+        case.build(basis=path)
+    # A thin layer along the whole strip, so that every rank has the same share of the change.
+    medium.x.array[medium.function_space.tabulate_dof_coordinates()[:, 1] < 1 / 8] *= 2
+    with meter.stage("update"):
+        problem.solve()
+    everyone = comm.allgather(meter.counts)
+    names = [f"{stage} {kind}" for stage in STAGES for kind in (*KINDS, "pickles")]
+    return {name: max(found[name] for found in everyone) for name in (*names, "held", "peak")}
+
+
+def job(folder: Path) -> None:
+    """Measure on the first 2, 4, 8 and 16 ranks in turn, while the others sleep."""
+    world, meter, results = MPI.COMM_WORLD, Meter(), {}
+    for size in (1, *RANKS):  # the first run compiles and imports
+        comm = world.Split(world.rank // size)
+        if size == 1 or world.rank < size:
+            results[size] = measure(comm, meter, folder / f"{world.rank // size}.h5")
+        request = world.Ibarrier()
+        while not request.Test():
+            time.sleep(0.05)
+    if world.rank == 0:
+        (folder / "counts.json").write_text(json.dumps([results[size] for size in RANKS]))
+
+
+def count(timeout: float | None = None) -> dict[int, Counts]:
+    """The counts for each number of ranks."""
+    here = Path(__file__).resolve()
+    with tempfile.TemporaryDirectory() as folder:
+        library, source = Path(folder) / "traffic.so", here.with_name("traffic.c")
+        subprocess.run(["mpicc", "-shared", "-fPIC", "-o", library, source], check=True)
+        launcher = ["mpirun", "-n", str(max(RANKS)), "env", f"LD_PRELOAD={library}"]
+        command = [*launcher, sys.executable, "-m", "mpi4py", here, "--job", folder]
+        # Python's copy of the environment lacks what this process's own MPI has put there.
+        subprocess.run(command, check=True, timeout=timeout, env=os.environ)
+        found = json.loads((Path(folder) / "counts.json").read_text())
+    return dict(zip(RANKS, found, strict=True))
+
+
+def main() -> None:
+    """Print the counts as a table."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--job", type=Path, help=argparse.SUPPRESS)
+    if folder := parser.parse_args().job:
+        return job(folder)
+    results = count()
+    print("| Ranks |", " | ".join(map(str, RANKS)), "|\n" + "|---" * (1 + len(RANKS)) + "|")
+    for name in results[max(RANKS)]:
+        print(f"| {name} |", " | ".join(f"{row[name]:,}" for row in results.values()), "|")
+
+
+if __name__ == "__main__":
+    main()
