@@ -28,6 +28,7 @@ pictures:
 bench:
 	$(RUN) bench python benchmarks/speed.py
 	$(RUN) bench python benchmarks/plane.py --output output
+	$(RUN) bench python benchmarks/scaling.py
 	$(RUN) bench sh -c 'mpirun -n 2 "$$PYTHON" benchmarks/random_problems.py'
 
 paper:
