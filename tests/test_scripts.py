@@ -157,6 +157,24 @@ for _ in range(2):
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize("logs", [False, True])
+def test_warnings_are_printed_once_though_logging_has_captured_them(logs):
+    script = f"""
+import logging
+from helpers import small
+logging.captureWarnings(True)  # as FFCx 0.9 does on import
+if {logs}:
+    logging.basicConfig(format="LOG %(message)s")
+small().build(tol=1e-17, petsc_options={{"ksp_type": "preonly"}}).solve()
+"""
+    lines = re.findall(r".*Warning: .*", run("-c", script))
+    assert len(lines) == len(set(lines))
+    assert sum("petsc_options are ignored" in line for line in lines) == 1
+    assert any("<string>:7: ToleranceWarning" in line for line in lines)
+    assert {line.startswith("LOG") for line in lines} == {logs}
+
+
+@pytest.mark.serial
 def test_plot_is_imported_on_first_use():
     script = """
 import sys

@@ -1,7 +1,6 @@
 """What the problems of all equations share: the calls that users make."""
 
 import os
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -13,7 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._backend import direct, native, resources, validate
+from .._backend import direct, native, notices, resources, validate
 from .._backend.parallel import collective, require_same
 from .._backend.types import Floats, Mask
 from .._layout.defaults import default_patches
@@ -226,7 +225,7 @@ class Problem(ABC):
             error, converged = queries.measure_error(model, last.b, last.x)
         if not converged:
             message = "The error estimate did not converge and may be too low. Use more samples."
-            warnings.warn(message, ToleranceWarning, stacklevel=2)
+            notices.warn(message, ToleranceWarning, stacklevel=2)
         return error
 
     def apply(

@@ -1,6 +1,5 @@
 """Answering a query with a model, and telling the user if that fell short."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from .._backend import notices
 from .._backend.parallel import norms, relative
 from .._backend.types import Floats
 from .._method.accuracy import krylov
@@ -36,7 +36,7 @@ class Answer:
     def warn(self, stacklevel: int) -> None:
         """Raise the complaints as warnings."""
         for message in self.complaints:
-            warnings.warn(message, ToleranceWarning, stacklevel=stacklevel + 1)
+            notices.warn(message, ToleranceWarning, stacklevel=stacklevel + 1)
 
 
 def _complaints(settings: Settings, outcome: Outcome) -> tuple[str, ...]:

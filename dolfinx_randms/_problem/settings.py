@@ -7,7 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .._backend import validate
+from .._backend import notices, validate
 from .._method.coupling.options import check_options, is_for_any_factor
 from .._method.offline.precision import EPSILON
 from .._method.settings import COUPLINGS, DEFAULT_TOL, SAMPLERS, Settings
@@ -96,7 +96,7 @@ def warn_if_hopeless(settings: Settings) -> None:
     for name, value in zip(("tol", "flux_tol"), settings.tolerances, strict=True):
         if value < EPSILON:
             message = f"{name}={value:g} cannot be met: double precision ends at {EPSILON:.1e}."
-            warnings.warn(message, ToleranceWarning, stacklevel=4)
+            notices.warn(message, ToleranceWarning, stacklevel=4)
             return
 
 
@@ -139,4 +139,5 @@ def _note_ignored_options() -> None:
     message = "petsc_options are ignored; tol= sets the accuracy."
     if MPI.COMM_WORLD.rank:
         warnings.filterwarnings("ignore", message, append=True)  # the user's filters come first
-    warnings.warn_explicit(message, UserWarning, "dolfinx_randms", 0, registry=_SHOWN)
+    with notices.audible():
+        warnings.warn_explicit(message, UserWarning, "dolfinx_randms", 0, registry=_SHOWN)

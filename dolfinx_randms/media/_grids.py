@@ -3,14 +3,13 @@
 import gzip
 import io
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
-from .._backend import validate
+from .._backend import notices, validate
 from .._backend.types import Floats
 from . import _columns, _eclipse, _esri, _gslib, _images, _matlab, _npy, _table, _text
 from ._request import Request
@@ -127,5 +126,5 @@ def read_grid(
     except ValueError as error:
         raise ValueError(f"Cannot read a grid from {path}: {str(error).rstrip('.')}.") from None
     for doubt in request.doubts:
-        warnings.warn(f"In {path}, {doubt}.", stacklevel=2)
+        notices.warn(f"In {path}, {doubt}.", stacklevel=2)
     return grid

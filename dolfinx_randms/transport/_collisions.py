@@ -4,13 +4,11 @@ A matrix of rates is (into, from). A column's sum is the rate at which that dire
 particles, so that they are conserved whatever the entries are.
 """
 
-import warnings
-
 import numpy as np
 from scipy.optimize import lsq_linear
 from scipy.special import eval_legendre
 
-from .._backend import validate
+from .._backend import notices, validate
 from .._backend.types import Floats
 from .._problem.report import ToleranceWarning
 from ._kernels import Kernel, PhaseFunction
@@ -105,7 +103,7 @@ def between_ordinates(kernel: Kernel, ordinates: Ordinates) -> Floats:
     if isinstance(kernel, PhaseFunction) and misfit > _RESOLVED:
         return spectral(kernel, ordinates.cosines[None], ordinates.weights)
     if misfit > 10 * _RESOLVED:
-        warnings.warn(
+        notices.warn(
             f"{len(ordinates)} ordinates do not resolve the kernel: its rate of turning is off by "
             f"{misfit:.0%}. Use more ordinates, or give its moments to legendre_kernel.",
             ToleranceWarning,

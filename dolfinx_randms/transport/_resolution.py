@@ -1,13 +1,12 @@
 """Whether the light that leaves a slab is resolved, by the cells and by the solver."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
 
-from .._backend import linalg
+from .._backend import linalg, notices
 from .._backend.parallel import anywhere, reduce_array
 from .._backend.types import Floats
 from .._problem.report import ToleranceWarning
@@ -85,5 +84,5 @@ class Limits:
         if reason is None:
             return np.maximum(values, 0) if self.positive else values
         message = f"The {name}, {values.min(initial=np.inf):.3g}, is not resolved: {reason}"
-        warnings.warn(message, ToleranceWarning, stacklevel=stacklevel)
+        notices.warn(message, ToleranceWarning, stacklevel=stacklevel)
         return values

@@ -1,7 +1,6 @@
 """The front for radiative transfer in a slab."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from .._backend import validate
+from .._backend import notices, validate
 from .._backend.parallel import anywhere, collective, reduce_array, require_same
 from .._backend.types import Floats, Mask
 from .._layout.patches import Patches
@@ -160,7 +159,7 @@ class SlabProblem(TransportProblem):
             self._operator.rates = rates
             self._revision.value += 1
             self.solve()
-            warnings.warn(
+            notices.warn(
                 f"The basis file {options['basis']} was saved with a less accurate treatment of "
                 "this peaked kernel, so its patches were sampled anew. Save it again to skip that.",
                 stacklevel=3,

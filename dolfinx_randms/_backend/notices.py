@@ -1,0 +1,36 @@
+"""Warnings that reach the user.
+
+FFCx 0.9 hands all warnings to ``logging``, which drops them unless the user has set it up.
+"""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+def _has_outlet(logger: logging.Logger | None) -> bool:
+    if logger is None:
+        return False
+    if any(not isinstance(handler, logging.NullHandler) for handler in logger.handlers):
+        return True
+    return logger.propagate and _has_outlet(logger.parent)
+
+
+@contextmanager
+def audible() -> Iterator[None]:
+    """Print those of a block's warnings that ``logging`` would drop."""
+    logger, handler = logging.getLogger("py.warnings"), logging.StreamHandler()
+    handler.terminator = ""
+    if not _has_outlet(logger):
+        logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
+def warn(message: str, category: type[Warning] = UserWarning, *, stacklevel: int) -> None:
+    """Like ``warnings.warn``, but audible."""
+    with audible():
+        warnings.warn(message, category, stacklevel=stacklevel + 1)  # noqa: TID251
