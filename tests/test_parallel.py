@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import cases
 from cases import CASES, WORLD
-from dolfinx_randms._backend.parallel import nth_largest
+from dolfinx_randms._backend.parallel import nth_largest, reduce_number, sum_before
 from dolfinx_randms._method.offline.local import LocalProblem
 from dolfinx_randms._problem.base import current_model
 from helpers import by_position, run, small
@@ -103,3 +103,11 @@ def test_the_nth_largest_over_all_ranks(columns):
     mine = np.array_split(values, WORLD.size, axis=1)[WORLD.rank]
     expected = np.sort(values)[:, -5] if columns >= 5 else np.zeros(3)
     assert np.array_equal(nth_largest(WORLD, mine, 5), expected)
+
+
+def test_sums_of_numbers_are_exact_past_32_bits():
+    count = 2**31 + 1
+    mine = np.int32(7) if WORLD.rank else 7.0  # the type may differ between ranks
+    assert reduce_number(WORLD, mine) == 7 * WORLD.size
+    assert reduce_number(WORLD, count) == count * WORLD.size
+    assert sum_before(WORLD, count) == count * WORLD.rank

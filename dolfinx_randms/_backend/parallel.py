@@ -75,6 +75,18 @@ def reduce_array(comm: MPI.Comm, array: np.ndarray, op: MPI.Op = MPI.SUM) -> np.
     return result
 
 
+def reduce_number(comm: MPI.Comm, value: Any, op: MPI.Op = MPI.SUM) -> float:
+    """Combine a number over all ranks. Whole numbers are exact up to 2^53. Collective."""
+    return float(reduce_array(comm, np.array([value], dtype=float), op)[0])
+
+
+def sum_before(comm: Any, count: int) -> int:
+    """The sum of the lower ranks' counts. Collective."""
+    total = np.array([count], dtype=np.int64)
+    comm.Scan(MPI.IN_PLACE, total)
+    return int(total[0] - count)
+
+
 @functools.cache
 def unit(size: int) -> MPI.Datatype:
     """The type of so many bytes that travel as one item."""

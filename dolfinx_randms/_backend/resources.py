@@ -18,7 +18,7 @@ from dolfinx.mesh import Mesh
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from .parallel import collective
+from .parallel import collective, reduce_number
 
 T = TypeVar("T")
 
@@ -62,9 +62,9 @@ def release_memory() -> None:
 def sum_on_machine(comm: Any, value: float) -> float:
     """The sum over the ranks that share this rank's memory. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    total = node.allreduce(value)
+    total = reduce_number(node, value)
     node.Free()
-    return float(total)
+    return total
 
 
 def require_memory(comm: Any, needed: float, what: str, advice: str) -> None:

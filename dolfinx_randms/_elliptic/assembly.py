@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, la
 
 from .._backend.linalg import global_rows, unroll
-from .._backend.parallel import collective
+from .._backend.parallel import collective, reduce_number
 from .._backend.types import Indices, Mask
 from .._layout.partition import num_owned_cells
 from .._problem.incidence import Incidence
@@ -142,7 +142,7 @@ class Assembler:
         """
         comm, bs = self._V.mesh.comm, self._V.dofmap.index_map_bs
         self._lifting.notice(changed)
-        widespread = 4 * comm.allreduce(np.count_nonzero(changed)) > comm.allreduce(len(changed))
+        widespread = reduce_number(comm, 4 * np.count_nonzero(changed) - len(changed)) > 0
         if widespread or not self._domains.separable:
             self._assemble(bcs, A)
             return None

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from .._backend.parallel import ratio, reduce_array
+from .._backend.parallel import ratio, reduce_array, reduce_number
 from .._backend.types import Floats
 from .._layout.partition import bounding_box, num_owned_cells
 from .nullspace import NullSpace
@@ -36,7 +36,7 @@ class Balance:
         widths = mesh.h(dim, np.arange(num_owned_cells(mesh), dtype=np.int32))
         low, high = bounding_box(mesh)
         extent = np.prod(np.sort(high - low)[-dim:]) ** (1 / dim)
-        return float(2 * (mesh.comm.allreduce(widths.max(initial=0), op=MPI.MAX) / extent) ** 2)
+        return float(2 * (reduce_number(mesh.comm, widths.max(initial=0), MPI.MAX) / extent) ** 2)
 
     def __call__(self, b: Floats, strict: bool) -> Floats:
         """Compatible data for ``b``, (count, owned dofs). If ``strict``, it must be close to it."""

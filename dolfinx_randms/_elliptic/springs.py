@@ -13,6 +13,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._backend import hashing
+from .._backend.parallel import reduce_number
 from .._backend.types import Floats, Indices
 from .._layout.partition import bounding_box
 from .._layout.window import node_points
@@ -62,7 +63,7 @@ class Springs:
         for _ in range(len(free)):
             leverage, dofs = np.einsum("ij,ij->j", free, free), np.arange(len(stiffness))
             for merit, fraction in zip((leverage, stiffness, leverage), _FRACTIONS, strict=True):
-                best = comm.allreduce(merit[dofs].max(initial=0), op=MPI.MAX)
+                best = reduce_number(comm, merit[dofs].max(initial=0), MPI.MAX)
                 dofs = dofs[merit[dofs] >= fraction * best]
             dof = dofs[self._keys[dofs].argmax()] if len(dofs) else None
             owner = int(np.argmax(comm.allgather(self._keys[dofs].max(initial=0))))

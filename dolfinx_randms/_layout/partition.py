@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from .._backend.compat import geometry_dofmap
 from .._backend.hashing import mix, position_keys
 from .._backend.linalg import distinct
-from .._backend.parallel import collective, reduce_array
+from .._backend.parallel import collective, reduce_array, reduce_number
 from .._backend.types import Floats, Indices
 
 _BITS = 40  # resolution of a coordinate within the bounding box
@@ -149,7 +149,7 @@ def by_tags(mesh: Mesh, tags: MeshTags) -> Indices:
                 f"not tags of dimension {tags.dim}."
             )
     keep = tags.indices < owned
-    missing = mesh.comm.allreduce(owned - len(np.unique(tags.indices[keep])))
+    missing = int(reduce_number(mesh.comm, owned - len(np.unique(tags.indices[keep]))))
     if missing:
         raise ValueError(f"The cell tags leave {missing} cells out. Give every cell a tag.")
     labels = np.empty(owned, dtype=tags.values.dtype)

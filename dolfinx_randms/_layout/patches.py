@@ -11,7 +11,14 @@ import scipy.sparse as sp
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._backend import validate
-from .._backend.parallel import collective, reduce_array, require_same, route
+from .._backend.parallel import (
+    anywhere,
+    collective,
+    reduce_array,
+    reduce_number,
+    require_same,
+    route,
+)
 from .._backend.products import Graph
 from .._backend.types import Indices
 from . import partition
@@ -118,7 +125,7 @@ def _lay_out(mesh: Mesh, labels: Indices, count: int, buffer: int) -> Layout:
     comm, to_patches = mesh.comm, incidence(labels[:, None], count).astype(bool)
     core, layers = to_patches.T.tocsr(), []
     for layer in islice(_layers(mesh, core), max(buffer, _REACH * (comm.size > 1))):
-        if not comm.allreduce(layer.nnz):
+        if not anywhere(comm, layer.nnz):
             break
         layers.append(layer)
     buffered = _union([core, *layers[:buffer]])
@@ -138,7 +145,7 @@ class Patches:
 
     def __init__(self, mesh: Mesh, labels: Indices, buffer: int | None) -> None:
         self.mesh = mesh
-        self.num_patches = mesh.comm.allreduce(int(labels.max(initial=-1)), op=MPI.MAX) + 1
+        self.num_patches = int(reduce_number(mesh.comm, labels.max(initial=-1), MPI.MAX)) + 1
         width = cells_across(mesh, self.num_patches)
         self.buffer = max(1, round(width / 2)) if buffer is None else buffer
         self._layout = _lay_out(mesh, labels, self.num_patches, self.buffer)

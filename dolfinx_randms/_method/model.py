@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from petsc4py import PETSc
 
 from .._backend import resources
-from .._backend.parallel import anywhere
+from .._backend.parallel import anywhere, reduce_number
 from .._backend.types import Floats, Mask
 from .._layout.window import Window
 from .accuracy import sizing
@@ -196,7 +196,7 @@ def _resample(
             estimator = Estimator(bases, couplings, galerkin, num_probes(settings))
             control = Control(online, settings, estimator, model.control)
     PETSc.garbage_cleanup(window.comm)
-    counts = window.comm.allreduce(len(stale)), bases.count_distinct()
+    counts = int(reduce_number(window.comm, len(stale))), bases.count_distinct()
     return Model(settings, online, control, model.level, None, *counts)
 
 

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 from dolfinx import fem
 
-from .._backend.parallel import anywhere, collective
+from .._backend.parallel import anywhere, collective, reduce_number
 from .._backend.types import Indices
 from .._layout.partition import bounding_box, cell_keys
 from .._layout.patches import Patches, layout_of
@@ -45,7 +45,7 @@ class SavedBasis:
     def _read_labels(self) -> Indices:
         mesh, header = self._mesh, self.header
         keys, box = cell_keys(mesh), np.array(bounding_box(mesh))
-        total = mesh.comm.allreduce(len(keys))
+        total = int(reduce_number(mesh.comm, len(keys)))
         if total != header["num_cells"]:
             raise self._mismatch("mesh", f"it had {header['num_cells']} cells, not {total}")
         saved = header["bounding_box"]

@@ -7,6 +7,7 @@ weighted by the quadrature, so that the matrix is the weak form over both positi
 from collections.abc import Sequence
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -14,7 +15,7 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from .._backend import linalg, resources
-from .._backend.parallel import collective
+from .._backend.parallel import collective, reduce_number
 from .._backend.types import Floats, Indices, Mask
 from .._layout.partition import num_owned_cells
 from . import _forms
@@ -159,8 +160,8 @@ class Operator:
         mesh = self._Q.mesh
         volumes = _forms.vector(self._volume, self._Q).real[self._nodes].sum(axis=1)
         sections = self.depths(self.turning_rates()).sum(axis=0) / volumes
-        thinnest = mesh.comm.allreduce(sections.min(initial=np.inf), op=min)
-        width = mesh.comm.allreduce(volumes.sum()) ** (1 / mesh.topology.dim)
+        thinnest = reduce_number(mesh.comm, sections.min(initial=np.inf), MPI.MIN)
+        width = reduce_number(mesh.comm, volumes.sum()) ** (1 / mesh.topology.dim)
         return float(_FREE_PATHS / max(thinnest * width, _FREE_PATHS))
 
     def update(self, changed: Mask) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._backend import direct
+from .._backend.parallel import reduce_number
 from .._backend.types import Floats, Indices
 from . import _forms
 from ._facets import find_surface
@@ -70,7 +71,7 @@ class Beam:
         self._density.x.array[: len(density)] = density
         self._density.x.scatter_forward()
         self.entered = flux
-        self.transmitted = abs(self.cosine) * self._Q.mesh.comm.allreduce(ends[sign] @ density)
+        self.transmitted = abs(self.cosine) * reduce_number(self._Q.mesh.comm, ends[sign] @ density)
         self.collisions = _forms.vector(self._collisions, self._Q).real
 
     def light(self) -> Light:

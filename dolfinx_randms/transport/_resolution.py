@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._backend import linalg, notices
-from .._backend.parallel import anywhere, reduce_array
+from .._backend.parallel import anywhere, reduce_array, reduce_number
 from .._backend.types import Floats
 from .._problem.report import ToleranceWarning
 from ._operator import Operator
@@ -35,7 +35,7 @@ def decay_error(Q: fem.FunctionSpace, operator: Operator) -> float:
 
 def beam_error(Q: fem.FunctionSpace, operator: Operator, beam: Beam) -> float:
     """The error that the cells leave in the flux that a beam carries across. Collective."""
-    depth = Q.mesh.comm.allreduce(operator.depths(beam.rates.sum(axis=1)).sum())
+    depth = reduce_number(Q.mesh.comm, operator.depths(beam.rates.sum(axis=1)).sum())
     return float(abs(beam.transmitted - beam.entered * np.exp(-depth / abs(beam.cosine))))
 
 

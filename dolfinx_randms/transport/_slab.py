@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._backend import notices, validate
-from .._backend.parallel import anywhere, collective, reduce_array, require_same
+from .._backend.parallel import anywhere, collective, reduce_array, reduce_number, require_same
 from .._backend.types import Floats, Mask
 from .._layout.patches import Patches
 from .._method.settings import DEFAULT_TOL
@@ -229,7 +229,7 @@ class SlabProblem(TransportProblem):
         comm, lighting, settings = self._Q.mesh.comm, self._lighting, self._chosen
         slab = self._Q, self._operator
         far = "left" if side == "right" else "right"
-        brightest = comm.allreduce(np.abs(self._intensity(uh)).max(initial=0), op=MPI.MAX)
+        brightest = reduce_number(comm, np.abs(self._intensity(uh)).max(initial=0), MPI.MAX)
         noise = brightest * (settings.tol or (1e-9 if settings.sampler == "full" else DEFAULT_TOL))
         crossed = bool(lighting.incoming[far]) and not lighting.incoming[side]
         beams = [b for b in self._beams if total and b.cosine * SIDES[side] > 0]

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..._backend.linalg import multiply
-from ..._backend.parallel import anywhere, ratio, reduce_array
+from ..._backend.parallel import anywhere, ratio, reduce_array, reduce_number
 from ..._backend.types import Floats, Mask
 from ..._layout.window import Window
 from ..coupling import Coupling
@@ -35,8 +35,8 @@ def safe_level(window: Window, settings: Settings) -> float:
 
     Importance is weighted by stiffness, and so understates what happens in soft parts.
     """
-    high = window.comm.allreduce(window.scale.max(where=~window.fixed, initial=0), op=MPI.MAX)
-    low = window.comm.allreduce(window.scale.min(where=~window.fixed, initial=np.inf), op=MPI.MIN)
+    high = reduce_number(window.comm, window.scale.max(where=~window.fixed, initial=0), MPI.MAX)
+    low = reduce_number(window.comm, window.scale.min(where=~window.fixed, initial=np.inf), MPI.MIN)
     contrast = 1 if window.system.row_scale is not None else max(high / low / 300, 1)
     # The errors of the patches add up at random.
     tol = float(np.min(settings.tolerances / [1, 10]))
@@ -195,7 +195,7 @@ class Sizing:
         """For each patch of the mesh, whether the tolerances leave room for single precision."""
         online, classes = self._online, self._online.bases.likeness.classes
         stored = sum(space.basis.functions.values.size for space in online.spaces)
-        if online.comm.allreduce(stored) < _SMALL or np.min(self._settings.tolerances) < 1e-6:
+        if reduce_number(online.comm, stored) < _SMALL or np.min(self._settings.tolerances) < 1e-6:
             return np.zeros(len(classes), dtype=bool)
         noise = np.zeros(len(classes))
         for space, sizes in zip(online.spaces, self._local_sizes.T, strict=True):

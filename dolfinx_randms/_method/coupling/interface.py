@@ -21,7 +21,7 @@ import scipy.sparse as sp
 
 from ..._backend.halo import Halo
 from ..._backend.linalg import spans
-from ..._backend.parallel import exchange
+from ..._backend.parallel import exchange, sum_before
 from ..._backend.products import Sparse
 from ..._backend.types import Floats, Indices
 from ..._layout.patches import incidence
@@ -101,7 +101,7 @@ class Links:
         """Number the entries by rank, then patch. Returns the skins in the view, in its order."""
         ends = np.cumsum([0, *(len(skin.numbers) for skin in skins.values())]).tolist()
         self.own = {patch: slice(*ends[i : i + 2]) for i, patch in enumerate(skins)}
-        first = self.comm.exscan(ends[-1]) or 0
+        first = sum_before(self.comm, ends[-1])
         shared = self.share({p: (first + self.own[p].start, skin) for p, skin in skins.items()})
         starts = np.array([start for start, _ in shared.values()], dtype=np.int64)
         sizes = np.array([len(skin.numbers) for _, skin in shared.values()], dtype=np.int64)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from ..._backend import direct, linalg
 from ..._backend.factor import Factor
 from ..._backend.halo import Halo
-from ..._backend.parallel import collective, every_nth, exchange, norms
+from ..._backend.parallel import collective, every_nth, exchange, norms, sum_before
 from ..._backend.types import Floats, Indices
 from .coarse import CoarseSpace
 from .options import REDUCTION
@@ -57,7 +57,7 @@ def _on_fewer_ranks(
     """Factorise on one rank in ``step``, which takes over the rows of those after it."""
     parts = exchange(comm, {comm.rank - comm.rank % step: (rows, points)}).values()
     size, workers = sum(part.shape[0] for part, _ in parts), every_nth(comm, step)
-    halo = Halo(comm, rows.shape[0], (comm.exscan(rows.shape[0]) or 0) + np.arange(size))
+    halo = Halo(comm, rows.shape[0], sum_before(comm, rows.shape[0]) + np.arange(size))
     with collective(comm):
         if parts:
             PETSc.garbage_cleanup(workers)

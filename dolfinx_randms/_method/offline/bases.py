@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..._backend import resources
-from ..._backend.parallel import collective
+from ..._backend.parallel import collective, reduce_array
 from ..._backend.types import Floats, Mask
 from ..._layout.window import Window
 from ..settings import Settings
@@ -102,7 +104,7 @@ class Bases:
         found = np.bincount(
             [label for label, _ in families] or np.arange(0), minlength=len(classes)
         )
-        return int(comm.allreduce(found, op=np.maximum).sum())
+        return int(reduce_array(comm, found.astype(np.int32), MPI.MAX).sum())
 
 
 def round_to_single(spaces: dict[int, LocalSpace], chosen: Mask) -> None:

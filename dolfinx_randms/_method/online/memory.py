@@ -9,10 +9,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..._backend import native, products
-from ..._backend.parallel import anywhere, collective, ratio, reduce_array
+from ..._backend.parallel import anywhere, collective, ratio, reduce_array, reduce_number
 from ..._backend.types import Floats, Mask
 from ..offline.bases import LocalSpace
 from ..offline.duals import Probes, mean_squares
@@ -277,7 +279,7 @@ class Memory:
         pair = 8 * sum(len(p.unknowns) + len(p.dofs) + len(p.skin.positions) for p in patches)
         duals = 8 * len(self._coarse) // _STEP * sum(len(patch.dofs) for patch in patches)
         room = (self._online.solvers.budget - duals) / max(pair, 1)
-        return max(0, self._online.comm.allreduce(int(min(room, _MOST_PAIRS)), op=min))
+        return max(0, int(reduce_number(self._online.comm, min(room, _MOST_PAIRS), MPI.MIN)))
 
     def _shelf(self, at_inlets: bool) -> _Shelf:
         if at_inlets not in self._shelves:
