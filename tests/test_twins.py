@@ -145,3 +145,17 @@ def test_default_patches_without_a_period(kind):
     patches = cases.diffusion(rms.media.from_array(domain, values)).build(samples=1).patches
     expected = rms.create_patches(domain, 49)
     assert all(np.array_equal(patches.cells(m), expected.cells(m)) for m in range(49))
+
+
+@pytest.mark.every_case
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+@pytest.mark.parametrize("coupling", ["lsqr", "galerkin"])
+def test_twins_on_scattered_ranks(coupling, monkeypatch):
+    """A rank may then hold a single entry of what links two patches."""
+    options = {"samples": 8, "coupling": coupling}
+    alone = by_position(lattice(MPI.COMM_SELF).build(**options).solve())
+    for seed in range(3):
+        ranks = np.random.default_rng(seed).integers(WORLD.size, size=36)
+        monkeypatch.setattr("dolfinx_randms._layout.patches._assign_ranks", lambda *_, r=ranks: r)
+        spread = by_position(lattice().build(**options).solve())
+        assert np.linalg.norm(spread - alone) <= 1e-8 * np.linalg.norm(alone)

@@ -70,7 +70,8 @@ def _models(
     """For each pair whose block is a multiple of an earlier one's, that pair and the factor.
 
     Both have the same functions, and the same sparse matrix ``left^T right`` between them. That is
-    confirmed row by row, by its product with a random vector (Freivalds, 1977).
+    confirmed row by row, by its product with a random vector (Freivalds, 1977). The factor must
+    not depend on that vector, or it would make up for it wherever the matrix has rank one.
     """
     distinct = {id(functions) for functions in right.functions.values()}
     if right.offsets is not None or len(distinct) == len(right.functions):
@@ -83,7 +84,7 @@ def _models(
         [noise[:size] for size in sizes]
     )
     one, other = left.matrix[:, entries].T, right.matrix[:, entries]
-    sums, terms = (one @ (other @ vectors)).T, (abs(one) @ (abs(other) @ vectors)).T
+    sums, terms = (one @ (other @ vectors)).T, (abs(one) @ (abs(other) @ np.sign(vectors))).T
     ends = dict(zip(colours, np.cumsum(sizes).tolist(), strict=True))
     seen: dict[tuple[int, ...], list[tuple[Pair, Floats, float]]] = {}
     models = {}
