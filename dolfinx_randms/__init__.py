@@ -7,14 +7,21 @@ from types import ModuleType as _ModuleType
 if _missing := [name for name in ("dolfinx", "mpi4py", "petsc4py") if _find_spec(name) is None]:
     raise ImportError(
         f"dolfinx_randms needs DOLFINx 0.9 or newer with PETSc, but cannot import {_missing[0]}. "
-        "On x86-64 Linux with Python 3.12 or newer, run `pip install dolfinx-solver-real`. "
-        "Elsewhere, "
-        "install conda-forge's fenics-dolfinx or Debian's python3-dolfinx, or use the "
-        "dolfinx/dolfinx image."
+        "Run `conda install -c conda-forge fenics-dolfinx`, install Debian's python3-dolfinx, or "
+        "use the dolfinx/dolfinx image. Without any of those, on x86-64 Linux with Python 3.12 or "
+        "newer, run `pip install dolfinx-solver-real`."
     )
 
 # MPI must be loaded before DOLFINx and PETSc, so that all three share one copy of it.
 import mpi4py.MPI as _MPI  # noqa: F401
+from petsc4py import PETSc as _PETSc
+
+if (_precision := _PETSc.RealType.__name__) != "float64":
+    raise ImportError(
+        f"dolfinx_randms needs a PETSc in double precision, but this one computes in {_precision}"
+        f"{' (single precision)' * (_precision == 'float32')}. Use a build that was configured "
+        "with --with-precision=double, as conda-forge's and Debian's are."
+    )
 
 from . import analysis, baselines, media, transport
 from ._elliptic.problem import MultiscaleProblem

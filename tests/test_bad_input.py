@@ -236,3 +236,12 @@ def test_complex_values():
 def test_import_without_dolfinx():
     script = "import sys; sys.modules['dolfinx'] = None; import dolfinx_randms"
     assert "pip install dolfinx-solver-real" in run("-c", script, status=1)
+
+
+@pytest.mark.serial
+def test_import_with_single_precision():
+    script = (
+        "import mpi4py.MPI, numpy; from petsc4py import PETSc; PETSc.RealType = numpy.float32; "
+        "import dolfinx_randms"
+    )
+    assert "computes in float32 (single precision)" in run("-c", script, status=1)
