@@ -4,6 +4,8 @@ from mpi4py import MPI
 
 import pytest
 
+from dolfinx_randms._backend import native
+
 
 def pytest_addoption(parser):
     parser.addoption("--every-case", action="store_true", help="thin no tests under mpirun")
@@ -28,3 +30,9 @@ def folder(tmp_path):
     """A temporary folder that all ranks share."""
     yield MPI.COMM_WORLD.bcast(tmp_path)
     MPI.COMM_WORLD.barrier()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def kernels():
+    """Some tests use them without a problem, which would load them."""
+    native.load(MPI.COMM_WORLD)

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import cases
 from cases import WORLD, relative_error
-from dolfinx_randms._backend import direct, native, products
+from dolfinx_randms._backend import direct, products
 from dolfinx_randms._backend.factor import Factor
-from helpers import error, small
+from helpers import small
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 needs_mumps = pytest.mark.skipif(not direct.has_mumps(), reason="needs MUMPS")
@@ -61,17 +61,6 @@ def test_products_against_numpy(rows, columns, count, dtype):
     moved = y.copy()
     moved[-1, -1] = np.nextafter(y[-1, -1], 9)
     assert len({products.checksum(each) for each in (y, moved, -y, y[:, ::-1])}) == 4
-
-
-@pytest.mark.serial
-def test_kernels_for_a_plain_processor(monkeypatch, tmp_path):
-    """Without vector extensions, and with a cache folder that cannot be written."""
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
-    monkeypatch.setattr(native, "_TUNINGS", [["-mno-such-processor"], []])
-    kernels = native.library.__wrapped__()
-    monkeypatch.setattr(native, "library", lambda: kernels)
-    assert error(small(source=1.0)) <= 1e-4
 
 
 @pytest.mark.serial

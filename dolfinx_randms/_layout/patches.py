@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx.mesh import Mesh, MeshTags
 
-from .._backend import validate
+from .._backend import native, validate
 from .._backend.parallel import (
     anywhere,
     collective,
@@ -144,6 +144,7 @@ class Patches:
     """
 
     def __init__(self, mesh: Mesh, labels: Indices, buffer: int | None) -> None:
+        native.load(mesh.comm)
         self.mesh = mesh
         self.num_patches = int(reduce_number(mesh.comm, labels.max(initial=-1), MPI.MAX)) + 1
         width = cells_across(mesh, self.num_patches)

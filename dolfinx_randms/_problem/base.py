@@ -12,7 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._backend import direct, native, notices, resources, validate
+from .._backend import direct, notices, resources, validate
 from .._backend.parallel import collective, require_same
 from .._backend.types import Floats, Mask
 from .._layout.defaults import default_patches
@@ -55,14 +55,10 @@ class Problem(ABC):
         timings: dict[str, float] = {}
         resources.adopt(self, V.mesh)
         with resources.stage("offline", timings), resources.one_thread(), ExitStack() as stack:
-            with collective(self._comm):
-                if self._comm.rank == 0:
-                    native.library()  # compiles once, for all ranks that share the cache
             patches, saved = options["patches"], None
             if options["basis"] is not None:
                 saved = stack.enter_context(reading.open_basis(options["basis"], V))
             with collective(self._comm):
-                native.library()
                 settings = arguments.resolve(
                     options, saved.header if saved else None, self._comm.size
                 )

@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
+from .._backend import native
 from .._backend.parallel import anywhere
 from .._backend.products import checksum
 from .._backend.types import Mask
@@ -53,6 +54,8 @@ class Tracker:
     """Remembers the values of a form's coefficients and constants, and its mesh's coordinates."""
 
     def __init__(self, form: ufl.Form, mesh: Mesh) -> None:
+        """Take them as they stand. Collective."""
+        native.load(mesh.comm)
         self._mesh = mesh
         self._functions: list[tuple[Any, Snapshot, Incidence]] = [
             (f, Snapshot(f.x.array), Incidence(f.function_space.dofmap.list))

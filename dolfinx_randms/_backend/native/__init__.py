@@ -1,31 +1,39 @@
 """The kernels in C, compiled on first use with the compiler that DOLFINx needs for its forms."""
 
 import ctypes
-import functools
 import hashlib
 import os
 import platform
 import shlex
 import shutil
 import subprocess
+import sys
 import sysconfig
 import tempfile
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy.linalg import cython_blas
 
+from ..parallel import anywhere, collective
+
 _SOURCES = Path(__file__).parent
 _FLAGS = ["-std=gnu11", "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-fPIC", "-shared"]
 _TUNINGS: list[list[str]] = [["-march=native"], ["-mcpu=native"], []]
+_kernels: ctypes.CDLL | None = None
 
 
 def _compiler() -> list[str]:
+    # An environment that has not been activated still has its compiler beside its Python.
+    path = os.pathsep.join([os.environ.get("PATH", os.defpath), os.path.dirname(sys.executable)])
     for command in (os.environ.get("CC"), sysconfig.get_config_var("CC"), "cc", "gcc", "clang"):
-        if command and shutil.which(shlex.split(command)[0]):
-            return shlex.split(command)
+        name, *flags = shlex.split(command or "") or [""]
+        if name and (found := shutil.which(name, path=path)):
+            return [found, *flags]
     raise RuntimeError("No C compiler was found. Install gcc, or name one in the variable CC.")
 
 
@@ -39,41 +47,57 @@ def _library_name() -> str:
     return f"kernels-{digest.hexdigest()[:20]}.so"
 
 
-def _load(folder: Path) -> ctypes.CDLL:
+def _build(folder: Path) -> Path:
+    """The library in a folder, compiled unless one that loads is there."""
     path = folder / _library_name()
     with suppress(OSError):
-        return ctypes.CDLL(str(path))
+        ctypes.CDLL(str(path))
+        return path
     folder.mkdir(parents=True, exist_ok=True)
-    # Several processes may get here at once, so each compiles a draft of its own.
+    # Several nodes may get here at once, so each compiles a draft of its own.
     with tempfile.TemporaryDirectory(dir=folder) as drafts:
         draft = Path(drafts) / path.name
         for tuning in _TUNINGS:
             command = [*_compiler(), *_FLAGS, *tuning, *sorted(_SOURCES.glob("*.c")), "-o", draft]
             result = subprocess.run(list(map(str, command)), capture_output=True, text=True)
             if not result.returncode:
-                return ctypes.CDLL(str(draft.replace(path)))
+                ctypes.CDLL(str(draft.replace(path)))  # a cache may forbid running what it holds
+                return path
     raise RuntimeError(f"The kernels of dolfinx_randms did not compile:\n{result.stderr}")
 
 
-def _dgemm() -> int:
-    """The address of the BLAS routine that SciPy uses."""
+def _dgemm() -> tuple[int, bool]:
+    """The address of the BLAS routine that SciPy uses, and whether its integers have 64 bits."""
     capsule, api, item = cython_blas.__pyx_capi__["dgemm"], ctypes.pythonapi, ctypes.py_object
     name = ctypes.PYFUNCTYPE(ctypes.c_char_p, item)(("PyCapsule_GetName", api))
     read = ctypes.PYFUNCTYPE(ctypes.c_void_p, item, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
-    return int(read(capsule, name(capsule)))
+    # The capsule's name is the routine's C signature, whose third parameter is a size.
+    return int(read(capsule, name(capsule))), name(capsule).split(b", ")[2] != b"int *"
 
 
-@functools.cache
-def library() -> ctypes.CDLL:
-    """The compiled kernels. They are kept in the user's cache folder, if that can be written."""
-    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    try:
-        kernels = _load(Path(cache) / "dolfinx_randms")
-    except OSError:
-        with tempfile.TemporaryDirectory() as folder:
-            kernels = _load(Path(folder))
-    kernels.use_gemm(ctypes.c_void_p(_dgemm()))
-    return kernels
+def load(comm: Any) -> None:
+    """Have the kernels ready on every rank, or raise on every rank. Collective.
+
+    The first rank of each node compiles them, into the user's cache folder if that can be written.
+    """
+    global _kernels
+    if not anywhere(comm, _kernels is None):
+        return
+    cache, path = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), None
+    with ExitStack() as stack:
+        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        stack.callback(node.Free)
+        with collective(comm):
+            if node.rank == 0:
+                try:
+                    path = _build(Path(cache) / "dolfinx_randms")
+                except OSError:
+                    path = _build(Path(stack.enter_context(tempfile.TemporaryDirectory())))
+        path = node.bcast(path)
+        with collective(comm):
+            kernels, (gemm, wide) = ctypes.CDLL(str(path)), _dgemm()
+            kernels.use_gemm(ctypes.c_void_p(gemm), ctypes.c_int64(wide))
+    _kernels = kernels
 
 
 def address(array: np.ndarray) -> int:
@@ -83,7 +107,9 @@ def address(array: np.ndarray) -> int:
 
 def call(name: str, *arguments: Any) -> int:
     """Run a kernel. Arrays, which must have its types, go by address, and numbers as 64 bits."""
-    kernel = getattr(library(), name)
+    if _kernels is None:
+        raise RuntimeError("The kernels are used before native.load(comm).")
+    kernel = getattr(_kernels, name)
     kernel.restype = ctypes.c_int64
     numbers = (address(a) if isinstance(a, np.ndarray) else int(a) for a in arguments)
     return int(kernel(*map(ctypes.c_int64, numbers)))

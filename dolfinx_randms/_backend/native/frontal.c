@@ -5,11 +5,12 @@
  */
 #include "dissection.h"
 
-typedef void Gemm(char *, char *, int *, int *, int *, double *, const double *, int *,
-                  const double *, int *, double *, double *, int *);
+typedef void Gemm(char *, char *, void *, void *, void *, double *, const double *, void *,
+                  const double *, void *, double *, double *, void *);
 static Gemm *gemm;
+static Long wide_blas; /* whether its integers have 64 bits */
 
-void use_gemm(Gemm *function) { gemm = function; }
+void use_gemm(Gemm *function, Long wide) { gemm = function, wide_blas = wide; }
 
 /* C -= A B. One of A's steps is 1. BLAS repays its copying only on large matrices. */
 static void subtract(Long m, Long n, Long k, const double *A, Long down, Long across,
@@ -18,10 +19,12 @@ static void subtract(Long m, Long n, Long k, const double *A, Long down, Long ac
         add_product(m, n, k, -1, A, down, across, B, ldb, C, ldc, 0);
         return;
     }
-    int sizes[] = {n, m, k, ldb, across == 1 ? down : across, ldc};
+    Long sizes[] = {n, m, k, ldb, across == 1 ? down : across, ldc};
+    int narrow[6];
+    void *at[6];
+    for (int i = 0; i < 6; i++) narrow[i] = sizes[i], at[i] = wide_blas ? (void *)(sizes + i) : narrow + i;
     double minus = -1, one = 1;
-    gemm("N", across == 1 ? "N" : "T", sizes, sizes + 1, sizes + 2, &minus, B, sizes + 3, A,
-         sizes + 4, &one, C, sizes + 5);
+    gemm("N", across == 1 ? "N" : "T", at[0], at[1], at[2], &minus, B, at[3], A, at[4], &one, C, at[5]);
 }
 
 typedef struct {
