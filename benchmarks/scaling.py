@@ -25,8 +25,10 @@ from typing import Any
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
+import basix.ufl
 import numpy as np
-from dolfinx import mesh
+import ufl
+from dolfinx import graph, mesh
 
 import cases
 import dolfinx_randms as rms
@@ -79,12 +81,29 @@ class Meter:
             self._stages.pop()
 
 
+def create_strip(comm: MPI.Comm) -> mesh.Mesh:
+    """A square of 32² cells for each rank, whose cells reach into both its neighbours' patches.
+
+    How many ranks a rank must talk to depends on where the cuts fall. A graph partitioner would
+    put them elsewhere for each length, and in each build of DOLFINx.
+    """
+    x, y = np.mgrid[: 32 * comm.size, :32].reshape(2, -1)
+    owners = np.clip((x + np.where(y < 16, 2, -2)) // 32, 0, comm.size - 1)
+    cells = (33 * x + y)[owners == comm.rank, None] + [0, 33, 1, 34]
+    points = np.mgrid[: 32 * comm.size + 1, :33].reshape(2, -1).T / 32
+
+    def stay(*_: Any) -> Any:
+        ranks = graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))
+        return getattr(ranks, "_cpp_object", ranks)
+
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,)))
+    points = np.array_split(points, comm.size)[comm.rank]
+    return mesh.create_mesh(comm, cells, x=points, e=element, partitioner=stay)
+
+
 def measure(comm: MPI.Comm, meter: Meter, path: Path) -> Counts:
     """The largest counts of any rank, on a strip with a square of 32² cells for each."""
-    size = comm.size
-    strip = mesh.create_rectangle(
-        comm, [[0, 0], [size, 1]], [32 * size, 32], mesh.CellType.quadrilateral
-    )
+    size, strip = comm.size, create_strip(comm)
     medium = rms.media.from_array(strip, np.random.default_rng(0).uniform(1, 9, (8, 8 * size)))
     case = cases.diffusion(medium, source=1.0)
     meter.counts.clear()
@@ -114,10 +133,10 @@ def measure(comm: MPI.Comm, meter: Meter, path: Path) -> Counts:
 def job(folder: Path) -> None:
     """Measure on the first 2, 4, 8 and 16 ranks in turn, while the others sleep."""
     world, meter, results = MPI.COMM_WORLD, Meter(), {}
-    for size in (1, *RANKS):  # the first run compiles and imports
+    for size in (world.size, *RANKS):  # the first run compiles and imports
         comm = world.Split(world.rank // size)
-        if size == 1 or world.rank < size:
-            results[size] = measure(comm, meter, folder / f"{world.rank // size}.h5")
+        if world.rank < size:
+            results[size] = measure(comm, meter, folder / "basis.h5")
         request = world.Ibarrier()
         while not request.Test():
             time.sleep(0.05)
