@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from dolfinx.fem.petsc import LinearProblem
+from scipy.ndimage import gaussian_filter
 
 import dolfinx_randms as rms
 from dolfinx_randms import transport
@@ -33,6 +34,7 @@ class Case:
     medium: fem.Function | None = None
     boundary: fem.Function | None = None
     tensor: Any = 1  # what multiplies the medium
+    lame: float = 1.5  # in elasticity, lambda over mu
 
     @property
     def V(self) -> fem.FunctionSpace:
@@ -43,7 +45,8 @@ class Case:
         """The flux of a function, or its stress if it is a vector."""
         if not u.ufl_shape:
             return self.medium * self.tensor * ufl.grad(u)
-        return self.medium * (2 * ufl.sym(ufl.grad(u)) + 1.5 * ufl.div(u) * ufl.Identity(len(u)))
+        pressure = self.lame * ufl.div(u) * ufl.Identity(len(u))
+        return self.medium * (2 * ufl.sym(ufl.grad(u)) + pressure)
 
     def errors(self, u: fem.Function, reference: fem.Function | None = None) -> tuple[float, float]:
         """The relative errors of the values and of the flux."""
@@ -69,15 +72,16 @@ class Case:
 
 
 @dataclass
-class SlabCase:
-    """A slab problem, with the same two methods."""
+class TransportCase:
+    """A problem in a slab or in the plane, with the same two methods."""
 
     mesh: mesh.Mesh
     arguments: dict[str, Any]
 
-    def build(self, **options: Any) -> transport.SlabProblem:
+    def build(self, **options: Any) -> transport.SlabProblem | transport.PlaneProblem:
         """Run the offline stage."""
-        return transport.SlabProblem(self.mesh, **{**self.arguments, **options})
+        kind = transport.SlabProblem if self.mesh.topology.dim == 1 else transport.PlaneProblem
+        return kind(self.mesh, **{**self.arguments, **options})
 
     def reference(self) -> fem.Function:
         """Solve the fine system with MUMPS."""
@@ -175,15 +179,21 @@ def fibres(domain: mesh.Mesh, across: int, defects: int = 3, contrast: float = 1
     return medium
 
 
-def elastic(medium: fem.Function, data: Callable | None = None, where: Sequence = ()) -> Case:
+def elastic(
+    medium: fem.Function,
+    data: Callable | None = None,
+    where: Sequence = (),
+    degree: int = 1,
+    lame: float = 1.5,
+) -> Case:
     """Linear elasticity without loads, with displacements given on the boundary or a part of it."""
     domain = medium.function_space.mesh
     dim = domain.geometry.dim
-    V = fem.functionspace(domain, ("Lagrange", 1, (dim,)))
+    V = fem.functionspace(domain, ("Lagrange", degree, (dim,)))
     u, v, g = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
     g.interpolate(data or (lambda x: np.array([sines(x), x[0] * x[1], x[2]])[:dim]))
     L = ufl.inner(constant(domain, np.zeros(dim)), v) * ufl.dx
-    case = Case(None, L, [dirichlet(g, *where)], None, medium, g)
+    case = Case(None, L, [dirichlet(g, *where)], None, medium, g, lame=lame)
     case.a = ufl.inner(case.flux(u), ufl.sym(ufl.grad(v))) * ufl.dx
     return case
 
@@ -208,6 +218,60 @@ def spe10(layer: int, comm: MPI.Comm = WORLD, layout: Any = (6, 22), buffer: int
     return diffusion(
         rms.media.from_array(domain, grid), layout, buffer, 0.0, lambda x: 1 - x[1] / 2200, ends
     )
+
+
+def rock(layers: int = 85, comm: MPI.Comm = WORLD) -> Case:
+    """The lowest layers of SPE10 model 2 on its own cells, in feet, fixed on the two y faces."""
+    grids = np.loadtxt(SPE10 / "spe_perm.dat.gz").reshape(3, 85, 220, 60)[:, ::-1][:, :layers]
+    corners = [[0, 0, 0], [1200, 2200, 2 * layers]]
+    domain = mesh.create_box(comm, corners, [60, 220, layers], mesh.CellType.hexahedron)
+    kx, ky, kz = (rms.media.from_array(domain, grid) for grid in grids)
+    ends = [lambda x: np.isclose(x[1], 0) | np.isclose(x[1], 2200)]
+    case = diffusion(kx, data=lambda x: 1 - x[1] / 2200, where=ends)
+    case.medium, case.tensor = 1, ufl.diag(ufl.as_vector([kx, ky, kz]))
+    v, u = case.a.arguments()
+    case.a = ufl.inner(case.flux(u), ufl.grad(v)) * ufl.dx
+    return case
+
+
+def gaussian_field(shape: Sequence[int], length: float, seed: int = 0) -> np.ndarray:
+    """White noise that is smoothed over ``length`` cells, and has unit variance."""
+    noise = np.random.default_rng(seed).standard_normal(shape)
+    field = gaussian_filter(noise, length, mode="wrap")
+    return (field - field.mean()) / field.std()
+
+
+def lognormal_cube(cells: int = 64, comm: MPI.Comm = WORLD) -> Case:
+    """A log-normal medium with ``sigma = 1.5``, fixed all round."""
+    values = np.exp(1.5 * gaussian_field((cells,) * 3, 2))
+    return diffusion(rms.media.from_array(cube(cells, comm), values))
+
+
+def drift(cells: int = 768, comm: MPI.Comm = WORLD) -> Case:
+    """The same in 2D. Its workload changes the coefficient by 1% before each solve."""
+    values = np.exp(1.5 * gaussian_field((cells,) * 2, 4))
+    return diffusion(rms.media.from_array(square(cells, comm), values))
+
+
+def rubber(cells: int = 160, comm: MPI.Comm = WORLD) -> Case:
+    """Nearly incompressible P2 elasticity, with blocks that differ tenfold and one side fixed."""
+    medium = rough(square(cells, comm, "triangle"), contrast=10, n=16)
+    return elastic(medium, where=[lambda x: np.isclose(x[0], 0)], degree=2, lame=1e4)
+
+
+def lattice(cells: int = 56, comm: MPI.Comm = WORLD) -> TransportCase:
+    """The eleven absorbing blocks of Brunner (2002) in a scatterer, with S4, lit from outside."""
+    domain = mesh.create_rectangle(comm, [[0, 0], [7, 7]], [cells] * 2, mesh.CellType.quadrilateral)
+    blocks = np.zeros((7, 7))
+    blocks[1:6:2, 1:6:2] = blocks[2:5:2, 2:5:2] = 1
+    blocks[3::2, 3] = 0
+    arguments = {
+        "ordinates": transport.level_symmetric_ordinates(4),
+        "scattering": rms.media.from_array(domain, 1 - blocks),
+        "absorption": rms.media.from_array(domain, 10 * blocks),
+        "inflow": lambda x, omega: 2 + np.cos(x[0] / 2 - x[1] / 3 + omega[0]),
+    }
+    return TransportCase(domain, arguments)
 
 
 def periodic(buffer: int = 16, comm: MPI.Comm = WORLD) -> Case:
@@ -334,7 +398,7 @@ def three_dimensions(comm: MPI.Comm = WORLD) -> Case:
     return diffusion(rough(cube(18, comm, "tetrahedron"), n=6), source=20.0)
 
 
-def slab(knudsen: float = 2**-6, comm: MPI.Comm = WORLD, cells: int = 100) -> SlabCase:
+def slab(knudsen: float = 2**-6, comm: MPI.Comm = WORLD, cells: int = 100) -> TransportCase:
     """The paper's transport example. On other meshes than its own, the solver chooses patches."""
     domain = mesh.create_unit_interval(comm, cells)
     arguments = {
@@ -344,10 +408,10 @@ def slab(knudsen: float = 2**-6, comm: MPI.Comm = WORLD, cells: int = 100) -> Sl
         "inflow": lambda x, v: np.where(v > 0, 3, 2) + np.sin(2 * np.pi * v),
         "patches": rms.create_patches(domain, (10,), 5) if cells == 100 else None,
     }
-    return SlabCase(domain, arguments)
+    return TransportCase(domain, arguments)
 
 
-CASES: dict[str, Callable[..., Case | SlabCase]] = {
+CASES: dict[str, Callable[..., Case | TransportCase]] = {
     "paper": paper,
     "channels-1e3": partial(channels, 1e3),
     "channels-1e6": partial(channels, 1e6),

@@ -21,6 +21,17 @@ GAMG_SETTINGS = {
     "SOR": _SOR,
     "SOR, slow coarsening": {**_SOR, "pc_gamg_aggressive_coarsening": 0, "pc_gamg_threshold": 0.02},
 }
+# Of those tried, the strongest setting that keeps the cycle symmetric, as CG needs.
+_BOOMERAMG = {
+    "coarsen_type": "HMIS",
+    "interp_type": "ext+i",
+    "P_max": 4,
+    "relax_type_down": "l1-Gauss-Seidel",
+    "relax_type_up": "backward-l1-Gauss-Seidel",
+    "no_CF": True,
+}
+HYPRE_THRESHOLDS = 0.25, 0.7
+MOST_ITERATIONS = 500
 
 
 def seconds(action: Callable[[], object]) -> float:
@@ -93,8 +104,19 @@ def gamg(A: PETSc.Mat, setting: str) -> PETSc.KSP:
     return create(A, ksp_type="cg", pc_type="gamg", **options)
 
 
-def stop_at_error(ksp: PETSc.KSP, b: PETSc.Vec, exact: np.ndarray, error: float) -> None:
-    """Make CG do just the iterations that reach an error, as if it knew the answer."""
+def hypre(A: PETSc.Mat, threshold: float, **options: Any) -> PETSc.KSP:
+    """CG with BoomerAMG. It coarsens each component of a vector on its own."""
+    if not PETSc.Sys.hasExternalPackage("hypre"):
+        raise RuntimeError("The benchmark needs a PETSc with hypre, such as conda-forge's.")
+    setting = _BOOMERAMG | {"strong_threshold": threshold}
+    setting = {f"pc_hypre_boomeramg_{key}": value for key, value in setting.items()}
+    return create(
+        A, **{"ksp_type": "cg", "pc_type": "hypre", "ksp_norm_type": "none"} | setting | options
+    )
+
+
+def stop_at_error(ksp: PETSc.KSP, b: PETSc.Vec, exact: np.ndarray, error: float) -> bool:
+    """Make CG do just the iterations that reach an error, as if it knew the answer, if it can."""
     x, limit, reached = b.duplicate(), error * np.linalg.norm(exact), []
 
     def enough(ksp: PETSc.KSP, count: int, _: float) -> int:
@@ -102,11 +124,10 @@ def stop_at_error(ksp: PETSc.KSP, b: PETSc.Vec, exact: np.ndarray, error: float)
             reached.append(count)
         return PETSc.KSP.ConvergedReason.CONVERGED_ITS if reached else 0
 
-    other = create(ksp.getOperators()[0], ksp_type="cg", pc_type="none", ksp_max_it=4096)
+    other = create(ksp.getOperators()[0], ksp_type="cg", pc_type="none", ksp_max_it=MOST_ITERATIONS)
     other.setPC(ksp.getPC())
     other.setConvergenceTest(enough)
     other.solve(b, x)
     other.destroy()
-    if not reached:
-        raise RuntimeError(f"The iteration does not reach an error of {error:.1e}.")
-    ksp.setTolerances(max_it=reached[0])
+    ksp.setTolerances(max_it=reached[0] if reached else MOST_ITERATIONS)
+    return bool(reached)

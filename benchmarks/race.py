@@ -1,6 +1,7 @@
 """Our solver and its peers on one workload. They take turns, so that drift affects all alike."""
 
-from collections.abc import Callable
+import resource
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,8 @@ import peers
 from peers import seconds
 from workloads import Elliptic, Workload
 
-OURS, SET_UP, BATCH, EARLIER = "ours", "set-up", 64, 50
+OURS, LOAD, SET_UP, QUERY = "ours", "load assembly", "set-up", "new data, solve()"
+BATCH, EARLIER = 64, 50
 Actions = dict[str, Callable[[], np.ndarray]]  # each returns its solution
 
 
@@ -26,6 +28,20 @@ def medians(
         prepare()
         times.append([seconds(action) for action in actions.values()])
     return dict(zip(actions, np.median(times[1:], axis=0).tolist(), strict=True))
+
+
+def peak() -> float:
+    """This process's peak memory so far, in MiB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def warm_up(work: Workload, problem: Any, rng: np.random.Generator) -> list[float]:
+    """The seconds of the solves that come before those that count as queries."""
+    times = []
+    for _ in range(work.earlier):
+        work.new_data(problem, rng)
+        times.append(seconds(problem.solve))
+    return times
 
 
 class Race:
@@ -42,16 +58,23 @@ class Race:
         self.times: dict[str, dict[str, float]] = {}
         self.errors: dict[str, tuple[float, ...]] = {}
         self.peers: dict[str, Any] = {}
+        self._iterative: list[str] = []  # those of the peers
         self._reference: PETSc.KSP | None = None  # where no direct solver runs
         self.ours = work.build()
-        self.A = work.matrix(self.ours)
-        self.b, self.x = self.A.createVecs()
-        report = self.ours.report
+        earlier, report = warm_up(work, self.ours, self.rng), self.ours.report
         self.notes = [
             f"{report.num_dofs:,} unknowns, {report.num_coarse_dofs:,} coarse ones",
             f"{len(report.basis_sizes)} patches, {report.num_distinct_patches} distinct",
+            f"our peak memory {peak():.0f} MiB",
         ]
+        self.A = work.matrix(self.ours)
+        self.b, self.x = self.A.createVecs()
         self._set_up()
+        if earlier:
+            self._checked_solves()
+            self.times[SET_UP][OURS] += max(
+                sum(earlier) - len(earlier) * self.times[QUERY][OURS], 0
+            )
 
     def _assembly(self) -> float:
         if isinstance(self.work, Elliptic):
@@ -76,8 +99,7 @@ class Race:
             if best != work.orderings[-1] and work.repeats == 1:
                 self._time_peer("MUMPS", makers[best])
         for _ in range(work.repeats - 1):
-            self.ours = None
-            rounds[OURS].append(seconds(lambda: setattr(self, "ours", work.build())))
+            rounds[OURS].append(seconds(work.build))
             rounds["MUMPS"].append(self._time_peer("MUMPS", makers[best]))
         row = self.times[SET_UP] = {name: float(np.median(t)) for name, t in rounds.items()}
         if work.native:
@@ -85,22 +107,30 @@ class Race:
             row["PETSc"] = self._time_peer("PETSc", native)
         if isinstance(work, Elliptic) and work.orderings and peers.pypardiso:
             row["PARDISO"] = self._time_peer("PARDISO", partial(peers.Pardiso, A))
-        if work.multigrid:
-            row["GAMG"] = self._tune_gamg()
+        if isinstance(work, Elliptic):
+            self._tune("hypre", peers.hypre, peers.HYPRE_THRESHOLDS)
+        if work.gamg:
+            # In 3D, slow coarsening fills the coarse levels: it takes minutes, and gains nothing.
+            dim = work.case.V.mesh.topology.dim
+            self._tune("GAMG", peers.gamg, list(peers.GAMG_SETTINGS)[: 5 - dim])
 
-    def _tune_gamg(self) -> float:
-        """Keep the setting that is best for a hundred queries, and return its set-up's seconds."""
-        self._new_data()
+    def _tune(self, name: str, make: Callable[..., PETSc.KSP], settings: Sequence[Any]) -> None:
+        """Enter an iterative peer, with the setting that is best for a hundred queries."""
+        self.b.array[:] = self.work.vector(self.ours)
+        exact, error = self._our_error()
         found = []
-        # In 3D, slow coarsening fills the coarse levels: it takes minutes, and gains nothing.
-        for setting in list(peers.GAMG_SETTINGS)[: 5 - self.work.case.V.mesh.topology.dim]:
-            set_up = self._time_peer("GAMG", partial(peers.gamg, self.A, setting))
-            self._match_error()
-            query = medians({"": partial(self.peers["GAMG"].solve, self.b, self.x)}, 1)[""]
-            found.append((set_up + 100 * query, set_up, setting, self.peers.pop("GAMG")))
-        _, set_up, setting, self.peers["GAMG"] = min(found)
-        self.notes.append(f"GAMG setting: {setting}")
-        return set_up
+        for setting in settings:
+            set_up = self._time_peer(name, partial(make, self.A, setting))
+            ksp = self.peers.pop(name)
+            if peers.stop_at_error(ksp, self.b, exact, error):
+                query = seconds(partial(ksp.solve, self.b, self.x))
+                found.append((set_up + 100 * query, set_up, setting, ksp))
+        if not found:
+            self.notes.append(f"{name} misses our error after {peers.MOST_ITERATIONS} iterations")
+            return
+        _, self.times[SET_UP][name], setting, self.peers[name] = min(found)
+        self._iterative.append(name)
+        self.notes.append(f"{name} setting: {setting}")
 
     def _new_data(self) -> None:
         self.work.new_data(self.ours, self.rng)
@@ -110,19 +140,24 @@ class Race:
         """The solution for the current right-hand side, checked by its residual."""
         x = self.b.duplicate()
         if "MUMPS" not in self.peers and self._reference is None:
-            self._reference = peers.create(self.A, ksp_type="cg", pc_type="gamg", ksp_rtol=1e-10)
+            self._reference = peers.hypre(self.A, 0.7, ksp_norm_type="natural", ksp_rtol=1e-11)
         self.peers.get("MUMPS", self._reference).solve(self.b, x)
         if (self.A * x - self.b).norm() > 1e-7 * self.b.norm():
             raise RuntimeError("The reference solution is wrong.")
         return x.array_r.copy()
 
+    def _our_error(self) -> tuple[np.ndarray, float]:
+        """The solution for the current right-hand side, and our relative error in it."""
+        exact = self._exact()
+        self.ours.apply(self.b, self.x, check=True)
+        return exact, float(np.linalg.norm(self.x.array_r - exact) / np.linalg.norm(exact))
+
     def _match_error(self) -> None:
-        """Let GAMG stop at the error that we reach on the current right-hand side."""
-        if "GAMG" in self.peers:
-            exact = self._exact()
-            self.ours.apply(self.b, self.x, check=True)
-            error = np.linalg.norm(self.x.array_r - exact) / np.linalg.norm(exact)
-            peers.stop_at_error(self.peers["GAMG"], self.b, exact, error)
+        """Let the iterative peers stop at the error that we reach on the current data."""
+        if self._iterative:
+            exact, error = self._our_error()
+            for name in self._iterative:
+                peers.stop_at_error(self.peers[name], self.b, exact, error)
 
     def _errors(self, x: np.ndarray, exact: np.ndarray) -> tuple[float, ...]:
         if not isinstance(self.work, Elliptic):
@@ -156,12 +191,17 @@ class Race:
 
         return {OURS: lambda: self.ours.solve().x.array} | {n: partial(action, n) for n in names}
 
-    def boundary_data(self) -> None:
-        """New data, from an assembled vector and from the forms."""
+    def _checked_solves(self) -> None:
+        """Our whole ``solve()`` for new data, against the peers' solve of an assembled vector."""
         self._new_data()
         self._match_error()
-        self._record("new data, apply", self._from_vector(False), 9, self._new_data)
-        self._record("new data, solve()", self._from_forms([*self.peers]), 7, self._new_data)
+        actions = self._from_vector(True) | self._from_forms([])
+        actions[LOAD] = partial(self.work.vector, self.ours)
+        self._record(QUERY, actions, 5, self._new_data)
+
+    def boundary_data(self) -> None:
+        """New data from an assembled vector, with no check."""
+        self._record("new data, apply", self._from_vector(False), 5, self._new_data)
 
     def _after_others(self, name: str, prepare: Callable[[], object]) -> None:
         for _ in range(EARLIER):
@@ -169,13 +209,6 @@ class Race:
             self.ours.apply(self.b, self.x, check=True)
         self._match_error()
         self._record(f"{name} after {EARLIER}, check=True", self._from_vector(True), 9, prepare)
-
-    def learnt_boundary_data(self) -> None:
-        """New data where the patches store no response, and remember earlier data instead."""
-        self._new_data()
-        self._match_error()
-        self._record("new data, apply", self._from_vector(False), 2, self._new_data)
-        self._after_others("new data", self._new_data)
 
     def sources(self) -> None:
         """Smooth sources that cover the domain."""
@@ -204,7 +237,7 @@ class Race:
         X.destroy()
 
     def inclusion(self) -> None:
-        """A local change of the medium. MUMPS keeps its analysis, and GAMG its interpolation."""
+        """A local change of the medium. MUMPS keeps its analysis."""
         self._new_data()
         self._match_error()
         medium, cells = self.work.case.medium.x.array, self.work.inclusion(self.ours.patches)
@@ -213,7 +246,21 @@ class Race:
         def change() -> None:
             medium[cells] = original * self.rng.uniform(2, 20)
 
-        self._record("new inclusion, solve()", self._from_forms(["MUMPS", "GAMG"], True), 3, change)
+        self._record("new inclusion, solve()", self._from_forms(self._updating(), True), 3, change)
+
+    def drift(self) -> None:
+        """A small change everywhere, and new data. MUMPS keeps its analysis."""
+        self._match_error()
+
+        def change() -> None:
+            self.work.change(self.rng)
+            self.work.new_data(self.ours, self.rng)
+
+        self._record("a step, solve()", self._from_forms(self._updating(), True), 10, change)
+
+    def _updating(self) -> list[str]:
+        """The peers that notice new values in their matrix."""
+        return ["MUMPS", *self._iterative]
 
     def heat(self) -> None:
         """The mean over the second half of the steps. The peers take every tenth of those."""
@@ -222,6 +269,9 @@ class Race:
         errors = []
         for step in range(1, work.steps + 1):
             work.move_source(step)
+            if step == work.steps // 2:
+                self.b.array[:] = work.vector()
+                self._match_error()
             for name in actions if step % 10 == 0 else [OURS]:
                 elapsed = seconds(actions[name])
                 times[name] += [elapsed] * (2 * step > work.steps)

@@ -1,4 +1,4 @@
-"""Time this package, with its default settings, against direct solvers and CG with GAMG.
+"""Time this package, with its default settings, against direct solvers and CG with multigrid.
 
     python benchmarks/speed.py [--output output] [PART ...]
 
@@ -13,6 +13,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +26,11 @@ import cases
 import dolfinx_randms as rms
 import peers
 from peers import seconds
-from race import EARLIER, OURS, SET_UP, Race
+from race import EARLIER, LOAD, OURS, QUERY, SET_UP, Race, peak, warm_up
 from workloads import WORKLOADS, plane
 
 TOLERANCES = 1e-4, 1e-3
+MEMORY = 22 * 2**30  # bytes that a job may ask for
 Table = dict[str, dict[str, float]]  # seconds, by kind of work and solver
 
 
@@ -41,6 +43,7 @@ def child(*arguments: object, ranks: int = 1) -> Any:
         env=os.environ | threads,
         check=True,
         stdout=subprocess.PIPE,
+        preexec_fn=partial(resource.setrlimit, resource.RLIMIT_DATA, (MEMORY // ranks,) * 2),
         text=True,
     ).stdout
     return json.loads(output.splitlines()[-1])
@@ -74,8 +77,19 @@ def alone_job(solver: str, name: str) -> Any:
                 b.array[:] = source()
                 problem.apply(b, x, check=True)
 
-    found = seconds(mumps if solver == "MUMPS" else ours), resource.getrusage(0).ru_maxrss / 1024
+    found = seconds(mumps if solver == "MUMPS" else ours), peak()
     return np.max(MPI.COMM_WORLD.allgather(found), axis=0).tolist()
+
+
+def ranks_job(name: str) -> Any:
+    """Our set-up and query as in a race, and the peak MiB, on the slowest and largest rank."""
+    work, rng = WORKLOADS[name](), np.random.default_rng(0)
+    MPI.COMM_WORLD.barrier()
+    problem = work.build()
+    times = warm_up(work, problem, rng)
+    query = np.median(warm_up(work, problem, rng))
+    set_up = problem.report.timings["offline"] + max(sum(times) - len(times) * query, 0)
+    return np.max(MPI.COMM_WORLD.allgather((set_up, query, peak())), axis=0).tolist()
 
 
 def files_job(patches: str) -> Any:
@@ -97,20 +111,21 @@ def table(head: list[str], rows: list[list[str]]) -> list[str]:
 
 def break_even(times: Table, peer: str) -> str:
     """From how many sets of boundary data on we have spent less time in all."""
-    first, each = times[SET_UP], times["new data, apply"]
-    extra, saved = first[OURS] - first[peer], each[peer] - each[OURS]
+    first, each = times[SET_UP], times[QUERY]
+    extra, saved = first[OURS] - first[peer], each[peer] + each[LOAD] - each[OURS]
     return "never" if saved <= 0 else f"{max(1, int(np.ceil(extra / saved)))}"
 
 
 def race_table(times: Table, errors: dict[str, list[float]], notes: list[str]) -> list[str]:
     """Seconds, with each peer's over ours in brackets."""
-    others, rows = [name for name in times[SET_UP] if name != OURS], []
+    solvers = [name for name in times[SET_UP] if name != OURS]
+    others, rows = solvers + [LOAD] * (QUERY in times), []
     for name, row in times.items():
         cells = [f"{row[s]:.3g} ({row[s] / row[OURS]:.2g}x)" if s in row else "" for s in others]
         found = ", ".join(f"{error:.0e}" for error in errors.get(name, ()))
         rows.append([name, f"{row[OURS]:.3g}", *cells, found])
-    if "new data, apply" in times:
-        rows.append(["break-even", "", *(break_even(times, peer) for peer in others), ""])
+    if QUERY in times:
+        rows.append(["break-even", "", *(break_even(times, peer) for peer in solvers), "", ""])
     return [f"{'; '.join(notes)}.", "", *table(["Seconds", OURS, *others, "Our errors"], rows)]
 
 
@@ -126,6 +141,12 @@ def memory() -> list[str]:
     return table(["Solver", "Mesh", "Ranks", "Seconds", "Peak MiB a rank"], rows)
 
 
+def ranks() -> list[str]:
+    """The whole rock on one rank and on two."""
+    rows = [[str(n), *map("{:.4g}".format, child("ranks", "rock", ranks=n))] for n in (1, 2)]
+    return table(["Ranks", "Set-up, s", "Query, s", "Peak MiB a rank"], rows)
+
+
 def files() -> list[str]:
     """Saved bases on the 2D workload: with the default patches, and with ten times as many."""
     rows = [[*map("{:.4g}".format, child("files", count))] for count in (0, 2560)]
@@ -138,9 +159,10 @@ def draw(results: dict[str, Table], path: Path) -> None:
         1, len(results), figsize=(4 * len(results), 3.8), layout="constrained", squeeze=False
     )
     queries = np.geomspace(1, 1e4)
-    colours = {OURS: "C3", "MUMPS": "C0", "PETSc": "C4", "PARDISO": "C1", "GAMG": "C2"}
+    colours = {OURS: "C3", "MUMPS": "C0", "PETSc": "C4", "PARDISO": "C1", "hypre": "C2"}
     for ax, (name, times) in zip(axes[0], results.items(), strict=True):
-        for solver, each in times["new data, apply"].items():
+        for solver in (solver for solver in colours if solver in times[QUERY]):
+            each = times[QUERY][solver] + times[QUERY][LOAD] * (solver != OURS)
             total = times[SET_UP][solver] + queries * each
             ax.loglog(queries, total, colours[solver], label=solver, lw=1.5 + (solver == OURS))
         ax.set(title=name, xlabel="sets of boundary data", ylabel="total seconds")
@@ -150,26 +172,25 @@ def draw(results: dict[str, Table], path: Path) -> None:
 
 def main() -> None:
     """Run the parts that were asked for."""
-    others = {"memory": memory, "files": files}
+    others = {"ranks": ranks, "memory": memory, "files": files}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"of {', '.join([*WORKLOADS, *others])}")
     parser.add_argument("--output", type=Path, default=Path("output"))
     parser.add_argument("--job", nargs="+", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.job:
-        result = {"race": race_job, "alone": alone_job, "files": files_job}[args.job[0]](
-            *args.job[1:]
-        )
+        jobs = {"race": race_job, "alone": alone_job, "ranks": ranks_job, "files": files_job}
+        result = jobs[args.job[0]](*args.job[1:])
         if MPI.COMM_WORLD.rank == 0:
             print(json.dumps(result))
         return
     args.output.mkdir(parents=True, exist_ok=True)
     drawn, text, inaccurate = {}, "", []
     for part in args.parts or [*WORKLOADS, *others]:
-        if part in others:
+        if part in ("spe10", "rock", "rock-20", "ranks") and not cases.SPE10.is_dir():
+            lines = ["Skipped: set SPE10_DIR to the folder of the SPE10 files."]
+        elif part in others:
             lines = others[part]()
-        elif part == "spe10" and not cases.SPE10.is_dir():
-            lines = ["Skipped: set SPE10_DIR to the folder of the layers."]
         else:
             times, errors, notes = child("race", part)
             lines = race_table(times, errors, notes)
@@ -177,7 +198,7 @@ def main() -> None:
             errors.pop("new source, apply", None)
             if any(e > t for row in errors.values() for e, t in zip(row, TOLERANCES, strict=False)):
                 inaccurate.append(part)
-            if part in ("2d", "spe10", "composite", "slab"):
+            if part in ("rock", "rock-20", "rubber", "2d"):
                 drawn[part] = times
                 draw(drawn, args.output / "speed.png")
         section = "\n".join([f"### {part}", "", *lines, "", ""])

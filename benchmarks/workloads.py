@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -25,9 +25,9 @@ class Workload:
         orderings: The MUMPS orderings worth trying. In 2D, nested dissection is slow to compute.
             Without any, the problem is too large for the direct solvers.
         native: The ordering for PETSc's own factorisation, where that is practical.
-        queries: The methods of ``Race`` to run.
+        queries: The methods of ``Race`` to run, after ``solve()`` with new boundary data.
         repeats: How many times to take each set-up.
-        multigrid: Whether GAMG takes part. On the elastic composite it needs thousands of steps.
+        gamg: Whether GAMG takes part beside hypre, because it may be the faster.
     """
 
     case: Any
@@ -35,7 +35,9 @@ class Workload:
     native: str | None
     queries: tuple[str, ...]
     repeats: int = 1
-    multigrid: bool = True
+    gamg: bool = False
+
+    earlier: ClassVar[int] = 30  # solves with new boundary data, before one counts as a query
 
     def build(self) -> Any:
         """Run our offline stage, with the default settings."""
@@ -105,7 +107,7 @@ class Elliptic(Workload):
 class Heat(Elliptic):
     """Backward Euler steps from zero, under a hot spot that goes once round a circle."""
 
-    steps, dt = 200, 1e-3
+    steps, dt, earlier = 200, 1e-3, 0
 
     def __post_init__(self) -> None:
         case = self.case
@@ -125,7 +127,20 @@ class Heat(Elliptic):
         self._source.x.array[:] = np.exp(-(x**2 + y**2) / 0.06**2)
 
 
-class Slab(Workload):
+class Drift(Elliptic):
+    """A medium that changes everywhere, a little at a time."""
+
+    earlier = 0
+
+    def change(self, rng: np.random.Generator) -> None:
+        """Multiply the medium by a new random field that is about 1% from one."""
+        domain = self.case.V.mesh
+        side = round(domain.topology.index_map(2).size_global ** 0.5)
+        field = cases.gaussian_field((side, side), 4, int(rng.integers(1, 2**31)))
+        self.case.medium.x.array[:] *= rms.media.from_array(domain, np.exp(field / 100)).x.array
+
+
+class Transport(Workload):
     """DOLFINx cannot assemble this system, so the peers use our assembly."""
 
     def matrix(self, problem: Any, A: PETSc.Mat | None = None) -> PETSc.Mat:
@@ -137,9 +152,13 @@ class Slab(Workload):
         return problem._assemble_vector()
 
     def new_data(self, problem: Any, rng: np.random.Generator) -> None:
-        """Set an inflow that is a random wave in the direction."""
+        """Set an inflow that is a random wave: in the direction, and in the plane in space too."""
         level, wave, phase = rng.uniform(1, 6, 3)
-        problem.inflow = lambda x, v: level + x + np.sin(wave * v + phase)
+        if self.case.mesh.topology.dim == 1:
+            problem.inflow = lambda x, v: level + x + np.sin(wave * v + phase)
+        else:
+            along, around = rng.uniform(-6, 6, 3) / 7, rng.uniform(-1, 1, 3)
+            problem.inflow = lambda x, omega: level + np.cos(along @ x + around @ omega + phase)
 
 
 def oscillatory(domain: Any, eps: float) -> cases.Case:
@@ -154,40 +173,39 @@ def plane(cells: int = 1024, comm: MPI.Comm = MPI.COMM_WORLD) -> Elliptic:
     """That medium in 2D, with eight cells to a period."""
     case = oscillatory(cases.square(cells, comm), 8 / cells)
     queries = ("boundary_data", "batch", "sources", "inclusion")
-    return Elliptic(case, _2D, "nd", queries, repeats=3)
+    return Elliptic(case, _2D, "nd", queries, repeats=3, gamg=True)
 
 
-def slab() -> Slab:
+def slab() -> Transport:
     """A thick slab whose scattering varies, so that no two patches are equal."""
     case = cases.slab(2**-10, cells=2000)
     x = ufl.SpatialCoordinate(case.mesh)[0]
     case.arguments["scattering"] = 1 + x**2 / 5
-    return Slab(case, ["AMD", "AMF"], "rcm", ("boundary_data", "batch"), multigrid=False)
+    return Transport(case, ["AMD", "AMF"], "rcm", ("boundary_data", "batch"))
 
 
 _2D, _DATA = ["AMD", "AMF"], ("boundary_data",)
 WORKLOADS: dict[str, Callable[[], Workload]] = {
+    "rock": lambda: Elliptic(cases.rock(85), [], None, ()),
+    "rock-20": lambda: Elliptic(cases.rock(20), ["METIS"], None, ()),
+    "cube": lambda: Elliptic(cases.lognormal_cube(), [], None, ()),
+    "rubber": lambda: Elliptic(cases.rubber(), _2D, None, (), repeats=3),
+    "lattice": lambda: Transport(cases.lattice(), ["AMF", "METIS"], None, ()),
+    "drift": lambda: Drift(cases.drift(), _2D, None, ("drift",)),
     "2d": plane,
-    "heat": lambda: Heat(
-        oscillatory(cases.square(1024), 2**-7), ["AMF"], None, ("heat",), 1, False
-    ),
+    "heat": lambda: Heat(oscillatory(cases.square(1024), 2**-7), ["AMF"], None, ("heat",)),
     "spe10": lambda: Elliptic(
-        cases.spe10(85, layout=None), _2D, "nd", ("boundary_data", "batch", "sources"), repeats=5
+        cases.spe10(85, layout=None), _2D, "nd", ("boundary_data", "batch", "sources"), 5, True
     ),
-    "3d": lambda: Elliptic(
-        oscillatory(cases.cube(64), 1 / 8), ["METIS"], None, ("learnt_boundary_data",)
-    ),
+    "3d": lambda: Elliptic(oscillatory(cases.cube(64), 1 / 8), ["METIS"], None, _DATA, 1, True),
     "slab": slab,
     "composite": lambda: Elliptic(
-        cases.diffusion(cases.fibres(cases.square(1024), 32)), _2D, None, _DATA, repeats=3
+        cases.diffusion(cases.fibres(cases.square(1024), 32)), _2D, None, _DATA, 3, True
     ),
     "composite-elastic": lambda: Elliptic(
-        cases.elastic(cases.fibres(cases.square(512), 16)), _2D, None, _DATA, 3, False
+        cases.elastic(cases.fibres(cases.square(512), 16)), _2D, None, _DATA, repeats=3
     ),
     "composite-3d": lambda: Elliptic(
-        cases.diffusion(cases.fibres(cases.cube(96), 12, defects=0)),
-        [],
-        None,
-        ("learnt_boundary_data",),
+        cases.diffusion(cases.fibres(cases.cube(96), 12, defects=0)), [], None, _DATA, 1, True
     ),
 }

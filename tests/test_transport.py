@@ -48,7 +48,7 @@ def test_full_basis(knudsen, coupling):
 def test_tolerance_and_estimate(degree, coupling):
     domain = interval(60, grading=2)
     x = ufl.SpatialCoordinate(domain)[0]
-    case = cases.SlabCase(
+    case = cases.TransportCase(
         domain,
         {
             "scattering": 30 + 20 * x,

@@ -167,7 +167,7 @@ def test_a_slab_follows_its_cross_sections():
         "beam": 0.6,
         "patches": rms.create_patches(domain, 6, 2),
     }
-    case = cases.SlabCase(domain, arguments)
+    case = cases.TransportCase(domain, arguments)
     slab = case.build(tol=1e-6)
     sigma.x.array[np.abs(midpoints(domain)[:, 0] - 0.42) < 0.02] = 3
     assert relative_error(slab.solve(), case.reference()) <= 1e-6
