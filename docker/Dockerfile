@@ -1,20 +1,25 @@
 # Build from the project's root:  docker build -f docker/Dockerfile -t randms .
-# The base must be Debian 13 or like it: apt, Python 3.12 or newer, x86-64.
+# The base must be Debian 13 or like it, with apt. The other image only lends its /bin/micromamba.
 ARG BASE_IMAGE=debian:13.1-slim
+ARG MICROMAMBA_IMAGE=mambaorg/micromamba:2.3.2
+FROM ${MICROMAMBA_IMAGE} AS micromamba
 FROM ${BASE_IMAGE}
 
-# DOLFINx compiles forms as it runs, and this package its kernels. Those are tuned to the processor,
-# so a container compiles them, into its user's home, and the image does not.
 # The X and GL libraries are for Gmsh.
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        ca-certificates gcc libc6-dev make python3-dev python3-venv \
-        libgl1 libglu1-mesa libgomp1 libxcursor1 libxft2 libxinerama1 \
+        ca-certificates make libgl1 libglu1-mesa libgomp1 libxcursor1 libxft2 libxinerama1 \
     && rm -rf /var/lib/apt/lists/*
 
+# DOLFINx brings a C compiler, for its forms and our kernels. Those are tuned to the processor, so a
+# container compiles them, into its user's home. For the same reason, the packages are chosen for the
+# plainest processor of the architecture, and not for the one that builds the image.
 ENV PATH=/opt/venv/bin:$PATH
-COPY docker/requirements.txt /opt/requirements.txt
-RUN python3 -m venv /opt/venv \
+COPY --from=micromamba /bin/micromamba /usr/local/bin/micromamba
+COPY docker/conda.txt docker/requirements.txt /opt/
+RUN CONDA_OVERRIDE_ARCHSPEC=$(uname -m) micromamba create --yes --quiet --root-prefix /tmp/mamba \
+        --prefix /opt/venv --override-channels --channel conda-forge --file /opt/conda.txt \
+    && rm -rf /tmp/mamba \
     && pip install --no-cache-dir --no-deps --only-binary :all: -r /opt/requirements.txt \
     && pip check
 
