@@ -221,6 +221,7 @@ def test_estimate_before_a_solve():
         small().build(samples=3).estimate_error()
 
 
+@pytest.mark.every_build
 @pytest.mark.skipif(not COMPLEX, reason="needs a complex PETSc")
 def test_complex_values():
     case = small()

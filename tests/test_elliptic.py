@@ -93,6 +93,7 @@ def test_error_stays_small_as_eps_falls(power):
     assert error(cases.diffusion(medium, (5, 5)), samples=20) <= 1e-3
 
 
+@pytest.mark.every_build
 def test_solve_fine_apply_and_report():
     case = small(source=3.0)
     u = fem.Function(case.V)

@@ -67,6 +67,7 @@ def test_a_loaded_basis_can_be_updated_and_tightened(folder):
     assert relative_error(problem.solve(), case.reference()) <= 1e-6
 
 
+@pytest.mark.every_build
 def test_version_1_opens():
     case = fixture_case()
     problem = case.build(basis=VERSION_1)
@@ -85,6 +86,7 @@ def test_version_1_with_a_tolerance_opens():
     assert (np.array(problem.report.basis_sizes) >= saved).all()
 
 
+@pytest.mark.every_build
 def test_version_2_opens(monkeypatch):
     """Saved with tol=1e-3 on (2, 2) patches with a buffer of 2, after one solve."""
     monkeypatch.delattr(LocalProblem, "__init__")

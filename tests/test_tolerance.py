@@ -13,6 +13,7 @@ from helpers import small, within
 FORMS = [name for name in CASES if not name.startswith(("spe10", "slab", "paper", "channels"))]
 
 
+@pytest.mark.every_build
 @pytest.mark.parametrize("name", FORMS)
 def test_every_kind_of_form(name):
     case = CASES[name]()

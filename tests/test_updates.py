@@ -131,6 +131,7 @@ def test_new_data_samples_nothing(monkeypatch):
     assert relative_error(problem.solve(), case.reference()) <= 1e-8
 
 
+@pytest.mark.every_build
 def test_constants_geometry_and_conditions_are_followed():
     case = small(source=1.0)
     v, u = case.a.arguments()
@@ -158,6 +159,7 @@ def test_apply_and_solve_fine_follow_the_coefficient(coupling):
     assert relative_error(x, case.reference()) <= 1e-9
 
 
+@pytest.mark.every_build
 def test_a_slab_follows_its_cross_sections():
     domain = cases.mesh.create_unit_interval(cases.WORLD, 60)
     sigma, knudsen = fem.Function(fem.functionspace(domain, ("DG", 0))), cases.constant(domain, 0.1)
