@@ -44,6 +44,11 @@ def warm_up(work: Workload, problem: Any, rng: np.random.Generator) -> list[floa
     return times
 
 
+def excess(earlier: list[float], query: float) -> float:
+    """What those solves cost above a later one, which counts as set-up."""
+    return max(sum(earlier) - len(earlier) * query, 0)
+
+
 class Race:
     """All solvers on one workload.
 
@@ -72,9 +77,7 @@ class Race:
         self._set_up()
         if earlier:
             self._checked_solves()
-            self.times[SET_UP][OURS] += max(
-                sum(earlier) - len(earlier) * self.times[QUERY][OURS], 0
-            )
+            self.times[SET_UP][OURS] += excess(earlier, self.times[QUERY][OURS])
 
     def _assembly(self) -> float:
         if isinstance(self.work, Elliptic):

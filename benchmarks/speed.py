@@ -26,7 +26,7 @@ import cases
 import dolfinx_randms as rms
 import peers
 from peers import seconds
-from race import EARLIER, LOAD, OURS, QUERY, SET_UP, Race, peak, warm_up
+from race import EARLIER, LOAD, OURS, QUERY, SET_UP, Race, excess, peak, warm_up
 from workloads import WORKLOADS, plane
 
 TOLERANCES = 1e-4, 1e-3
@@ -88,7 +88,7 @@ def ranks_job(name: str) -> Any:
     problem = work.build()
     times = warm_up(work, problem, rng)
     query = np.median(warm_up(work, problem, rng))
-    set_up = problem.report.timings["offline"] + max(sum(times) - len(times) * query, 0)
+    set_up = problem.report.timings["offline"] + excess(times, query)
     return np.max(MPI.COMM_WORLD.allgather((set_up, query, peak())), axis=0).tolist()
 
 
