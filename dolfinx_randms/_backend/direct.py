@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .linalg import map_rows, signature
+from .linalg import as_type, map_block, map_rows, signature
 from .parallel import anywhere
 from .types import Floats
 
@@ -122,17 +122,11 @@ def factorise(
 
 def solve_block(pc: PETSc.PC, vectors: Floats, transpose: bool = False) -> Floats:
     """Back-substitute all vectors at once in a factorised preconditioner. Collective on it."""
-    count, size = vectors.shape
-    if count == 1 or transpose:
-        return map_rows(pc.applyTranspose if transpose else pc.apply, vectors, pc.comm).real
-    result = np.empty((count, size), dtype=PETSc.ScalarType)
-    arrays = (np.ascontiguousarray(vectors, dtype=PETSc.ScalarType), result)
-    shape = ((size, None), (None, count))
-    b, x = (PETSc.Mat().createDense(shape, array=a.ravel(), comm=pc.comm) for a in arrays)
-    pc.matApply(b, x)
-    b.destroy()
-    x.destroy()
-    return result.real
+    if len(vectors) == 1 or transpose:
+        result = map_rows(pc.applyTranspose if transpose else pc.apply, vectors, pc.comm)
+    else:
+        result = map_block(pc.matApply, vectors, pc.comm)
+    return as_type(result, vectors.dtype)
 
 
 def solve_direct(A: PETSc.Mat, vectors: Floats, dissect: bool = False) -> Floats:

@@ -2,11 +2,12 @@
 
 A patch is too small for MUMPS, which spends most of its time there on bookkeeping and holds five of
 MPI's few communicators for each live factor. The kernels in ``native`` hold none, and solve only
-along the branches between the rows that are loaded and those that are wanted. They do not pivot, so
-SuperLU takes the matrices on which they prove unstable.
+along the branches between the rows that are loaded and those that are wanted. They are real and do
+not pivot, so SuperLU takes complex matrices and those on which they prove unstable.
 """
 
 import weakref
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -47,14 +48,17 @@ class _Frontal:
         work = np.empty(scratch), np.empty(2 * size, dtype=np.int32)
         native.call("factor_compute", self._handle, *csr, self._storage, *work, self.pivots)
 
-    def solve(self, values: Floats, rows: Indices, wanted: Indices, transpose: bool) -> Floats:
-        result = np.empty((len(values), len(wanted)))
+    def solve(self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool) -> None:
+        if np.iscomplexobj(b):
+            x.imag[:] = 0
+            for part in ("real", "imag") if b.imag.any() else ("real",):
+                self.solve(getattr(b, part), getattr(x, part), rows, wanted, transpose)
+            return
         rows, wanted = (np.ascontiguousarray(a, dtype=np.int32) for a in (rows, wanted))
-        loads = (values, *(stride // 8 for stride in values.strides), rows, len(rows))
-        arguments = (self._handle, transpose, len(values), *loads, wanted, len(wanted), result)
-        if result.size and not native.call("factor_solve", *arguments):
-            raise MemoryError(f"There is no room to solve for {len(values)} right-hand sides.")
-        return result
+        loads, result = ((a, *(stride // 8 for stride in a.strides)) for a in (b, x))
+        arguments = (*loads, rows, len(rows), *result, wanted, len(wanted))
+        if not native.call("factor_solve", self._handle, transpose, len(b), *arguments):
+            raise MemoryError(f"There is no room to solve for {len(b)} right-hand sides.")
 
 
 class _Pivoted:
@@ -69,12 +73,25 @@ class _Pivoted:
                 raise MemoryError(f"SuperLU ran out of memory: {error}") from None
             raise np.linalg.LinAlgError("The matrix is singular.") from None
         self.nbytes = 12 * self._lu.nnz
+        self._dtype = matrix.dtype
 
-    def solve(self, values: Floats, rows: Indices, wanted: Indices, transpose: bool) -> Floats:
-        loads = np.zeros((len(values), len(self._scale)))
-        loads[:, rows] = values * self._scale[rows]
-        solutions = self._lu.solve(loads.T, "T" if transpose else "N").T
-        return np.ascontiguousarray(solutions[:, wanted] * self._scale[wanted])
+    def solve(self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool) -> None:
+        loads, how = (b * self._scale).T, "T" if transpose else "N"
+        if np.iscomplexobj(b) and self._dtype.kind != "c":
+            x.T[:] = self._lu.solve(loads.real, how) + 1j * self._lu.solve(loads.imag, how)
+        else:
+            x.T[:] = self._lu.solve(loads, how)
+        x *= self._scale
+
+
+def backward_error(matrix: sp.csr_matrix, solve: Callable[[Floats], Floats]) -> float:
+    """The relative residual that a solver leaves, with rows and columns scaled to unit size."""
+    scale = row_sizes(matrix) ** -0.5
+    b = np.random.default_rng(0).uniform(1, 2, len(scale))
+    with np.errstate(all="ignore"):
+        x = solve((b / scale)[None])[0]
+        product = matrix @ np.pad(x, (0, matrix.shape[1] - len(x)))
+        return float(np.abs(scale * product - b).max() / max(np.abs(x / scale).max(), 1))
 
 
 class Factor:
@@ -85,6 +102,7 @@ class Factor:
         points: The position of each unknown, (axes, unknowns).
         symmetric: Whether it is symmetric.
         accuracy: The largest backward error to accept without pivoting.
+        pivot: Whether to pivot where that is needed. If not, such a matrix counts as singular.
 
     Attributes:
         nbytes: The memory that it holds.
@@ -94,26 +112,35 @@ class Factor:
     """
 
     def __init__(
-        self, matrix: sp.csr_matrix, points: Floats, symmetric: bool, accuracy: float = 1e-13
+        self,
+        matrix: sp.csr_matrix,
+        points: Floats,
+        symmetric: bool,
+        accuracy: float = 1e-13,
+        pivot: bool = True,
     ) -> None:
-        self._all = np.arange(matrix.shape[0], dtype=np.int32)
-        frontal = _Frontal(matrix, points, symmetric)
-        self._method: _Frontal | _Pivoted = frontal
-        # Elimination with positive pivots in a symmetric matrix cannot be unstable.
-        if not (symmetric and (frontal.pivots > 0).all()):
-            scale = row_sizes(matrix) ** -0.5
-            if not self._backward_error(matrix, scale) <= accuracy:
-                self._method = _Pivoted(matrix, scale)
-                if not self._backward_error(matrix, scale) <= 1e-8:
-                    raise np.linalg.LinAlgError("The matrix is singular.")
+        self._all, self._dtype = np.arange(matrix.shape[0], dtype=np.int32), matrix.dtype
+        self._method: _Frontal | _Pivoted
+        stable = False
+        if not np.iscomplexobj(matrix):
+            self._method = frontal = _Frontal(matrix, points, symmetric)
+            # Elimination with positive pivots in a symmetric matrix cannot be unstable.
+            stable = symmetric and bool((frontal.pivots > 0).all())
+            stable = stable or backward_error(matrix, self.solve) <= accuracy
+        if pivot and not stable:
+            self._method = _Pivoted(matrix, row_sizes(matrix) ** -0.5)
+            stable = backward_error(matrix, self.solve) <= 1e-8
+        if not stable:
+            raise np.linalg.LinAlgError("The matrix is singular.")
         self.nbytes: int = self._method.nbytes
 
-    def _backward_error(self, matrix: sp.csr_matrix, scale: Floats) -> float:
-        b = np.random.default_rng(0).uniform(1, 2, len(scale))
-        with np.errstate(all="ignore"):
-            x = self.solve((b / scale)[None])[0]
-            product = matrix @ np.pad(x, (0, matrix.shape[1] - len(x)))
-            return float(np.abs(scale * product - b).max() / max(np.abs(x / scale).max(), 1))
+    def solve_into(
+        self, b: Floats, x: Floats, rows: Indices | None, wanted: Indices | None, transpose: bool
+    ) -> None:
+        """As :meth:`solve`, for whole vectors. Entries of ``x`` that are not wanted may be left."""
+        if len(b):
+            rows, wanted = (self._all if part is None else part for part in (rows, wanted))
+            self._method.solve(b, x, rows, wanted, transpose)
 
     def solve(
         self,
@@ -130,5 +157,12 @@ class Factor:
             wanted: The unknowns to return, if not all.
             transpose: Whether to solve with the transposed matrix.
         """
-        rows, wanted = (self._all if part is None else part for part in (rows, wanted))
-        return self._method.solve(np.asarray(values, dtype=float), rows, wanted, transpose)
+        dtype = np.result_type(values, self._dtype, float)
+        if rows is None:
+            b = np.asarray(values, dtype=dtype)
+        else:
+            b = np.zeros((len(values), len(self._all)), dtype=dtype)
+            b[:, rows] = values
+        x = np.empty(b.shape, dtype=dtype)
+        self.solve_into(b, x, rows, wanted, transpose)
+        return x if wanted is None else x.take(wanted, axis=1)

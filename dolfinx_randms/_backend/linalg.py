@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -84,6 +85,26 @@ def map_rows(action: Callable[..., object], vectors: Floats, comm: PETSc.Comm) -
             x.destroy()
             y.destroy()
     return result
+
+
+def map_block(action: Callable[..., object], vectors: Floats, comm: PETSc.Comm) -> np.ndarray:
+    """Run ``action(X, Y)`` on dense PETSc views of all vectors and of their result. Collective."""
+    count, size = vectors.shape
+    result = np.empty((count, size), dtype=PETSc.ScalarType)
+    arrays = (np.ascontiguousarray(vectors, dtype=PETSc.ScalarType), result)
+    shape = ((size, None), (None, count))
+    X, Y = (PETSc.Mat().createDense(shape, array=a.ravel(), comm=comm) for a in arrays)
+    try:
+        action(X, Y)
+    finally:
+        X.destroy()
+        Y.destroy()
+    return result
+
+
+def as_type(values: np.ndarray, dtype: Any) -> np.ndarray:
+    """PETSc's numbers in a problem's type, which may be real on a complex build."""
+    return values if np.dtype(dtype).kind == "c" else np.ascontiguousarray(values.real)
 
 
 def multiply(A: PETSc.Mat, vectors: Floats, transpose: bool = False) -> np.ndarray:

@@ -359,12 +359,13 @@ static void mark_paths(const Factor *f, const int *unknowns, Long size, char *ma
 
 static Long padded(Long count) { return (count + WIDTH - 1) / WIDTH * WIDTH; }
 
-/* Solve for `count` right-hand sides that are zero outside `rows`, and return the unknowns `wanted`.
- * Only the branches that lead to these are visited. b[c, i] stands at c * down + i * across.
+/* Solve for `count` right-hand sides that are zero outside `rows`, and set the unknowns `wanted`.
+ * Only the branches that lead to these are visited. b[c, i] stands at c * down + i * across,
+ * and x[c, i] likewise.
  * Returns 0 if memory runs out. */
 Long factor_solve(const Factor *f, Long transposed, Long count, const double *b, Long down,
-                  Long across, const int *rows, Long num_rows, const int *wanted, Long num_wanted,
-                  double *x) {
+                  Long across, const int *rows, Long num_rows, double *x, Long x_down, Long x_across,
+                  const int *wanted, Long num_wanted) {
     Long chunk = f->entries > 100L * f->n ? 96 : 48; /* large fronts are worth reading less often */
     Long widest = count == 1 ? 1 : MIN(padded(count), chunk);
     char *memory = malloc((f->n + f->widest) * widest * sizeof(double) + 2 * f->count + 64);
@@ -375,8 +376,10 @@ Long factor_solve(const Factor *f, Long transposed, Long count, const double *b,
     for (Long c = 0; c < count; c += chunk) {
         Long used = MIN(chunk, count - c), w = count == 1 ? 1 : padded(used);
         memset(X, 0, f->n * w * sizeof(double));
-        for (Long i = 0; i < num_rows; i++)
-            for (Long j = 0; j < used; j++) X[f->position[rows[i]] * w + j] = b[(c + j) * down + i * across];
+        for (Long first = 0; first < num_rows; first += 32)
+            for (Long j = 0; j < used; j++)
+                for (Long i = first; i < MIN(first + 32, num_rows); i++)
+                    X[f->position[rows[i]] * w + j] = b[(c + j) * down + rows[i] * across];
         for (int s = 0; s < f->count; s++)
             if (loaded[s]) forward(f, f->nodes + s, (transposed ? f->U : f->L) + f->nodes[s].values, X, w, T);
         for (int s = f->count - 1; s >= 0; s--)
@@ -384,7 +387,7 @@ Long factor_solve(const Factor *f, Long transposed, Long count, const double *b,
         for (Long first = 0; first < num_wanted; first += 32)
             for (Long j = 0; j < used; j++)
                 for (Long i = first; i < MIN(first + 32, num_wanted); i++)
-                    x[(c + j) * num_wanted + i] = X[f->position[wanted[i]] * w + j];
+                    x[(c + j) * x_down + wanted[i] * x_across] = X[f->position[wanted[i]] * w + j];
     }
     free(memory);
     return 1;

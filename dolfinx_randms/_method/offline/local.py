@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._backend import linalg
-from ..._backend.factor import Factor
+from ..._backend.sequential import SequentialSolver
 from ..._backend.types import Floats, Indices, Mask
 from ..._layout.system import Boundary
 from ..._layout.window import Window
@@ -270,7 +270,7 @@ class LocalSolver:
             matrix = window.square(window.rows(patch.unknowns), patch.unknowns)
         points = np.take(window.points, patch.unknowns, axis=1)
         try:
-            self._factor = Factor(matrix, points, window.symmetric)
+            self._factor = SequentialSolver(matrix, points, window.symmetric, "randms_local_", {})
         except np.linalg.LinAlgError:
             where = np.round(window.in_space(patch.dofs).mean(axis=0), 12).tolist()
             raise ValueError(

@@ -1,0 +1,157 @@
+"""Exact solves on one rank, each through a ``PETSc.KSP`` that users can swap and watch."""
+
+import weakref
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+from . import linalg
+from .direct import database
+from .factor import Factor, backward_error
+from .types import Floats, Indices
+
+# MPICH has 2,048 communicators, and each live MUMPS factor holds five.
+MOST_MUMPS_FACTORS = 200
+_SELF = PETSc.COMM_SELF
+
+
+class _Kernel:
+    """A ``Factor`` as the context of a PETSc preconditioner.
+
+    Attributes:
+        request: For the next solve: the rows that are loaded, those that are wanted, and whether
+            to transpose. PETSc has no way to say the first two, which spare most branches.
+    """
+
+    def __init__(self, factor: Factor) -> None:
+        self._factor = factor
+        self.request: tuple[Indices | None, Indices | None, bool] = None, None, False
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._factor.solve_into(b.array_r[None], x.array_w[None], *self.request)
+
+    def applyTranspose(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._factor.solve_into(b.array_r[None], x.array_w[None], None, None, True)
+
+    def matApply(self, _: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat) -> None:
+        loads = B.getDenseArray(readonly=True).T
+        self._factor.solve_into(loads, X.getDenseArray().T, *self.request)
+
+
+def _pivoting_package() -> str | None:
+    """A sequential LU of PETSc's that pivots. Its own does not."""
+    return next(filter(PETSc.Sys.hasExternalPackage, ("superlu", "umfpack")), None)
+
+
+class SequentialSolver:
+    """A KSP whose preconditioner is our kernel, unless the options or the pivots call for PETSc's.
+
+    Args:
+        matrix: The matrix. Columns beyond its square part are ignored.
+        points: The position of each unknown, (axes, unknowns).
+        symmetric: Whether it is symmetric.
+        prefix: That of the KSP's options.
+        options: Those, without the prefix.
+
+    Attributes:
+        nbytes: The memory that it holds.
+
+    Raises:
+        numpy.linalg.LinAlgError: If the matrix is singular.
+        ValueError: If the options give no exact solver.
+    """
+
+    def __init__(
+        self,
+        matrix: sp.csr_matrix,
+        points: Floats,
+        symmetric: bool,
+        prefix: str,
+        options: Mapping[str, Any],
+    ) -> None:
+        self._size = size = matrix.shape[0]
+        self._symmetric, self._dtype = symmetric, matrix.dtype
+        self._kernel: _Kernel | None = None  # if it is applied just once, to the loads themselves
+        self._ksp = ksp = PETSc.KSP().create(_SELF)
+        weakref.finalize(self, ksp.destroy).atexit = False
+        ksp.setOptionsPrefix(prefix)
+        ksp.setType("preonly")
+        ksp.getPC().setType("lu")
+        self.nbytes, defaults = 0, {}
+        if not any(key.startswith(("pc_", "mat_")) for key in options):
+            package = _pivoting_package()
+            try:
+                factor = Factor(matrix, points, symmetric, pivot=package is None)
+            except np.linalg.LinAlgError:
+                if package is None:
+                    raise
+                defaults["pc_factor_mat_solver_type"] = package
+            else:
+                context, self.nbytes = _Kernel(factor), factor.nbytes
+                ksp.getPC().setType("python")
+                ksp.getPC().setPythonContext(context)
+                self._kernel = None if options else context
+        if self._kernel:  # nothing will multiply, so the KSP needs no copy of the entries
+            A = PETSc.Mat().createPython((size, size), object(), _SELF).setUp()
+            ksp.setOperators(A)
+            A.destroy()
+        else:
+            self._configure(matrix, defaults, options)
+
+    def _configure(
+        self, matrix: sp.csr_matrix, defaults: Mapping[str, Any], options: Mapping[str, Any]
+    ) -> None:
+        """Give PETSc the matrix itself, and see that what it then does is exact."""
+        ksp, square = self._ksp, matrix[:, : self._size].sorted_indices()
+        A = linalg.to_petsc(_SELF, square, self._size)
+        A.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        ksp.setOperators(A)
+        A.destroy()
+        ksp.setTolerances(rtol=1e-14, atol=0)
+        try:
+            with database(ksp.getOptionsPrefix(), {**defaults, **options}):
+                ksp.setFromOptions()
+                ksp.setUp()
+            error = backward_error(matrix, self.solve)
+        except PETSc.Error as fault:
+            raise ValueError(f"PETSc rejected the local_ options {options}:\n{fault}") from None
+        if not options and not error <= 1e-8:
+            raise np.linalg.LinAlgError("The matrix is singular.")
+        if options and not error <= 1e-12:
+            raise ValueError(
+                f"The local_ options {options} do not solve a patch exactly: they leave a relative "
+                f"residual of {error:.1e}. Choose a factorisation, one that pivots if the operator "
+                "is indefinite, or leave them out."
+            )
+        entries = square.nnz
+        if ksp.getPC().getType() in ("lu", "cholesky"):
+            with suppress(PETSc.Error):  # not every package tells
+                entries += ksp.getPC().getFactorMatrix().getInfo()["nz_used"]
+        self.nbytes += int(12 * entries)
+
+    def solve(
+        self,
+        values: Floats,
+        rows: Indices | None = None,
+        wanted: Indices | None = None,
+        transpose: bool = False,
+    ) -> Floats:
+        """As :meth:`Factor.solve`."""
+        ksp, transpose = self._ksp, transpose and not self._symmetric
+        if rows is None:
+            b = np.ascontiguousarray(values, dtype=PETSc.ScalarType)
+        else:
+            b = np.zeros((len(values), self._size), dtype=PETSc.ScalarType)
+            b[:, rows] = values
+        if self._kernel:
+            self._kernel.request, transpose = (rows, wanted, transpose), False
+        if len(b) < 2 or transpose:
+            x = linalg.map_rows(ksp.solveTranspose if transpose else ksp.solve, b, _SELF)
+        else:
+            x = linalg.map_block(ksp.matSolve, b, _SELF)
+        return linalg.as_type(x if wanted is None else x.take(wanted, axis=1), self._dtype)
