@@ -13,7 +13,7 @@ from cases import CASES, WORLD, relative_error
 from dolfinx_randms._method.accuracy import sizing
 from dolfinx_randms._method.offline.local import LocalProblem
 from dolfinx_randms._method.offline.sampling import Sampler
-from dolfinx_randms._method.online.memory import Store
+from dolfinx_randms._method.online.caches import Store
 from dolfinx_randms._problem.base import current_model
 from helpers import by_position, midpoints, small, within
 

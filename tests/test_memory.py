@@ -13,7 +13,7 @@ from cases import WORLD
 from dolfinx_randms._method import model as method
 from dolfinx_randms._method.accuracy import sizing
 from dolfinx_randms._method.offline.local import LocalSolver
-from dolfinx_randms._method.online import memory
+from dolfinx_randms._method.online import caches as memory
 from dolfinx_randms._problem.base import current_model
 from helpers import by_position, lifted_vector, midpoints, total, within
 

@@ -16,13 +16,13 @@ from .accuracy import sizing
 from .accuracy.control import Control
 from .accuracy.estimate import Estimator
 from .coupling.couplings import Couplings
+from .cycle import Online
 from .offline.bases import Bases, LocalSpace, Plan, require_memory, round_to_single, sample
 from .offline.duals import num_probes
 from .offline.local import LocalSolver, Patch
-from .online.memory import Pairs
+from .online.caches import Pairs
 from .online.particular import unanswered
 from .online.solvers import Solvers, memory_share
-from .online.stage import Online
 from .settings import Settings
 
 

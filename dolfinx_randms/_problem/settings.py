@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from .._backend import notices, validate
 from .._method.coupling.options import check_options, is_for_any_factor
-from .._method.offline.precision import EPSILON
+from .._method.offline.solutions import EPSILON
 from .._method.settings import COUPLINGS, DEFAULT_TOL, SAMPLERS, Settings
 from .report import ToleranceWarning
 

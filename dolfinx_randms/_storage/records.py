@@ -11,9 +11,9 @@ from .._layout.window import Window
 from .._method.offline.bases import Basis, LocalSpace
 from .._method.offline.duals import Duals
 from .._method.offline.local import Patch, Skin
-from .._method.offline.precision import Stored
 from .._method.offline.response import Band, Response
-from .._method.online.memory import Pairs
+from .._method.offline.solutions import Stored
+from .._method.online.caches import Pairs
 
 Arrays = list[np.ndarray]
 _TYPES = [np.dtype(code) for code in ("<f8", "<f4", "<i8", "<i4", "<u8", "?")]

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..._backend.parallel import norms, ratio, reduce_array
 from ..._backend.types import Floats
+from ..cycle import Online, Particular
 from ..offline.duals import mean_squares
-from ..online.memory import Memory
-from ..online.stage import Online, Particular
+from ..online.caches import Memory
 from ..settings import Settings
 from . import krylov
 from .estimate import Estimator

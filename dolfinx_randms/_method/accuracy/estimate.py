@@ -25,7 +25,7 @@ from ..coupling.galerkin import Galerkin
 from ..coupling.inlets import Defects
 from ..offline.bases import Bases, LocalSpace
 from ..offline.duals import PROBES, Duals, mean_squares
-from ..offline.precision import EPSILON
+from ..offline.solutions import EPSILON
 from ..online.expansion import Layer
 
 _NOISE_MARGIN = 2  # rounding errors are taken as even over a patch, which they are not quite

@@ -11,7 +11,7 @@ from ..._backend.linalg import multiply
 from ..._backend.operators import Action
 from ..._backend.parallel import norms, ratio
 from ..._backend.types import Floats
-from ..online.stage import Online
+from ..cycle import Online
 
 # By this factor a preconditioned residual may understate the error.
 _HIDDEN = 100

@@ -13,11 +13,11 @@ from ..._backend.parallel import anywhere, ratio, reduce_array, reduce_number
 from ..._backend.types import Floats, Mask
 from ..._layout.window import Window
 from ..coupling import Coupling
+from ..cycle import Online, Particular
 from ..offline.bases import Bases
-from ..offline.precision import SINGLE_ERROR
 from ..offline.sampling import LOWEST_LEVEL, Depth
+from ..offline.solutions import SINGLE_ERROR
 from ..online.expansion import Layer
-from ..online.stage import Online, Particular
 from ..settings import Settings
 from .control import LIMIT, sizes_of
 from .estimate import Estimator, white_noise_gains

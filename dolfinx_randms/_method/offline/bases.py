@@ -16,9 +16,9 @@ from ..settings import Settings
 from . import twins
 from .duals import Duals, Probes, mean_squares, solve_duals
 from .local import LocalProblem, LocalSolver, Patch
-from .precision import Stored, row_norms
 from .response import Response, compress
 from .sampling import Depth, Sampler
+from .solutions import Stored, row_norms
 
 
 @dataclass(frozen=True, eq=False)

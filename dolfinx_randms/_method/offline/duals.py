@@ -14,7 +14,7 @@ from ..._backend.types import Floats, Indices
 from ..._layout.window import Window
 from ..settings import Settings
 from .local import LocalSolver, Patch
-from .precision import row_norms
+from .solutions import row_norms
 
 PROBES = 16  # of each kind
 

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from ..._backend.products import contiguous
 from ..._backend.types import Floats, Indices
-from .precision import EPSILON, SINGLE_ERROR, Stored, row_norms
+from .solutions import EPSILON, SINGLE_ERROR, Stored, row_norms
 
 _BANDS = 0.05, 0.12, 0.25, 0.5  # their edges, as fractions of the largest distance from the inlets
 _SMALLEST_BAND = 200  # dofs

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from ..._backend.types import Floats
 from .local import LocalProblem
-from .precision import Stored, row_norms
+from .solutions import Stored, row_norms
 
 # Below this fraction of the largest singular value, a direction is mostly rounding error.
 _CUTOFF = 1e-10

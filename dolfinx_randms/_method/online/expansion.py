@@ -9,7 +9,7 @@ from ..._backend import native, products
 from ..._backend.types import Floats, Indices
 from ..coupling.interface import Interface
 from ..offline.bases import LocalSpace
-from ..offline.precision import Stored
+from ..offline.solutions import Stored
 
 _TALL = 16  # as in the kernel
 

@@ -8,7 +8,7 @@ from ..._backend.products import Blocks
 from ..._backend.types import Floats, Indices
 from ..coupling.interface import Links
 from ..offline.bases import Bases, LocalSpace
-from ..offline.precision import Stored
+from ..offline.solutions import Stored
 from .expansion import Functions, Layer
 
 

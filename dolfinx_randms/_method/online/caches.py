@@ -16,12 +16,12 @@ import numpy as np
 from ..._backend import native, products
 from ..._backend.parallel import anywhere, collective, ratio, reduce_array, reduce_number
 from ..._backend.types import Floats, Mask
+from ..cycle import Loads, Online, Particular
 from ..offline.bases import LocalSpace
 from ..offline.duals import Probes, mean_squares
-from ..offline.precision import EPSILON, SINGLE_ERROR, fits_single
+from ..offline.solutions import EPSILON, SINGLE_ERROR, fits_single
 from ..settings import Settings
 from .expansion import Functions, Layer
-from .stage import Loads, Online, Particular
 
 _MOST_PAIRS = 64  # on a patch, for sources and again for boundary data
 _THRESHOLDS = 2.0 ** -np.arange(12)  # the effects above which to solve, in units of the allowance

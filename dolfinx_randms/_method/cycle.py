@@ -6,18 +6,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..._backend import linalg
-from ..._backend.parallel import anywhere, collective
-from ..._backend.products import contiguous, count_nonzero
-from ..._backend.types import Floats
-from ..coupling import Coupling
-from ..coupling.coarse import CoarseSpace
-from ..coupling.couplings import Couplings
-from ..coupling.inlets import Defects
-from ..offline.bases import Bases
-from .expansion import Expansion, Functions, Layer
-from .particular import Responses, add_solved, unanswered
-from .solvers import Solvers
+from .._backend import linalg
+from .._backend.parallel import anywhere, collective
+from .._backend.products import contiguous, count_nonzero
+from .._backend.types import Floats
+from .coupling import Coupling
+from .coupling.coarse import CoarseSpace
+from .coupling.couplings import Couplings
+from .coupling.inlets import Defects
+from .offline.bases import Bases
+from .online.expansion import Expansion, Functions, Layer
+from .online.particular import Responses, add_solved, unanswered
+from .online.solvers import Solvers
 
 _COLUMNS = 32  # of a batch at a time, which keeps the skin vectors small
 
