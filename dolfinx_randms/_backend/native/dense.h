@@ -119,15 +119,18 @@ typedef struct {
     const double *A;
     const void *B;
     double *C;
+    char streamed; /* the factor whose rows come from memory side by side, if any */
 } Product;
 
 /* A tile of a product, held in `rows` by `wide` registers. The last of a row has `count` lanes. */
 INLINE void add_tile(const Product p, Long i, Long j, int rows, int wide, int count, int single) {
-    Lanes sums[TILE][3], b[3];
+    Lanes sums[TILE][4], b[4];
     UNROLL for (int r = 0; r < rows; r++)
         UNROLL for (int w = 0; w < wide; w++) sums[r][w] = (Lanes){0};
     for (Long l = 0; l < p.k; l++) {
-        if (single) look_ahead(p.B, l * p.ldb + j, 1), look_ahead(p.B, l * p.ldb + j + 16, 1);
+        if (p.streamed == 'B')
+            UNROLL for (int w = 0; w < wide; w += 1 + single) look_ahead(p.B, l * p.ldb + j + WIDTH * w, single);
+        if (p.streamed == 'A') __builtin_prefetch(p.A + i + l * p.across + 32);
         UNROLL for (int w = 0; w < wide; w++)
             b[w] = load(p.B, l * p.ldb + j + WIDTH * w, w + 1 < wide ? WIDTH : count, single);
         UNROLL for (int r = 0; r < rows; r++)
@@ -140,7 +143,8 @@ INLINE void add_tile(const Product p, Long i, Long j, int rows, int wide, int co
 
 INLINE void add_strip(const Product p, Long m, Long j, int wide, int count, int single) {
     Long i = 0;
-    for (; i + TILE <= m; i += TILE) add_tile(p, i, j, TILE, wide, count, single);
+    for (; wide == 4 && i + 6 <= m; i += 6) add_tile(p, i, j, 6, 4, count, single);
+    for (; wide < 4 && i + TILE <= m; i += TILE) add_tile(p, i, j, TILE, wide, count, single);
     if (TILE > 4 && i + 4 <= m) add_tile(p, i, j, 4, wide, count, single), i += 4;
     if (i + 2 <= m) add_tile(p, i, j, 2, wide, count, single), i += 2;
     if (i < m) add_tile(p, i, j, 1, wide, count, single);
@@ -148,16 +152,21 @@ INLINE void add_strip(const Product p, Long m, Long j, int wide, int count, int 
 
 /* C += sign * A B. C is m by n, and A[i, l] stands at i * down + l * across. */
 INLINE void add_product(Long m, Long n, Long k, double sign, const double *A, Long down, Long across,
-                        const void *B, Long ldb, double *C, Long ldc, int single) {
+                        const void *B, Long ldb, double *C, Long ldc, int single, char streamed) {
     if (m == 1) {
         add_row_product(n, k, sign, A, across, B, ldb, C, single);
         return;
     }
-    const Product p = {k, down, across, ldb, ldc, sign, A, B, C};
-    Long j = 0;
-    for (; j + 3 * WIDTH <= n && n - j != 4 * WIDTH; j += 3 * WIDTH) add_strip(p, m, j, 3, WIDTH, single);
-    for (; j + 2 * WIDTH <= n; j += 2 * WIDTH) add_strip(p, m, j, 2, WIDTH, single);
-    for (; j < n; j += WIDTH) add_strip(p, m, j, 1, MIN(WIDTH, n - j), single);
+    /* The processor follows only so many rows through memory at once. */
+    for (Long l = 0, step = streamed ? 16 + (k % 16 && k % 16 < 5) * 4 : k; l < k; l += step) {
+        const void *rows = (const char *)B + l * ldb * (single ? 4 : 8);
+        const Product p = {MIN(step, k - l), down, across, ldb, ldc, sign, A + l * across, rows, C, streamed};
+        Long j = 0;
+        if (TILE == 8 && n == 4 * WIDTH) add_strip(p, m, 0, 4, WIDTH, single), j = n;
+        for (; j + 3 * WIDTH <= n && n - j != 4 * WIDTH; j += 3 * WIDTH) add_strip(p, m, j, 3, WIDTH, single);
+        for (; j + 2 * WIDTH <= n; j += 2 * WIDTH) add_strip(p, m, j, 2, WIDTH, single);
+        for (; j < n; j += WIDTH) add_strip(p, m, j, 1, MIN(WIDTH, n - j), single);
+    }
 }
 
 #endif

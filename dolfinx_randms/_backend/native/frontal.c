@@ -15,8 +15,12 @@ void use_gemm(Gemm *function, Long wide) { gemm = function, wide_blas = wide; }
 /* C -= A B. One of A's steps is 1. BLAS repays its copying only on large matrices. */
 static void subtract(Long m, Long n, Long k, const double *A, Long down, Long across,
                      const double *B, Long ldb, double *C, Long ldc) {
-    if (m < 48 || k < 48 || n < 12) {
-        add_product(m, n, k, -1, A, down, across, B, ldb, C, ldc, 0);
+    if (n <= 4 * WIDTH && down == 1 && m >= 48) {
+        add_product(m, n, k, -1, A, 1, across, B, ldb, C, ldc, 0, 'A');
+        return;
+    }
+    if (m < 48 || k < 48 || n <= 4 * WIDTH) {
+        add_product(m, n, k, -1, A, down, across, B, ldb, C, ldc, 0, 0);
         return;
     }
     Long sizes[] = {n, m, k, ldb, across == 1 ? down : across, ldc};
@@ -366,7 +370,8 @@ static Long padded(Long count) { return (count + WIDTH - 1) / WIDTH * WIDTH; }
 Long factor_solve(const Factor *f, Long transposed, Long count, const double *b, Long down,
                   Long across, const int *rows, Long num_rows, double *x, Long x_down, Long x_across,
                   const int *wanted, Long num_wanted) {
-    Long chunk = f->entries > 100L * f->n ? 96 : 48; /* large fronts are worth reading less often */
+    /* Large fronts are worth reading less often. Otherwise the vectors should stay in the cache. */
+    Long chunk = f->entries > 100L * f->n ? (count > 64 ? 96 : 32) : count == 24 ? 24 : 16;
     Long widest = count == 1 ? 1 : MIN(padded(count), chunk);
     char *memory = malloc((f->n + f->widest) * widest * sizeof(double) + 2 * f->count + 64);
     if (!memory) return 0;

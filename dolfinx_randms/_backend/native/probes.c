@@ -17,18 +17,6 @@ INLINE void random_signs(uint64_t key, Long count, double *signs) {
         *(Lanes *)(signs + j) = (Lanes)((bits >> j << 63) ^ (Bits)((Lanes){0} - 1));
 }
 
-/* For each key, `count` random signs and then a row of a table that is `width` wide. */
-void signs_and_rows(const uint64_t *keys, Long size, Long count, const double *table, Long width,
-                    const int *rows, double *result) {
-    for (Long i = 0; i < size; i++, result += count + width) {
-        const double *soon = table + rows[MIN(i + 8, size - 1)] * width;
-        __builtin_prefetch(soon), __builtin_prefetch(soon + 8), __builtin_prefetch(soon + 15);
-        random_signs(keys[i], count, result);
-        for (Long j = 0; j < width; j += WIDTH)
-            *(Lanes *)(result + count + j) = load(table, rows[i] * width + j, WIDTH, 0);
-    }
-}
-
 /* For each cell, add `count` sums of its matrix's rows, with random signs, at its dofs.
  * matrices is (cells, rows, columns), dofs (cells, columns), and sums (all dofs, count). */
 void add_random_sums(const double *matrices, const uint64_t *keys, const int *dofs, Long cells,
