@@ -105,7 +105,7 @@ def sampled_basis(
     validate.integer("samples", samples, 1)
     validate.choice("sampler", sampler, ("smooth", "white"))
     validate.integer("seed", seed, 0)
-    likeness = model_of(problem).online.bases.likeness
+    likeness = model_of(problem).cycle.bases.likeness
 
     def compute(local: LocalProblem) -> Floats:
         if not len(local.boundary):

@@ -78,7 +78,7 @@ def gmsfem_basis(
     inside = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
     inside.x.array[inside.function_space.dofmap.list[problem.patches.cells(patch, buffered)]] = 1
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    window = linalg.index_set(model_of(problem).online.window.halo.indices)
+    window = linalg.index_set(model_of(problem).window.halo.indices)
     matrices: list[sp.csr_matrix] = []
     for integrand in (ufl.inner(ufl.grad(u), ufl.grad(v)), ufl.inner(u, v)):
         A = dolfinx.fem.petsc.assemble_matrix(fem.form(inside * medium * integrand * ufl.dx))

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
@@ -126,3 +127,21 @@ def on_last_rank():
 
 def total(value):
     return WORLD.allreduce(value, op=MPI.SUM)
+
+
+@contextmanager
+def counting(event):
+    """Gives a function that tells how often PETSc has logged an event since, on all ranks."""
+    PETSc.Log.begin()
+    stages = [0, *(PETSc.Log.Stage(f"RMS {name}").id for name in ("offline", "online"))]
+
+    def now():
+        return total(sum(PETSc.Log.Event(event).getPerfInfo(stage)["count"] for stage in stages))
+
+    before = now()
+    yield lambda: now() - before
+
+
+def new_wave(function, rng, frequency=3):
+    wave, phase = rng.uniform(-frequency, frequency, 3), rng.uniform(0, 7)
+    function.interpolate(lambda x: np.cos(wave @ x + phase))

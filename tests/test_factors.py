@@ -67,9 +67,10 @@ def test_products_against_numpy(rows, columns, count, dtype):
 def test_many_factors_beside_many_meshes():
     """MPI has some 2,000 communicators, and MUMPS would hold five for each patch."""
     others = [cases.square(2) for _ in range(60)]
-    case = cases.diffusion(cases.rough(cases.square(72)), (21, 21), 64, source=1.0)
-    u = case.build(samples=2).solve()
-    assert relative_error(u, case.reference()) < 1
+    case = cases.diffusion(cases.rough(cases.square(72)), (21, 21), 3, source=1.0)
+    assert relative_error(case.build().solve(), case.reference()) <= 1e-4
+    with pytest.raises(ValueError, match="communicators"):
+        case.build(petsc_options={"local_pc_factor_mat_solver_type": "mumps"})
     assert len(others) == 60
 
 

@@ -10,16 +10,14 @@ import pytest
 import cases
 import dolfinx_randms as rms
 from cases import CASES, WORLD, relative_error
-from dolfinx_randms._method.accuracy import sizing
-from dolfinx_randms._method.offline.local import LocalProblem
+from dolfinx_randms._backend.sequential import SequentialSolver
+from dolfinx_randms._method import rounds
 from dolfinx_randms._method.offline.sampling import Sampler
-from dolfinx_randms._method.online.caches import Store
-from dolfinx_randms._problem.base import current_model
 from helpers import by_position, midpoints, small, within
 
 DATA = Path(__file__).parent / "data"
-VERSION_1, VERSION_2 = DATA / "basis_v1.h5", DATA / "basis_v2.h5"
-each_version = pytest.mark.parametrize("path", [VERSION_1, VERSION_2], ids=["1", "2"])
+VERSIONS = VERSION_1, VERSION_2, VERSION_3 = [DATA / f"basis_v{n}.h5" for n in (1, 2, 3)]
+each_version = pytest.mark.parametrize("path", VERSIONS, ids=["1", "2", "3"])
 
 
 def fixture_case(n=8, comm=WORLD, **options):
@@ -87,17 +85,19 @@ def test_version_1_with_a_tolerance_opens():
 
 
 @pytest.mark.every_build
-def test_version_2_opens(monkeypatch):
+@pytest.mark.parametrize("path", VERSIONS[1:], ids=["2", "3"])
+def test_later_versions_open(path, monkeypatch):
     """Saved with tol=1e-3 on (2, 2) patches with a buffer of 2, after one solve."""
-    monkeypatch.delattr(LocalProblem, "__init__")
+    monkeypatch.delattr(Sampler, "data")
     case = fixture_case()
-    problem = case.build(basis=VERSION_2)
+    problem = case.build(basis=path)
+    monkeypatch.delattr(SequentialSolver, "solve")  # the source is remembered
     assert within(case.errors(problem.solve()), 1e-3)
     assert (problem.report.num_resampled, problem.report.corrections) == (0, 0)
 
 
 def test_twins_single_precision_and_sources_survive(folder, monkeypatch):
-    monkeypatch.setattr(sizing, "_SMALL", 0)
+    monkeypatch.setattr(rounds, "_SMALL", 0)
     spread, alone = (
         cases.diffusion(cases.fibres(cases.square(48, comm), 6, 0, 10), (6, 6), 4, source=5.0)
         for comm in (WORLD, MPI.COMM_SELF)
@@ -107,14 +107,15 @@ def test_twins_single_precision_and_sources_survive(folder, monkeypatch):
     problem.save(folder / "basis.h5")
     with h5py.File(folder / "basis.h5", locking=False) as file:
         assert len(file["bases"]) == problem.report.num_distinct_patches == 9
-    monkeypatch.delattr(Store, "learn")
+    monkeypatch.delattr(SequentialSolver, "solve")
     loaded = alone.build(basis=folder / "basis.h5")
     assert np.linalg.norm(by_position(loaded.solve()) - expected) <= 1e-6 * np.linalg.norm(expected)
-    model = current_model(loaded)
-    assert model.settings.flux_tol == 2e-3
     assert loaded.report.num_distinct_patches == 9
-    assert len({id(space.basis) for space in model.online.spaces}) == 9
-    assert all(space.basis.functions.values.dtype == np.float32 for space in model.online.spaces)
+    assert loaded.report.rounds == problem.report.rounds
+    loaded.save(again := folder / f"{WORLD.rank}.h5")
+    with h5py.File(again) as file:
+        assert (file.attrs["flux_tol"], len(file["bases"])) == (2e-3, 9)
+    assert again.stat().st_size == (folder / "basis.h5").stat().st_size
 
 
 @pytest.mark.every_case
@@ -134,7 +135,7 @@ def test_looser_tolerances_need_no_samples(folder, monkeypatch):
     monkeypatch.delattr(Sampler, "data")
     loose = case.build(basis=folder / "basis.h5", tol=1e-2, flux_tol=np.inf)
     assert relative_error(loose.solve(), case.reference()) <= 1e-2
-    assert loose.report.num_coarse_dofs < tight.report.num_coarse_dofs
+    assert loose.report.num_coarse_dofs == tight.report.num_coarse_dofs
 
 
 @each_version
@@ -204,8 +205,8 @@ def test_damaged_files(path, folder):
 def test_a_newer_format(folder):
     if WORLD.rank == 0:
         with h5py.File(shutil.copyfile(VERSION_1, folder / "new.h5"), "r+") as file:
-            file.attrs["version"] = 3
-    with pytest.raises(ValueError, match="version 3, newer"):
+            file.attrs["version"] = 4
+    with pytest.raises(ValueError, match="version 4, newer"):
         fixture_case().build(basis=folder / "new.h5")
 
 

@@ -1,35 +1,37 @@
-"""Patches that remember their responses, and bases in single precision."""
+"""Patches that remember their solutions, and bases in single precision."""
 
 import itertools
 
 from mpi4py import MPI
 
+import h5py
 import numpy as np
 import pytest
 from dolfinx import fem
 
 import cases
 from cases import WORLD
-from dolfinx_randms._method import model as method
-from dolfinx_randms._method.accuracy import sizing
-from dolfinx_randms._method.offline.local import LocalSolver
-from dolfinx_randms._method.online import caches as memory
-from dolfinx_randms._problem.base import current_model
-from helpers import by_position, lifted_vector, midpoints, total, within
+from dolfinx_randms._backend import resources
+from dolfinx_randms._backend.sequential import SequentialSolver
+from dolfinx_randms._backend.stores import Stores
+from dolfinx_randms._method import rounds
+from helpers import by_position, lifted_vector, midpoints, new_wave, total, within
 
 
 @pytest.fixture
 def solves(monkeypatch):
     """Gets an item for each local solve."""
-    found, solve = [], LocalSolver.solve
-    monkeypatch.setattr(LocalSolver, "solve", lambda *a, **k: found.append(1) or solve(*a, **k))
+    found, solve = [], SequentialSolver.solve
+    monkeypatch.setattr(
+        SequentialSolver, "solve", lambda *a, **k: found.append(1) or solve(*a, **k)
+    )
     return found
 
 
 @pytest.fixture
 def single(monkeypatch):
     """Lets small problems have single precision too."""
-    monkeypatch.setattr(sizing, "_SMALL", 0)
+    monkeypatch.setattr(rounds, "_SMALL", 0)
 
 
 def with_source(cells=48):
@@ -39,14 +41,13 @@ def with_source(cells=48):
     return cases.diffusion(medium, (4, 4), 4, source, lambda x: 0 * x[0]), source
 
 
-def new_wave(function, rng):
-    wave, phase = rng.uniform(-3, 3, 3), rng.uniform(0, 7)
-    function.interpolate(lambda x: np.cos(wave @ x + phase))
-
-
-def dtypes(problem):
-    spaces = current_model(problem).online.spaces
-    return set().union(*WORLD.allgather({space.basis.functions.values.dtype for space in spaces}))
+def saved_types(problem, folder):
+    """Those of the basis functions, as the file format numbers them."""
+    problem.save(folder / "basis.h5")
+    with h5py.File(folder / "basis.h5", locking=False) as file:
+        heads = [file["records"][start : start + 56].view("<i8") for start, _ in file["bases"]]
+    WORLD.barrier()
+    return {("double", "single")[head[4]] for head in heads}
 
 
 def test_smooth_sources_are_learnt(solves):
@@ -69,7 +70,7 @@ def test_smooth_sources_are_learnt(solves):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("where", [(memory.Store, "learn"), (memory._Shelf, "_describe")], ids=str)
+@pytest.mark.parametrize("where", [(SequentialSolver, "solve"), (Stores, "put")], ids=str)
 def test_an_interruption_while_learning(where, monkeypatch):
     (case, source), rng, calls = with_source(), np.random.default_rng(0), itertools.count()
     problem, original = case.build(), getattr(*where)
@@ -91,12 +92,8 @@ def test_an_interruption_while_learning(where, monkeypatch):
 
 
 def test_boundary_data_is_learnt_in_3d(solves):
-    case, rng = (
-        cases.diffusion(cases.rough(cases.cube(24), 10, 4), (2, 2, 2), 3),
-        np.random.default_rng(0),
-    )
-    problem = case.build(tol=1e-2)
-    assert not any(space.basis.response for space in current_model(problem).online.spaces)
+    case = cases.diffusion(cases.rough(cases.cube(24), 10, 4), (2, 2, 2), 3)
+    problem, rng = case.build(tol=1e-2), np.random.default_rng(0)
     for count in range(35):
         if count == 30:
             solves.clear()
@@ -106,7 +103,7 @@ def test_boundary_data_is_learnt_in_3d(solves):
     assert within(case.errors(u), 1e-2)
 
 
-def test_apply_is_linear_and_forgets(single):
+def test_apply_is_linear_while_the_bases_stand(single):
     (case, source), rng = with_source(), np.random.default_rng(0)
     problem = case.build()
     x, b = problem.A.createVecs()
@@ -117,45 +114,43 @@ def test_apply_is_linear_and_forgets(single):
         return x.array.copy()
 
     one, two = lifted_vector(case), np.random.default_rng(WORLD.rank).standard_normal(b.local_size)
-    first = applied(one)
-    for _ in range(5):
-        new_wave(source, rng)
-        problem.solve()
-    # On several ranks, MUMPS adds in the order in which its messages arrive.
-    np.testing.assert_allclose(applied(one), first, rtol=1e-13)
+    first, size = applied(one), problem.report.num_coarse_dofs
     both = applied(1e3 * one + two)
     np.testing.assert_allclose(both, 1e3 * first + applied(two), atol=1e-10 * x.norm())
+    for _ in range(5):
+        new_wave(source, rng, 1)
+        problem.solve()
+    assert problem.report.num_coarse_dofs == size
+    # On several ranks, MUMPS adds in the order in which its messages arrive.
+    np.testing.assert_allclose(applied(one), first, rtol=1e-13)
 
 
-@pytest.mark.parametrize("budget", [0, 2e5, np.inf])
-def test_the_memory_keeps_its_limit(budget, monkeypatch):
-    monkeypatch.setattr(
-        method, "memory_share", lambda window: budget + 1e6 * bool(budget) / WORLD.size
-    )
-    monkeypatch.setattr(memory, "_MOST_PAIRS", 5)
+@pytest.mark.parametrize("budget", [0, 1.5e6])
+def test_the_memory_keeps_its_limit(budget, monkeypatch, folder):
+    """With no room, nothing is kept and the bases do not grow, but the answers hold."""
+    monkeypatch.setattr(resources, "memory_share", lambda _: budget / WORLD.size)
     (case, source), rng = with_source(), np.random.default_rng(0)
-    problem = case.build()
-    for _ in range(8):
-        new_wave(source, rng)
+    problem, sizes = case.build(), []
+    for count in range(12):
+        if not count % 11:
+            problem.save(folder / "basis.h5")
+            sizes.append((folder / "basis.h5").stat().st_size)
+            WORLD.barrier()
+        new_wave(source, rng, 30)
         assert within(case.errors(problem.solve()))
-    model = current_model(problem)
-    kept = [p for m in model.online.bases.spaces for p in model.control.memory.pairs(m).values()]
-    assert all(len(pairs.loads) <= 5 for pairs in kept)
-    assert bool(total(len(kept))) == bool(budget)
-    limit = model.online.solvers.budget
-    assert sum(array.nbytes for pairs in kept for array in pairs) <= limit
-    assert model.online.solvers.nbytes <= limit
+    assert bool(budget) <= sizes[1] - sizes[0] <= 2 * budget
 
 
-def test_single_precision_only_where_there_is_room(single):
+def test_single_precision_only_where_there_is_room(single, folder):
     case = cases.paper()
     problem = case.build()
-    assert dtypes(problem) == {np.dtype(np.float32)}
+    assert saved_types(problem, folder) == {"single"}
     assert within(case.errors(problem.solve()))
     alone = by_position(cases.paper(MPI.COMM_SELF).build().solve())
     assert np.linalg.norm(by_position(problem.u) - alone) <= 1e-6 * np.linalg.norm(alone)
-    assert dtypes(case.build(tol=1e-7)) == dtypes(case.build(samples=20)) == {np.dtype(float)}
+    for options in ({"tol": 1e-7}, {"samples": 20}):
+        assert saved_types(case.build(**options), folder) == {"double"}
     # An offset makes the rounding of the values large beside the flux.
     case.boundary.x.array[:] += 1e5
     assert within(case.errors(problem.solve()))
-    assert dtypes(case.build()) == {np.dtype(float)}
+    assert saved_types(case.build(), folder) == {"double"}

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import cases
 from cases import CASES, WORLD
 from dolfinx_randms._backend.parallel import nth_largest, reduce_number, sum_before
-from dolfinx_randms._method.offline.local import LocalProblem
+from dolfinx_randms._method.offline.local import LocalSolver
 from dolfinx_randms._problem.base import current_model
 from helpers import by_position, run, small
 
@@ -59,7 +59,7 @@ def test_other_rank_counts(ranks):
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 def test_no_rank_holds_the_whole_system():
     problem = cases.diffusion(cases.rough(cases.square(96)), (8, 8), 2).build(samples=2)
-    window = current_model(problem).online.window
+    window = current_model(problem).window
     assert window.size < (1 / WORLD.size + 0.35) * 97**2
     assert abs(len(window.patch_dofs) - 64 / WORLD.size) <= 2
 
@@ -74,13 +74,13 @@ def blas_thread_counts():
 
 
 def test_blas_has_one_thread_while_we_work(monkeypatch):
-    seen, extend = set(), LocalProblem.extend
+    seen, extend = set(), LocalSolver.extend
 
     def spy(self, data):
         seen.update(blas_thread_counts())
         return extend(self, data)
 
-    monkeypatch.setattr(LocalProblem, "extend", spy)
+    monkeypatch.setattr(LocalSolver, "extend", spy)
     with threadpool_limits(2):
         if 2 not in (before := blas_thread_counts()):
             pytest.skip("needs an OpenBLAS with threads")
@@ -92,8 +92,9 @@ def test_blas_has_one_thread_while_we_work(monkeypatch):
 @pytest.mark.parametrize(("terminal", "wanted"), [(True, True), (True, False), (False, True)])
 def test_progress_bar(terminal, wanted, capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
-    small().build(samples=2, progress=wanted)
-    assert ("Sampling" in capsys.readouterr().err) == (terminal and wanted and WORLD.rank == 0)
+    small().build(progress=wanted)
+    shown = capsys.readouterr().err
+    assert ("Sampling" in shown) == ("Rounds" in shown) == (terminal and wanted and WORLD.rank == 0)
 
 
 @pytest.mark.every_case

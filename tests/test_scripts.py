@@ -257,7 +257,7 @@ def test_coefficients_on_submeshes(eager):
 
     # The flux that is checked has the submesh's coefficient as it now stands.
     squared = WORLD.allreduce(fem.assemble_scalar(fem.form(case.flux(uh) ** 2 * dx))).real
-    checked = problem._state.model.online.window.system.flux
+    checked = problem._state.model.window.system.flux
     size = checked.norms(problem.x.array_r.real[None], quick=False)[0]
     assert size == pytest.approx(squared**0.5, rel=1e-2)
 

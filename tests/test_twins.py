@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import h5py
 import numpy as np
 import pytest
 import ufl
@@ -10,9 +11,8 @@ from dolfinx import fem, mesh
 import cases
 import dolfinx_randms as rms
 from cases import WORLD, relative_error
-from dolfinx_randms._method.offline.local import LocalSolver
-from dolfinx_randms._problem.base import current_model
-from helpers import by_position, midpoints, total, within
+from dolfinx_randms._backend.sequential import SequentialSolver
+from helpers import by_position, midpoints, within
 
 
 def lattice(comm=WORLD, cell="quadrilateral", **options):
@@ -46,15 +46,15 @@ def test_elasticity_and_three_dimensions():
 
 
 @pytest.mark.serial
-def test_twins_share_factor_basis_and_blocks(monkeypatch):
-    made, make = [], LocalSolver.__init__
-    monkeypatch.setattr(LocalSolver, "__init__", lambda *given: made.append(make(*given)))
+def test_twins_share_factor_and_basis(monkeypatch, folder):
+    made, make = [], SequentialSolver.__init__
+    monkeypatch.setattr(SequentialSolver, "__init__", lambda *given: made.append(make(*given)))
     problem = lattice(source=1.0).build()
     problem.solve()
-    online = current_model(problem).online
-    assert len(made) == len({id(space.basis) for space in online.spaces}) == 9
-    terms = online.couplings.blocks.matrix.terms
-    assert terms[14][15, 0] is terms[20][21, 0]
+    problem.save(folder / "basis.h5")
+    assert problem.report.rounds[-1].num_coarse_dofs > problem.report.rounds[0].num_coarse_dofs
+    with h5py.File(folder / "basis.h5") as file:
+        assert len(made) == len(file["bases"]) == 9
 
 
 def test_a_constant_factor_does_not_count():
@@ -101,15 +101,11 @@ def test_a_hash_alone_decides_nothing(monkeypatch):
 def test_a_change_splits_a_patch_from_its_twins():
     case = lattice(source=30.0)
     problem = case.build()
-    before = {p: space.basis for p, space in current_model(problem).online.bases.spaces.items()}
-    copies = {p: basis.functions.values.copy() for p, basis in before.items()}
-    cells = near(case, [20 / 48] * 2, 0.02)
-    case.medium.x.array[cells] = 1
+    case.medium.x.array[near(case, [20 / 48] * 2, 0.02)] = 1
     assert within(case.errors(problem.solve()))
-    after, report = current_model(problem).online.bases.spaces, problem.report
+    report = problem.report
+    assert 0 < report.num_resampled < 10
     assert report.num_distinct_patches == 9 + report.num_resampled
-    assert total(sum(after[p].basis is not before[p] for p in before)) == report.num_resampled < 10
-    assert all(np.array_equal(before[p].functions.values, copies[p]) for p in before)
 
 
 @pytest.mark.every_case

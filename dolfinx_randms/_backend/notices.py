@@ -1,4 +1,4 @@
-"""Warnings that reach the user.
+"""Warnings that reach the user, and the log.
 
 FFCx 0.9 hands all warnings to ``logging``, which drops them unless the user has set it up.
 """
@@ -7,6 +7,7 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 def _has_outlet(logger: logging.Logger | None) -> bool:
@@ -34,3 +35,9 @@ def warn(message: str, category: type[Warning] = UserWarning, *, stacklevel: int
     """Like ``warnings.warn``, but audible."""
     with audible():
         warnings.warn(message, category, stacklevel=stacklevel + 1)  # noqa: TID251
+
+
+def log(comm: Any, message: str, *values: object, level: int = logging.INFO) -> None:
+    """Tell the logger ``dolfinx_randms`` what a stage did, on the first rank."""
+    if comm.rank == 0:
+        logging.getLogger("dolfinx_randms").log(level, message, *values)

@@ -115,7 +115,14 @@ def nth_largest(comm: MPI.Comm, values: Floats, n: int) -> Floats:
 
 def norms(comm: MPI.Comm, vectors: Floats) -> Floats:
     """Euclidean norm of each row, with the columns spread over ranks. Collective."""
-    return np.sqrt(reduce_array(comm, np.einsum("ij,ij->i", vectors, vectors)))
+    with np.errstate(over="ignore"):
+        squares = reduce_array(comm, np.einsum("ij,ij->i", vectors, vectors.conj()).real)
+    if ((squares > 1e-280) & (squares < np.inf)).all():
+        return np.sqrt(squares)
+    # Squares leave the range of doubles long before the numbers themselves do.
+    units = reduce_array(comm, np.abs(vectors).max(axis=1, initial=0), MPI.MAX)
+    units = np.where((units > 0) & (units < np.inf), units, 1)
+    return units * np.sqrt(reduce_array(comm, np.sum(np.abs(vectors / units[:, None]) ** 2, 1)))
 
 
 def exchange(comm: MPI.Comm, outgoing: Mapping[int, T]) -> dict[int, T]:

@@ -1,6 +1,6 @@
 """Products with many dense blocks, or with a sparse matrix, in one call of a kernel."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -75,6 +75,14 @@ class Blocks:
         self._blocks, self.shape = list(blocks), shape
         self.table = table(describe(*block) for block in self._blocks)
 
+    def replace(self, index: int, matrix: np.ndarray) -> None:
+        """Put another matrix in a block's place."""
+        old, block = self._blocks[index], (matrix, *self._blocks[index][1:])
+        self._blocks.append(old)  # alive until the table has let go of it, come what may
+        self._blocks[index] = block
+        self.table[index] = describe(*block)
+        self._blocks.pop()
+
     def combine(self, coefficients: Floats, values: Floats | None = None) -> Floats:
         """Add the rows, times their coefficients, to ``values`` or to zero."""
         if values is None:
@@ -83,12 +91,49 @@ class Blocks:
 
     def project(self, values: Floats) -> Floats:
         """The product of each row with the values."""
-        return self._run("project", contiguous(values), np.zeros((len(values), self.shape[0])))
+        sums = np.zeros((len(values), self.shape[0]))
+        if len(values) < 4:
+            return self._run("project", contiguous(values), sums)
+        for matrix, source, target in self._blocks[: len(self.table)]:
+            if (part := values[:, target : target + matrix.shape[1]]).any():
+                sums[:, source : source + len(matrix)] += part @ matrix.T
+        return sums
 
     def _run(self, kernel: str, given: Floats, sums: Floats) -> Floats:
         vectors = (given, given.shape[1], sums, sums.shape[1])
         native.call(kernel, self.table, len(self.table), len(given), *vectors)
         return sums
+
+
+class Scatter:
+    """Sums blocks on each patch while it is in the cache, and averages the sums at shared dofs."""
+
+    _TALL = 16  # as in the kernel
+
+    def __init__(self, patches: Iterable[tuple[Indices, Indices, Floats]], size: int) -> None:
+        """Take each patch's sorting order of its own dofs, its dofs so sorted, and its shares."""
+        self._arrays, written = [], np.zeros(size, dtype=bool)
+        for order, dofs, shares in patches:
+            shared = dofs[len(order) :]
+            order, dofs = (np.ascontiguousarray(a, dtype=np.int32) for a in (order, dofs))
+            self._arrays.append((order, dofs, contiguous(shares), written.take(shared)))
+            written[shared] = True
+        self._table = table((len(a[1]), len(a[0]), *map(native.address, a)) for a in self._arrays)
+        self._widest = max((len(arrays[1]) for arrays in self._arrays), default=0)
+
+    def __call__(self, layers: Sequence[tuple[Blocks, Floats]], x: Floats) -> None:
+        """Set the patches' dofs in ``x``. Each layer has a block a patch, and its coefficients."""
+        if not len(self._table):
+            return
+        layers = [(blocks, contiguous(z)) for blocks, z in layers]
+        if any(
+            (len(b.table), *z.shape) != (len(self._table), len(x), b.shape[0]) for b, z in layers
+        ):
+            raise ValueError("A layer does not fit the patches or the vectors.")
+        room = max(self._widest + 16, int(layers[0][0].table[:, 2].max()))
+        given = table((native.address(b.table), native.address(z), z.shape[1]) for b, z in layers)
+        work = (self._table, len(self._table), given, len(given), len(x), x, x.shape[1])
+        native.call("expand", *work, np.empty(2 * self._TALL * room + 8), room)
 
 
 class Sparse:

@@ -7,7 +7,7 @@ import sys
 import time
 import weakref
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -67,6 +67,11 @@ def sum_on_machine(comm: Any, value: float) -> float:
     return total
 
 
+def memory_share(comm: Any) -> float:
+    """A quarter of this rank's part of its machine's memory, in bytes. Collective."""
+    return machine_memory() / sum_on_machine(comm, 1) / 4
+
+
 def require_memory(comm: Any, needed: float, what: str, advice: str) -> None:
     """Refuse if the ranks of any one machine need more bytes than it has. Collective."""
     total = sum_on_machine(comm, needed)
@@ -88,21 +93,26 @@ def one_thread() -> Iterator[None]:
 
 @contextmanager
 def stage(name: str, timings: dict[str, float]) -> Iterator[None]:
-    """Add the block's seconds to ``timings[name]``, and log it as a PETSc event."""
+    """Add the block's seconds to ``timings[name]``, and log it as a PETSc event.
+
+    The offline and the online stage are stages of PETSc's log too.
+    """
     event, start = PETSc.Log.Event(f"RMS {name}"), time.perf_counter()
-    event.begin()
+    whole = PETSc.Log.Stage(f"RMS {name}") if name in ("offline", "online") else nullcontext()
     try:
-        yield
+        with event, whole:
+            yield
     finally:
-        event.end()
         timings[name] = timings.get(name, 0.0) + time.perf_counter() - start
 
 
-def progress(patches: Iterable[T], count: int, comm: MPI.Comm, wanted: bool) -> Iterable[T]:
-    """Show a bar on the first rank while it goes through its patches, if on a terminal."""
+def progress(
+    items: Iterable[T], name: str, unit: str, comm: MPI.Comm, wanted: bool, count: int | None = None
+) -> Iterable[T]:
+    """Show a bar on the first rank while it goes through some items, if on a terminal."""
     if wanted and comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty():
-        return tqdm(patches, desc="Sampling", total=count, unit="patch", leave=False)
-    return patches
+        return tqdm(items, desc=name, total=count, unit=unit, leave=False)
+    return items
 
 
 _problems: dict[tuple[int, int], tuple[weakref.ref[Any], Mesh]] = {}

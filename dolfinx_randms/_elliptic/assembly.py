@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from .._backend.linalg import global_rows, unroll
+from .._backend.linalg import as_type, global_rows, unroll
 from .._backend.parallel import collective, reduce_number
 from .._backend.types import Indices, Mask
 from .._layout.partition import num_owned_cells
@@ -110,6 +110,22 @@ class Assembler:
         for bc in bcs:
             bc.set(b)
         return b[: self._owned]
+
+    def lift(self, bcs: Sequence[fem.DirichletBC], values: np.ndarray) -> np.ndarray:
+        """The right-hand sides for a block of owned values, which are zero where none is fixed."""
+        vector, result = self._b, np.empty_like(values)
+        block = self._lifting.columns(bcs, len(vector.array))
+        for given, b in zip(values, result, strict=True):
+            vector.array[: self._owned] = given
+            vector.scatter_forward()
+            lifted = block.matrix @ vector.array[block.columns]
+            vector.array[self._owned :] = 0
+            vector.array[block.rows] -= lifted
+            vector.scatter_reverse(la.InsertMode.add)
+            b[:] = as_type(vector.array[: self._owned], b.dtype)
+            for dofs, owned in (bc._cpp_object.dof_indices() for bc in bcs):
+                b[dofs[:owned]] = given[dofs[:owned]]
+        return result
 
     def matrix(self, bcs: Sequence[fem.DirichletBC], A: PETSc.Mat | None = None) -> PETSc.Mat:
         """Assemble the whole matrix, into ``A`` if given. The mesh may have moved."""

@@ -52,6 +52,16 @@ class Lifting:
         if self._columns is not None and changed[self._columns.cells].any():
             self._columns = None
 
+    def columns(self, bcs: Sequence[fem.DirichletBC], size: int) -> Block:
+        """The columns of the nodes that the conditions fix, among so many dofs. Collective."""
+        lists = [bc._cpp_object.dof_indices()[0] for bc in bcs]
+        dofs = np.concatenate([np.empty(0, dtype=np.int32), *lists])
+        stale = self._columns is None or not np.array_equal(dofs, self._columns.dofs)
+        if anywhere(self._V.mesh.comm, stale):
+            self._columns = self._assemble(dofs, size)
+        assert self._columns is not None
+        return self._columns.block
+
     def product(
         self, bcs: Sequence[fem.DirichletBC], scratch: np.ndarray
     ) -> tuple[Indices | slice, np.ndarray]:
@@ -64,13 +74,7 @@ class Lifting:
         Returns:
             The local dofs, ghosts included, where the product is not zero, and its values there.
         """
-        lists = [bc._cpp_object.dof_indices()[0] for bc in bcs]
-        dofs = np.concatenate([np.empty(0, dtype=np.int32), *lists])
-        stale = self._columns is None or not np.array_equal(dofs, self._columns.dofs)
-        if anywhere(self._V.mesh.comm, stale):
-            self._columns = self._assemble(dofs, len(scratch))
-        assert self._columns is not None
-        block = self._columns.block
+        block = self.columns(bcs, len(scratch))
         scratch[block.columns] = 0  # a node may have free components too
         for bc in bcs:
             bc.set(scratch)

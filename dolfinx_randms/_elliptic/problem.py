@@ -56,8 +56,9 @@ class MultiscaleProblem(Problem):
             offers no error control.
         seed: Selects the random data, zero by default. The number of ranks does not matter.
         basis: A file from :meth:`save`. It replaces the sampling and supplies the settings above.
-        petsc_options: Options for the least-squares KSP of the coupling.
-        petsc_options_prefix: That KSP's prefix, ``"randms_"`` by default.
+        petsc_options: Options for the least-squares KSP of the coupling. Those that start with
+            ``local_`` are for each patch's KSP.
+        petsc_options_prefix: The prefix of both in PETSc's database, ``"randms_"`` by default.
         form_compiler_options: Passed to ``dolfinx.fem.form``.
         jit_options: Passed to ``dolfinx.fem.form``.
         entity_maps: Passed to ``dolfinx.fem.form``, for coefficients on other meshes.
@@ -178,6 +179,8 @@ class MultiscaleProblem(Problem):
             inlets=nowhere,
             modes=partial(centred_motions, block_size=bs, dim=mesh.geometry.dim),
             smoother=partial(graph_smoother, block_size=bs, dim=mesh.topology.dim),
+            lift=partial(self._assembler.lift, list(self.bcs)),
+            directions=np.eye(bs),
             flux=self._find_flux() if math.isfinite(settings.flux_tol) else None,
             **singular,
         )

@@ -2,10 +2,16 @@
 
 import math
 
+import numpy as np
+
+from .._backend import linalg
+from .._backend.parallel import reduce_array
+from .._backend.types import Floats
 from . import partition
 from .patches import Patches, cells_across
 from .period import periodic_cuts
 from .system import System
+from .window import node_points
 
 
 def _width_and_buffer(dim: int, nodes: float, checked: bool) -> tuple[float, float]:
@@ -19,8 +25,39 @@ def _width_and_buffer(dim: int, nodes: float, checked: bool) -> tuple[float, flo
     return (min(width, 64), 16) if dim == 2 else (min(width, 24), 5)
 
 
+def _reach(system: System, boxes: partition.Boxes) -> Floats:
+    """How many cells a disturbance travels along each axis, up to a factor. Collective.
+
+    A row's second moment along an axis is its conductivity there. In cells, the reach goes as the
+    root of that. It is rounded, so that no partition of the mesh changes it.
+    """
+    V, comm = system.V, system.V.mesh.comm
+    low, high = partition.bounding_box(V.mesh)
+    points = node_points(V)[: V.dofmap.index_map.size_local, : len(low)]
+    points = (points - low) / np.where(high > low, high - low, 1)
+    x = np.repeat(points.T, V.dofmap.index_map_bs, axis=1)
+    sums = linalg.multiply(system.A, np.vstack([np.ones(x.shape[1]), x, x**2])).real
+    moments = np.abs(sums[1 + len(x) :] - 2 * x * sums[1 : 1 + len(x)] + x**2 * sums[0])
+    sizes = reduce_array(comm, boxes.sizes.sum(axis=1))
+    moments = moments[:, ~system.fixed] / np.where(sizes > 0, sizes, np.inf)[:, None] ** 2
+    shares = reduce_array(comm, (moments / np.maximum(moments.sum(axis=0), 1e-300)).sum(axis=1))
+    steps = np.round(np.log2(np.maximum(shares / (shares.max() or 1), 1e-30)) / 2 * 2) / 2
+    return 2.0**steps
+
+
+def _stretch(system: System, boxes: partition.Boxes, width: float, least: float) -> Floats:
+    """Each side of a patch over ``width``, in cells: as the reach is, but at least ``least``."""
+    reach = _reach(system, boxes)
+    for _ in range(len(reach)):
+        reach = np.maximum(reach / np.exp(np.log(reach).mean()), min(least / width, 1))
+    return reach
+
+
 def default_patches(system: System, checked: bool) -> Patches:
-    """Patches that balance local against coarse work, and follow the medium's period. Collective.
+    """Patches that balance local against coarse work, and suit the medium. Collective.
+
+    They hold whole periods if it has one. Otherwise, with a tolerance, they are longest where the
+    couplings are strongest, so that their buffers damp as much in each direction.
 
     Args:
         system: The fine system.
@@ -32,9 +69,10 @@ def default_patches(system: System, checked: bool) -> Patches:
     width, buffer = _width_and_buffer(dim, nodes, checked)
     across, boxes = max(1, round(nodes / width)), partition.cell_boxes(mesh)
     cuts = periodic_cuts(system, boxes, cells / across) if across >= 3 else None
-    labels = (
-        partition.by_cuts(mesh, boxes, cuts)
-        if cuts
-        else partition.by_count(mesh, across**dim, boxes)
-    )
-    return Patches(mesh, labels, max(1, round(min(width / 2, buffer) * cells / nodes)))
+    layers = max(1, round(min(width / 2, buffer) * cells / nodes))
+    if cuts:
+        return Patches(mesh, partition.by_cuts(mesh, boxes, cuts), layers)
+    stretch = None
+    if checked and across > 1 and dim == mesh.geometry.dim > 1:
+        stretch = _stretch(system, boxes, cells / across, 2 * layers)
+    return Patches(mesh, partition.by_count(mesh, across**dim, boxes, stretch), layers)

@@ -108,17 +108,19 @@ def _quantiles(comm: MPI.Comm, keys: Indices, targets: Indices) -> Indices:
     return cuts + (targets - below(cuts) > below(cuts + 1) - targets)
 
 
-def by_count(mesh: Mesh, count: int, boxes: Boxes) -> Indices:
+def by_count(mesh: Mesh, count: int, boxes: Boxes, stretch: Floats | None = None) -> Indices:
     """Label the owned cells by ``count`` blocks of about equal size. Collective.
 
     The mesh is cut into slabs along one axis, each slab along the next, and so on. The number of
-    cuts is chosen so that a block is about as many cells long as it is wide.
+    cuts is chosen so that a block is about as many cells long as it is wide, or so that its
+    sides are in the proportions ``stretch``.
     """
     comm, (centres, sizes) = mesh.comm, boxes
     total = mesh.topology.index_map(mesh.topology.dim).size_global
     # Sums of integers are exact, so that every partition of the mesh makes the same choices.
     mean_size = reduce_array(comm, (sizes * 2**30).astype(np.int64).sum(axis=1)) / total
     across = np.where(mean_size > 0, 2**30 / np.maximum(mean_size, 1), 1.0)
+    across = across if stretch is None else across / stretch
     axes = np.argsort(across, kind="stable")
     labels = np.zeros(centres.shape[1], dtype=np.int64)
     quotas = np.array([min(count, total)])

@@ -56,14 +56,16 @@ class System:
         inlets: Rows that boundary data enters, besides those next to fixed dofs.
         modes: Maps points and components to the operator's near-null space, (modes, dofs).
         smoother: Gives the linear map from white to smooth data on a boundary.
+        lift: Gives the right-hand sides for a block of values at the fixed dofs or the inlets,
+            both on the owned dofs. Collective.
+        directions: Where each component lies, (axes, components), on a scale over which data
+            changes about as much as it does across the mesh.
         row_scale: For each component, what multiplies a jump of the solution in an interface row.
             ``None`` means that the matrix diagonal serves.
         full_at_inlets: Whether patches with inlets get the full basis.
         flux: What ``flux_tol`` measures, if the equation has such a thing.
         singular: The user's matrix, if ``A`` is a regular stand-in with one of its solutions.
         project: Takes that matrix's null space out of a block of owned vectors. Collective.
-        reach: Gives the share of the domain's width beyond which the equation, as it now stands,
-            acts as its adjoint does. Collective.
     """
 
     V: fem.FunctionSpace
@@ -73,9 +75,10 @@ class System:
     inlets: Mask
     modes: Callable[[Floats, Indices], Floats]
     smoother: Callable[[Boundary], Callable[[Floats], Floats]]
+    lift: Callable[[Floats], Floats]
+    directions: Floats
     row_scale: Floats | None = None
     full_at_inlets: bool = False
     flux: Flux | None = None
     singular: PETSc.Mat | None = None
     project: Callable[[Floats], Floats] = lambda vectors: vectors
-    reach: Callable[[], float] = lambda: 1.0

@@ -69,6 +69,7 @@ class Window:
     Attributes:
         halo: Moves vectors between owned and window numbering.
         patch_dofs: The dofs of each patch that this rank works on.
+        dtype: The type of the matrix's entries and of solutions.
         points: The position of each dof, (axes, dofs).
         box: The lowest and highest corner of the mesh.
         scale: For each dof, the size of the matrix entries that act across an interface.
@@ -81,6 +82,7 @@ class Window:
         """Fetch the window. Collective."""
         V, comm = system.V, system.V.mesh.comm
         self.system, self.layout, self.comm = system, layout, comm
+        self.dtype = np.dtype(float)
         self.dim = V.mesh.geometry.dim
         self.block_size = bs = V.dofmap.index_map_bs
         nodes = V.dofmap.index_map

@@ -1,25 +1,30 @@
-"""The online stage: particular solutions, their coupling, and the expansion to the mesh."""
+"""One cycle of the method: the map ``M`` that comes close to the inverse of the fine matrix."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
+
+from mpi4py import MPI
 
 import numpy as np
 
 from .._backend import linalg
-from .._backend.parallel import anywhere, collective
+from .._backend.parallel import anywhere, collective, reduce_array
 from .._backend.products import contiguous, count_nonzero
-from .._backend.types import Floats
+from .._backend.types import Floats, Indices
 from .coupling import Coupling
-from .coupling.coarse import CoarseSpace
 from .coupling.couplings import Couplings
-from .coupling.inlets import Defects
+from .coupling.interface import Interface, Links
 from .offline.bases import Bases
+from .offline.solutions import Solutions
+from .online.caches import Cache
 from .online.expansion import Expansion, Functions, Layer
-from .online.particular import Responses, add_solved, unanswered
-from .online.solvers import Solvers
+from .settings import Settings
 
 _COLUMNS = 32  # of a batch at a time, which keeps the skin vectors small
+
+Learned = Mapping[bool, Mapping[int, Solutions]]
+"""The pairs in the caches of some patches, for their inlets (``True``) and their other rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,140 +35,203 @@ class Loads:
         view: They, in window numbering.
         prescribed: Their values at the owned fixed dofs.
         in_bulk: Whether on any rank they load an unknown that is not an inlet.
+        largest: The largest entry on any rank.
     """
 
     view: Floats
     prescribed: Floats
     in_bulk: bool
+    largest: float
 
 
 @dataclass(frozen=True, eq=False)
-class Particular:
+class Local:
     """Solutions of the equations inside each patch.
 
     Attributes:
-        loads: Their right-hand sides.
         layers: Their values.
-        defects: What they leave of the interface conditions.
+        defects: What they leave of the interface conditions, (count, rows).
     """
 
-    loads: Loads
     layers: list[Layer]
-    defects: Defects
+    defects: Floats
 
 
-class Online:
-    """Solves the fine system with one set of bases. Every method is collective.
+def _edge_rows(bases: Bases) -> Indices:
+    """The rows of the window that are inlets, or that no patch solves for."""
+    bulk = np.zeros(bases.window.size, dtype=bool)
+    for space in bases.ordered:
+        bulk[space.patch.unknowns] = True
+    for space in bases.ordered:
+        bulk[space.patch.unknowns[space.patch.inlet_rows]] = False
+    return np.flatnonzero(~bulk)
 
-    Attributes:
-        spaces: The local spaces, in the order that layers keep.
-        unstored: Those with inlets but no stored response.
-        coupling: The user's coupling, of the functions in use.
-    """
+
+class Cycle:
+    """The method for one set of bases. Vectors are on the owned dofs, and all is collective."""
 
     def __init__(
-        self, bases: Bases, couplings: Couplings, coupling: Coupling, solvers: Solvers
-    ) -> None:
-        self.bases, self.couplings, self.coupling = bases, couplings, coupling
-        self.solvers = solvers
-        self.window, self.comm = bases.window, bases.window.comm
-        self.spaces, self.links = bases.by_family(), couplings.interface.links
-        self._responses = Responses(self.links, bases)
-        self._expansion = Expansion(couplings.interface, self.spaces)
-        self._functions: WeakKeyDictionary[CoarseSpace, Functions] = WeakKeyDictionary()
-        self._fixed, self._edge = np.flatnonzero(self.window.system.fixed), couplings.edge
-        self._edge_fluxes = couplings.edge_fluxes
-        self.unstored = [s for s in self.spaces if len(s.patch.inlet_rows) and not s.basis.response]
-
-    def read(self, b: Floats) -> Loads:
-        """Look at right-hand sides, (count, owned dofs). Boundary data takes one pass."""
-        view = contiguous(self.window.halo.gather(b))
-        edge = view.take(self._edge, axis=1)
-        in_bulk = anywhere(self.comm, count_nonzero(view) > count_nonzero(edge))
-        with collective(self.comm):
-            if not np.isfinite(view if in_bulk else edge).all():
-                raise ValueError(
-                    "The right-hand side (the source or the boundary data) has NaN or infinite "
-                    "values."
-                )
-        return Loads(view, b.take(self._fixed, axis=1), in_bulk)
-
-    def solve_locally(self, loads: Loads, keep: bool = True) -> dict[int, Floats]:
-        """Solve on each patch for what its response leaves. ``keep`` keeps the factors."""
-        solved = {}
-        with collective(self.comm):
-            for space in self.spaces if loads.in_bulk else self.unstored:
-                if rest := unanswered(space, loads.view, loads.in_bulk):
-                    solved[space.patch.number] = self.solvers.solve(space, *rest, keep=keep)
-        return solved
-
-    def new_skins(self, count: int) -> Floats:
-        """Owned skin vectors of zeros."""
-        return np.zeros((count, self.couplings.space.traces.shape[1]))
-
-    def particular(self, loads: Loads, solved: Mapping[int, Floats]) -> Particular:
-        """Join the stored responses with local solutions for the rest."""
-        if not solved:
-            return self.complete(loads, [], None)
-        skins = self.new_skins(len(loads.view))
-        return self.complete(loads, [add_solved(self.links, self.spaces, solved, skins)], skins)
-
-    def complete(self, loads: Loads, layers: Sequence[Layer], skins: Floats | None) -> Particular:
-        """Add the stored responses to layers that answer all other loads, and have these skins."""
-        inlets = self._responses.loads(loads.view)
-
-        def defects() -> Floats:
-            sums = self._responses.skins.combine(inlets, skins)
-            found, dofs = self.couplings.interface.defects(sums), self.links.flux_dofs
-            rows = slice(len(dofs)) if loads.in_bulk else self._edge_fluxes
-            found[:, rows] += loads.view.take(dofs[rows], axis=1)
-            return found
-
-        only = inlets if self.couplings.inlets and not loads.in_bulk else None
-        return Particular(loads, [self._responses.layer(inlets), *layers], Defects(defects, only))
-
-    def layers(
-        self, particular: Particular, space: CoarseSpace, coefficients: Floats
-    ) -> list[Layer]:
-        """All terms of the solutions with some coefficients of the basis functions."""
-        if space not in self._functions:
-            ranges = ((s.basis.functions, space.own[s.patch.number]) for s in self.spaces)
-            parts = [[(stored, part.stop - part.start, part.start, 0)] for stored, part in ranges]
-            self._functions[space] = Functions.of(parts, space.num_owned)
-        return [Layer(self._functions[space], coefficients), *particular.layers]
-
-    def expand(self, loads: Loads, layers: Sequence[Layer], x: Floats | None = None) -> Floats:
-        """The solutions on the owned dofs, in ``x`` if given."""
-        if x is None:
-            x = np.empty((len(loads.view), len(self.window.system.fixed)))
-        self._expansion(layers, x)
-        x[:, self._fixed] = loads.prescribed
-        return x
-
-    def solve(
         self,
-        b: Floats,
-        x: Floats | None = None,
-        coupling: Coupling | None = None,
-        keep: bool = True,
-    ) -> Floats:
-        """Run the whole stage, which is a linear map.
+        bases: Bases,
+        settings: Settings,
+        old: "Cycle | None" = None,
+        learned: Learned | None = None,
+    ) -> None:
+        """Take from ``old`` what the patches that have stayed the same leave as it was."""
+        self.window, self.comm, self.settings = bases.window, bases.window.comm, settings
+        skins = {patch: space.patch.skin for patch, space in bases.spaces.items()}
+        if old and anywhere(self.comm, not old._has_skins(bases)):
+            old = None
+        self.links: Links = old.links if old else Links(self.window, skins)
+        self.interface = Interface(self.window, self.links, skins)
+        self.expansion = Expansion(self.interface, [space.patch for space in bases.ordered])
+        self._fixed = np.flatnonzero(self.window.system.fixed)
+        self._edge: Indices = old._edge if old else _edge_rows(bases)
+        self._edge_fluxes: Indices = (
+            old._edge_fluxes if old else np.flatnonzero(np.isin(self.links.flux_dofs, self._edge))
+        )
+        self._caches: dict[bool, Cache] = {}
+        self._learned: Learned = old.learned(bases) if old else learned or {}
+        self._adopt(bases, old.couplings if old else None)
 
-        Args:
-            b: Right-hand sides, (count, owned dofs).
-            x: Where to put the solutions. It may be ``b``.
-            coupling: The coupling to use, if not the user's.
-            keep: Whether to keep the factorisations that this data needs.
-        """
-        coupling, x = coupling or self.coupling, np.empty(b.shape) if x is None else x
+    def _has_skins(self, bases: Bases) -> bool:
+        pairs = ((s.patch, self.bases.spaces[p].patch) for p, s in bases.spaces.items())
+        return all(a is b or np.array_equal(a.skin.numbers, b.skin.numbers) for a, b in pairs)
+
+    def _adopt(self, bases: Bases, old: Couplings | None) -> None:
+        self.bases: Bases = bases
+        self.couplings: Couplings = Couplings(bases, self.interface, self.settings, old)
+        space, spaces = self.couplings.space, bases.ordered
+        ranges = [space.own[each.patch.number] for each in spaces]
+        self._functions = Functions([s.basis.functions for s in spaces], ranges, space.num_owned)
+
+    def with_bases(self, bases: Bases, same_responses: bool = True) -> "Cycle":
+        """The cycle for bases that have grown, or have been rounded."""
+        result = copy(self)
+        if not same_responses:
+            result._caches, result._learned = {}, self.learned(bases)
+        result._adopt(bases, self.couplings)
+        return result
+
+    def __call__(
+        self, b: Floats, coupling: Coupling, x: Floats | None = None, together: bool = True
+    ) -> Floats:
+        """``M b``, in ``x`` if given, which may be ``b``. It is a linear map."""
+        x = np.empty(b.shape, b.dtype) if x is None else x
         parts = [slice(first, first + _COLUMNS) for first in range(0, len(b), _COLUMNS)]
         # Bad data must be refused before any of it is overwritten.
         for part, loads in zip(parts, [self.read(b[part]) for part in parts], strict=True):
-            particular = self.particular(loads, self.solve_locally(loads, keep))
-            coefficients = coupling.solve(particular.defects)
-            self.expand(loads, self.layers(particular, coupling.space, coefficients), x[part])
+            local = self.solve_locally(loads)  # p: each patch solves on its buffer
+            c = coupling.solve(local.defects, together)  # the coefficients that couple p + G c
+            self.expand(self.layers(c, local), loads.prescribed, x[part])
         return x
 
-    def residual(self, b: Floats, x: Floats) -> Floats:
-        """``b - A x`` for blocks of owned vectors."""
-        return b - linalg.multiply(self.window.system.A, x).real
+    def transposed(self, s: Floats) -> Floats:
+        """``M^T s`` for the Galerkin coupling: the same steps transposed, from last to first."""
+        bases, halo, space = self.bases, self.window.halo, self.couplings.space
+        view, result = halo.gather(s), np.zeros((len(s), halo.size), s.dtype)
+        parts, loads = {}, np.zeros((len(s), space.num_owned), s.dtype)
+        for number, each in bases.spaces.items():
+            parts[number] = self.expansion.transposed(
+                each.patch, view.take(each.patch.dofs, axis=1)
+            )
+            loads[:, space.own[number]] = parts[number] @ each.basis.functions.values.T
+        weights = self.couplings.galerkin.transposed(loads)
+        skins = self.interface.pull_back(weights)
+        result[:, self.links.flux_dofs] = weights[:, : len(self.links.flux_dofs)]
+        with collective(self.comm):
+            for each in bases.ordered:
+                patch, part = each.patch, parts.pop(each.patch.number)
+                part[:, patch.skin.positions] += skins[:, self.links.own[patch.number]]
+                result[:, patch.unknowns] += bases.solver(each).transposed(part) / each.scale
+        result = halo.reduce(result)
+        result[:, self._fixed] = s[:, self._fixed]
+        return result
+
+    def read(self, b: Floats) -> Loads:
+        """Look at right-hand sides. Boundary data takes one pass."""
+        view = contiguous(self.window.halo.gather(b))
+        edge = view.take(self._edge, axis=1)
+        in_bulk = count_nonzero(view) > count_nonzero(edge)
+        data = (view if in_bulk else edge).view(float)
+        largest = np.maximum(data.max(initial=0), -data.min(initial=0))
+        found = np.array([in_bulk, np.inf if np.isnan(largest) else largest])
+        in_bulk, largest = reduce_array(self.comm, found, MPI.MAX)
+        if largest == np.inf:
+            raise ValueError(
+                "The right-hand side (the source or the boundary data) has NaN or infinite values."
+            )
+        return Loads(view, b.take(self._fixed, axis=1), bool(in_bulk), largest)
+
+    def cache(self, at_inlets: bool) -> Cache:
+        """What the patches keep for their inlets, or for their other rows."""
+        if at_inlets not in self._caches:
+            known = self._learned.get(at_inlets, {})
+            self._caches[at_inlets] = Cache(self.bases, self.links, at_inlets, known)
+        return self._caches[at_inlets]
+
+    def learned(self, bases: Bases) -> Learned:
+        """What those have added, on the patches that are the same in some bases. Not collective."""
+        same = [p for p, s in bases.spaces.items() if s.patch is self.bases.spaces[p].patch]
+        kinds = {**self._learned, **{kind: c.learned() for kind, c in self._caches.items()}}
+        return {kind: {p: pairs[p] for p in same if p in pairs} for kind, pairs in kinds.items()}
+
+    def new_skins(self, count: int) -> Floats:
+        """Owned skin vectors of zeros."""
+        return np.zeros((count, self.couplings.space.traces.shape[1]), self.window.dtype)
+
+    def solve_locally(self, loads: Loads) -> Local:
+        """Solve on each patch, unless its responses match the loads to rounding."""
+        bases, skins, layers = self.bases, self.new_skins(len(loads.view)), []
+        places: Sequence[int] = range(len(bases.ordered))
+        if not loads.in_bulk:
+            cache = self.cache(at_inlets=True)
+            recalled = cache.recall(loads.view)
+            places = cache.give_up(recalled).tolist()
+            layers.append(cache.layer(recalled, skins))
+        solved: list[Floats | None] = [None] * len(bases.ordered)
+        with collective(self.comm):
+            for place in places:
+                space = bases.ordered[place]
+                rows = None if loads.in_bulk else space.patch.inlet_rows
+                dofs = space.patch.unknowns if rows is None else space.patch.unknowns[rows]
+                if (part := loads.view.take(dofs, axis=1)).any():
+                    part /= space.scale
+                    solved[place] = bases.solver(space).solve(part, rows)
+        if places:
+            layers.append(self.layer_of(solved, skins))
+        return Local(layers, self.defects(skins, loads))
+
+    def layer_of(self, parts: Sequence[Floats | None], skins: Floats) -> Layer:
+        """Take vectors on the patches in their order, and add them to ``skins``. Not collective."""
+        for space, values in zip(self.bases.ordered, parts, strict=True):
+            if values is not None:
+                patch = space.patch
+                skins[:, self.links.own[patch.number]] += values.take(patch.skin.positions, axis=1)
+        return Layer.solved(parts, len(skins))
+
+    def defects(self, skins: Floats, loads: Loads) -> Floats:
+        """What local solutions with these skins leave of the interface conditions."""
+        found, dofs = self.interface.defects(skins), self.links.flux_dofs
+        rows = slice(len(dofs)) if loads.in_bulk else self._edge_fluxes
+        found[:, rows] += loads.view.take(dofs[rows], axis=1)
+        return found
+
+    def layers(self, coefficients: Floats, local: Local | None = None) -> list[Layer]:
+        """The terms of ``p + G c``. Not collective."""
+        return [Layer.of(self._functions, coefficients), *(local.layers if local else ())]
+
+    def expand(
+        self, layers: Sequence[Layer], prescribed: Floats | float = 0, x: Floats | None = None
+    ) -> Floats:
+        """The average of their sums, with some values at the fixed dofs, in ``x`` if given."""
+        if x is None:
+            shape = len(layers[0].coefficients), len(self.window.system.fixed)
+            x = np.empty(shape, self.window.dtype)
+        self.expansion(layers, x)
+        x[:, self._fixed] = prescribed
+        return x
+
+    def multiply(self, x: Floats, transpose: bool = False) -> Floats:
+        """The fine matrix times a block of vectors."""
+        return linalg.as_type(linalg.multiply(self.window.system.A, x, transpose), x.dtype)

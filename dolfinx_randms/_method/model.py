@@ -1,29 +1,43 @@
 """The method as a whole: from a fine system to a model that answers its queries.
 
-A model is a value. An update makes a new one that shares the unchanged patches with the old.
+A model is frozen but for its caches. When its bases grow or its matrix changes, a new model shares
+the unchanged patches with the old.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
-from .._backend import resources
+import numpy as np
+
+from .._backend import notices, resources
 from .._backend.parallel import anywhere, reduce_number
 from .._backend.types import Floats, Mask
+from .._layout.system import System
 from .._layout.window import Window
-from .accuracy import sizing
-from .accuracy.control import Control
+from .accuracy.control import Corrector, Outcome, checked_cycle
+from .accuracy.duals import Duals, mend_duals
 from .accuracy.estimate import Estimator
-from .coupling.couplings import Couplings
-from .cycle import Online
-from .offline.bases import Bases, LocalSpace, Plan, require_memory, round_to_single, sample
-from .offline.duals import num_probes
-from .offline.local import LocalSolver, Patch
-from .online.caches import Pairs
-from .online.particular import unanswered
-from .online.solvers import Solvers, memory_share
+from .accuracy.krylov import Krylov
+from .accuracy.probes import Probes
+from .constants import BLOCK, CONTRACTION, GAIN, HIDDEN, RENEWAL
+from .cycle import Cycle, Learned
+from .offline import twins
+from .offline.bases import Bases, Start, from_samples, require_memory, start_patches
+from .offline.data import RandomData
+from .offline.growth import extend, grow
+from .offline.local import LocalProblem, LocalSolver
+from .offline.responses import store_responses, with_few_inlets
+from .offline.sampling import orthonormal
+from .offline.solutions import Solutions, row_norms
+from .offline.solvers import Solvers
+from .rounds import Round, has_room, learn
 from .settings import Settings
+
+Timings = dict[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,112 +45,258 @@ class Model:
     """A fine system after the offline stage.
 
     Attributes:
-        settings: The user's choices.
-        online: The linear map from right-hand sides to solutions.
-        control: Solves to the tolerances, if there are any.
-        level: The importance below which basis functions are surplus.
-        errors: The relative errors of values and flux on the data that it was sized for, if known.
-        resampled: How many patches were sampled to make it.
+        cycle: The map from right-hand sides to solutions.
+        probes: The functionals that measure errors.
+        estimator: Checks a solution, if there are tolerances.
+        rounds: Those that made it.
+        resampled: How many patches were sampled or renewed to make it.
         distinct: How many different patches the mesh has.
     """
 
-    settings: Settings
-    online: Online
-    control: Control | None
-    level: float
-    errors: Floats | None
+    cycle: Cycle
+    probes: Probes
+    estimator: Estimator | None
+    rounds: tuple[Round, ...]
     resampled: int
     distinct: int
+
+    @property
+    def settings(self) -> Settings:
+        """The user's choices."""
+        return self.cycle.settings
+
+    @property
+    def window(self) -> Window:
+        """The matrix that it is for."""
+        return self.cycle.window
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the rounds have shown that the cycle contracts, and that the duals are right."""
+        return bool(self.estimator and self.estimator.trusted)
+
+    def krylov(self, system: System | None = None, slack: float = 1) -> Krylov:
+        """The loop for its system, or for one that has drifted from it by a factor. Collective."""
+        gain = slack / (1 - CONTRACTION) if self.trusted else HIDDEN
+        galerkin = partial(self.cycle, coupling=self.cycle.couplings.galerkin)
+        return Krylov((system or self.window.system).A, galerkin, gain)
+
+    def corrector(self, system: System | None = None) -> Corrector:
+        """What drives that loop to the tolerances."""
+        floor = self.estimator.floor if self.estimator else np.zeros(2)
+        return Corrector(self.cycle, system or self.window.system, self.probes, floor)
 
 
 @dataclass(frozen=True)
 class Saved:
-    """What an earlier offline stage has left: either whole bases, or the functions in use.
+    """What an earlier offline stage has left: either whole bases, or their functions.
 
     Attributes:
-        level: The importance at which the bases were cut.
-        functions: Gives those that were in use on a patch. Not collective.
-        bases: The result of the offline pass.
-        sizes: How many functions each own patch used, if for the same tolerances and coupling.
-        pairs: What each own patch remembered.
+        bases: The whole bases.
+        duals: Their duals, if they were grown for these tolerances and this coupling.
+        rounds: Those that grew them.
+        start: Gives a patch its functions.
+        groups: A label for each own patch, which those with the same functions share.
+        learned: Gives what the caches had learned. Not collective.
     """
 
-    level: float
-    functions: Callable[[Patch], Floats] | None = None
     bases: Bases | None = None
-    sizes: Mapping[int, int] | None = None
-    pairs: Mapping[int, Mapping[bool, Pairs]] = field(default_factory=dict)
+    duals: Duals | None = None
+    rounds: tuple[Round, ...] = ()
+    start: Start | None = None
+    groups: Mapping[int, Hashable] = field(default_factory=dict)
+    learned: Callable[[Bases], Learned] = lambda _: {}
 
 
-def _sample_with_data(
-    window: Window, settings: Settings, plan: Plan, data: Floats, solvers: Solvers
-) -> tuple[Bases, dict[int, Floats]]:
-    """Sample all patches, and solve on them for some data while they are factorised.
+def solve(model: Model, b: Floats, x: Floats, rtol: float | None = None) -> tuple[Model, Outcome]:
+    """Solve for one vector, into an ``x`` that is another array. Collective.
 
-    The factorisations that the first row needs are kept, since queries like it will need them.
+    Returns:
+        The model, with larger bases if they fell short, and how it went.
     """
-    view, solved = window.halo.gather(data), {}
+    cycle, settings = model.cycle, model.settings
+    loads = cycle.read(b)
+    if loads.largest and not 1e-60 < loads.largest < 1e60:  # squares would leave the range
+        result = solve(model, b / loads.largest, x, rtol)
+        x *= loads.largest
+        return result
+    if model.estimator and model.trusted:
+        outcome = checked_cycle(cycle, model.estimator, loads, x)
+    else:
+        cycle(b, cycle.couplings.chosen, x, together=False)
+        outcome = Outcome(iterations=cycle.couplings.chosen.iterations)
+    passed = outcome.passes(settings)
+    if rtol or (settings.tol and not passed):
+        model.corrector().correct(model.krylov(), b, x, outcome, rtol)
+        notices.log(cycle.comm, "A solve took %d more cycles", outcome.corrections)
+    if model.estimator and outcome.short and not passed and has_room(cycle.bases):
+        seed = [settings.seed, 5, cycle.couplings.space.size]
+        cycle = cycle.with_bases(grow(cycle.bases, extend(cycle.bases, x), np.array([GAIN]), seed))
+        notices.log(cycle.comm, "The bases grew to %d functions", cycle.couplings.space.size)
+        model = replace(model, cycle=cycle, estimator=Estimator(cycle, model.estimator.duals, True))
+        _settle(cycle)
+    return model, outcome
 
-    def visit(space: LocalSpace, solver: Callable[[], LocalSolver]) -> None:
-        if rest := unanswered(space, view, in_bulk=True):
-            if settings.tol:
-                solved[space.patch.number] = solver().solve(*rest) / space.scale
-            if rest[0][0].any() and not (plan.stored and not settings.tol):
-                solvers.keep(space, solver())
 
-    return sample(window, settings, replace(plan, visit=visit), window.patch_dofs), solved
+def solve_drifted(
+    model: Model, system: System, factor: float, b: Floats, x: Floats, rtol: float | None
+) -> Outcome:
+    """Try to solve a system that is within a factor of the model's, in a few cycles. Collective."""
+    unit, outcome = model.cycle.read(b).largest or 1, Outcome(corrections=-1)
+    # The factor counts for what a cycle may hide, and again for the flux's old functionals.
+    krylov = replace(model.krylov(system, factor**2), most=RENEWAL // 2)
+    x[:] = 0
+    model.corrector(system).correct(krylov, b / unit, x, outcome, rtol)
+    x *= unit
+    notices.log(model.cycle.comm, "The old bases took %d cycles after a drift", krylov.steps)
+    return outcome
+
+
+def _settle(cycle: Cycle) -> None:
+    """Do now what the next query would have to, and free what the stage has left."""
+    cycle.couplings.chosen  # noqa: B018
+    cycle.cache(at_inlets=True)
+    PETSc.garbage_cleanup(cycle.comm)
+
+
+def _finish(
+    cycle: Cycle, probes: Probes, data: Callable[[], RandomData], resampled: int, timings: Timings
+) -> Model:
+    """Grow the first bases to the tolerances, if there are any."""
+    if not cycle.settings.tol:
+        return _model(cycle, probes, None, (), resampled, timings)
+    with resources.stage("rounds", timings):
+        cycle, estimator, rounds = learn(cycle, probes, data())
+    resources.release_memory()
+    return _model(cycle, probes, estimator, tuple(rounds), resampled, timings)
+
+
+def _model(
+    cycle: Cycle,
+    probes: Probes,
+    estimator: Estimator | None,
+    rounds: tuple[Round, ...],
+    resampled: int,
+    timings: Timings,
+) -> Model:
+    with resources.stage("coupling", timings):
+        _settle(cycle)
+    size, distinct = cycle.couplings.space.size, cycle.bases.count_distinct()
+    notices.log(cycle.comm, "Coupled %d functions on %d distinct patches", size, distinct)
+    return Model(cycle, probes, estimator, rounds, resampled, distinct)
+
+
+def _sample(
+    bases: Bases,
+    settings: Settings,
+    start: Start,
+    groups: Mapping[int, Hashable],
+    data: Callable[[], RandomData],
+    timings: Timings,
+) -> Bases:
+    """Factorise some patches, and give them their first functions and their responses."""
+    with resources.stage("sampling", timings):
+        bases = start_patches(bases, settings, start, groups)
+        if anywhere(bases.window.comm, few := with_few_inlets(bases, groups)):
+            b = data().draw(
+                np.zeros((BLOCK, len(bases.window.system.fixed)), bases.window.dtype), False
+            )
+            bases = store_responses(bases, few, b, [settings.seed, 2])
+    count = reduce_number(bases.window.comm, len(groups))
+    notices.log(bases.window.comm, "Sampled %d patches", count)
+    if settings.tol:
+        return bases
+    needed = {s.basis.family for s in bases.ordered if not s.basis.responses}
+    return replace(bases, solvers=bases.solvers.only(needed))
 
 
 def build(
-    window: Window,
-    settings: Settings,
-    b: Floats,
-    timings: dict[str, float],
-    saved: Saved | None = None,
+    window: Window, settings: Settings, b: Floats, timings: Timings, saved: Saved | None = None
 ) -> Model:
     """Run the offline stage, for right-hand sides like ``b``, (1, owned dofs). Collective."""
     require_memory(window, settings)
     resources.release_memory()
-    solvers, sampled = (
-        Solvers(window, memory_share(window)),
-        0 if saved else len(window.layout.ranks),
-    )
-    saved, solved = saved or Saved(0.0), None
-    with resources.stage("sampling", timings):
-        if settings.tol and saved.sizes is None:
-            b = sizing.typical_data(window, settings, b)
-        if (bases := saved.bases) is None:
-            plan = Plan(sizing.sampling_depth(window, settings), saved.functions)
-            bases, solved = _sample_with_data(window, settings, plan, b, solvers)
-    counts = sampled, bases.count_distinct()
-    resources.release_memory()
+    data, probes = cache(partial(RandomData, window, b, settings.seed)), Probes(window, settings)
+    resampled, saved = 0 if saved else len(window.layout.ranks), saved or Saved()
+    if (bases := saved.bases) is None:
+        likeness = twins.find_likeness(window, window.patch_dofs)
+        bases = Bases(window, {}, likeness, Solvers(window, settings))
+        start = saved.start or from_samples(settings, likeness)
+        groups = saved.groups or dict.fromkeys(window.patch_dofs)
+        bases = _sample(bases, settings, start, groups, data, timings)
     with resources.stage("coupling", timings):
-        couplings = Couplings(bases, settings)
-        sizes = saved.sizes if settings.tol else sizing.sizes_at(bases, 0)
-        coupling = couplings.whole if sizes is None else couplings.leading(sizes)
+        cycle = Cycle(bases, settings, learned=saved.learned(bases))
+    if saved.duals is not None:
+        estimator = Estimator(cycle, saved.duals, trusted=True)
+        return _model(cycle, probes, estimator, saved.rounds, resampled, timings)
+    return _finish(cycle, probes, data, resampled, timings)
+
+
+def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) -> Start:
+    """Start patches from the boundary data of their old functions, if they have grown any."""
+    window, afresh = new.window, from_samples(settings, new.likeness)
     if not settings.tol:
-        return Model(
-            settings, Online(bases, couplings, coupling, solvers), None, 0.0, None, *counts
-        )
+        return afresh
+    data = {}
+    for patch in patches:
+        space = old.spaces[patch]
+        order = window.canonical_order(old.solvers.boundary(space.patch))  # the mesh may have moved
+        rows = space.basis.functions.data[:, order]
+        data[patch] = rows / np.maximum(row_norms(rows), 1e-300)[:, None]
+    most = int(reduce_number(window.comm, max(map(len, data.values()), default=0), MPI.MAX))
+    data = twins.pool(window, new.likeness, data, most, [settings.seed, 6])
+
+    def start(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
+        rows = data[local.number]
+        if not (local.buffered and rows.any()):
+            return afresh(local, solver)
+        return orthonormal(local.patch, rows, solver().extend(rows), len(rows))
+
+    return start
+
+
+def update(
+    model: Model, system: System, b: Callable[[], Floats], timings: Timings, whole: bool = False
+) -> Model:
+    """Follow new values of the matrix, or a system with the same fixed dofs. Collective.
+
+    The patches whose buffered rows have changed are factorised again, and keep their bases as a
+    start. Rounds follow if that is most of them, or if the duals cannot be mended.
+
+    Args:
+        model: The model so far.
+        system: The system as it stands.
+        b: Gives the present right-hand side.
+        timings: Gets the seconds of the stages.
+        whole: Whether to take all patches as changed.
+    """
+    old, settings, comm = model.cycle.bases, model.settings, model.cycle.comm
+    with resources.stage("layout", timings):
+        if system is old.window.system:
+            window, rows = old.window.refreshed()
+        else:
+            window, whole = Window(system, old.window.layout), True
+        changed = [*old.spaces] if whole else _touched(old, rows)
+    if not (count := int(reduce_number(comm, len(changed)))):
+        return model
+    families = {space.basis.family for p, space in old.spaces.items() if p not in changed}
+    likeness = twins.find_likeness(window, changed, old.likeness)
+    bases = Bases(window, old.spaces, likeness, old.solvers.only(families, window))
+    start = _from_old(old, bases, changed, settings)
+    old.solvers.drop_all_but(families)
+    data = cache(lambda: RandomData(window, b(), settings.seed))
+    bases = _sample(bases, settings, start, dict.fromkeys(changed), data, timings)
+    with resources.stage("coupling", timings):
+        cycle = Cycle(bases, settings, model.cycle if system is old.window.system else None)
+    if not (model.estimator and model.trusted) or 2 * count > len(window.layout.ranks):
+        return _finish(cycle, Probes(window, settings), data, count, timings)
     with resources.stage("check", timings):
-        estimator = Estimator(bases, couplings, couplings.whole, num_probes(settings))
-        level, errors = saved.level, None
-        resources.release_memory()
-        if sizes is None:
-            trial = sizing.Sizing(
-                Online(bases, couplings, coupling, solvers), settings, estimator, b, solved
-            )
-            fit, single = trial.fit(), trial.room_for_single()
-            level, coupling, errors = fit.level, fit.coupling, fit.errors[0]
-            del trial, b, solved  # the first would keep the double precision alive
-            if saved.bases is None:
-                round_to_single(bases.spaces, single)
-        online = Online(bases, couplings, coupling, solvers)
-        control = Control(online, settings, estimator)
-        control.memory.restore(saved.pairs)
-    PETSc.garbage_cleanup(window.comm)
-    resources.release_memory()
-    return Model(settings, online, control, level, errors, *counts)
+        probes, space = model.probes.moved_to(window, rows), model.cycle.couplings.space
+        seen = {patch: model.estimator.effects[:, part] for patch, part in space.own.items()}
+        duals = mend_duals(cycle, probes, model.estimator.duals, seen, changed)
+    if duals is None:
+        return _finish(cycle, probes, data, count, timings)
+    return _model(cycle, probes, Estimator(cycle, duals, True), model.rounds, count, timings)
 
 
 def _touched(bases: Bases, rows: Mask) -> list[int]:
@@ -145,65 +305,15 @@ def _touched(bases: Bases, rows: Mask) -> list[int]:
     return [p.number for p in patches if rows.take(p.unknowns).any() or rows.take(p.dofs).any()]
 
 
-def update(model: Model, typical: Callable[[], Floats], timings: dict[str, float]) -> Model:
-    """Follow new values of the matrix. Collective.
-
-    The patches whose buffered rows have changed are sampled again, and cut at the same level. If
-    that is all of them, the bases are sized anew for the right-hand side that ``typical`` gives.
-    """
-    with resources.stage("sampling", timings):
-        window, rows = model.online.window.refreshed()
-        stale = _touched(model.online.bases, rows)
-    if not anywhere(window.comm, stale):
-        return model
-    if not anywhere(window.comm, len(stale) < len(window.patch_dofs)):
-        return build(window, model.settings, typical(), timings)
-    return _resample(model, window, model.settings, stale, timings)
-
-
 def resample(model: Model, **changes: object) -> Model:
-    """The model for another ``seed``, ``sampler`` or number of ``samples``. Collective."""
-    settings = replace(model.settings, **changes)  # type: ignore[arg-type]
-    stale = [p for p, space in model.online.bases.spaces.items() if space.patch.buffered]
-    return _resample(model, model.online.window, settings, stale, {})
-
-
-def _resample(
-    model: Model,
-    window: Window,
-    settings: Settings,
-    stale: Iterable[int],
-    timings: dict[str, float],
-) -> Model:
-    old, stale = model.online, list(stale)
-    with resources.stage("sampling", timings):
-        plan = Plan(sizing.sampling_depth(window, settings, model.level))
-        bases = sample(window, settings, plan, stale, old.bases)
-    with resources.stage("coupling", timings):
-        couplings = Couplings(bases, settings, old.couplings, stale)
-        sizes = {p: int(old.coupling.space.sizes[p]) for p in bases.spaces}
-        fresh = sizing.sizes_at(bases, model.level)
-        sizes |= {patch: fresh[patch] for patch in stale}
-        coupling = couplings.leading(sizes)
-        families = {space.basis.family for space in bases.spaces.values()}
-        online = Online(bases, couplings, coupling, old.solvers.moved_to(window, families))
-    control = None
-    if model.control:
-        with resources.stage("check", timings):
-            # The surplus would triple the cost of this factorisation, and waits for a need.
-            safe = sizing.sizes_at(bases, sizing.safe_level(window, settings) * window.symmetric)
-            galerkin = couplings.galerkin({p: max(safe[p], sizes[p]) for p in sizes})
-            estimator = Estimator(bases, couplings, galerkin, num_probes(settings))
-            control = Control(online, settings, estimator, model.control)
-    PETSc.garbage_cleanup(window.comm)
-    counts = int(reduce_number(window.comm, len(stale))), bases.count_distinct()
-    return Model(settings, online, control, model.level, None, *counts)
-
-
-def with_corrector(model: Model) -> Model:
-    """The model with what the preconditioner needs, which only a tolerance implies. Collective."""
-    old = model.online
-    if old.couplings.blocks:
-        return model
-    couplings = Couplings(old.bases, model.settings, old.couplings, with_galerkin=True)
-    return replace(model, online=Online(old.bases, couplings, old.coupling, old.solvers))
+    """A model with fixed samples, for another ``seed``, ``sampler`` or ``samples``. Collective."""
+    settings, bases = replace(model.settings, **changes), model.cycle.bases  # type: ignore[arg-type]
+    changed = [patch for patch, space in bases.spaces.items() if space.patch.buffered]
+    data = partial(RandomData, model.window, np.zeros((1, len(model.window.system.fixed))), 0)
+    start, bases = (
+        from_samples(settings, bases.likeness),
+        replace(bases, solvers=bases.solvers.only(set())),
+    )
+    bases = _sample(bases, settings, start, dict.fromkeys(changed), data, {})
+    count = int(reduce_number(model.cycle.comm, len(changed)))
+    return _model(Cycle(bases, settings, model.cycle), model.probes, None, (), count, {})

@@ -16,7 +16,10 @@ DEFAULT_TOL = 1e-4
 
 @dataclass(frozen=True)
 class Settings:
-    """The user's choices. At most one of ``samples`` and ``tol`` is set."""
+    """The user's choices. At most one of ``samples`` and ``tol`` is set.
+
+    ``petsc_options`` are for the coupling, and ``local_options`` for each patch's KSP.
+    """
 
     samples: int | None
     tol: float | None
@@ -27,8 +30,14 @@ class Settings:
     petsc_options: Mapping[str, Any] = field(default_factory=dict)
     petsc_options_prefix: str = "randms_"
     progress: bool = True
+    local_options: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def tolerances(self) -> Floats:
         """Those for values and for fluxes. Errors and sizes come in such pairs throughout."""
         return np.array([self.tol or math.inf, self.flux_tol])
+
+    @property
+    def kinds(self) -> int:
+        """How many of those count: none, that for values, or both."""
+        return int(np.isfinite(self.tolerances).sum())

@@ -78,7 +78,7 @@ class Problem(ABC):
             start = saved.bases(window, settings) if saved else None
             self._state = State(method.build(window, settings, b, timings, start), patches, timings)
         self._record = Record(V, self.A, self._state)
-        self._answer = queries.Answer(errors=self._state.model.errors)
+        self._answer = queries.Answer()
         arguments.warn_if_hopeless(settings)
 
     @abstractmethod
@@ -153,7 +153,7 @@ class Problem(ABC):
         """Sizes, iterations and timings as they stand. Not collective."""
         state, answer = self._state, self._answer
         return create_report(
-            state.model, answer.iterations, answer.corrections, answer.errors, state.timings
+            state.model, answer.iterations, answer.corrections, answer.history, state.timings
         )
 
     def solve(self, rtol: float | None = None) -> fem.Function:
@@ -161,9 +161,10 @@ class Problem(ABC):
 
         New data costs one online stage. A changed coefficient rebuilds the patches that it touches.
         The solution is checked against ``tol`` and ``flux_tol``, and corrected if it falls short.
+        What the corrections find joins the bases.
 
         Args:
-            rtol: If given, also correct the solution by GMRES until the fine system's relative
+            rtol: If given, also correct the solution until the fine system's relative
                 residual is below this.
 
         Returns:
@@ -177,14 +178,16 @@ class Problem(ABC):
             if rtol is not None:
                 validate.between("rtol", rtol, 0, 1)
         with self._online():
-            model = self._state.follow(self._inputs())
+            state, inputs = self._state, self._inputs()
+            state.follow_matrix(inputs)
             if rtol is not None:
-                model = self._state.with_corrector("solve(rtol=...)")
+                state.require_error_control("solve(rtol=...)")
             # The online stage looks for NaN itself, in the rows that have data.
             load = self._right_hand_side(check=False)
             b, x = self._to_core(load), np.empty_like(load)
-            self._answer = queries.solve(model, b, x, rtol)
-            solution = model.online.window.system.project(x)
+            outcome = state.solve(inputs, b, x, rtol)
+            self._answer = queries.answer_of(state.model.settings, outcome, rtol)
+            solution = state.system.project(x)
             _assign(self._u, solution[0])
             solved = Solved(load, solution, b, x, self._state.revision, rtol, self._answer)
             self._record.finish(solved)
@@ -229,8 +232,9 @@ class Problem(ABC):
     ) -> None:
         """Run the online stage on an assembled system: set ``x`` close to ``A^-1 b``. Collective.
 
-        Without ``check`` this is a linear map that does not depend on earlier queries. It follows
-        changed coefficients and conditions, but leaves it to :meth:`solve` to notice a moved mesh.
+        Without ``check`` this is a linear map, which changes only when a checked solve grows the
+        bases. It follows changed coefficients and conditions, but leaves it to :meth:`solve` to
+        notice a moved mesh.
 
         Args:
             b: The right-hand side, lifted and with Dirichlet values set, as DOLFINx assembles it.
@@ -249,13 +253,13 @@ class Problem(ABC):
                 if source.shape != target.shape:
                     raise ValueError(f"b has {len(source)} columns, but x has {len(target)}.")
                 source = validate.real("b", source)
-                if check and not self._state.model.control:
+                if check and not self._state.model.settings.tol:
                     raise ValueError(
                         "check=True needs a tolerance. Build the problem with tol=, not samples=."
                     )
             model = self._state.follow(self._inputs(), geometry=check)
-            answer = queries.apply(model, self._to_core(source), target, check)
-            if (system := model.online.window.system).singular is not None:
+            answer = queries.apply(self._state, self._to_core(source), target, check)
+            if (system := model.window.system).singular is not None:
                 target[:] = system.project(target)
             x.stateIncrease()  # PETSc caches norms until it hears of a change
         self._answer = answer if check else replace(self._answer, iterations=answer.iterations)
@@ -271,7 +275,7 @@ class Problem(ABC):
         """
         with resources.one_thread():
             self._state.follow(self._inputs())
-            self._state.with_corrector("as_preconditioner")
+            self._state.with_corrector("as_preconditioner").cycle.couplings.galerkin  # noqa: B018
         if not isinstance(pc, PETSc.PC):
             raise TypeError(f"pc must be a PETSc.PC, such as ksp.getPC(), not {type(pc).__name__}.")
         make_preconditioner(self._state, pc, "as_preconditioner")

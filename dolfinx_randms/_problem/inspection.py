@@ -31,7 +31,7 @@ def on_patch(
     problem: Problem, patch: int, buffered: bool, compute: Callable[[LocalProblem], T]
 ) -> T:
     """Run ``compute`` on the rank that works on the patch, and give all ranks the result."""
-    window, result = model_of(problem).online.window, None
+    window, result = model_of(problem).window, None
     problem.patches.cells(patch)  # refuses a patch that does not exist
     with resources.one_thread(), collective(window.comm):
         if patch in window.patch_dofs:

@@ -1,6 +1,6 @@
 """Answering a query with a model, and telling the user if that fell short."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from petsc4py import PETSc
@@ -10,11 +10,12 @@ import numpy as np
 from .._backend import notices
 from .._backend.parallel import norms, relative
 from .._backend.types import Floats
-from .._method.accuracy import krylov
+from .._method import model as method
 from .._method.accuracy.control import Outcome
 from .._method.model import Model
 from .._method.settings import Settings
 from .report import ToleranceWarning
+from .state import State
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +24,14 @@ class Answer:
 
     Attributes:
         iterations: Those of LSQR.
-        corrections: How many times the first solution was improved.
-        errors: The estimated relative errors of values and of flux, if they were checked.
+        corrections: The cycles after the first.
+        history: The estimated relative errors of values and of flux after each step, if checked.
         complaints: What was asked for and not reached.
     """
 
     iterations: int = 0
     corrections: int = 0
-    errors: Floats | None = None
+    history: tuple[Floats, ...] = ()
     complaints: tuple[str, ...] = ()
 
     def warn(self, stacklevel: int) -> None:
@@ -42,14 +43,14 @@ class Answer:
 def _complaints(settings: Settings, outcome: Outcome) -> tuple[str, ...]:
     if outcome.limit is None:
         return ()
-    missed = ~(outcome.errors <= settings.tolerances / 2)
+    missed = ~(outcome.history[-1] <= settings.tolerances / 2)
     missed[0] |= not missed.any()
     names, places = np.array(["tol", "flux_tol"])[missed], np.array(["values", "flux"])[missed]
     asked = " and ".join(
         f"{n}={t:g}" for n, t in zip(names, settings.tolerances[missed], strict=True)
     )
     found = " and ".join(
-        f"{e:.1e} in the {p}" for e, p in zip(outcome.errors[missed], places, strict=True)
+        f"{e:.1e} in the {p}" for e, p in zip(outcome.history[-1][missed], places, strict=True)
     )
     if outcome.limit == "iterations":
         cause = f"the corrections did not converge, and left a relative error of {found} or more"
@@ -64,55 +65,39 @@ def _complaints(settings: Settings, outcome: Outcome) -> tuple[str, ...]:
     return (f"{asked} cannot be met: {cause}. {advice}",)
 
 
-def solve(model: Model, b: Floats, x: Floats, rtol: float | None = None) -> Answer:
-    """Solve for one vector, to the model's tolerances if it has any. Collective."""
-    online, control, outcome = model.online, model.control, None
-    if control:
-        outcome = control.solve(b, x)
-    else:
-        online.solve(b, x)
-    answer = Answer(online.coupling.iterations)
-    if rtol is not None:
-        steps, reached = krylov.reduce_residual(online, b, x, rtol)
-        if control and outcome and steps:
-            # A smaller residual need not mean a smaller error.
-            outcome = control.verify(
-                b, x, replace(outcome, corrections=outcome.corrections + steps)
-            )
-            steps, reached = krylov.reduce_residual(online, b, x, rtol)
-        stalled = f"The relative residual stalled at {reached:.1e}, above rtol={rtol:g}."
-        answer = replace(
-            answer, corrections=steps, complaints=() if reached <= rtol else (stalled,)
-        )
-    if outcome is None:
-        return answer
-    complaints = _complaints(model.settings, outcome) + answer.complaints
-    return Answer(
-        answer.iterations, answer.corrections + outcome.corrections, outcome.errors, complaints
-    )
+def answer_of(settings: Settings, outcome: Outcome, rtol: float | None = None) -> Answer:
+    """Put a solve's outcome into words."""
+    complaints = _complaints(settings, outcome)
+    if rtol is not None and not (outcome.residual or 0) <= rtol:
+        stalled = f"The relative residual stalled at {outcome.residual:.1e}, above rtol={rtol:g}."
+        complaints += (stalled,)
+    return Answer(outcome.iterations, outcome.corrections, tuple(outcome.history), complaints)
 
 
-def apply(model: Model, b: Floats, x: np.ndarray, check: bool) -> Answer:
+def apply(state: State, b: Floats, x: np.ndarray, check: bool) -> Answer:
     """Solve for a block of vectors, into an ``x`` that may be ``b`` or complex. Collective.
 
     With ``check``, the answer is the worst over the vectors.
     """
-    online = model.online
-    apart = np.iscomplexobj(x) or (check and np.may_share_memory(b, x))
-    result = np.empty(b.shape) if apart else x
+    cycle = state.model.cycle
+    apart = x.dtype != b.dtype or (check and np.may_share_memory(b, x))
+    result, answers = np.empty(b.shape, b.dtype) if apart else x, []
     if check and len(b):
         if len(b) > 1:
-            online.read(b)  # refuses bad data before any of it is overwritten
-        answers = [solve(model, b[i : i + 1], result[i : i + 1]) for i in range(len(b))]
+            cycle.read(b)  # refuses bad data before any of it is overwritten
+        for i in range(len(b)):
+            state.model, outcome = method.solve(state.model, b[i : i + 1], result[i : i + 1])
+            answers.append(answer_of(cycle.settings, outcome))
+        longest = max(answers, key=lambda answer: answer.corrections)
         answer = Answer(
             max(a.iterations for a in answers),
-            max(a.corrections for a in answers),
-            np.array([a.errors for a in answers], dtype=float).max(axis=0),
+            longest.corrections,
+            (*longest.history[:-1], np.array([a.history[-1] for a in answers]).max(axis=0)),
             next((a.complaints for a in answers if a.complaints), ()),
         )
     else:
-        online.solve(b, result)
-        answer = Answer(online.coupling.iterations)
+        cycle(b, cycle.couplings.chosen, result)
+        answer = Answer(cycle.couplings.chosen.iterations)
     if apart:
         x[:] = result
     return answer
@@ -120,10 +105,16 @@ def apply(model: Model, b: Floats, x: np.ndarray, check: bool) -> Answer:
 
 def measure_error(model: Model, b: Floats, x: Floats) -> tuple[float, bool]:
     """The relative error of the values of ``x``, and whether that converged. Collective."""
-    comm, project = model.online.comm, model.online.window.system.project
-    found = krylov.measure(model.online, b, x, lambda v: norms(comm, v)[:, None], keep=False)
-    error = project(found.error)
-    return float(relative(comm, error, project(x) + error)[0]), found.converged
+    comm, project = model.cycle.comm, model.window.system.project
+    unit = norms(comm, x)[0] or 1
+    residual, error = b / unit - model.cycle.multiply(x / unit), np.zeros_like(x)
+
+    def known(error: Floats, z: Floats, gain: float) -> bool:
+        return bool(gain * norms(comm, z)[0] <= norms(comm, error)[0] / 10)
+
+    converged = any(passed for _, passed in model.krylov().refine(residual, error, known))
+    error = project(error)
+    return float(relative(comm, error, project(x) / unit + error)[0]), converged
 
 
 def as_block(A: PETSc.Mat, item: Any, name: str) -> np.ndarray:

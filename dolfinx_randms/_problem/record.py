@@ -12,7 +12,6 @@ from .._backend import linalg, resources
 from .._backend.operators import Action
 from .._backend.parallel import norms
 from .._backend.types import Floats
-from .._method.accuracy import krylov
 from .queries import Answer
 from .state import State
 
@@ -50,9 +49,9 @@ def make_preconditioner(state: State, pc: PETSc.PC, what: str) -> None:
 
 def _precondition(state: State, what: str, r: Floats) -> Floats:
     with resources.one_thread():
-        online = state.with_corrector(what).online
-        project = online.window.system.project
-        return project(krylov.schwarz(online, project(r)))
+        cycle = state.with_corrector(what).cycle
+        project = cycle.window.system.project
+        return project(cycle(project(r), cycle.couplings.galerkin))
 
 
 class Record:
@@ -130,5 +129,5 @@ def _reason(solved: Solved) -> int:
     if solved.answer.complaints:
         return int(_Reason.DIVERGED_BREAKDOWN)
     # With fixed samples nothing was checked, which is what PETSc reports for "preonly".
-    checked = solved.answer.errors is not None or solved.rtol is not None
+    checked = solved.answer.history or solved.rtol is not None
     return int(_Reason.CONVERGED_RTOL if checked else _Reason.CONVERGED_ITS)

@@ -1,10 +1,11 @@
 """What a problem tells of itself."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._backend.types import Floats
 from .._method.model import Model
+from .._method.rounds import Round
 
 
 class ToleranceWarning(RuntimeWarning):
@@ -21,13 +22,16 @@ class Report:
         basis_sizes: The number of basis functions on each patch.
         num_resampled: The patches sampled for the first build or the last change of coefficient.
         iterations: LSQR iterations in the last solve. Zero with the Galerkin coupling.
-        corrections: How often the last checked solve improved on its first solution: once with the
-            surplus functions, and once for each round of local solves. ``rtol`` counts too.
+        corrections: The cycles that the last checked solve took after its first. ``rtol`` counts.
         estimated_error: The relative error that the last check against ``tol`` found, if any.
         timings: Seconds on this rank. ``"offline"`` is the whole construction, ``"online"`` the
             last ``solve`` or ``apply``. The others are running totals of single stages.
         estimated_flux_error: The same as ``estimated_error``, for the flux and ``flux_tol``.
         num_distinct_patches: How many patches differ from each other. Only those are sampled.
+        rounds: The offline rounds of the first build, or of the last change that needed some. Each
+            has ``num_coarse_dofs``, ``estimated_error``, ``estimated_flux_error`` and
+            ``contraction``, the largest share of an error that one cycle left.
+        history: Both estimated errors after each step of the last checked solve.
     """
 
     num_dofs: int
@@ -40,6 +44,8 @@ class Report:
     timings: dict[str, float]
     estimated_flux_error: float | None = None
     num_distinct_patches: int = 0
+    rounds: tuple[Round, ...] = ()
+    history: tuple[tuple[float, float | None], ...] = ()
 
     def __str__(self) -> str:
         sizes = self.basis_sizes
@@ -51,6 +57,8 @@ class Report:
         }
         if 0 < self.num_distinct_patches < len(sizes):
             rows["distinct patches"] = f"{self.num_distinct_patches:,}"
+        if self.rounds:
+            rows["rounds"] = str(len(self.rounds))
         if self.corrections:
             rows["corrections"] = str(self.corrections)
         if self.estimated_error is not None:
@@ -69,20 +77,25 @@ def create_report(
     model: Model,
     iterations: int,
     corrections: int,
-    errors: Floats | None,
+    history: Sequence[Floats],
     timings: dict[str, float],
 ) -> Report:
     """Describe a model and its last query. Not collective."""
-    space, has_flux = model.online.coupling.space, math.isfinite(model.settings.flux_tol)
+    space, has_flux = model.cycle.couplings.space, model.settings.kinds > 1
+    steps = tuple((float(e[0]), float(e[1]) if has_flux else None) for e in history)
+    before = [(last.estimated_error, last.estimated_flux_error) for last in model.rounds[-1:]]
+    error, flux_error = [(None, None), *before, *steps][-1]
     return Report(
-        num_dofs=model.online.window.system.A.getSize()[0],
+        num_dofs=model.window.system.A.getSize()[0],
         num_coarse_dofs=space.size,
         basis_sizes=tuple(space.sizes.tolist()),
         num_resampled=model.resampled,
         iterations=iterations,
         corrections=corrections,
-        estimated_error=None if errors is None else float(errors[0]),
+        estimated_error=error,
         timings=dict(timings),
-        estimated_flux_error=float(errors[1]) if errors is not None and has_flux else None,
+        estimated_flux_error=flux_error,
         num_distinct_patches=model.distinct,
+        rounds=model.rounds,
+        history=steps,
     )

@@ -60,13 +60,15 @@ def resolve(given: Mapping[str, Any], saved: Mapping[str, Any] | None, ranks: in
     prefix = given["petsc_options_prefix"]
     if prefix == "":
         raise ValueError("petsc_options_prefix cannot be empty.")
-    options = _coupling_options(given["petsc_options"] or {}, values["coupling"])
+    options = dict(given["petsc_options"] or {})
+    local = {k.removeprefix("local_"): options.pop(k) for k in [*options] if k.startswith("local_")}
     settings = Settings(
         **values,
         flux_tol=_flux_tol(given, values["tol"], saved),
-        petsc_options=options,
+        petsc_options=_coupling_options(options, values["coupling"]),
         petsc_options_prefix=prefix or "randms_",
         progress=given["progress"],
+        local_options=local,
     )
     check_options(settings, ranks)
     return settings

@@ -7,12 +7,16 @@ from enum import Enum, auto
 import numpy as np
 
 from .._backend import resources
+from .._backend.parallel import anywhere, reduce_number
 from .._backend.types import Floats, Mask
 from .._layout.patches import Patches, layout_of
 from .._layout.system import System
 from .._layout.window import Window
 from .._method import model as method
+from .._method.accuracy.control import Outcome
+from .._method.constants import DRIFT, RENEWAL
 from .._method.model import Model
+from .drift import Drift
 from .tracking import Tracker
 
 
@@ -59,18 +63,25 @@ class State:
 
     def __init__(self, model: Model, patches: Patches, timings: dict[str, float]) -> None:
         self.model, self.patches, self.timings, self.revision = model, patches, timings, 0
-        self._system, self._stage = model.online.window.system, Stage.CURRENT
+        self._system, self._stage = model.window.system, Stage.CURRENT
+        self._tainted = False  # whether an update was begun, and has used up parts of the model
+        self._drift: Drift | None = None  # from the model's matrix, after a change everywhere
 
     def follow_matrix(self, inputs: Inputs, geometry: bool = True) -> None:
         """Follow changes of the operator, and with ``geometry`` of the mesh's coordinates too."""
         with resources.stage("assembly", self.timings):
             anew = inputs.constraints_changed() or self._stage is Stage.ASSEMBLING
+            may_drift = not anew and self.model.trusted
             before, self._stage = self._stage, Stage.ASSEMBLING
             cells = inputs.tracker.changed_cells()
             if geometry or anew or cells is not None:
                 anew |= inputs.tracker.moved()
             changed = anew or cells is not None
             self.revision += changed
+            if changed and may_drift and before is Stage.CURRENT:
+                self._watch(np.ones(1, dtype=bool) if anew or cells is None else cells)
+            if changed and self._drift:
+                self._drift.cycles = 0 if may_drift else RENEWAL
             if anew:
                 self._system = inputs.assemble()
             elif cells is not None:
@@ -82,19 +93,51 @@ class State:
                 inputs.check()
                 self._stage = Stage.CHECKED
 
+    def _watch(self, cells: Mask) -> None:
+        """Take note of the matrix if most of it is about to change."""
+        window = self.model.window
+        if reduce_number(window.comm, 2 * np.count_nonzero(cells) - len(cells)) > 0:
+            self._drift = Drift(window.system.A, window.block_size)
+
     def follow(self, inputs: Inputs, geometry: bool = True) -> Model:
         """Bring the model up to date too, and return it."""
         self.follow_matrix(inputs, geometry)
-        return self._catch_up(inputs.typical)
+        return self.catch_up(inputs.typical)
 
-    def _catch_up(self, typical: Callable[[], Floats]) -> Model:
-        if self._system is not self.model.online.window.system:
-            with resources.stage("layout", self.timings):
-                window = Window(self._system, layout_of(self.patches))
-            self.model = method.build(window, self.model.settings, typical(), self.timings)
-        elif self._stage is Stage.CHECKED:
-            self.model = method.update(self.model, typical, self.timings)
-        self._stage = Stage.CURRENT
+    def solve(self, inputs: Inputs, b: Floats, x: Floats, rtol: float | None) -> Outcome:
+        """Solve for one vector with the matrix as last followed.
+
+        After a small change everywhere, the old model serves as the preconditioner, until that has
+        cost as much as a new one would.
+        """
+        drift, system = self._drift, self._system
+        if drift and drift.cycles < RENEWAL and (factor := drift.factor(system.A)) <= DRIFT:
+            drift.used = True
+            outcome = method.solve_drifted(self.model, system, factor, b, x, rtol)
+            drift.cycles += 1 + outcome.corrections
+            if outcome.passes(self.model.settings) and (outcome.residual or 0) <= (rtol or 1):
+                return outcome
+        self.model, outcome = method.solve(self.catch_up(inputs.typical), b, x, rtol)
+        return outcome
+
+    @property
+    def system(self) -> System:
+        """The system as last followed."""
+        return self._system
+
+    def catch_up(self, typical: Callable[[], Floats]) -> Model:
+        """Bring the model up to date with the matrix as last followed, and return it."""
+        old, system, timings = self.model.window.system, self._system, self.timings
+        if system is not old and anywhere(self.patches.mesh.comm, _differ(old, system)):
+            with resources.stage("layout", timings):
+                window = Window(system, layout_of(self.patches))
+            self.model = method.build(window, self.model.settings, typical(), timings)
+        elif system is not old or self._stage is Stage.CHECKED:
+            # An old model that has served for a new matrix may hold factors of that one.
+            whole = self._tainted or bool(self._drift and self._drift.used)
+            self._tainted = True
+            self.model = method.update(self.model, system, typical, timings, whole)
+        self._stage, self._drift, self._tainted = Stage.CURRENT, None, False
         return self.model
 
     def require_error_control(self, what: str) -> None:
@@ -108,6 +151,10 @@ class State:
         if self._stage in (Stage.ASSEMBLING, Stage.ASSEMBLED):
             raise RuntimeError(f"{what} needs a sound matrix. Mend the input, and call solve().")
         # A local factor of the new matrix must never enter the old model.
-        model = self._catch_up(lambda: np.zeros((1, len(self._system.fixed))))
-        self.model = method.with_corrector(model)
-        return self.model
+        return self.catch_up(lambda: np.zeros((1, len(self._system.fixed))))
+
+
+def _differ(old: System, new: System) -> bool:
+    """Whether other dofs are fixed, or take boundary data."""
+    names = "fixed", "exposed", "inlets"
+    return not all(np.array_equal(getattr(old, name), getattr(new, name)) for name in names)

@@ -18,8 +18,10 @@ from .._layout.window import Window
 from .._method.model import Saved
 from .._method.settings import Settings
 from . import fingerprints, seal
-from .versions import Version1, Version2
+from .versions import Version1, Version2, Version3
 from .writing import VERSION
+
+_READERS: dict[int, type[Version1 | Version3]] = {1: Version1, 2: Version2, 3: Version3}
 
 
 class SavedBasis:
@@ -31,8 +33,8 @@ class SavedBasis:
 
     def __init__(self, path: Path, file: h5py.File, V: fem.FunctionSpace) -> None:
         self._path, self._mesh, self.header = path, V.mesh, dict(file.attrs)
-        reader = Version1 if self.header["version"] == 1 else Version2
-        self._content = reader(file, self._mismatch)
+        reader = _READERS[self.header["version"]]
+        self._content: Version1 | Version3 = reader(file, self._mismatch)
         self._labels = self._read_labels()
         if self.header["element"] != fingerprints.element_name(V):
             raise self._mismatch(
@@ -78,7 +80,7 @@ class SavedBasis:
             raise self._mismatch("set of patches", "leave out patches= to use the file's")
         return given
 
-    def bases(self, window: Window, settings: Settings) -> Saved | None:
+    def bases(self, window: Window, settings: Settings) -> Saved:
         """What the file has for these settings, if the matrix is the same. Collective."""
         # Other Dirichlet dofs change the matrix too, so they are looked for first.
         with collective(window.comm):

@@ -1,19 +1,16 @@
-"""The records of format version 2, as lists of arrays and as bytes. None of this is collective."""
+"""The records of format versions 2 and 3, as lists of arrays and as bytes. Never collective."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise, starmap
 
 import numpy as np
 
 from .._backend.types import Floats, Indices
 from .._layout.window import Window
+from .._method.accuracy.duals import Dual
 from .._method.offline.bases import Basis, LocalSpace
-from .._method.offline.duals import Duals
 from .._method.offline.local import Patch, Skin
-from .._method.offline.response import Band, Response
-from .._method.offline.solutions import Stored
-from .._method.online.caches import Pairs
+from .._method.offline.solutions import Solutions
 
 Arrays = list[np.ndarray]
 _TYPES = [np.dtype(code) for code in ("<f8", "<f4", "<i8", "<i4", "<u8", "?")]
@@ -47,54 +44,38 @@ def unpack(record: np.ndarray) -> Iterator[np.ndarray]:
         yield array
 
 
-def _of_stored(stored: Stored) -> Arrays:
-    return [stored.values, stored.errors, stored.defects]
-
-
-def _take(arrays: Iterator[np.ndarray], count: int) -> Arrays:
-    return [next(arrays) for _ in range(count)]
+def _solutions(arrays: Arrays) -> Solutions:
+    data, values, traces, noise = arrays[:4]
+    return Solutions(data, values, traces, noise)
 
 
 def of_basis(basis: Basis) -> Arrays:
     """The record of what equal patches share."""
-    arrays = [*_of_stored(basis.functions), basis.importance, basis.traces]
-    if basis.response:
-        bands = basis.response.bands
-        arrays += [basis.response.skin, np.array([band.start for band in bands], dtype=np.int64)]
-        for band in bands:
-            arrays += [np.empty(0) if band.left is None else band.left, *_of_stored(band.right)]
-    return arrays
+    return [*basis.functions.arrays, *(basis.responses.arrays if basis.responses else ())]
 
 
-def to_basis(arrays: Iterator[np.ndarray]) -> Basis:
+def to_basis(arrays: Arrays) -> Basis:
     """The inverse of :func:`of_basis`."""
-    functions, (importance, traces) = Stored(*_take(arrays, 3)), _take(arrays, 2)
-    if (skin := next(arrays, None)) is None:
-        return Basis(functions, importance, traces, None)
-    bands = []
-    for start in next(arrays).tolist():
-        left, *right = _take(arrays, 4)
-        bands.append(Band(start, left if left.ndim == 2 else None, Stored(*right)))
-    return Basis(functions, importance, traces, Response(skin, bands))
+    return Basis(_solutions(arrays), _solutions(arrays[4:]) if arrays[4:] else None)
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """What a file says of a patch, besides its dofs and its duals.
+    """What a file says of a patch, besides its dofs.
 
     Attributes:
-        used: How many of its basis's functions are in use.
         dirichlet: Its ``fingerprints.dirichlet_positions``.
         fingerprint: Its ``fingerprints.of_matrix``.
         scale: Its matrix over the one that its basis was sampled for.
-        pairs: What it remembers of boundary data and of sources.
+        dual: Its duals, if the model has any.
+        pairs: What it has learned of boundary data (``True``) and of sources.
     """
 
-    used: int
     dirichlet: Indices
     fingerprint: Floats
     scale: float
-    pairs: Mapping[bool, Pairs]
+    dual: Dual | None
+    pairs: Mapping[bool, Solutions]
 
 
 def places_of(window: Window, patch: Patch) -> Indices:
@@ -106,40 +87,34 @@ def places_of(window: Window, patch: Patch) -> Indices:
 
 def of_patch(space: LocalSpace, places: Indices, entry: Entry) -> Arrays:
     """The record of what a patch does not share."""
-    patch, skin, duals = space.patch, space.patch.skin, space.duals
-    edges = [0, *(band.stop for band in patch.bands)]
+    patch, skin, dual = space.patch, space.patch.skin, entry.dual
     arrays = [
-        np.array([entry.used, patch.num_own, patch.buffered, bool(duals), *edges], dtype=np.int64),
-        np.array([space.mismatch, duals.roughness if duals else 0, entry.scale]),
+        np.array([len(space.basis.functions), patch.num_own, patch.buffered, bool(dual)], np.int64),
+        np.array([space.mismatch, dual.roughness if dual else 0, entry.scale]),
         *(entry.dirichlet, entry.fingerprint, places, patch.restriction, patch.inlet_rows),
         *(skin.positions, skin.interface, skin.strength),
-        *((duals.skin, duals.own, duals.shared) if duals else ()),
+        *((dual.values, dual.coefficients) if dual else ()),
     ]
     for at_inlets, pairs in entry.pairs.items():
-        arrays += [np.array([at_inlets]), *pairs]
+        arrays += [np.array([at_inlets]), *pairs.arrays]
     return arrays
 
 
-def read_entry(arrays: Arrays) -> Entry:
-    """The part of a patch's record that tells whether the rest fits."""
-    rest = arrays[13 if arrays[0][3] else 10 :]
-    pairs = {bool(rest[i][0]): Pairs(*rest[i + 1 : i + 5]) for i in range(0, len(rest), 5)}
-    return Entry(int(arrays[0][0]), arrays[2], arrays[3], float(arrays[1][2]), pairs)
+def read_entry(arrays: Arrays, probes: int) -> Entry:
+    """That part of a patch's record, with so many of the duals."""
+    dual, rest = None, arrays[10:]
+    if arrays[0][3]:
+        roughness = float(arrays[1][1]) if probes == len(rest[0]) else 0.0
+        dual, rest = Dual(rest[0][:probes], rest[1][:probes], roughness), rest[2:]
+    pairs = {bool(rest[i][0]): _solutions(rest[i + 1 :]) for i in range(0, len(rest), 5)}
+    return Entry(arrays[2], arrays[3], float(arrays[1][2]), dual, pairs)
 
 
-def to_space(arrays: Arrays, window: Window, number: int, basis: Basis, probes: int) -> LocalSpace:
-    """The inverse of :func:`of_patch`, with so many of the duals."""
-    _, num_own, buffered, has_duals, *edges = arrays[0].tolist()
-    mismatch, roughness, scale = arrays[1].tolist()
+def to_patch(arrays: Arrays, window: Window, number: int) -> Patch:
+    """The dofs of a patch's record. Versions 2 and 3 agree in these."""
+    num_own, buffered = arrays[0][1:3].tolist()
     places, restriction, inlet_rows, positions, interface, strength = arrays[4:10]
     dofs = window.in_order(window.patch_dofs[number].dofs)[places]
     skin = Skin(positions, window.halo.indices[dofs[positions]], interface, strength)
-    unknowns, bands = window.unknowns(number, buffered), list(starmap(slice, pairwise(edges)))
-    patch = Patch(
-        number, dofs, num_own, unknowns, restriction, inlet_rows, bands, skin, bool(buffered)
-    )
-    duals = None
-    if has_duals:
-        on_skin, own, shared = (array[:probes] for array in arrays[10:13])
-        duals = Duals(on_skin, own, shared, roughness if probes == len(arrays[10]) else 0)
-    return LocalSpace(patch, basis, scale, mismatch, duals)
+    unknowns = window.unknowns(number, buffered)
+    return Patch(number, dofs, num_own, unknowns, restriction, inlet_rows, skin, bool(buffered))

@@ -8,14 +8,19 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from .._backend.parallel import collective
-from .._backend.types import Floats, Indices
+from .._backend.types import Indices
 from .._layout.partition import cell_boxes
 from .._layout.window import Window
+from .._method.constants import PROBES
+from .._method.cycle import Learned
 from .._method.model import Saved
-from .._method.offline.bases import Bases, Basis
-from .._method.offline.duals import num_probes
-from .._method.offline.local import Patch
+from .._method.offline.bases import Bases, Basis, LocalSpace
+from .._method.offline.local import LocalProblem
+from .._method.offline.responses import respond
+from .._method.offline.solutions import Solutions
+from .._method.offline.solvers import Solvers
 from .._method.offline.twins import find_likeness
+from .._method.rounds import Round
 from .._method.settings import Settings
 from . import fingerprints, records
 from .records import Arrays
@@ -41,26 +46,29 @@ class Version1:
         """Where a patch's Dirichlet dofs stand."""
         return np.asarray(self._groups[f"{patch}/dirichlet"])
 
-    def restore(self, window: Window, settings: Settings) -> Saved | None:
+    def restore(self, window: Window, settings: Settings) -> Saved:
         """What the offline stage starts from. Collective."""
 
-        def functions(patch: Patch) -> Floats:
-            group = self._groups[str(patch.number)]
+        def start(local: LocalProblem, _: object) -> Solutions:
+            patch, group = local.patch, self._groups[str(local.number)]
             sketch = fingerprints.matrix_sketch(window, patch.number)
             if not np.allclose(sketch, group["sketch"], rtol=1e-13, atol=1e-10):
                 raise self._mismatch("coefficient", f"the matrix differs on patch {patch.number}")
-            return np.take(group["functions"][()], records.places_of(window, patch), axis=1)
+            values = np.take(group["functions"][()], records.places_of(window, patch), axis=1)
+            data = np.zeros((len(values), len(local.boundary)))  # the file does not have it
+            return Solutions.solved(data, values, patch.skin.positions)
 
-        return Saved(float(self._header["level"]), functions=functions)
+        return Saved(start=start, groups={patch: patch for patch in window.patch_dofs})
 
 
-class Version2:
-    """All that the offline pass made, as records in one dataset. The methods are those above."""
+class Version3:
+    """The whole model, as records in one dataset. The methods are those above."""
 
     def __init__(self, file: h5py.File, mismatch: Mismatch) -> None:
         self._header, self._records, self._mismatch = file.attrs, file["records"], mismatch
         names = "cells", "patches", "bases", "basis_of", "boxes"
         self._tables = {name: file[name][()] for name in names}
+        self._rounds = file["rounds"][()].tolist() if "rounds" in file else []
         self._patches: dict[int, Arrays] = {}
 
     def _read(self, table: str, row: int) -> Iterator[np.ndarray]:
@@ -83,34 +91,88 @@ class Version2:
 
     def dirichlet(self, patch: int) -> Indices:
         """Where a patch's Dirichlet dofs stand."""
-        return records.read_entry(self._patch(patch)).dirichlet
+        return self._patch(patch)[2]
 
-    def restore(self, window: Window, settings: Settings) -> Saved | None:
-        """The bases, or ``None`` if they were not sampled deep enough. Collective."""
-        entries = {patch: records.read_entry(self._patch(patch)) for patch in window.patch_dofs}
+    def _require_matrix(self, window: Window) -> None:
         with collective(window.comm):
-            for patch, entry in entries.items():
-                if not fingerprints.agree(fingerprints.of_matrix(window, patch), entry.fingerprint):
+            for patch in window.patch_dofs:
+                found = fingerprints.of_matrix(window, patch)
+                if not fingerprints.agree(found, self._patch(patch)[3]):
                     raise self._mismatch("coefficient", f"the matrix differs on patch {patch}")
-        header = self._header
-        tolerances = np.array([header["tol"] or math.inf, header["flux_tol"]])
-        if (settings.tolerances < tolerances).any():
-            return None
+
+    def restore(self, window: Window, settings: Settings) -> Saved:
+        """The bases, and the duals if the rounds were for no less than these settings ask."""
+        self._require_matrix(window)
         shared: dict[int, Basis] = {}
-        spaces, probes = {}, num_probes(settings)
+        spaces, entries, header = {}, {}, self._header
         with collective(window.comm):
-            for patch in entries:
-                if (row := int(self._tables["basis_of"][patch])) not in shared:
-                    shared[row] = records.to_basis(self._read("bases", row))
-                spaces[patch] = records.to_space(
-                    self._patch(patch), window, patch, shared[row], probes
-                )
-        sized = (settings.tolerances == tolerances).all() and settings.coupling == header[
-            "coupling"
-        ]
+            for number in window.patch_dofs:
+                arrays, row = self._patch(number), int(self._tables["basis_of"][number])
+                if row not in shared:
+                    shared[row] = records.to_basis(list(self._read("bases", row)))
+                entries[number] = entry = records.read_entry(arrays, PROBES * settings.kinds)
+                patch = records.to_patch(arrays, window, number)
+                spaces[number] = LocalSpace(patch, shared[row], entry.scale, float(arrays[1][0]))
+        grown = (settings.tolerances >= [header["tol"] or math.inf, header["flux_tol"]]).all()
+        grown &= header["checked"] and settings.coupling in (header["coupling"], "galerkin")
+        learned = {
+            kind: {p: entry.pairs[kind] for p, entry in entries.items() if kind in entry.pairs}
+            for kind in (True, False)
+        }
         return Saved(
-            float(header["level"]),
-            bases=Bases(window, spaces, find_likeness(window, spaces)),
-            sizes={patch: entry.used for patch, entry in entries.items()} if sized else None,
-            pairs={patch: entry.pairs for patch, entry in entries.items()},
+            Bases(window, spaces, find_likeness(window, spaces), Solvers(window, settings)),
+            {patch: entry.dual for patch, entry in entries.items() if entry.dual}
+            if grown
+            else None,
+            tuple(Round(int(n), e, None if math.isnan(f) else f, c) for n, e, f, c in self._rounds),
+            learned=lambda _: learned,
         )
+
+
+class Version2(Version3):
+    """The same container, with functions that lack their data, and duals that are only local.
+
+    Its functions are kept, and its remembered loads are solved for again.
+    """
+
+    def restore(self, window: Window, settings: Settings) -> Saved:
+        """What the offline stage starts from. Collective."""
+        self._require_matrix(window)
+        rows = {patch: int(self._tables["basis_of"][patch]) for patch in window.patch_dofs}
+
+        def start(local: LocalProblem, _: object) -> Solutions:
+            values, errors, defects, _, traces, *_ = self._read("bases", rows[local.number])
+            old, new = (
+                records.to_patch(self._patch(local.number), window, local.number),
+                local.patch,
+            )
+            with window.numbering(old.dofs) as position:
+                values = values.take(position[new.dofs], axis=1)
+            with window.numbering(old.dofs[old.skin.positions]) as position:
+                traces = traces.take(position[new.dofs[new.skin.positions]], axis=1)
+            data = np.zeros((len(values), len(local.boundary)))
+            return Solutions(data, values, traces, np.column_stack([errors, defects]) ** 2)
+
+        return Saved(start=start, groups=rows, learned=self._learn_again)
+
+    def _learn_again(self, bases: Bases) -> Learned:
+        window, learned = bases.window, {True: {}, False: dict[int, Solutions]()}
+        with collective(window.comm):
+            for number, space in bases.spaces.items():
+                arrays = self._patch(number)
+                old, rest = (
+                    records.to_patch(arrays, window, number),
+                    arrays[10 + 3 * arrays[0][3] :],
+                )
+                for kind, loads in zip(rest[::5], rest[1::5], strict=True):
+                    at_inlets = bool(kind[0])
+                    rows = space.patch.load_rows(at_inlets)[0]
+                    whole = np.zeros((len(loads), len(old.unknowns)))
+                    whole[:, old.load_rows(at_inlets)[0]] = loads
+                    loads = (whole / window.diagonal[old.unknowns])[:, rows]
+                    first = space.basis.responses if at_inlets else None
+                    known = first.data if first else loads[:0]
+                    loads = np.linalg.qr(np.vstack([known, loads]).T)[0].T[len(known) :]
+                    pairs = respond(bases, space, loads, rows)
+                    learned[at_inlets][number] = first.extended(pairs) if first else pairs
+        return learned

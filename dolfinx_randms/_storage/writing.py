@@ -5,7 +5,7 @@ import os
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -26,7 +26,7 @@ from .._method.offline.bases import LocalSpace
 from . import fingerprints, records, seal
 from .records import Arrays, Entry
 
-VERSION = 2
+VERSION = 3
 _MESSAGE = 2**24  # about so many bytes go to the first rank at a time
 
 
@@ -114,12 +114,12 @@ class _Copy:
 
 
 def _describe_copy(model: Model, space: LocalSpace, places: Indices, fingerprint: Floats) -> _Copy:
-    values, traces = space.basis.functions.values, space.basis.traces
-    label = int(model.online.bases.likeness.classes[space.patch.number])
+    values, traces = space.basis.functions.values, space.basis.functions.traces
+    label = int(model.cycle.bases.likeness.classes[space.patch.number])
     return _Copy(
         (label, values.shape, values.dtype.str, checksum(places)),
         fingerprint,
-        float(model.online.window.stencils(space.patch.unknowns)[1].sum() or 1) / space.scale,
+        float(model.window.stencils(space.patch.unknowns)[1].sum() or 1) / space.scale,
         traces @ np.cos(np.arange(traces.shape[1]) ** 2),
     )
 
@@ -160,7 +160,7 @@ def _cells(patches: Patches) -> tuple[dict[int, Indices], Floats]:
 
 
 def _header(model: Model, patches: Patches) -> dict[str, Any]:
-    settings, window, topology = model.settings, model.online.window, patches.mesh.topology
+    settings, window, topology = model.settings, model.window, patches.mesh.topology
     return {
         "format": seal.FORMAT,
         "version": VERSION,
@@ -175,7 +175,7 @@ def _header(model: Model, patches: Patches) -> dict[str, Any]:
         "sampler": settings.sampler,
         "coupling": settings.coupling,
         "seed": str(settings.seed),
-        "level": model.level,
+        "checked": model.trusted,
     }
 
 
@@ -183,8 +183,8 @@ def _collect(
     model: Model, cells: Mapping[int, Indices]
 ) -> tuple[dict[str, dict[int, Arrays]], Any]:
     """This rank's records by table and row, and the rows of (patch, its basis). Collective."""
-    online, window = model.online, model.online.window
-    spaces, firsts = online.bases.spaces, dict[object, LocalSpace]()
+    bases, window, firsts = model.cycle.bases, model.window, dict[object, LocalSpace]()
+    spaces, learned = bases.spaces, model.cycle.learned(bases)
     with collective(window.comm):
         places = {p: records.places_of(window, space.patch) for p, space in spaces.items()}
         prints = {patch: fingerprints.of_matrix(window, patch) for patch in spaces}
@@ -201,11 +201,11 @@ def _collect(
             found["bases"][row] = records.of_basis(firsts[family].basis)
     for patch, space in spaces.items():
         entry = Entry(
-            int(online.coupling.space.sizes[patch]),
             fingerprints.dirichlet_positions(window, patch),
             prints[patch],
             space.scale * (rows[space.basis.family][1] or 1),
-            model.control.memory.pairs(patch) if model.control else {},
+            model.estimator.duals[patch] if model.estimator else None,
+            {kind: pairs[patch] for kind, pairs in learned.items() if patch in pairs},
         )
         found["cells"][patch] = [cells[patch]]
         found["patches"][patch] = records.of_patch(space, places[patch], entry)
@@ -272,7 +272,9 @@ def save(path: str | os.PathLike[str], model: Model, patches: Patches) -> None:
                 tables, size = _tables(listed)
                 with seal.new_file(path) as stream:
                     header = _header(model, patches)
-                    stream.seek(_write_frame(stream, header, tables | {"boxes": boxes}, size))
+                    rounds = np.array([astuple(each) for each in model.rounds], dtype=float)
+                    more = {"boxes": boxes, "rounds": rounds.reshape(-1, 4)}
+                    stream.seek(_write_frame(stream, header, tables | more, size))
                     stream.writelines(part.data for part in chain(_messages(found), arriving))
             finally:
                 deque(arriving, maxlen=0)  # after an error, the others are still sending

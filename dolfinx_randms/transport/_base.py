@@ -139,9 +139,10 @@ class TransportProblem(Problem):
             inlets=inlets,
             modes=lambda points, _: np.ones((1, len(points))),
             smoother=self._smoother(),
+            lift=self._exchange.lift,
+            directions=self._velocities / len(self._velocities) ** 2,
             row_scale=self._row_scale(),
             full_at_inlets=self._full_at_inlets,
-            reach=self._operator.reach,
         )
 
     def _reassemble(self, cells: Mask) -> None:

@@ -7,7 +7,6 @@ weighted by the quadrature, so that the matrix is the weak form over both positi
 from collections.abc import Sequence
 from typing import Any
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -15,13 +14,12 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from .._backend import linalg, resources
-from .._backend.parallel import collective, reduce_number
+from .._backend.parallel import collective
 from .._backend.types import Floats, Indices, Mask
 from .._layout.partition import num_owned_cells
 from . import _forms
 
 _CHUNK = 2**19  # matrix entries expanded at a time
-_FREE_PATHS = 3  # after so many, a twentieth of the light still has its heading
 
 
 def require_room(Q: fem.FunctionSpace, count: int) -> None:
@@ -77,7 +75,7 @@ class Operator:
         self._omega = _forms.direction(Q.mesh)
         self._streaming = fem.form(_forms.streaming(Q, self._omega))
         self._masses = [fem.form(_forms.mass(Q, section)) for section in sections]
-        self._volume = fem.form(_forms.load(Q, fem.Constant(Q.mesh, PETSc.ScalarType(1))))
+
         self._nodes = np.sort(Q.dofmap.list[: num_owned_cells(Q.mesh)])  # (owned cells, nodes)
         self._first = Q.dofmap.index_map.local_range[0]
         self.A = PETSc.Mat().create(Q.mesh.comm)
@@ -154,15 +152,6 @@ class Operator:
             for mass in (self.scattering, self.absorption)
         )
         return np.array([scattering * rates[self._layers], absorption])
-
-    def reach(self) -> float:
-        """The share of the domain's width that light can cross before it forgets its heading."""
-        mesh = self._Q.mesh
-        volumes = _forms.vector(self._volume, self._Q).real[self._nodes].sum(axis=1)
-        sections = self.depths(self.turning_rates()).sum(axis=0) / volumes
-        thinnest = reduce_number(mesh.comm, sections.min(initial=np.inf), MPI.MIN)
-        width = reduce_number(mesh.comm, volumes.sum()) ** (1 / mesh.topology.dim)
-        return float(_FREE_PATHS / max(thinnest * width, _FREE_PATHS))
 
     def update(self, changed: Mask) -> None:
         """Bring some local cells up to date with the cross sections."""

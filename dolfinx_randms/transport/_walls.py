@@ -135,6 +135,12 @@ class Exchange:
         """The right-hand side of a flux that enters, (owned nodes, ordinates)."""
         return np.asarray(self.surface.trace.T @ entering)
 
+    def lift(self, intensities: Floats) -> Floats:
+        """The loads of a block of owned intensities that enter wherever there is no wall."""
+        inward, trace = self.inward * (self.albedo == 0)[:, None], self.surface.trace
+        tables = intensities.reshape(len(intensities), trace.shape[1], inward.shape[1])
+        return np.reshape([self.load(inward * (trace @ u)) for u in tables], intensities.shape)
+
     def matrix(self) -> sp.csr_matrix:
         """The load that the walls return, as a map of the owned dofs."""
         trace = sp.kron(self.surface.trace, sp.identity(self.inward.shape[1]), "csr")

@@ -100,7 +100,7 @@ def load(comm: Any) -> None:
     _kernels = kernels
 
 
-def address(array: np.ndarray) -> int:
+def address(array: Any) -> int:
     """Where an array starts. The caller keeps it alive."""
     return int(array.ctypes.data)
 

@@ -47,13 +47,15 @@ static void fetch(const Block *b) {
     for (Long i = 0; width < 2500 && i < b->rows * width; i += 64) __builtin_prefetch((const char *)b->address + i, 0, 2);
 }
 
-/* y += z M, for `count` rows of z and y. */
-static void add_block(const Block *b, Long count, const double *z, Long ldz, double *y, Long ldy) {
+/* y += z M, for `count` rows of z and y. The rows of M after the last that counts are not read. */
+static void add_block(const Block *whole, Long count, const double *z, Long ldz, double *y, Long ldy) {
+    Block part = *whole, *b = &part;
     const void *M = (const void *)b->address;
     if (is_zero(z, count, ldz, b->rows)) return;
+    while (is_zero(z + b->rows - 1, count, ldz, 1)) b->rows--;
     fetch(b);
-    if (b->single) add_product(count, b->columns, b->rows, 1, z, ldz, 1, M, b->stride, y, ldy, 1);
-    else add_product(count, b->columns, b->rows, 1, z, ldz, 1, M, b->stride, y, ldy, 0);
+    if (b->single) add_product(count, b->columns, b->rows, 1, z, ldz, 1, M, b->stride, y, ldy, 1, 'B');
+    else add_product(count, b->columns, b->rows, 1, z, ldz, 1, M, b->stride, y, ldy, 0, 'B');
 }
 
 /* z += M y, for one vector y. */
@@ -91,8 +93,7 @@ void add_sparse(Long n, const Long *starts, const int *rows, const double *value
 }
 
 typedef struct {
-    const Block *blocks;
-    const Long *starts; /* patch i has the blocks from starts[i] up to starts[i + 1] */
+    const Block *blocks; /* one a patch */
     const double *z;
     Long ldz;
 } Layer;
@@ -119,8 +120,8 @@ static void scatter(const Target *t, const double *values, double *x) {
         x[t->dofs[i]] = (t->later[i - t->own] ? x[t->dofs[i]] : 0) + t->shares[i - t->own] * values[i];
 }
 
-/* Sum the layers on each patch, and write the sums to x. The first layer has one block a patch, and
- * patches in a row that have the same one share a matrix-matrix product. `scratch` has room for TALL
+/* Sum the layers on each patch, and write the sums to x. Patches in a row that have the same
+ * block in the first layer share a matrix-matrix product. `scratch` has room for TALL
  * times `room` numbers, twice. */
 void expand(const Target *targets, Long size, const Layer *layers, Long depth, Long count, double *x,
             Long ldx, double *scratch, Long room) {
@@ -140,8 +141,7 @@ void expand(const Target *targets, Long size, const Layer *layers, Long depth, L
             for (Long i = first; i < end; i++) {
                 double *values = scratch + (i - first) * tall * ld;
                 for (const Layer *l = layers + 1; l < layers + depth; l++)
-                    for (const Block *b = l->blocks + l->starts[i]; b < l->blocks + l->starts[i + 1]; b++)
-                        add_block(b, tall, l->z + c * l->ldz + b->source, l->ldz, values + b->target, ld);
+                    add_block(l->blocks + i, tall, l->z + c * l->ldz + l->blocks[i].source, l->ldz, values, ld);
                 for (Long r = 0; r < tall; r++) scatter(targets + i, values + r * ld, x + (c + r) * ldx);
             }
         }
@@ -149,28 +149,55 @@ void expand(const Target *targets, Long size, const Layer *layers, Long depth, L
 }
 
 typedef struct {
-    Block data, duals; /* duals has no rows until the patch has learnt something */
+    Block loads, duals;
     const int *rows;
+    const double *weights, *gains;
 } Store;
 
-/* Project b on the orthonormal data of each store. Gives the coefficients z, the squared norm of the
- * remainder, and its products with the duals, `probes` a store. */
-void recall(const Store *stores, Long size, const double *b, double *z, double *squares,
-            double *effects, Long probes, double *scratch) {
-    for (Long s = 0; s < size; s++) {
-        const Block *data = &stores[s].data;
-        for (Long i = 0; i < data->columns; i++) scratch[i] = b[stores[s].rows[i]];
-        if (is_zero(scratch, 1, 0, data->columns)) continue;
-        /* Four rows at a time stay in the cache between their two uses. */
-        for (Long k = 0; k < data->rows; k += 4) {
-            Block part = *data;
-            part.address += k * part.stride * (part.single ? 4 : 8), part.rows = MIN(4, data->rows - k);
-            double minus[4], *found = z + data->source + k;
-            add_projection(&part, scratch, found);
-            for (Long r = 0; r < part.rows; r++) minus[r] = -found[r];
-            add_block(&part, 1, minus, 0, scratch, 0);
+static double square(const double *x, Long size) {
+    double sum = 0;
+    add_dots(size, 1, 1, x, x, 0, &sum, 0);
+    return sum;
+}
+
+/* The duals' products with a remainder. Says if each kind of `group` stays within its limit. */
+static int price(const Block *duals, const double *rest, double *effects, Long group, const double *limits) {
+    int within = 1;
+    memset(effects, 0, duals->rows * sizeof(double));
+    add_projection(duals, rest, effects);
+    for (Long j = 0; j < duals->rows; j += group) within &= square(effects + j, group) <= group * limits[j / group];
+    return within;
+}
+
+/* Project `count` vectors b on each store's orthonormal loads, as far as needed. stores.py has the
+ * rule. `limits` are squares. Without a `group`, the duals are not read. */
+void recall(const Store *stores, Long size, Long count, const double *b, Long ldb, double *z, Long ldz,
+            char *lacking, double *effects, Long probes, Long group, const double *limits, double *rest) {
+    for (const Store *s = stores; s < stores + size; s++, effects += probes)
+        for (Long c = 0; c < count; c++) {
+            for (Long i = 0; i < s->loads.columns; i++) rest[i] = b[c * ldb + s->rows[i]] * s->weights[i];
+            double whole = square(rest, s->loads.columns), left = whole;
+            if (is_zero(rest, 1, 0, s->loads.columns)) continue;
+            /* Four rows at a time stay in the cache between their two uses. */
+            for (Long k = 0;; k += 4) {
+                if (left < limits[0] * whole) {
+                    if (group) price(&s->duals, rest, effects, group, limits + 1);
+                    break;
+                }
+                if (group && left * s->gains[MIN(k, s->loads.rows)] < limits[1] &&
+                    price(&s->duals, rest, effects, group, limits + 1))
+                    break;
+                if (k >= s->loads.rows) {
+                    lacking[s - stores] = 1;
+                    break;
+                }
+                Block part = s->loads;
+                part.address += k * part.stride * (part.single ? 4 : 8), part.rows = MIN(4, part.rows - k);
+                double minus[4], *found = z + c * ldz + part.source + k;
+                add_projection(&part, rest, found);
+                for (Long r = 0; r < part.rows; r++) minus[r] = -found[r];
+                add_block(&part, 1, minus, 0, rest, 0);
+                left = square(rest, part.columns);
+            }
         }
-        add_dots(data->columns, 1, 1, scratch, scratch, 0, squares + s, 0);
-        add_projection(&stores[s].duals, scratch, effects + s * probes);
-    }
 }

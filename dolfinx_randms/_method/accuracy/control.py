@@ -1,208 +1,195 @@
-"""Meeting the tolerances in each solve: check the solution, and correct it where it falls short.
+"""Meeting the tolerances in one solve: a cycle, its check, and corrections if it falls short."""
 
-The remedies come in the order of their cost: the surplus functions, then local solves whose result
-the estimator checks, and last an iteration that measures the error itself.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._backend import linalg
 from ..._backend.parallel import norms, ratio, reduce_array
 from ..._backend.types import Floats
-from ..cycle import Online, Particular
-from ..offline.duals import mean_squares
-from ..online.caches import Memory
+from ..._layout.system import System
+from ..._layout.window import Window
+from ..constants import ALLOWANCE, LIMIT, PROBES
+from ..cycle import Cycle, Loads, Local
 from ..settings import Settings
-from . import krylov
 from .estimate import Estimator
-
-# As a fraction of the tolerances, the largest estimate that passes. With 16 functionals, one in
-# 20,000 estimates is too low by more than this.
-LIMIT = 0.4
-_ALLOWANCE = 0.15  # the fraction that remembered solutions may spend
+from .krylov import Krylov
+from .probes import Probes, solution_norms
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass
 class Outcome:
     """How a solve went.
 
     Attributes:
-        errors: The estimated relative errors of values and of flux.
-        corrections: How many times the first solution was improved.
+        history: The estimated relative errors of values and flux after each step.
+        iterations: Those of LSQR.
+        corrections: The cycles after the first.
         limit: What kept it from the tolerances, if anything: ``"rounding"`` or ``"iterations"``.
+        residual: The relative residual, if one was asked for.
+        short: Whether the bases lacked something.
     """
 
-    errors: Floats
+    history: list[Floats] = field(default_factory=list)
+    iterations: int = 0
     corrections: int = 0
     limit: str | None = None
+    residual: float | None = None
+    short: bool = False
+
+    def passes(self, settings: Settings) -> bool:
+        """Whether the last estimates are within their limits."""
+        return bool(self.history and (self.history[-1] <= LIMIT * settings.tolerances).all())
 
 
-def sizes_of(online: Online, settings: Settings, x: Floats, quick: bool) -> Floats:
-    """The norms of the values and of the flux of owned vectors, (count, 2). Collective."""
-    flux, x = online.window.system.flux, online.window.system.project(x)
-    counts = flux and np.isfinite(settings.flux_tol)
-    fluxes = flux.norms(x, quick) if flux and counts else np.zeros(len(x))
-    return np.column_stack([norms(online.comm, x), fluxes])
+def _from_caches(
+    cycle: Cycle, estimator: Estimator, loads: Loads, allowance: Floats
+) -> tuple[Local, Floats]:
+    """Local solutions for one vector, and what the duals see of the loads that they leave out."""
+    bases, skins, layers = cycle.bases, cycle.new_skins(1), []
+    dropped = np.zeros(PROBES * cycle.settings.kinds, skins.dtype)
+    # The errors of the patches add up at random.
+    shares = allowance[: cycle.settings.kinds] / np.sqrt(len(cycle.window.layout.ranks))
+    for at_inlets in (True, False)[: 1 + loads.in_bulk]:
+        cache = cycle.cache(at_inlets)
+        if not cache.room:
+            return cycle.solve_locally(loads), dropped
+        cache.price_with(bases, estimator.duals, estimator.duals_at)
+        recalled = cache.recall(loads.view, shares)
+        cache.learn(bases, loads.view, recalled)
+        layers.append(cache.layer(recalled, skins))
+        dropped += recalled.effects.sum(axis=0)
+    return Local(layers, cycle.defects(skins, loads)), dropped
 
 
-class Control:
-    """Solves to the tolerances of some settings. Every method is collective.
+def checked_cycle(cycle: Cycle, estimator: Estimator, loads: Loads, x: Floats) -> Outcome:
+    """One cycle with the user's coupling, into ``x``, and its estimated errors. Collective.
 
-    Attributes:
-        memory: What the patches have learnt from these solves.
+    What the caches may leave out goes by the size of the last solution. Where that guess proves too
+    generous, they are asked once more.
+    """
+    settings, system, coupling = cycle.settings, cycle.window.system, cycle.couplings.chosen
+    memory, tolerances = cycle.cache(not loads.in_bulk), np.minimum(settings.tolerances, 1)
+    sizes = memory.expected * loads.largest
+    for fraction in (ALLOWANCE, ALLOWANCE**2):
+        local, dropped = _from_caches(cycle, estimator, loads, fraction * tolerances * sizes)
+        layers = cycle.layers(coupling.solve(local.defects, together=False), local)
+        sizes = solution_norms(system, settings, cycle.expand(layers, loads.prescribed, x))[0]
+        lacking, skipped, errors = estimator.errors(local.defects, layers, dropped)
+        errors = ratio(np.hypot(errors, estimator.floor * sizes[0]), sizes)
+        short = (ratio(lacking, sizes) > LIMIT / 2 * tolerances).any()
+        outcome = Outcome([errors], coupling.iterations, short=bool(short))
+        memory.expected = ratio(sizes, np.array(loads.largest))
+        if outcome.passes(settings) or (ratio(skipped, sizes) <= ALLOWANCE**2 * tolerances).all():
+            break
+    return outcome
+
+
+class _Residual:
+    """The relative residual, and the larger of that and the same for rows of unit size.
+
+    Dirichlet rows are left out of the norm of ``b``: their units are not those of the others, and
+    they would swamp them when the coefficient is small. Rows with a penalty would too.
     """
 
-    def __init__(
-        self, online: Online, settings: Settings, estimator: Estimator, old: "Control | None" = None
+    def __init__(self, window: Window, system: System, b: Floats) -> None:
+        self._comm, self._b, self._A = window.comm, b, system.singular or system.A
+        self._weights = np.array([np.ones(b.shape[1]), 1 / window.scale[window.halo.owned]])
+        sizes = norms(self._comm, b * ~system.fixed * self._weights)
+        self._sizes = np.where(sizes > 0, sizes, 1)
+
+    def __call__(self, x: Floats) -> tuple[float, float]:
+        left = self._b - linalg.as_type(linalg.multiply(self._A, x), x.dtype)
+        reached = norms(self._comm, left * self._weights) / self._sizes
+        return float(reached[0]), float(reached.max())
+
+
+@dataclass(frozen=True, eq=False)
+class Corrector:
+    """Corrects solutions of a system, which may have drifted from the cycle's. All is collective.
+
+    Attributes:
+        cycle: The preconditioner.
+        system: The system.
+        probes: What measures the flux of an error.
+        floor: The errors that double precision may leave in a solution of unit norm.
+    """
+
+    cycle: Cycle
+    system: System
+    probes: Probes
+    floor: Floats
+
+    def correct(
+        self, krylov: Krylov, b: Floats, x: Floats, outcome: Outcome, rtol: float | None
     ) -> None:
-        self._online, self._settings, self._estimator = online, settings, estimator
-        self._limits = LIMIT * settings.tolerances
-        self.memory: Memory = Memory(
-            online, settings, estimator.coarse, old.memory if old else None
-        )
-        self._expected: Floats = old._expected if old else np.zeros(2)  # the last solution's norms
+        """Improve ``x`` until it meets the tolerances and ``rtol``, and tell ``outcome``."""
+        settings, history = self.cycle.settings, outcome.history
+        residual = _Residual(self.cycle.window, self.system, b) if rtol else None
+        sizes, floor = np.zeros((2, 2))
 
-    def _sizes(self, x: Floats, quick: bool = True) -> Floats:
-        return sizes_of(self._online, self._settings, x, quick)
+        def reached(x: Floats) -> bool:
+            if not (residual and rtol):
+                return True
+            outcome.residual, worst = residual(x)
+            return worst <= rtol
 
-    def _passes(self, errors: Floats, sizes: Floats) -> bool:
-        return bool((ratio(errors, sizes) <= self._limits).all())
+        def test(x: Floats, z: Floats, gain: float) -> bool:
+            if settings.tol:
+                sizes[:] = solution_norms(self.system, settings, x)[0]
+                history.append(ratio(gain * self.probes.norms(z)[0], sizes))
+            return reached(x) and (not settings.tol or outcome.passes(settings))
 
-    def _widen(self) -> bool:
-        """Bring in the surplus functions if the estimator is without them, and say if so."""
-        online, old = self._online, self._estimator
-        if old.galerkin.space.size == online.couplings.space.size:
-            return False
-        estimator = Estimator(
-            online.bases, online.couplings, online.couplings.whole, len(old.coarse)
-        )
-        memory = Memory(online, self._settings, estimator.coarse, self.memory)
-        self._estimator, self.memory = estimator, memory
-        return True
-
-    def solve(self, b: Floats, x: Floats) -> Outcome:
-        """Solve for one right-hand side, into an ``x`` that is another array."""
-        loads, expected = self._online.read(b), self._expected
-        for _ in range(2):
-            # Without a last solution to go by, see first what the patches know.
-            guess = np.where(expected > 0, expected, np.inf)
-            allowance = _ALLOWANCE * guess * self._settings.tolerances
-            particular, dropped = self.memory.particular(loads, allowance)
-            errors, sizes, corrections = self._couple(particular, dropped, x)
-            self._expected = expected = sizes
-            if self._passes(errors, sizes):
-                return Outcome(ratio(errors, sizes), corrections)
-            if self._widen():
-                return self.solve(b, x)
-            # The allowance was a guess, and too generous if this solution is smaller than the last.
-            if self._passes(2 * np.sqrt(mean_squares(dropped)), sizes):
+        if (not settings.tol or outcome.passes(settings)) and reached(x):
+            return
+        passed, change = False, np.zeros(2)
+        for z, passed in krylov.refine(b, x, test):
+            if settings.tol:
+                # The floor is pessimistic. A fresh residual shows most of what is really there.
+                floor = ratio(self.floor * sizes[0], sizes)
+                change = ratio(self.probes.norms(z)[0], sizes)
+                history[-1] = np.maximum(history[-1], np.clip(change, floor / 20, floor))
+            if passed and (not settings.tol or outcome.passes(settings)):
                 break
-            expected = np.maximum(expected, 1e-150)
-        sizes = self._sizes(x, quick=False)[0]
-        if self._passes(errors, sizes):
-            return Outcome(ratio(errors, sizes), corrections)
-        return self._correct(b, x, Outcome(ratio(errors, sizes), corrections))
+        else:
+            if settings.tol:
+                self._name_the_limit(b, x, outcome, floor, change)
+        outcome.corrections += krylov.steps
 
-    def _couple(
-        self, particular: Particular, dropped: Floats, x: Floats
-    ) -> tuple[Floats, Floats, int]:
-        """Fill ``x`` by the user's coupling, or with the surplus too if that falls short.
-
-        Returns:
-            The norms of its errors, its own norms, and one if it took the surplus.
-        """
-        online, estimator, whole = self._online, self._estimator, self._estimator.galerkin
-        tested, best, doubtful = estimator.test(particular.defects), None, np.zeros(2)
-        if estimator.doubt > 1:
-            best = whole.invert(tested.loads)
-            doubtful = (estimator.doubt - 1) * estimator.errors(tested, whole.space, best)[0]
-        for corrections, coupling in enumerate(dict.fromkeys([online.coupling, whole])):
-            if coupling is not whole:
-                coefficients = coupling.solve(particular.defects)
-            else:
-                coefficients = whole.invert(tested.loads) if best is None else best
-            sketch = estimator.sketches(tested, coupling.space, coefficients)[0] + dropped
-            layers = online.layers(particular, coupling.space, coefficients)
-            sizes = self._sizes(online.expand(particular.loads, layers, x))[0]
-            errors = np.hypot(np.sqrt(mean_squares(sketch)) + doubtful, estimator.noise(layers))
-            errors = np.hypot(errors, estimator.floor(sizes[0]))
-            if self._passes(errors, sizes):
-                return errors, sizes, corrections
-        return errors, sizes, corrections
-
-    def _correct(self, b: Floats, x: Floats, outcome: Outcome) -> Outcome:
-        """Take Schwarz steps while the estimator finds that each gains a lot."""
-        online, estimator, whole = self._online, self._estimator, self._online.couplings.whole
-        while estimator.doubt == 1:
-            loads = online.read(online.residual(b, x))
-            particular = online.particular(loads, online.solve_locally(loads))
-            tested = estimator.test(particular.defects)
-            coefficients = whole.invert(tested.loads)
-            layers = online.layers(particular, whole.space, coefficients)
-            x += online.expand(loads, layers)
-            sizes = self._sizes(x, quick=False)[0]
-            # A residual is rougher than any data that the bases were sampled for.
-            errors = 3 * estimator.errors(tested, whole.space, coefficients)[0]
-            errors += estimator.noise(layers) + estimator.floor(sizes[0])
-            before, outcome = outcome, Outcome(ratio(errors, sizes), outcome.corrections + 1)
-            if self._passes(errors, sizes):
-                return outcome
-            if (
-                not np.max(outcome.errors / self._limits)
-                < np.max(before.errors / self._limits) / 10
-            ):
-                break
-        return self.verify(b, x, outcome)
-
-    def verify(self, b: Floats, x: Floats, outcome: Outcome) -> Outcome:
-        """Measure the error of ``x`` with local solves and remove it, until it is small enough."""
-        previous = np.inf
-        while True:
-            found = krylov.measure(self._online, b, x, lambda v: self._sizes(v, quick=False))
-            x += found.error
-            sizes, changes = self._sizes(np.vstack([x, found.error]), quick=False)
-            floor = self._estimator.floor(sizes[0])
-            # A residual in double precision may vanish while some of that floor remains.
-            errors = np.maximum(np.minimum(changes, found.inexact * changes + floor), floor / 20)
-            outcome = Outcome(ratio(errors, sizes), outcome.corrections + found.steps)
-            if found.converged and self._passes(errors, sizes):
-                return outcome
-            worst = np.max(
-                ratio(changes, sizes) / self._limits, where=np.isfinite(self._limits), initial=0
+    def _name_the_limit(
+        self, b: Floats, x: Floats, outcome: Outcome, floor: Floats, change: Floats
+    ) -> None:
+        """Say what the corrections have run into, unless the tolerances hold all the same."""
+        window, comm, tolerances = (
+            self.cycle.window,
+            self.cycle.comm,
+            self.cycle.settings.tolerances,
+        )
+        left = b - linalg.as_type(linalg.multiply(self.system.A, x), x.dtype)
+        left, size = norms(comm, np.vstack([left / window.scale[window.halo.owned], x]))
+        exact = left <= 1e-11 * size
+        errors = np.maximum(outcome.history[-1], change) if exact else outcome.history[-1].copy()
+        if exact and _is_rigid(window, x, size):  # a flux of zero has no relative error
+            errors[1] = 0
+        missed = ~(errors <= tolerances / 2)
+        if missed.any():
+            outcome.limit = (
+                "rounding" if exact or (floor > tolerances)[missed].any() else "iterations"
             )
-            if not worst < previous / 3:
-                return self._stalled(b, x, sizes, outcome, found.converged)
-            previous = worst
+            errors = np.maximum(errors, np.where(missed, floor, 0))
+        outcome.history[-1] = errors
 
-    def _stalled(
-        self, b: Floats, x: Floats, sizes: Floats, outcome: Outcome, converged: bool
-    ) -> Outcome:
-        """Name what the corrections have run into."""
-        online, floor = self._online, ratio(self._estimator.floor(sizes[0]), sizes)
-        if converged and self._is_rigid(x, sizes[0]):  # a flux of zero has no relative error
-            floor[1], outcome = 0, replace(outcome, errors=np.array([outcome.errors[0], 0]))
-        residual = online.residual(b, x) / online.window.scale[online.window.halo.owned]
-        exact = norms(online.comm, residual)[0] <= 1e-11 * norms(online.comm, x)[0]
-        missed = ~(outcome.errors <= self._settings.tolerances / 2)
-        if exact and converged and not missed.any():
-            return outcome
-        if (exact and converged) or (floor > self._limits)[missed].any():
-            errors = np.maximum(outcome.errors, np.where(missed, floor, 0))
-            return replace(outcome, errors=errors, limit="rounding")
-        return replace(outcome, limit="iterations")
 
-    def _is_rigid(self, x: Floats, size: float) -> bool:
-        """Whether a vector of some norm is a constant or a rigid motion, up to rounding."""
-        window, comm = self._online.window, self._online.comm
-        owned = np.arange(window.halo.owned.start, window.halo.owned.stop)
-        points = window.in_space(owned)
-        # The modes turn about the centre of their points, so mirror images keep that at zero.
-        both = window.system.modes(
-            np.vstack([points, -points, np.zeros((1, 3))]),
-            np.append(np.tile(window.components(owned), 2), 0),
-        )
-        modes = both[:, : len(owned)]
-        gram, sums = (reduce_array(comm, modes @ other.T) for other in (modes, x))
-        rest = x - np.linalg.lstsq(gram, sums, rcond=None)[0].T @ modes
-        return bool(norms(comm, rest)[0] <= 1e-13 * size)
+def _is_rigid(window: Window, x: Floats, size: float) -> bool:
+    """Whether a vector of some norm is a constant or a rigid motion, up to rounding."""
+    owned = np.arange(window.halo.owned.start, window.halo.owned.stop)
+    points = window.in_space(owned)
+    # The modes turn about the centre of their points, so mirror images keep that at zero.
+    both = window.system.modes(
+        np.vstack([points, -points, np.zeros((1, 3))]),
+        np.append(np.tile(window.components(owned), 2), 0),
+    )
+    modes = both[:, : len(owned)]
+    gram, sums = (reduce_array(window.comm, modes @ other.T) for other in (modes, x))
+    rest = x - np.linalg.lstsq(gram, sums, rcond=None)[0].T @ modes
+    return bool(norms(window.comm, rest)[0] <= 1e-13 * size)

@@ -1,120 +1,105 @@
-"""The online stage as a two-level Schwarz preconditioner, and the errors that it can measure."""
+"""The one loop that corrects a solution: PETSc's GCR on ``M A d = M r``.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+GCR keeps the vector ``z = M (r - A d)``. That is the error of ``x + d`` as far as ``M`` is the
+inverse of ``A``, and so the test can measure it in values and in flux.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from ..._backend.linalg import multiply
-from ..._backend.operators import Action
-from ..._backend.parallel import norms, ratio
+from ..._backend import direct, linalg
+from ..._backend.operators import Action, Map
+from ..._backend.parallel import norms
 from ..._backend.types import Floats
-from ..cycle import Online
 
-# By this factor a preconditioned residual may understate the error.
-_HIDDEN = 100
+_MOST_STEPS = 300
+_REDUCTION = 1e-8  # of one run; beyond it, the recurrence for z drifts from the truth
+_PREFIX, _FORCED = "randms_correction_", {"ksp_type": "gcr", "pc_type": "none"}
 
-
-def schwarz(online: Online, r: Floats, keep: bool = True) -> Floats:
-    """Local solves on the buffered patches, then a Galerkin correction from the whole bases."""
-    return online.solve(r, coupling=online.couplings.whole, keep=keep)
+Test = Callable[[Floats, Floats, float], bool]
+"""Takes a solution, its vector ``z``, and by how much ``z`` may understate its error."""
 
 
-def gmres(online: Online, r: Floats, rtol: float, side: str) -> tuple[Floats, int, bool]:
-    """Solve ``A e = r`` for a block of one owned vector. Collective.
-
-    Returns:
-        The solution, the number of iterations, and whether they converged.
-    """
-    A, size = online.window.system.A, norms(online.comm, r)[0]
-    if size == 0:
-        return np.zeros_like(r), 0, True
-    ksp = PETSc.KSP().create(online.comm)
-    ksp.setOperators(A)
-    ksp.setType("gmres" if side == "left" else "fgmres")
-    ksp.setGMRESRestart(100)
-    ksp.setTolerances(rtol=rtol, atol=0, max_it=300)
-    Action(lambda v: schwarz(online, v)).as_preconditioner(ksp.getPC())
-    x, b = A.createVecs()
-    try:
-        b.array_w[:] = r[0] / size
-        ksp.solve(b, x)
-        return x.array_r.real[None] * size, ksp.getIterationNumber(), ksp.getConvergedReason() > 0
-    finally:
-        for item in (ksp, x, b):
-            item.destroy()
-
-
-@dataclass(frozen=True, eq=False)
-class Measured:
-    """The fine solution minus an approximation, to a few digits.
+@dataclass
+class Krylov:
+    """Corrections for one matrix. Vectors are (1, owned dofs), and all is collective.
 
     Attributes:
-        error: That difference, (1, owned dofs).
-        inexact: The fraction by which it may be off, in each norm that was watched.
-        steps: How many rounds of local solves it took.
-        converged: Whether they converged.
+        A: The fine matrix.
+        cycle: ``M``.
+        gain: By how much ``M A`` may shrink an error. It rises to the most that a step has seen.
+        most: How many cycles may be spent.
+        steps: How many have been.
     """
 
-    error: Floats
-    inexact: Floats
-    steps: int
-    converged: bool
+    A: PETSc.Mat
+    cycle: Map
+    gain: float
+    most: int = _MOST_STEPS
+    steps: int = field(default=0, init=False)
 
+    def _multiply(self, x: Floats) -> Floats:
+        return linalg.as_type(linalg.multiply(self.A, x), x.dtype)
 
-def measure(
-    online: Online, b: Floats, x: Floats, sizes: Callable[[Floats], Floats], keep: bool = True
-) -> Measured:
-    """Solve the error equation of one vector. Collective.
+    def _cycle(self, r: Floats) -> Floats:
+        self.steps += 1
+        return self.cycle(r)
 
-    Two Schwarz steps do if the second is much smaller than the first. With poor bases it is not,
-    and GMRES takes over.
+    def refine(self, b: Floats, x: Floats, test: Test) -> Iterator[tuple[Floats, bool]]:
+        """Improve ``x`` in runs from a fresh residual, until that stalls or the caller leaves.
 
-    Args:
-        online: The preconditioner.
-        b: The right-hand side.
-        x: The approximation.
-        sizes: Gives the norms to watch, (count, norms), of a block. The first is the Euclidean one.
-        keep: Whether the two steps keep their factorisations for the next call.
-    """
-    residual = online.residual(b, x)
-    first = schwarz(online, residual, keep)
-    second = schwarz(online, online.residual(residual, first), keep)
-    one, two = sizes(np.vstack([first, second]))
-    rates = ratio(two, one)
-    if (rates <= 0.01).all():
-        return Measured(first + second, rates, 2, True)
-    error, steps, converged = gmres(online, residual, 1e-6, "left")
-    inexact = np.ones(len(rates))
-    inexact[0] = 1e-6 * _HIDDEN if converged else 1
-    return Measured(error, inexact, 2 + steps, converged)
+        Yields:
+            After each run, the ``z`` that it started from, and whether the test passed.
+        """
+        comm, before = self.A.comm.tompi4py(), np.inf
+        while self.steps < self.most:
+            z = self._cycle(b - self._multiply(x))
+            size = norms(comm, z)[0]
+            yield z, self._run(x, z / size, size, test) if size else test(x, z, self.gain)
+            if not 0 < size < before / 3:
+                return
+            before = size
 
+    def _run(self, x: Floats, z: Floats, size: float, test: Test) -> bool:
+        comm, dtype, count = self.A.comm, x.dtype, x.shape[1]
+        last, passed = [np.zeros_like(z), z], [False]
 
-def reduce_residual(online: Online, b: Floats, x: Floats, rtol: float) -> tuple[int, float]:
-    """Improve ``x``, (1, owned dofs), until its relative residual is below ``rtol``. Collective.
+        def converged(ksp: PETSc.KSP, iteration: int, residual: float) -> bool:
+            if not iteration:
+                return False
+            if not np.isfinite(residual):
+                return True
+            vectors = (ksp.buildSolution(d.duplicate()), ksp.buildResidual(d.duplicate()))
+            now = [linalg.as_type(vector.array_r.copy(), dtype)[None] for vector in vectors]
+            for vector in vectors:
+                vector.destroy()
+            moved, gained = (
+                norms(comm.tompi4py(), a - b)[0] for a, b in zip(now, last, strict=True)
+            )
+            self.gain, last[:] = max(self.gain, moved / gained if gained else 0), now
+            passed[0] = test(x + size * (now[0] + now[1]), size * now[1], self.gain)
+            return passed[0] or residual <= _REDUCTION or self.steps >= self.most
 
-    Dirichlet rows are left out of the norm of ``b``: their units are not those of the others, and
-    they would swamp them when the coefficient is small.
-
-    Returns:
-        The number of iterations, and the relative residual reached.
-    """
-    window = online.window
-    free = ~window.system.fixed
-    # Rows with a penalty can swamp the others too, so the residual must also be small row by row.
-    weights = np.array([np.ones(len(free)), 1 / window.scale[window.halo.owned]])
-    sizes = norms(online.comm, b * free * weights)
-    iterations, previous = 0, np.inf
-    while True:
-        r = online.residual(b, x)
-        singular = window.system.singular
-        left = r if singular is None else b - multiply(singular, x).real
-        reached = norms(online.comm, left * weights) / np.where(sizes > 0, sizes, 1)
-        worst = reached.max()
-        if worst <= rtol or not worst < previous / 2:
-            return iterations, float(reached[0])
-        e, count, _ = gmres(online, r, max(rtol / worst / 2, 1e-12), "right")
-        x += e
-        iterations, previous = iterations + count, worst
+        MA = Action(lambda v: self._cycle(self._multiply(v))).as_matrix(
+            comm.tompi4py(), count, count
+        )
+        ksp, (d, load) = PETSc.KSP().create(comm), MA.createVecs()
+        try:
+            ksp.setOptionsPrefix(_PREFIX)
+            ksp.setOperators(MA)
+            # GCR sets aside two vectors for each step before a restart.
+            restart = int(np.clip(2**22 * comm.size // self.A.getSize()[0], 6, 100))
+            with direct.database(_PREFIX, {"ksp_gcr_restart": restart}, _FORCED):
+                ksp.setFromOptions()
+            ksp.setConvergenceTest(converged)
+            load.array_w[:] = z[0]
+            ksp.solve(load, d)
+        finally:
+            for item in (ksp, MA, d, load):
+                item.destroy()
+        x += size * (last[0] + last[1])
+        return passed[0]

@@ -4,7 +4,6 @@ from typing import Protocol
 
 from ..._backend.types import Floats
 from .coarse import CoarseSpace
-from .inlets import Defects
 
 
 class Coupling(Protocol):
@@ -13,5 +12,8 @@ class Coupling(Protocol):
     space: CoarseSpace
     iterations: int
 
-    def solve(self, defects: Defects) -> Floats:
-        """Map defects of the conditions to owned coefficients. Collective."""
+    def solve(self, defects: Floats, together: bool = True) -> Floats:
+        """Map defects of the conditions, (count, rows), to owned coefficients. Collective.
+
+        ``together`` lets the vectors share their work, and keeps the map exactly linear.
+        """

@@ -1,7 +1,7 @@
 """Coarse matrices as dense blocks, one for each pair of neighbouring patches."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,56 +11,23 @@ from ..._backend.linalg import spans
 from ..._backend.parallel import exchange
 from ..._backend.products import Blocks
 from ..._backend.types import Floats
-from ..offline.bases import Bases, LocalSpace
+from ..offline.bases import Bases
 from .coarse import CoarseSpace
 from .interface import Links
-from .products import Pair
+from .products import Pair, Side, products
 
 
-@dataclass(frozen=True, eq=False)
-class Affected:
-    """The part of the coarse matrices that has to be computed on this rank.
-
-    Attributes:
-        pairs: The pairs of patches whose blocks that is, in both orders.
-        traces: Their basis functions on the skin.
-        duals: The duals on the skin, if there are any, of them and of their neighbours.
-        responses: Their stored responses on the skin, where they have them.
-    """
-
-    pairs: list[Pair]
-    traces: dict[int, Floats]
-    duals: dict[int, Floats]
-    responses: dict[int, Floats]
-
-
-def _fetch(
-    bases: Bases, patches: Iterable[int], read: Callable[[LocalSpace], Floats | None]
-) -> dict[int, Floats]:
-    """What their ranks can read off some patches, by ascending patch. Collective."""
+def _fetch_traces(bases: Bases, patches: Iterable[int]) -> dict[int, Floats]:
+    """The basis functions on the skins of some patches, by ascending patch. Collective."""
     comm, requests = bases.window.comm, dict[int, list[int]]()
     for patch in patches:
         requests.setdefault(int(bases.window.layout.ranks[patch]), []).append(patch)
-    asked = exchange(comm, requests)
-    answers = exchange(
-        comm, {rank: {p: read(bases.spaces[p]) for p in asked[rank]} for rank in asked}
-    )
-    found = {patch: item for part in answers.values() for patch, item in part.items()}
-    return {patch: item for patch in sorted(found) if (item := found[patch]) is not None}
-
-
-def find_affected(bases: Bases, links: Links, changed: Iterable[int]) -> Affected:
-    """Fetch the patches that may have a row in common with changed own ones. Collective."""
-    changed = links.share(dict.fromkeys(changed, True))
-    near = {other for patch in changed for other in links.neighbours.get(patch, ())}
-    pairs = [(m, n) for m in sorted(near) for n in links.neighbours[m] if n in near]
-    around = {other for patch in near for other in links.neighbours[patch]}
-    return Affected(
-        pairs,
-        _fetch(bases, near, lambda space: space.basis.traces),
-        _fetch(bases, around, lambda space: space.duals.skin if space.duals else None),
-        _fetch(bases, near, lambda space: r.skin if (r := space.basis.response) else None),
-    )
+    replies = {
+        rank: {patch: bases.spaces[patch].basis.functions.traces for patch in asked}
+        for rank, asked in exchange(comm, requests).items()
+    }
+    found = {p: item for part in exchange(comm, replies).values() for p, item in part.items()}
+    return dict(sorted(found.items()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,32 +36,49 @@ class BlockRows:
 
     Attributes:
         terms: For each such patch, its blocks by (the other patch, the rank that computed them).
+        versions: For each, the family and the size of the basis that they are for.
     """
 
-    terms: Mapping[int, Mapping[Pair, Floats]]
+    terms: Mapping[int, Mapping[Pair, Floats]] = field(default_factory=dict)
+    versions: Mapping[int, tuple[object, int]] = field(default_factory=dict)
 
-    def replacing(self, space: CoarseSpace, blocks: Mapping[Pair, Floats]) -> "BlockRows":
-        """These rows with some blocks computed anew, on whichever rank. Collective."""
-        ranks, outgoing = space.window.layout.ranks, dict[int, dict[Pair, Floats]]()
+    def renewed(
+        self, bases: Bases, links: Links, left: sp.csc_matrix, right: sp.csc_matrix
+    ) -> "BlockRows":
+        """The blocks of ``(left Z)^T (right Z)``, computed where bases have changed. Collective.
+
+        ``Z`` maps coefficients to skin vectors.
+        """
+        versions = {p: (s.basis.family, len(s.basis.functions)) for p, s in bases.spaces.items()}
+        changed = links.share({p: True for p in versions if versions[p] != self.versions.get(p)})
+        # A row that a changed patch has in common with two others may have changed too.
+        near = {other for patch in changed for other in links.neighbours.get(patch, ())}
+        pairs = [(m, n) for m in sorted(near) for n in links.neighbours[m] if n in near]
+        one = Side(left, _fetch_traces(bases, near))
+        if left is right:
+            blocks = products(links, one, one, [(m, n) for m, n in pairs if m <= n])
+            blocks |= {(n, m): np.ascontiguousarray(b.T) for (m, n), b in blocks.items() if m < n}
+        else:
+            blocks = products(links, one, Side(right, one.functions), pairs)
+        outgoing: dict[int, dict[Pair, Floats]] = {}
         for pair, block in blocks.items():
-            outgoing.setdefault(int(ranks[pair[0]]), {})[pair] = block
-        terms = {patch: dict(self.terms.get(patch, {})) for patch in space.own}
-        for rank, arrived in exchange(space.comm, outgoing).items():
+            outgoing.setdefault(int(bases.window.layout.ranks[pair[0]]), {})[pair] = block
+        terms = {patch: dict(self.terms.get(patch, {})) for patch in versions}
+        for rank, arrived in exchange(links.comm, outgoing).items():
             for (m, n), block in arrived.items():
                 terms[m][n, rank] = block
-        return BlockRows(terms)
+        return BlockRows(terms, versions)
 
-    def as_operator(self, space: CoarseSpace, columns: CoarseSpace) -> tuple[Halo, Blocks]:
-        """The view of ``columns`` that the rows of a space read, and their transpose's map to it.
+    def as_operator(self, space: CoarseSpace) -> tuple[Halo, Blocks]:
+        """The view of a coarse vector that the rows read, and their transpose's map to it.
 
         Collective. The blocks are not copied.
         """
         near = np.array(sorted({n for terms in self.terms.values() for n, _ in terms}), dtype=int)
-        wanted = spans(columns.starts[near], columns.sizes[near])
-        halo = Halo(space.comm, columns.num_owned, wanted)
-        starts = dict(zip(near.tolist(), halo.locate(columns.starts[near]).tolist(), strict=True))
+        halo = Halo(space.comm, space.num_owned, spans(space.starts[near], space.sizes[near]))
+        starts = dict(zip(near.tolist(), halo.locate(space.starts[near]).tolist(), strict=True))
         parts = (
-            (block[: space.sizes[m], : columns.sizes[n]], space.own[m].start, starts[n])
+            (block, space.own[m].start, starts[n])
             for m, terms in self.terms.items()
             for (n, _), block in terms.items()
         )
@@ -109,7 +93,7 @@ class BlockRows:
         }
         widths = np.array([sizes[patches].sum() for patches in others.values()], dtype=np.int64)
         indptr = np.append(0, np.cumsum(np.repeat(widths, sizes[list(others)])))
-        values = np.zeros(indptr[-1])
+        values = np.zeros(indptr[-1], space.window.dtype)
         columns = np.empty(indptr[-1], dtype=np.int32 if space.size < 2**31 else np.int64)
         for (m, patches), width in zip(others.items(), widths, strict=True):
             stored = slice(indptr[space.own[m].start], indptr[space.own[m].stop])
@@ -117,5 +101,5 @@ class BlockRows:
             strip = values[stored].reshape(sizes[m], width)
             ends = dict(zip(patches, np.cumsum(sizes[patches]).tolist(), strict=True))
             for (n, _), block in self.terms[m].items():
-                strip[:, ends[n] - sizes[n] : ends[n]] += block[: sizes[m], : sizes[n]]
+                strip[:, ends[n] - sizes[n] : ends[n]] += block
         return sp.csr_matrix((values, columns, indptr), (space.num_owned, space.size))

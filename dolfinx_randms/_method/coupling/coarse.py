@@ -1,20 +1,19 @@
-"""The coarse space: the numbering of the basis functions in use."""
+"""The coarse space: the numbering of the basis functions."""
 
 from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
-from ..._backend.linalg import spans
 from ..._backend.parallel import reduce_array
 from ..._backend.products import Blocks
-from ..._backend.types import Floats, Indices
+from ..._backend.types import Floats
 from ..._layout.window import Window
 from .interface import Links
 
 
 class CoarseSpace:
-    """The leading functions of each basis, numbered by rank, then patch.
+    """The functions of all bases, numbered by rank, then patch.
 
     Attributes:
         sizes: The number of functions on each patch of the mesh.
@@ -42,16 +41,6 @@ class CoarseSpace:
         skins, owned = self._links.own, self._links.halo.owned
         blocks = ((self._traces[p], part.start, skins[p].start) for p, part in self.own.items())
         return Blocks(blocks, (self.num_owned, owned.stop - owned.start))
-
-    def leading(self, sizes: Mapping[int, int]) -> "CoarseSpace":
-        """The space of the first so many functions of each own patch. Collective."""
-        traces = {patch: trace[: sizes[patch]] for patch, trace in self._traces.items()}
-        return CoarseSpace(self.window, self._links, traces)
-
-    def positions_in(self, whole: "CoarseSpace") -> Indices:
-        """Where the owned functions stand among those of a space that they lead."""
-        starts = np.array([part.start for part in whole.own.values()], dtype=np.int64)
-        return spans(starts, self.sizes[list(self.own)])
 
     def centres(self) -> Floats:
         """The middle of each owned function's patch, (axes, functions)."""

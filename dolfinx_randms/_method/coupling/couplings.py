@@ -1,108 +1,55 @@
-"""All that couples one set of bases."""
+"""Both couplings of one set of bases, each made when it is first needed."""
 
-from collections.abc import Iterable, Mapping
 from functools import cached_property
 
-import numpy as np
+import scipy.sparse as sp
 
-from ..._backend.parallel import anywhere
-from ..._backend.types import Indices
 from ..offline.bases import Bases
 from ..settings import Settings
 from . import Coupling
-from .blocks import find_affected
+from .blocks import BlockRows
 from .coarse import CoarseSpace
-from .galerkin import Galerkin, GalerkinBlocks, project
-from .inlets import Inlets, find_inlets
-from .interface import Interface, Links
+from .galerkin import Galerkin
+from .interface import Interface
 from .least_squares import LeastSquares, Misfit
 
 
-def _edge_rows(bases: Bases) -> Indices:
-    bulk = np.zeros(bases.window.size, dtype=bool)
-    for space in bases.spaces.values():
-        bulk[space.patch.unknowns] = True
-    for space in bases.spaces.values():
-        bulk[space.patch.inlets] = False
-    return np.flatnonzero(~bulk)
-
-
 class Couplings:
-    """The interface conditions and their blocks, from which couplings of any size are cut.
-
-    Every method is collective.
+    """The coarse problems. All is collective.
 
     Attributes:
-        interface: The conditions.
-        space: The coarse space of the whole bases.
-        edge: The rows of the window that are inlets, or that no patch solves for.
-        edge_fluxes: The flux rows among the conditions that belong to those.
-        inlets: The inlets, if stored responses answer all loads in the edge rows.
-        blocks: The Galerkin blocks, if ``with_galerkin`` or the settings call for them.
+        interface: The conditions that they meet.
+        space: The numbering of the basis functions.
     """
 
     def __init__(
-        self,
-        bases: Bases,
-        settings: Settings,
-        old: "Couplings | None" = None,
-        changed: Iterable[int] = (),
-        with_galerkin: bool = False,
+        self, bases: Bases, interface: Interface, settings: Settings, old: "Couplings | None" = None
     ) -> None:
-        """Take from ``old`` whatever the ``changed`` own patches leave as it was."""
-        window, self._settings = bases.window, settings
-        self._skins = skins = {p: space.patch.skin for p, space in bases.spaces.items()}
-        with_galerkin |= bool(
-            settings.tol or settings.coupling == "galerkin" or (old and old.blocks)
-        )
-        if old and anywhere(
-            window.comm,
-            any(not np.array_equal(skins[p].numbers, old._skins[p].numbers) for p in changed),
-        ):
-            old = None
-        links = old.interface.links if old else Links(window, skins)
-        self.interface: Interface = Interface(window, links, skins)
-        traces = {patch: space.basis.traces for patch, space in bases.spaces.items()}
-        self.space = CoarseSpace(window, links, traces)
-        self.edge = _edge_rows(bases)
-        self.edge_fluxes = np.flatnonzero(np.isin(links.flux_dofs, self.edge))
-        self.inlets: Inlets | None = find_inlets(bases, links, self.edge_fluxes)
-        if old and ((with_galerkin and not old.blocks) or bool(old.inlets) != bool(self.inlets)):
-            old = None
-        affected = find_affected(bases, links, changed if old else bases.spaces)
-        self.blocks: GalerkinBlocks | None = None
-        self._misfit: Misfit | None = None
-        if with_galerkin:
-            self.blocks = project(
-                self.interface, self.space, self.inlets, affected, old.blocks if old else None
-            )
-        if settings.coupling != "galerkin":
-            plain = settings.coupling == "paper"
-            self._misfit = Misfit(
-                self.interface,
-                self.space,
-                plain,
-                self.inlets,
-                affected,
-                old._misfit if old else None,
-            )
+        """Take from ``old`` whatever has stayed as it was."""
+        self._bases, self.interface, self._settings = bases, interface, settings
+        traces = {patch: space.basis.functions.traces for patch, space in bases.spaces.items()}
+        self.space = CoarseSpace(bases.window, interface.links, traces)
+        old = old if old and old.interface.links is interface.links else None
+        self._blocks: dict[str, BlockRows] = dict(old._blocks) if old else {}
+        self._misfit: Misfit | None = old._misfit if old and old.interface is interface else None
+
+    def _project(self, name: str, left: sp.csc_matrix, right: sp.csc_matrix) -> BlockRows:
+        old = self._blocks.get(name, BlockRows())
+        self._blocks[name] = old.renewed(self._bases, self.interface.links, left, right)
+        return self._blocks[name]
 
     @cached_property
-    def whole(self) -> Galerkin:
-        """The Galerkin coupling of the whole bases, which is the best that they can do."""
-        assert self.blocks
-        return Galerkin(self.interface, self.space, self.blocks, self._settings)
+    def galerkin(self) -> Galerkin:
+        """The best that the bases can do, which corrections use whatever the user's coupling."""
+        blocks = self._project("galerkin", self.interface.tests, self.interface.conditions)
+        return Galerkin(self.interface, self.space, blocks, self._settings)
 
-    def galerkin(self, sizes: Mapping[int, int]) -> Galerkin:
-        """The Galerkin coupling of the first so many functions of each own patch."""
-        assert self.blocks
-        space = self.space.leading(sizes)
-        if space.size == self.space.size:
-            return self.whole
-        return Galerkin(self.interface, space, self.blocks, self._settings)
-
-    def leading(self, sizes: Mapping[int, int]) -> Coupling:
-        """The user's coupling of the same."""
-        if self._misfit:
-            return LeastSquares(self._misfit, self.space.leading(sizes), self._settings)
-        return self.galerkin(sizes)
+    @cached_property
+    def chosen(self) -> Coupling:
+        """The user's coupling."""
+        kind = self._settings.coupling
+        if kind == "galerkin":
+            return self.galerkin
+        misfit = self._misfit = self._misfit or Misfit(self.interface, plain=kind == "paper")
+        blocks = self._project("least squares", misfit.rows, misfit.rows)
+        return LeastSquares(misfit, self.space, blocks, self._settings)

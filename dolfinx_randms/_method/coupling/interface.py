@@ -211,3 +211,16 @@ class Interface:
     def test(self, defects: Floats) -> Floats:
         """The owned skin vectors whose products with a function test ``defects`` with it."""
         return self.links.halo.reduce(self._testing(defects))
+
+    def weights(self, skins: Floats) -> Floats:
+        """The transpose of :meth:`test`: what tests each condition, for functions on the skins."""
+        return np.asarray(self.tests @ self.links.halo.gather(skins).T).T
+
+    def pull_back(self, weights: Floats) -> Floats:
+        """The transpose of :meth:`defects`: from the conditions' weights to owned skin vectors."""
+        return -self.links.halo.reduce(np.asarray(self.conditions.T @ weights.T).T)
+
+    def shares_of(self, patch: int, count: int) -> Floats:
+        """The weights in the average of a patch's ``count`` shared dofs."""
+        stop = self.links.slices[patch].stop
+        return self.shares[stop - count : stop]

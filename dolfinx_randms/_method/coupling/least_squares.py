@@ -7,18 +7,17 @@ import scipy.sparse as sp
 
 from ..._backend import direct
 from ..._backend.operators import Action
-from ..._backend.parallel import anywhere, norms
+from ..._backend.parallel import norms
 from ..._backend.products import Sparse
 from ..._backend.types import Floats
 from ..settings import Settings
-from .blocks import Affected, BlockRows
+from .blocks import BlockRows
 from .coarse import CoarseSpace
-from .inlets import Defects, Inlets
 from .interface import Interface
 from .matrix import CoarseFactor
 from .options import coarse_options, is_for_any_factor, user_options
-from .products import Side, products
 
+_Reason = PETSc.KSP.ConvergedReason
 _BALANCE = 10  # the extra weight on the net flux between two patches
 
 
@@ -57,73 +56,55 @@ def _net_fluxes(interface: Interface, weights: Floats) -> sp.csr_matrix:
 
 
 class Misfit:
-    """The weighted conditions, and their normal matrix for the whole bases. All is collective.
+    """The weighted conditions. All is collective.
 
     Attributes:
         weigh: From defects of the conditions to the misfit's rows.
-        normal: The blocks of ``P^T P``.
-        inlets: Where responses answer all boundary data, the inlets.
-        loads: The blocks of ``P^T d`` for a unit load at each of those.
+        rows: From the view of skin vectors to those rows.
     """
 
-    def __init__(
-        self,
-        interface: Interface,
-        whole: CoarseSpace,
-        plain: bool,
-        inlets: Inlets | None,
-        affected: Affected,
-        old: "Misfit | None",
-    ) -> None:
+    def __init__(self, interface: Interface, plain: bool) -> None:
         weights = _row_weights(interface, plain)
         weighting = sp.diags(weights, format="csr")
         if not plain:
             weighting = sp.vstack([weighting, _net_fluxes(interface, weights)], format="csr")
         rows = (weighting @ interface.conditions.tocsr()).tocsr()
-        self._interface = interface
+        self._halo, self.rows = interface.links.halo, rows.tocsc()
         self.weigh, self._adjoint = Sparse(weighting.tocsc()), Sparse(rows.T)
-        side = Side(rows.tocsc(), affected.traces)
-        pairs = [(m, n) for m, n in affected.pairs if m <= n]
-        blocks = products(interface.links, side, side, pairs)
-        blocks |= {(n, m): block.T for (m, n), block in blocks.items()}
-        self.normal: BlockRows = (old.normal if old else BlockRows({})).replacing(whole, blocks)
-        blocks = (
-            inlets.blocks(interface.links, side, side.matrix, weighting, affected) if inlets else {}
-        )
-        self.inlets = inlets
-        self.loads: BlockRows = (old.loads if old else BlockRows({})).replacing(whole, blocks)
+        self._forward = Sparse(self.rows)
 
     def forward(self, skins: Floats) -> Floats:
         """The rows for owned skin vectors."""
-        return -self.weigh(self._interface.defects(skins))
+        return self._forward(self._halo.gather(skins))
 
     def adjoint(self, rows: Floats) -> Floats:
         """The transpose of :meth:`forward`."""
-        return self._interface.links.halo.reduce(self._adjoint(rows))
+        return self._halo.reduce(self._adjoint(rows))
 
 
 class LeastSquares:
-    """LSQR, preconditioned with a Cholesky factor of ``P^T P``. All is collective.
+    """PETSc's LSQR, preconditioned with a Cholesky factor of ``P^T P``. All is collective.
 
     With a good factor, LSQR's first step is the solution of the normal equations, and each further
-    one is a step of refinement. Those are taken directly, for all columns at once. PETSc's KSPLSQR
-    runs where rounding has spoilt the factor, or where the user has given it options of its own.
+    one is a step of refinement. How many are needed is known from the factor, and a batch takes
+    them for all its vectors at once.
 
     Attributes:
         iterations: How many the last solve took.
     """
 
-    def __init__(self, misfit: Misfit, space: CoarseSpace, settings: Settings) -> None:
+    def __init__(
+        self, misfit: Misfit, space: CoarseSpace, blocks: BlockRows, settings: Settings
+    ) -> None:
         self.space, self._misfit, self._settings = space, misfit, settings
         self.iterations = 0
         self._options = user_options(settings)
         self._steps = 0  # how many solves with the factor are enough; zero if none are known to be
         if not space.size:
             return
-        self._from_inlets = misfit.inlets and misfit.inlets.operator(misfit.loads, space)
         # How close the coefficients must come to the exact minimiser.
-        accuracy = 1e-11 if settings.sampler == "full" else min(2e-9, (settings.tol or 1) / 100)
-        normal = misfit.normal.assemble(space)
+        accuracy = 1e-11 if settings.sampler == "full" else (settings.tol or 2e-7) / 100
+        normal = blocks.assemble(space)
         # Rounding can leave P^T P indefinite, and LSQR needs a definite preconditioner.
         for shift in (0, 2e-15, 1e-13):
             if not self._factorise(normal, shift, last=shift == 1e-13):
@@ -158,16 +139,13 @@ class LeastSquares:
     def _normal(self, coefficients: Floats) -> Floats:
         return self._adjoint(self._forward(coefficients))
 
-    def solve(self, defects: Defects) -> Floats:
+    def solve(self, defects: Floats, together: bool = True) -> Floats:
         """Map defects of the conditions to owned coefficients."""
         self.iterations = 0
         if not self.space.size:
-            return np.empty((len(defects.rows), 0))
-        if self._steps == 1 and self._from_inlets and defects.inlets is not None:
-            self.iterations = 1
-            return self._factor.solve(self._from_inlets(defects.inlets))
-        d = self._misfit.weigh(defects.rows)
-        if not self._steps:
+            return np.empty((len(defects), 0))
+        d = self._misfit.weigh(defects)
+        if not (together and self._steps):
             return np.array([self._lsqr(column) for column in d])
         c = self._factor.solve(self._adjoint(d))
         for _ in range(self._steps - 1):
@@ -179,7 +157,7 @@ class LeastSquares:
         comm, size = self.space.comm, self.space.num_owned
         # LSQR's stopping tests depend on the scale of the data.
         scale = norms(comm, d[None])[0]
-        if scale == 0 or not anywhere(comm, self._adjoint(d[None]).any()):
+        if scale == 0:
             return np.zeros(size)
         P = Action(self._forward, self._adjoint).as_matrix(comm, len(d), size)
         normal = Action(self._normal).as_matrix(comm, size, size)
@@ -198,16 +176,18 @@ class LeastSquares:
             for item in (ksp, P, normal, c, rhs):
                 item.destroy()
         self.iterations = max(self.iterations, count)
-        if reason > 0:
+        # With a tolerance, the check decides whether the result will do.
+        lenient = bool(self._settings.tol) and all(map(is_for_any_factor, self._options))
+        if reason > 0 or (lenient and reason == _Reason.DIVERGED_MAX_IT):
             return result
-        # LSQR takes an exact solution for a breakdown.
-        if reason == PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN:
+        # LSQR takes an exact solution for a breakdown, or divides by zero if that is zero.
+        if reason in (_Reason.DIVERGED_BREAKDOWN, _Reason.DIVERGED_NANORINF):
             result = self._factor.solve(self._adjoint(d[None]))
-            if norms(comm, self._adjoint(d - self._forward(result))) <= 1e-12 * norms(
-                comm, self._adjoint(d[None])
-            ):
+            left, given = norms(comm, self._adjoint(np.vstack([d - self._forward(result), d])))
+            if self._steps or lenient or left <= 1e-12 * given:
+                self.iterations = max(self.iterations, 1)
                 return result[0]
-        names = {v: n for n, v in vars(PETSc.KSP.ConvergedReason).items() if "DIVERGED" in n}
+        names = {v: n for n, v in vars(_Reason).items() if "DIVERGED" in n}
         raise RuntimeError(
             f"LSQR did not converge: {names.get(reason, reason)} after {count} iterations. "
             "Remove petsc_options that limit it, or use coupling='galerkin'."
@@ -217,6 +197,8 @@ class LeastSquares:
         ksp.setOptionsPrefix(self._settings.petsc_options_prefix)
         ksp.setType("lsqr")
         ksp.setTolerances(rtol=1e-15, atol=1e-15, max_it=1000)
+        if steps := self._steps:
+            ksp.setConvergenceTest(lambda _, count, __: _Reason.CONVERGED_ITS * (count >= steps))
         options = {key: value for key, value in self._options.items() if key.startswith("ksp_")}
         with direct.database(ksp.getOptionsPrefix(), options, {"pc_type": "none"}):
             try:

@@ -1,4 +1,4 @@
-"""The PETSc options that reach the coarse solvers."""
+"""The PETSc options that reach the coarse solvers and the patches' solvers."""
 
 from typing import Any
 
@@ -21,6 +21,13 @@ def user_options(settings: Settings) -> dict[str, Any]:
         if key.startswith(tuple(prefix + kind for kind in ("ksp_", "pc_", "sub_", "mat_"))):
             given[key.removeprefix(prefix)] = value
     return given
+
+
+def local_options(settings: Settings) -> dict[str, Any]:
+    """Those for each patch's KSP, from both sources, without their prefix."""
+    prefix, given = settings.petsc_options_prefix + "local_", dict(settings.local_options)
+    listed = PETSc.Options().getAll().items()
+    return given | {k.removeprefix(prefix): v or None for k, v in listed if k.startswith(prefix)}
 
 
 def is_for_any_factor(key: str) -> bool:

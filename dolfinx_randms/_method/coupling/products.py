@@ -29,12 +29,10 @@ class Side:
     Attributes:
         matrix: The rows.
         functions: Those of each patch, (functions, entries).
-        offsets: Terms to add for some patches, as lists of rows, functions and values.
     """
 
     matrix: sp.csc_matrix
     functions: Mapping[int, Floats]
-    offsets: Mapping[int, tuple[Indices, Indices, Floats]] | None = None
 
     def image(self, patch: int, entries: slice, places: Indices) -> tuple[Indices, Floats]:
         """The rows that read a patch, and their values for its functions, (rows, functions).
@@ -49,9 +47,6 @@ class Side:
         places[rows] = ordinals[: len(rows)]
         arrays = self.matrix.data[stored], places[listed], starts - starts[0]
         values = sp.csc_matrix(arrays, (len(rows), len(starts) - 1)) @ self.functions[patch].T
-        if self.offsets and patch in self.offsets:
-            where, functions, terms = self.offsets[patch]
-            values[places[where], functions] += terms
         return rows, values
 
 
@@ -74,7 +69,7 @@ def _models(
     not depend on that vector, or it would make up for it wherever the matrix has rank one.
     """
     distinct = {id(functions) for functions in right.functions.values()}
-    if right.offsets is not None or len(distinct) == len(right.functions):
+    if len(distinct) == len(right.functions):
         return {}
     colours, entries = _colours(links, right.functions), entries_of(links, right.functions)
     sizes = [functions.shape[1] for functions in right.functions.values()]

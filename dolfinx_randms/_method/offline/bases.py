@@ -1,6 +1,6 @@
-"""The offline stage: one pass that factorises each patch, and does all that needs the factor."""
+"""The patches' bases, and the pass that factorises each patch and gives it its first."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -10,15 +10,17 @@ import numpy as np
 
 from ..._backend import resources
 from ..._backend.parallel import collective, reduce_array
-from ..._backend.types import Floats, Mask
 from ..._layout.window import Window
+from ..constants import FIRST_SAMPLES
 from ..settings import Settings
 from . import twins
-from .duals import Duals, Probes, mean_squares, solve_duals
 from .local import LocalProblem, LocalSolver, Patch
-from .response import Response, compress
-from .sampling import Depth, Sampler
-from .solutions import Stored, row_norms
+from .sampling import Sampler
+from .solutions import Solutions
+from .solvers import Solvers
+
+Start = Callable[[LocalProblem, Callable[[], LocalSolver]], Solutions]
+"""Gives a patch its basis, from its equations and from what gives their solver."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,23 +28,14 @@ class Basis:
     """What equal patches share.
 
     Attributes:
-        functions: Solutions without loads, the most important first.
-        importance: How much of each a typical sample holds. Infinite for those always used.
-        traces: Their exact values on the skin.
-        response: The solutions for boundary data, unless there is none or they are too many.
-        family: Stands for the matrix, wherever its factorisation is looked up.
+        functions: Solutions without loads, orthonormal on the interface.
+        responses: The solutions for boundary data that were stored offline, if any.
+        family: Stands for the matrix, wherever its solver is looked up.
     """
 
-    functions: Stored
-    importance: Floats
-    traces: Floats
-    response: Response | None
+    functions: Solutions
+    responses: Solutions | None = None
     family: object = field(default_factory=object)
-
-    def in_single(self) -> "Basis":
-        """The same, with all that only the expansion reads in single precision."""
-        response = self.response and self.response.in_single()
-        return replace(self, functions=self.functions.in_single(), response=response)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,87 +47,81 @@ class LocalSpace:
         basis: Its basis, which may have been sampled on a twin.
         scale: Its matrix over that of the twin.
         mismatch: The relative difference that rounding has left between the two.
-        duals: What the error estimate needs, if there is a tolerance.
     """
 
     patch: Patch
     basis: Basis
     scale: float = 1.0
     mismatch: float = 0.0
-    duals: Duals | None = None
-
-    @cached_property
-    def novelty(self) -> Floats:
-        """The squared norm on the interface of what the basis lacks of the duals, for each kind."""
-        assert self.duals
-        skin = self.patch.skin
-        weights = np.sqrt(skin.strength * skin.interface)
-        functions, duals = self.basis.traces * weights, self.duals.skin * weights
-        sizes = np.maximum(row_norms(functions) ** 2, 1e-300)
-        return mean_squares((duals - (duals @ functions.T / sizes) @ functions).T).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
 class Bases:
-    """The result of the offline stage on one rank.
+    """The bases of one rank's patches.
 
     Attributes:
         window: The matrix that they belong to.
-        spaces: Those of this rank's patches, by ascending number.
+        spaces: Those of the patches, by ascending number.
         likeness: Which patches of the mesh look alike.
+        solvers: The patches' solvers.
     """
 
     window: Window
     spaces: dict[int, LocalSpace]
     likeness: twins.Likeness
+    solvers: Solvers
 
-    def by_family(self) -> list[LocalSpace]:
-        """The spaces, with those that share a basis one after another."""
+    @cached_property
+    def families(self) -> list[list[LocalSpace]]:
+        """The spaces that share each basis."""
         families: dict[object, list[LocalSpace]] = {}
         # In the order of the dofs, each patch writes to the pages that the one before it did.
         for space in sorted(self.spaces.values(), key=lambda space: space.patch.lowest):
             families.setdefault(space.basis.family, []).append(space)
-        return [space for family in families.values() for space in family]
+        return list(families.values())
+
+    @cached_property
+    def ordered(self) -> list[LocalSpace]:
+        """The spaces, family by family. Whatever has a part for each patch keeps this order."""
+        return [space for family in self.families for space in family]
+
+    def solver(self, space: LocalSpace) -> LocalSolver:
+        """The solver for a space's basis. Its matrix is the space's over ``space.scale``."""
+        return self.solvers.get(space.basis.family, space.patch, space.scale)
+
+    def with_bases(self, changed: Iterable[Basis]) -> "Bases":
+        """The same, but for the bases of some families."""
+        new = {basis.family: basis for basis in changed}
+        spaces = {
+            patch: replace(space, basis=new.get(space.basis.family, space.basis))
+            for patch, space in self.spaces.items()
+        }
+        return replace(self, spaces=spaces)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the basis functions."""
+        return sum(a.nbytes for first, *_ in self.families for a in first.basis.functions.arrays)
 
     def count_distinct(self) -> int:
         """How many different patches the mesh has. Collective."""
         classes, comm = self.likeness.classes, self.window.comm
         families = {(classes[p], space.basis.family) for p, space in self.spaces.items()}
         # Patches that look alike may still differ. Each rank knows of those that it has compared.
-        found = np.bincount(
-            [label for label, _ in families] or np.arange(0), minlength=len(classes)
-        )
+        labels = [label for label, _ in families] or np.arange(0)
+        found = np.bincount(labels, minlength=len(classes))
         return int(reduce_array(comm, found.astype(np.int32), MPI.MAX).sum())
-
-
-def round_to_single(spaces: dict[int, LocalSpace], chosen: Mask) -> None:
-    """Replace some spaces by ones in single precision, freeing each basis as its last user goes."""
-    rounded: dict[object, Basis] = {}
-    for patch in (patch for patch in list(spaces) if chosen[patch]):
-        family = spaces[patch].basis.family
-        if family not in rounded:
-            rounded[family] = spaces[patch].basis.in_single()
-        spaces[patch] = replace(spaces[patch], basis=rounded[family])
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How far to sample, and what else to do while a patch's factorisation is there.
-
-    Attributes:
-        depth: With a tolerance, how far to sample.
-        stored: Gives a patch's saved functions. Without a tolerance they replace the sampling.
-        visit: Is called with each finished space and what gives its basis's solver.
-    """
-
-    depth: Depth | None = None
-    stored: Callable[[Patch], Floats] | None = None
-    visit: Callable[[LocalSpace, Callable[[], LocalSolver]], None] | None = None
 
 
 def _is_buffered(window: Window, settings: Settings, patch: int) -> bool:
     at_inlet = window.system.full_at_inlets and window.inlets[window.patch_dofs[patch].dofs].any()
     return settings.sampler != "full" and not at_inlet
+
+
+def _first_count(window: Window, settings: Settings) -> int:
+    components = window.block_size if window.system.row_scale is None else 1
+    dim = window.system.V.mesh.topology.dim
+    return settings.samples or FIRST_SAMPLES * max(dim - 1, 1) * min(components, 2)
 
 
 def require_memory(window: Window, settings: Settings) -> None:
@@ -146,7 +133,7 @@ def require_memory(window: Window, settings: Settings) -> None:
         size, shared = len(sets.dofs), len(sets.dofs) - sets.num_own
         unknowns = len(sets.buffered) if buffered else size
         count = 2 * dim * bs * (unknowns / bs) ** (1 - 1 / dim)  # the surface of a cube
-        count = min(count, settings.samples or 10 * dim) if buffered else shared or count
+        count = min(count, _first_count(window, settings)) if buffered else shared or count
         kept += count * (size + 8 * 3**dim * count)  # the basis, and its coarse rows with fill
         scratch = max(scratch, 4 * count * unknowns)
     resources.require_memory(
@@ -157,71 +144,51 @@ def require_memory(window: Window, settings: Settings) -> None:
     )
 
 
-def _sample(local: LocalProblem, settings: Settings, plan: Plan, key: int) -> Basis:
-    patch = local.patch
-    known = plan.stored(patch) if plan.stored else None
-    if known is not None and not (settings.tol and patch.buffered):
-        functions, importance = Stored.solved(known), np.full(len(known), np.inf)
-    elif not patch.buffered:
-        functions, importance = Sampler(local, "full", settings.seed, key).fixed(None)
-    else:
-        sampler = Sampler(local, settings.sampler, settings.seed, key)
-        functions, importance = (
-            sampler.adaptive(plan.depth, known) if plan.depth else sampler.fixed(settings.samples)
-        )
-    response = None
-    if patch.bands:
-        solutions = local.solver.solve(np.eye(len(patch.inlet_rows)), patch.inlet_rows)
-        response = compress(solutions, patch.skin.positions, patch.bands)
-    traces = np.take(functions.values, patch.skin.positions, axis=1)
-    return Basis(functions, importance, traces, response)
+def from_samples(settings: Settings, likeness: twins.Likeness) -> Start:
+    """Start each patch from random boundary data, or from every delta if it has no buffer."""
+
+    def start(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
+        kind = settings.sampler if local.buffered else "full"
+        sampler = Sampler(local, kind, settings.seed, likeness.key(local.number))
+        count = _first_count(local.window, settings) if local.buffered else None
+        return sampler.sample(solver(), count if local.patch.skin.interface.any() else 0)
+
+    return start
 
 
-def _sample_class(
-    window: Window, settings: Settings, plan: Plan, patches: list[int], key: int
-) -> Iterator[tuple[LocalSpace, LocalProblem]]:
-    """Sample patches that look alike, once for each that really differs from those before."""
+def _start_class(
+    bases: Bases, settings: Settings, start: Start, patches: list[int]
+) -> Iterator[LocalSpace]:
+    """Start patches that look alike, once for each that really differs from those before."""
+    window, solvers = bases.window, bases.solvers
     while patches:
         first = LocalProblem(window, patches[0], _is_buffered(window, settings, patches[0]))
-        basis, others, patches = _sample(first, settings, plan, key), patches[1:], []
-        yield LocalSpace(first.patch, basis), first
+        family, others, patches = object(), patches[1:], []
+        # With fixed samples, only boundary data is sure to need the factors again.
+        keep = bool(settings.tol or len(first.inlet_rows))
+        solver = partial(solvers.get, family, first.patch, local=first, keep=keep)
+        basis = Basis(start(first, solver), None, family)
+        solvers.boundaries[first.number] = first.boundary
+        yield LocalSpace(first.patch, basis)
         for number in others:
             local = LocalProblem(window, number, _is_buffered(window, settings, number))
             if equal := twins.match(first, local):
-                yield LocalSpace(equal[0], basis, *equal[1:]), first
+                solvers.boundaries[number] = local.boundary
+                yield LocalSpace(equal[0], basis, *equal[1:])
             else:
                 patches.append(number)
 
 
-def sample(
-    window: Window, settings: Settings, plan: Plan, patches: Iterable[int], old: Bases | None = None
+def start_patches(
+    bases: Bases, settings: Settings, start: Start, groups: Mapping[int, Hashable]
 ) -> Bases:
-    """Run the offline stage on some of this rank's patches. The others stay as in ``old``.
-
-    Collective, though the work on each patch is not.
-    """
-    patches = sorted(patches)
-    likeness = twins.find_likeness(window, patches, old.likeness if old else None)
-    probes = Probes(window, settings, patches) if settings.tol else None
-    classes: dict[int, list[int]] = {}
-    for patch in patches:
-        # Saved functions differ from patch to patch, even where the matrices do not.
-        classes.setdefault(patch if plan.stored else likeness.classes[patch], []).append(patch)
-    results = (
-        result
-        for members in classes.values()
-        for result in _sample_class(window, settings, plan, members, likeness.key(members[0]))
-    )
-    spaces = dict(old.spaces) if old else {}
-    with collective(window.comm):
-        for space, local in resources.progress(
-            results, len(patches), window.comm, settings.progress
-        ):
-            if probes:
-                functions = space.basis.functions.values
-                duals = solve_duals(space.patch, local.solver, space.scale, functions, probes)
-                space = replace(space, duals=duals)
-            if plan.visit:
-                plan.visit(space, partial(getattr, local, "solver"))
-            spaces[space.patch.number] = space
-    return Bases(window, dict(sorted(spaces.items())), likeness)
+    """Give some patches new bases. Only those in one group may share theirs. Collective."""
+    classes: dict[Hashable, list[int]] = {}
+    for patch, group in sorted(groups.items()):
+        classes.setdefault((bases.likeness.classes[patch], group), []).append(patch)
+    results = (s for some in classes.values() for s in _start_class(bases, settings, start, some))
+    comm, spaces = bases.window.comm, dict(bases.spaces)
+    with collective(comm):
+        bar = resources.progress(results, "Sampling", "patch", comm, settings.progress, len(groups))
+        spaces |= {space.patch.number: space for space in bar}
+    return replace(bases, spaces=dict(sorted(spaces.items())))

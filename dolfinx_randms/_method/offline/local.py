@@ -1,7 +1,9 @@
 """One buffered patch: its dofs, its matrix, and solves with its factorisation. Never collective."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,10 +13,6 @@ from ..._backend.sequential import SequentialSolver
 from ..._backend.types import Floats, Indices, Mask
 from ..._layout.system import Boundary
 from ..._layout.window import Window
-from .response import sort_into_bands
-
-# With more inlets than this, a stored response costs more than the solves that it saves.
-_MAX_RESPONSES = 384
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +45,6 @@ class Patch:
         restriction: Where each of ``dofs`` stands among the unknowns, or among the dofs of the
             boundary after them.
         inlet_rows: Which unknowns have rows that physical boundary data enters.
-        bands: Ranges of ``dofs`` by distance from the inlets, if their response is stored.
         skin: The dofs near the interface.
         buffered: Whether the buffer is used. Without it, the patch gets the full basis.
     """
@@ -58,14 +55,8 @@ class Patch:
     unknowns: Indices
     restriction: Indices
     inlet_rows: Indices
-    bands: list[slice]
     skin: Skin
     buffered: bool
-
-    @property
-    def inlets(self) -> Indices:
-        """The inlets in window numbering."""
-        return self.unknowns[self.inlet_rows]
 
     @cached_property
     def lowest(self) -> int:
@@ -77,6 +68,20 @@ class Patch:
         """The order that sorts the own dofs, and ``dofs`` with those sorted."""
         order = np.argsort(self.dofs[: self.num_own]).astype(np.int32)
         return order, np.append(self.dofs[order], self.dofs[self.num_own :])
+
+    def load_rows(self, at_inlets: bool) -> tuple[Indices, Indices]:
+        """The unknowns that are inlets, or those that are not.
+
+        Returns:
+            They, led by those inside the patch's interface; and where those stand in ``dofs``.
+        """
+        chosen = np.full(len(self.unknowns) + 1, not at_inlets)
+        chosen[self.inlet_rows], chosen[-1] = at_inlets, False
+        rows = np.minimum(self.restriction, len(self.unknowns))
+        inside = chosen[rows]
+        inside[self.skin.positions[self.skin.interface]] = False
+        chosen[rows[inside]] = False
+        return np.append(rows[inside], np.flatnonzero(chosen)), np.flatnonzero(inside)
 
 
 def _rows_of(matrix: sp.csr_matrix, entries: Indices) -> Indices:
@@ -127,11 +132,6 @@ class LocalProblem:
         """Its dofs in order, with their roles."""
         window, unknowns, sets = self.window, self.unknowns, self.window.patch_dofs[self.number]
         own, shared = map(window.in_order, np.split(sets.dofs, [sets.num_own]))
-        bands: list[slice] = []
-        if 0 < len(self.inlet_rows) <= _MAX_RESPONSES:
-            inlets = unknowns[self.inlet_rows]
-            order, bands = sort_into_bands(window.points[:, own].T, window.points[:, inlets].T)
-            own = own[order]
         dofs = np.concatenate([own, shared])
         with window.numbering(np.concatenate([unknowns, self.boundary])) as position:
             restriction = position[dofs]
@@ -143,7 +143,6 @@ class LocalProblem:
             unknowns,
             restriction,
             self.inlet_rows,
-            bands,
             skin,
             self.buffered,
         )
@@ -204,7 +203,7 @@ class LocalProblem:
         return linalg.row_sizes(self.matrix)
 
     @cached_property
-    def _edge(self) -> tuple[Indices, sp.csr_matrix]:
+    def edge(self) -> tuple[Indices, sp.csr_matrix]:
         """The rows that the boundary enters, and their columns for it."""
         matrix, size = self.matrix, len(self.unknowns)
         rows, counts = np.unique(_rows_of(matrix, self._edges), return_counts=True)
@@ -220,7 +219,7 @@ class LocalProblem:
         )
 
     def _boundary_graph(self) -> sp.coo_matrix:
-        window, (rows, edge) = self.window, self._edge
+        window, (rows, edge) = self.window, self.edge
         own = window.rows(self.boundary)
         with window.numbering(self.boundary) as position:
             columns = position.take(own.indices)
@@ -241,36 +240,40 @@ class LocalProblem:
         return sp.coo_matrix((links, places), (len(self.boundary),) * 2)
 
     @cached_property
-    def solver(self) -> "LocalSolver":
-        """The factorisation, made on first use."""
-        return LocalSolver(self.window, self.patch, self.matrix)
+    def _solver(self) -> "LocalSolver":
+        return LocalSolver(self, self.patch)
 
     def extend(self, data: Floats) -> Floats:
-        """Solve the homogeneous equations for a block of data on the boundary."""
-        rows, edge = self._edge
-        values = self.solver.solve(-(edge @ data.T).T, rows)
-        given = np.flatnonzero(self.patch.restriction >= len(self.patch.unknowns))
-        values[:, given] = data[:, self.patch.restriction[given] - len(self.patch.unknowns)]
-        return values
+        """As :meth:`LocalSolver.extend`, for the studies of one patch."""
+        return self._solver.extend(data)
 
 
 class LocalSolver:
-    """The factorisation of a buffered patch, which serves all patches equal to it.
+    """The KSP of a buffered patch, which serves all patches equal to it.
 
     Attributes:
         nbytes: The memory that it holds.
     """
 
-    def __init__(self, window: Window, patch: Patch, matrix: sp.csr_matrix | None = None) -> None:
-        self._restriction, self._size = patch.restriction, len(patch.unknowns)
-        self.nbytes = 0
+    def __init__(
+        self,
+        local: LocalProblem,
+        patch: Patch,
+        prefix: str = "randms_local_",
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Factorise, for solutions in the order of the patch's dofs."""
+        window, self._size, self.nbytes = local.window, len(patch.unknowns), 0
+        self._restriction, self._edge, self._dtype = patch.restriction, local.edge, window.dtype
+        self._given = np.flatnonzero(patch.restriction >= self._size)  # on the boundary
+        self._wanted = np.minimum(patch.restriction, self._size - 1).astype(np.int32)
         if not self._size:
             return
-        if matrix is None:
-            matrix = window.square(window.rows(patch.unknowns), patch.unknowns)
         points = np.take(window.points, patch.unknowns, axis=1)
         try:
-            self._factor = SequentialSolver(matrix, points, window.symmetric, "randms_local_", {})
+            self._ksp = SequentialSolver(
+                local.matrix, points, window.symmetric, prefix, options or {}
+            )
         except np.linalg.LinAlgError:
             where = np.round(window.in_space(patch.dofs).mean(axis=0), 12).tolist()
             raise ValueError(
@@ -278,26 +281,33 @@ class LocalSolver:
                 f"{where}. Look for a coefficient that vanishes there or has a contrast of 1e16, "
                 "or a part that no boundary condition holds."
             ) from None
-        self.nbytes = self._factor.nbytes
+        self.nbytes = self._ksp.nbytes
 
-    def solve(
-        self,
-        loads: Floats,
-        rows: Indices | None = None,
-        positions: Indices | None = None,
-        transpose: bool = False,
-    ) -> Floats:
-        """Solve with zero data on the boundary.
+    def solve(self, loads: Floats, rows: Indices | None = None, adjoint: bool = False) -> Floats:
+        """Solve with zero data on the boundary, and return the values on the patch's dofs.
 
         Args:
             loads: The right-hand sides, or only their entries in ``rows``.
             rows: The unknowns where they may be nonzero.
-            positions: Which of the patch's dofs to return, if not all.
-            transpose: Whether to solve the adjoint equations.
+            adjoint: Whether to solve with the transposed matrix.
         """
-        wanted = self._restriction if positions is None else self._restriction[positions]
         if not self._size:
-            return np.zeros((len(loads), len(wanted)))
-        values = self._factor.solve(loads, rows, np.minimum(wanted, self._size - 1), transpose)
-        values[:, np.flatnonzero(wanted >= self._size)] = 0
+            return np.zeros((len(loads), len(self._wanted)), self._dtype)
+        values = self._ksp.solve(loads, rows, self._wanted, adjoint)
+        values[:, self._given] = 0
+        return values
+
+    def transposed(self, loads: Floats) -> Floats:
+        """The transpose of :meth:`solve`: from loads on the patch's dofs to all unknowns."""
+        if not self._size:
+            return loads[:, :0]
+        rows = np.delete(self._wanted, self._given)
+        loads = np.delete(loads, self._given, axis=1) if len(self._given) else loads
+        return self._ksp.solve(loads, rows, None, transpose=True)
+
+    def extend(self, data: Floats) -> Floats:
+        """Solve the homogeneous equations for a block of data on the boundary."""
+        rows, edge = self._edge
+        values = self.solve(-(edge @ data.T).T, rows)
+        values[:, self._given] = data[:, self._restriction[self._given] - self._size]
         return values

@@ -1,11 +1,10 @@
-"""Functions on a patch as they are stored, with the rounding errors that they carry."""
+"""Solutions on one patch as they are stored, with their data and their rounding errors."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._backend.types import Floats
+from ..._backend.types import Floats, Indices
 
 EPSILON = float(np.finfo(float).eps)
 SINGLE_ERROR = 3e-8  # the typical relative error of a number in single precision
@@ -13,49 +12,81 @@ SINGLE_ERROR = 3e-8  # the typical relative error of a number in single precisio
 
 def row_norms(values: np.ndarray) -> Floats:
     """The Euclidean norm of each row."""
-    return np.sqrt(np.einsum("ij,ij->i", values, values, dtype=float))
+    kind = np.result_type(values, float)
+    return np.sqrt(np.einsum("ij,ij->i", values, values.conj(), dtype=kind).real)
 
 
-def _in_single_range(sizes: Floats) -> bool:
-    return bool(((sizes == 0) | ((sizes > 1e-25) & (sizes < 1e35))).all())
+def in_single(values: np.ndarray) -> np.ndarray:
+    """Some rows in single precision, if that has the range for all that are not zero."""
+    sizes = row_norms(values)
+    if not ((sizes == 0) | ((sizes > 1e-25) & (sizes < 1e35))).all():
+        return values
+    return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32, copy=False)
 
 
-def fits_single(values: Floats) -> bool:
-    """Whether single precision has the range for all rows that are not zero."""
-    return _in_single_range(row_norms(values))
+def is_single(values: np.ndarray) -> bool:
+    """Whether an array is in single precision."""
+    return values.real.itemsize == 4
 
 
 @dataclass(frozen=True, eq=False)
-class Stored:
-    """Functions that solve a patch's equations up to rounding.
-
-    The interface conditions use exact traces, and so do not see these errors.
+class Solutions:
+    """Functions that solve a patch's equations up to rounding, one a row.
 
     Attributes:
-        values: The functions, (functions, dofs), in single or double precision.
-        errors: The Euclidean norm of the error in each function's values.
-        defects: That of the error in its equations, divided by their diagonal.
+        data: What each is the solution for: values on the buffer's boundary, or loads.
+        values: Their values on the patch's dofs, in single or double precision.
+        traces: Their values on the skin, in double precision. The interface conditions use these,
+            and so do not see the errors below.
+        noise: The squared norm of the error in each one's values, and that of the error in its
+            equations divided by their diagonal, (functions, 2).
     """
 
+    data: np.ndarray
     values: np.ndarray
-    errors: Floats
-    defects: Floats
+    traces: Floats
+    noise: Floats
+    _room: tuple[np.ndarray, ...] = field(default=(), repr=False)  # arrays that the above lead
 
     @classmethod
-    def solved(cls, values: Floats, sizes: Floats | None = None) -> "Stored":
+    def solved(
+        cls, data: np.ndarray, values: Floats, skin: Indices, sizes: Floats | None = None
+    ) -> "Solutions":
         """Solutions of the equations, or sums of such whose terms have the norms ``sizes``."""
-        noise = EPSILON * (row_norms(values) if sizes is None else sizes)
-        return cls(np.ascontiguousarray(values), noise, noise)
+        squares = (EPSILON * (row_norms(values) if sizes is None else sizes)) ** 2
+        data, values = np.ascontiguousarray(data), np.ascontiguousarray(values)
+        return cls(data, values, values.take(skin, axis=1), np.column_stack([squares, squares]))
 
-    def in_single(self) -> "Stored":
-        """The same in single precision, if it has the range."""
-        sizes = row_norms(self.values)
-        if self.values.dtype == np.float32 or not _in_single_range(sizes):
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """All that it holds."""
+        return self.data, self.values, self.traces, self.noise
+
+    def in_single(self) -> "Solutions":
+        """The same with the values in single precision, if it has the range."""
+        if (values := in_single(self.values)) is self.values:
             return self
-        errors = np.hypot(self.errors, SINGLE_ERROR * sizes)
-        return Stored(self.values.astype(np.float32), errors, self.defects)
+        noise = self.noise + np.outer((SINGLE_ERROR * row_norms(self.values)) ** 2, [1, 0])
+        return Solutions(self.data.copy(), values, self.traces.copy(), noise)
 
-    @cached_property
-    def noise(self) -> Floats:
-        """The squares of ``errors`` and of ``defects``, (2, functions)."""
-        return np.array([self.errors, self.defects]) ** 2
+    def extended(self, more: "Solutions", spare: int = 0) -> "Solutions":
+        """These and more, in the same precision if that has the range.
+
+        Where it must copy, it leaves room for ``spare`` further rows, which takes no memory until
+        it is used. Only the latest of the results that share such room may be extended.
+        """
+        more = more.in_single() if is_single(self.values) else more
+        old, end, room = len(self), len(self) + len(more), self._room
+        types = [np.result_type(*pair) for pair in zip(self.arrays, more.arrays, strict=True)]
+        if not room or len(room[0]) < end or types != [array.dtype for array in room]:
+            shapes = ((end + spare, array.shape[1]) for array in more.arrays)
+            room = tuple(map(np.empty, shapes, types))
+            for array, known in zip(room, self.arrays, strict=True):
+                array[:old] = known
+        for array, new in zip(room, more.arrays, strict=True):
+            array[old:end] = new
+        data, values, traces, noise = (array[:end] for array in room)
+        return Solutions(data, values, traces, noise, room)

@@ -1,6 +1,6 @@
 """Finding patches whose buffered problems are equal, up to a shift, a factor and rounding."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..._backend.parallel import reduce_array
+from ..._backend.parallel import exchange, reduce_array
 from ..._backend.types import Floats, Indices
 from ..._layout.window import Window
 from .local import LocalProblem, Patch
@@ -69,6 +69,36 @@ def find_likeness(window: Window, patches: Iterable[int], old: Likeness | None =
     pairs = KDTree(points).query_pairs(1e-9, output_type="ndarray")
     links = sp.coo_matrix((np.ones(len(pairs)), tuple(pairs.T)), (len(points),) * 2)
     return Likeness(sketches, connected_components(links, directed=False)[1][labels.ravel()])
+
+
+def pool(
+    window: Window, likeness: Likeness, blocks: Mapping[int, Floats], count: int, seed: list[int]
+) -> dict[int, Floats]:
+    """Give patches that look alike the same ``count`` random mixtures of their rows. Collective.
+
+    Twins share what they learn, and so it must not matter which of them a rank has. The mixtures
+    have the mean of the blocks' Gram matrices. A patch that is like no other keeps its own block.
+    """
+    comm, classes = window.comm, likeness.classes
+    crowded = np.bincount(classes)[classes] > 1
+    if not crowded.any():
+        return dict(blocks)
+    keys = {p: (int(classes[p]), block.shape[1]) for p, block in blocks.items() if crowded[p]}
+    outgoing: dict[int, dict[tuple[int, int], tuple[Floats, int]]] = {}
+    for patch, key in keys.items():
+        mixing = np.random.default_rng([*seed, patch]).standard_normal((count, len(blocks[patch])))
+        part, members = outgoing.setdefault(key[0] % comm.size, {}).get(key, (0, 0))
+        outgoing[key[0] % comm.size][key] = part + mixing @ blocks[patch], members + 1
+    arrived, totals = exchange(comm, outgoing), dict[tuple[int, int], tuple[Floats, int]]()
+    for key, (part, members) in (item for parts in arrived.values() for item in parts.items()):
+        total, known = totals.get(key, (0, 0))
+        totals[key] = total + part, known + members
+    means = {key: total / np.sqrt(count * members) for key, (total, members) in totals.items()}
+    replies = exchange(
+        comm, {rank: {k: means[k] for k in parts} for rank, parts in arrived.items()}
+    )
+    pooled = {key: mean for reply in replies.values() for key, mean in reply.items()}
+    return {p: pooled[keys[p]] if p in keys else block for p, block in blocks.items()}
 
 
 def _same_places(one: LocalProblem, other: LocalProblem) -> bool:

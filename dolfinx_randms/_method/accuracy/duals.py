@@ -1,0 +1,181 @@
+"""The duals: for each random functional ``w``, the solution of ``A^T y = w``.
+
+The error ``e`` of a solution with the residual ``r`` has ``w . e = y . r`` (Smetana, Zahm and
+Patera, SIAM J. Sci. Comput. 41, 2019). Duals are trusted only once they give the right answer for
+errors that are known, and that the cycle is slowest to remove.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._backend import notices
+from ..._backend.parallel import collective, ratio, reduce_array
+from ..._backend.types import Floats, Indices
+from ..constants import PROBES, STILL
+from ..cycle import Cycle
+from ..offline.bases import LocalSpace
+from ..offline.growth import split
+from ..offline.solutions import in_single, row_norms
+from .probes import Probes, root_mean_squares
+
+_TESTS = 4  # known errors
+
+
+@dataclass(frozen=True, eq=False)
+class Dual:
+    """The duals on one patch: stored values, plus multiples of the leading basis functions.
+
+    Attributes:
+        values: Those values, (probes, the patch's dofs).
+        coefficients: Those multiples, (probes, functions).
+        roughness: The squared norm of the flux of white noise on the patch whose own norm is one.
+    """
+
+    values: np.ndarray
+    coefficients: Floats
+    roughness: float
+
+    def at(self, space: LocalSpace, positions: Indices) -> Floats:
+        """The duals at some of the patch's dofs."""
+        functions = space.basis.functions.values[: self.coefficients.shape[1]]
+        return self.values.take(positions, axis=1) + self.coefficients @ functions.take(
+            positions, 1
+        )
+
+    def on_skin(self, space: LocalSpace) -> Floats:
+        """The duals on the skin."""
+        traces = space.basis.functions.traces[: self.coefficients.shape[1]]
+        return self.values.take(space.patch.skin.positions, axis=1) + self.coefficients @ traces
+
+
+Duals = Mapping[int, Dual]
+
+
+def _roughness(flux_probes: Floats) -> float:
+    return float(np.sum(row_norms(flux_probes) ** 2)) / PROBES / max(flux_probes.shape[1], 1)
+
+
+def _step(cycle: Cycle, residual: Floats) -> Floats:
+    """The transposed cycle. For a symmetric matrix, the cycle itself is as good and cheaper.
+
+    It may overwrite the residual.
+    """
+    if cycle.window.symmetric:
+        return cycle(residual, cycle.couplings.galerkin, residual)
+    return cycle.transposed(residual)
+
+
+def solve_duals(cycle: Cycle, probes: Probes, errors: Floats, single: bool) -> tuple[Duals, bool]:
+    """Iterate ``Y += M^T (W - A^T Y)`` until ``Y`` stands still. Collective.
+
+    What ``Y`` misses of a known error is all that further steps would still add for it.
+
+    Args:
+        cycle: The cycle.
+        probes: The functionals.
+        errors: Errors that the cycle is slow to remove, on the owned dofs.
+        single: Whether to store the duals in single precision.
+
+    Returns:
+        The duals, and whether they converged. If not, they still tell the size of rounding errors.
+    """
+    comm, gather, spaces = cycle.comm, cycle.window.halo.gather, cycle.bases.spaces
+    errors, residuals = errors[:_TESTS], cycle.multiply(errors[:_TESTS])
+    parts: dict[int, list[np.ndarray]] = {patch: [] for patch in spaces}
+    roughness, trusted = dict.fromkeys(spaces, 0.0), True
+    for kind in range(cycle.settings.kinds):
+        W = probes.block(kind)
+        Y, before = np.array(W, cycle.window.dtype, order="C"), np.inf
+        exact, Y = reduce_array(comm, errors @ Y.T), _step(cycle, Y)
+        while True:
+            gaps = reduce_array(comm, residuals @ Y.T) - exact
+            missed = ratio(row_norms(gaps), row_norms(exact)).max()
+            notices.log(comm, "The duals of the %s miss %.1e", ("values", "flux")[kind], missed)
+            trusted &= bool(missed <= STILL or missed < before * 0.8)
+            if missed <= STILL or not trusted:
+                break
+            residual, before = cycle.multiply(Y, transpose=True), missed
+            Y += _step(cycle, np.subtract(W, residual, out=residual))
+            del residual
+        W, Y = gather(W) if kind else W[:, :0], gather(Y)
+        for number, space in spaces.items():
+            values = Y.take(space.patch.dofs, axis=1)
+            parts[number].append(in_single(values) if single else values)
+            roughness[number] = _roughness(W.T[space.patch.dofs].T) if kind else 0.0
+        del W, Y
+    none = np.zeros((PROBES * cycle.settings.kinds, 0))
+    return {p: Dual(np.vstack(parts.pop(p)), none, roughness[p]) for p in spaces}, trusted
+
+
+def effects_of(cycle: Cycle, skins: Floats) -> tuple[Floats, Floats]:
+    """What duals with some skins see. Collective.
+
+    Returns:
+        Their weights of the conditions, (probes, rows), and ``y . A z`` for each owned averaged
+        basis function ``z``, (probes, functions).
+    """
+    weights = cycle.interface.weights(skins)
+    return weights, -cycle.couplings.space.traces.project(cycle.interface.pull_back(weights))
+
+
+def skins_of(cycle: Cycle, duals: Duals) -> Floats:
+    """The duals as owned skin vectors."""
+    skins = cycle.new_skins(PROBES * cycle.settings.kinds)
+    for number, dual in duals.items():
+        skins[:, cycle.links.own[number]] = dual.on_skin(cycle.bases.spaces[number])
+    return skins
+
+
+def mend_duals(
+    cycle: Cycle, probes: Probes, old: Duals, seen: Mapping[int, Floats], changed: list[int]
+) -> Duals | None:
+    """The duals after a change of some patches: local solves on those, and a coarse one.
+
+    They are tested on the errors that those patches' bases would leave. Collective.
+
+    Args:
+        cycle: The cycle for the new matrix.
+        probes: Its functionals.
+        old: The duals before.
+        seen: What the functionals saw of each patch's averaged basis functions.
+        changed: The own patches that have changed.
+
+    Returns:
+        The duals, or ``None`` if they fail that test.
+    """
+    bases, space, galerkin = cycle.bases, cycle.couplings.space, cycle.couplings.galerkin
+    duals, seen, count = dict(old), dict(seen), PROBES * cycle.settings.kinds
+    spaces = [bases.spaces[patch] for patch in changed]
+    found = probes.at([dofs for s in spaces for dofs in (s.patch.unknowns, s.patch.dofs)])
+    strays, exact = cycle.new_skins(_TESTS), np.zeros((_TESTS, count), cycle.window.dtype)
+    with collective(cycle.comm):
+        for each, buffered, own in zip(spaces, found[::2], found[1::2], strict=True):
+            patch, solver, functions = each.patch, bases.solver(each), each.basis.functions
+            values = solver.solve(buffered, adjoint=True) / each.scale
+            duals[patch.number] = Dual(values, np.zeros((count, 0)), _roughness(own[PROBES:]))
+            own = cycle.expansion.transposed(patch, own)
+            seen[patch.number] = own @ functions.values.T
+            rng = np.random.default_rng([cycle.settings.seed, 3, patch.number])
+            stray = solver.extend(rng.standard_normal((_TESTS, len(bases.solvers.boundary(patch)))))
+            known, strays[:, cycle.links.own[patch.number]], _ = split(each, stray)
+            exact += stray @ own.T - known @ seen[patch.number].T
+    weights, effects = effects_of(cycle, skins_of(cycle, duals))
+    wanted = np.hstack([effects[:, :0], *(seen[patch] for patch in space.own)])
+    coarse = galerkin.invert(wanted - effects, transpose=True)
+    for number, part in space.own.items():
+        dual, coefficients = duals[number], coarse[:, part].copy()
+        coefficients[:, : dual.coefficients.shape[1]] += dual.coefficients
+        duals[number] = Dual(dual.values, coefficients, dual.roughness)
+    # The error is a stray function less its Galerkin projection, of which the duals miss nothing.
+    defects = -cycle.interface.defects(strays)
+    loads = space.traces.project(cycle.interface.test(defects))
+    sums = [
+        defects @ weights.T + loads @ coarse.T - exact,
+        exact - galerkin.invert(loads) @ wanted.T,
+    ]
+    gaps, sizes = root_mean_squares(reduce_array(cycle.comm, np.array(sums)))
+    missed = ratio(row_norms(gaps.T), row_norms(sizes.T)).max()
+    notices.log(cycle.comm, "The mended duals miss %.1e", missed)
+    return duals if missed <= STILL else None

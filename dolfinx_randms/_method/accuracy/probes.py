@@ -1,0 +1,93 @@
+"""The random functionals that measure errors.
+
+For a vector ``w`` of independent random signs, the mean of ``|w . e|^2`` is the squared norm of
+``e``. The flux has such functionals too. They do not depend on the partition.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._backend import hashing
+from ..._backend.parallel import norms, reduce_array
+from ..._backend.types import Floats, Indices, Mask
+from ..._layout.system import System
+from ..._layout.window import Window
+from ..constants import PROBES
+from ..settings import Settings
+
+
+def root_mean_squares(sketches: Floats) -> Floats:
+    """Turn the functionals' values, (..., probes), into the norms of values and flux, (..., 2)."""
+    values, fluxes = np.split(np.abs(sketches) ** 2, [PROBES], axis=-1)
+    return np.sqrt(np.stack([values.sum(axis=-1), fluxes.sum(axis=-1)], axis=-1) / PROBES)
+
+
+def solution_norms(system: System, settings: Settings, x: Floats, quick: bool = True) -> Floats:
+    """The norms of the values and of the flux of owned vectors, (count, 2). Collective."""
+    x = system.project(x)
+    fluxes = system.flux.norms(x, quick) if system.flux and settings.kinds > 1 else np.zeros(len(x))
+    return np.column_stack([norms(system.V.mesh.comm, x), fluxes])
+
+
+def random_signs(window: Window, dofs: Indices, seed: int, count: int) -> np.ndarray:
+    """Up to 64 vectors of signs at some dofs of the window, zero at fixed ones, (count, dofs)."""
+    keys = hashing.position_keys(window.points.take(dofs, axis=1), *window.box)
+    keys = hashing.mix(hashing.seeded(keys + window.components(dofs).astype(np.uint64), seed))
+    bytes_ = keys.astype("<u8").view(np.uint8).reshape(-1, 8).T[: -(-count // 8)].copy()
+    signs = 2 * np.unpackbits(bytes_, axis=0)[:count].view(np.int8) - np.int8(1)
+    return signs * ~window.fixed[dofs]
+
+
+class Probes:
+    """The functionals of one matrix. All is collective, unless it says otherwise."""
+
+    def __init__(self, window: Window, settings: Settings) -> None:
+        self._window, self._settings = window, settings
+
+    def _assemble(self, dofs: Mask) -> Floats:
+        window, flux = self._window, self._window.system.flux
+        assert flux
+        table = flux.probes(PROBES, self._settings.seed, dofs)
+        table[window.system.fixed] = 0
+        return table
+
+    @cached_property
+    def _flux(self) -> Floats:
+        """Those of the flux, (owned dofs, probes)."""
+        return self._assemble(np.ones(len(self._window.system.fixed), dtype=bool))
+
+    def moved_to(self, window: Window, changed: Mask) -> "Probes":
+        """Those for a matrix that differs in some rows of the window. This one is used up."""
+        result = Probes(window, self._settings)
+        if "_flux" in vars(self):
+            owned = changed[window.halo.owned]
+            rows, new = np.flatnonzero(owned), result._assemble(owned)
+            result._flux = vars(self).pop("_flux")
+            result._flux[rows] = new[rows]
+        return result
+
+    def block(self, kind: int) -> np.ndarray:
+        """Those of the values (0) or the flux (1), (probes, owned dofs), in the leanest type."""
+        window = self._window
+        if kind:
+            return self._flux.T
+        owned = np.arange(window.halo.owned.start, window.halo.owned.stop)
+        return random_signs(window, owned, self._settings.seed, PROBES)
+
+    def at(self, wanted: list[Indices]) -> list[Floats]:
+        """All of them at each list of dofs of the window, (probes, dofs)."""
+        window, seed = self._window, self._settings.seed
+        parts = [[random_signs(window, dofs, seed, PROBES)] for dofs in wanted]
+        if self._settings.kinds > 1:
+            view = window.halo.gather(self._flux.T).T
+            for part, dofs in zip(parts, wanted, strict=True):
+                part.append(view[dofs].T)
+        return [np.vstack(part, dtype=window.dtype) for part in parts]
+
+    def norms(self, errors: Floats) -> Floats:
+        """The norms of owned vectors, (count, 2): exact for values, sketched for the flux."""
+        comm, fluxes = self._window.comm, np.zeros(len(errors))
+        if self._settings.kinds > 1:
+            fluxes = root_mean_squares(reduce_array(comm, errors @ self._flux))[:, 0]
+        return np.column_stack([norms(comm, errors), fluxes])

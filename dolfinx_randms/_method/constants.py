@@ -1,0 +1,48 @@
+"""The numbers that steer the method. Those that only tell rounding from signal stand where used."""
+
+# The error estimate.
+PROBES = 16
+"""Random functionals for the values, and as many for the flux."""
+LIMIT = 0.4
+"""The largest estimate that passes, as a fraction of the tolerance. Sixteen functionals give an
+estimate below this fraction of the true error once in 20,000 times."""
+STILL = 0.15
+"""The share of a known error that the duals may miss. At worst that makes it once in 2,000."""
+
+# The rounds.
+FIRST_SAMPLES = 12
+"""For each component in 1D and 2D, and twice as many in 3D. The rounds add what these lack."""
+BLOCK = 16
+"""The vectors of a round, or twice as many for large bases. Fewer take nearly as long to solve."""
+AIM = 0.25
+"""What the worst vector of a round must meet, so that nearly all later data passes at once."""
+CONTRACTION = 0.5
+"""The most that a cycle may leave of any error. One cycle then measures an error within a factor
+of two, and the duals converge in a few."""
+GAIN = 15.0
+"""The factor by which one round tries to lower an error. A block cannot tell much more."""
+LEFT_OUT = 0.03
+"""The share of the squared error to be reached that directions too small to keep may add up to."""
+PATIENCE = 4
+"""The rounds end once so many have failed to halve the error."""
+
+# The caches of local solutions.
+COMPLETE = 384
+"""A patch with at most so many rows that boundary data enters stores its response to each. One
+with more stores about half as many, for the data of the rounds."""
+MOST_PAIRS = 64
+"""The loads that a patch remembers from queries, before it starts afresh."""
+ALLOWANCE = 0.15
+"""The fraction of the tolerances that may go to parts of the loads which no patch solves for."""
+LINEAR = 1e-11
+"""The fraction of its loads that a patch may leave out where the map must be linear."""
+
+# The rest.
+SINGLE = LIMIT / 4
+"""The fraction of the tolerances that storing functions in single precision may spend."""
+HIDDEN = 1e3
+"""By this factor a cycle may understate an error, if the rounds have not measured its rate."""
+DRIFT = 2.0
+"""Old factors and bases precondition a matrix whose links are within this factor of theirs."""
+RENEWAL = 30
+"""About how many cycles cost as much as renewing all factors and bases."""

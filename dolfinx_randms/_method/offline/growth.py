@@ -1,0 +1,131 @@
+"""Growing the bases by what they lack of some global solutions.
+
+Inside a patch, a global solution is the particular one plus the extension of its own values on the
+buffer's boundary. So those values are the Dirichlet data that the medium really produces, and the
+range finder of Halko, Martinsson and Tropp (SIAM Review 53, 2011) works on them as on random data.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend.parallel import collective, reduce_array
+from ..._backend.types import Floats
+from ..constants import GAIN, LEFT_OUT
+from . import twins
+from .bases import Bases, LocalSpace
+from .solutions import EPSILON, Solutions, row_norms
+
+_ROUNDING = 1e-13  # a part of a function that is smaller than this is not really there
+_NOISIEST = 1e-5  # the share of a new function that may be rounding error
+
+
+class Extension(NamedTuple):
+    """Data on a buffer's boundary, (count, its dofs), and the solutions on the patch."""
+
+    data: Floats
+    values: Floats
+
+
+def extend(bases: Bases, x: Floats) -> dict[int, Extension]:
+    """Solve on each buffered patch, with the values of owned vectors around it. Collective."""
+    view, found = bases.window.halo.gather(x), {}
+    with collective(bases.window.comm):
+        for space in bases.ordered:
+            data = view.take(bases.solvers.boundary(space.patch), axis=1)
+            found[space.patch.number] = Extension(data, bases.solver(space).extend(data))
+    return found
+
+
+class Split(NamedTuple):
+    """Functions on a patch as coefficients of its basis, and what those leave on the skin.
+
+    Attributes:
+        coefficients: The coefficients, (count, functions).
+        rest: What they leave, (count, skin).
+        gram: The products of those rests on the interface, weighted so that they are energies.
+    """
+
+    coefficients: Floats
+    rest: Floats
+    gram: Floats
+
+
+def split(space: LocalSpace, values: Floats) -> Split:
+    """Project functions on a patch's basis, by Gram-Schmidt done twice."""
+    skin, traces = space.patch.skin, space.basis.functions.traces
+    weights, rest = skin.strength * skin.interface, values.take(skin.positions, axis=1)
+    sizes = np.einsum("ij,j,ij->i", traces, weights, traces.conj()).real
+    whole, coefficients = np.abs(rest) ** 2 @ weights, np.zeros((len(rest), len(traces)))
+    for _ in range(2):
+        more = (rest * weights) @ traces.conj().T / np.where(sizes > 0, sizes, 1)
+        coefficients, rest = coefficients + more, rest - more @ traces
+    gram = (rest * weights) @ rest.conj().T
+    real = gram.diagonal().real > _ROUNDING**2 * whole
+    return Split(coefficients, rest, gram * np.outer(real, real))
+
+
+def _new_functions(
+    space: LocalSpace, found: Extension, parts: Split, weights: Floats, level: float
+) -> Solutions | None:
+    """The directions of the weighted rest whose squared size is above a level, orthonormal."""
+    weights = weights * parts.gram.any(axis=1)
+    squares, directions = np.linalg.eigh(parts.gram * np.outer(weights, weights))
+    keep = np.flatnonzero(squares > max(level, 1e-10 * squares.max(initial=0)))[::-1]
+    if not len(keep):
+        return None
+    mixing = (directions[:, keep] / np.sqrt(squares[keep])).conj().T * weights
+    old, known = space.basis.functions, mixing @ parts.coefficients
+    data, values = (
+        mixing @ found.data - known @ old.data,
+        mixing @ found.values - known @ old.values,
+    )
+    values[:, space.patch.skin.positions] = traces = mixing @ parts.rest
+    noise = (EPSILON * row_norms(mixing * row_norms(found.values)))[:, None] ** 2
+    noise = noise + np.abs(known) ** 2 @ old.noise
+    # The coupling takes each function for a solution, and cannot see that it is not.
+    sound = noise[:, 1] <= (_NOISIEST * row_norms(values)) ** 2
+    return Solutions(data[sound], values[sound], traces[sound], noise[sound])
+
+
+def grow(bases: Bases, found: Mapping[int, Extension], excess: Floats, seed: list[int]) -> Bases:
+    """Add to each basis what it lacks most of some extensions. Collective.
+
+    Args:
+        bases: The bases so far.
+        found: The extensions of a block of global vectors.
+        excess: By which factor each vector's error must fall. Zero leaves it out.
+        seed: Selects how twins pool their data.
+    """
+    window, splits = bases.window, {p: split(s, found[p].values) for p, s in bases.spaces.items()}
+    squares = sum((parts.gram.diagonal().real for parts in splits.values()), np.zeros(len(excess)))
+    squares = reduce_array(window.comm, squares)
+    # An error is taken to fall as its vector's rest does, and so the rest must end at one.
+    excess = np.minimum(excess, GAIN) * (squares > 0)
+    if not excess.any():
+        return bases
+    weights = excess / np.sqrt(np.where(squares > 0, squares, 1))
+    level = LEFT_OUT * np.sum((excess / excess.max()) ** 2) / len(window.layout.ranks)
+
+    def energy(space: LocalSpace) -> float:
+        return float(np.sqrt(space.patch.skin.strength @ space.patch.skin.interface)) or 1.0
+
+    data = {p: found[p].data * (energy(s) * weights[:, None]) for p, s in bases.spaces.items()}
+    pooled, changed = twins.pool(window, bases.likeness, data, 2 * len(excess), seed), []
+    with collective(window.comm):
+        for space, *_ in bases.families:
+            patch, basis = space.patch.number, space.basis
+            given = found[patch], splits[patch], weights
+            if pooled[patch] is not data[patch]:
+                mixed = Extension(pooled[patch], bases.solver(space).extend(pooled[patch]))
+                given = (
+                    mixed,
+                    split(space, mixed.values),
+                    np.ones(len(mixed.data)) / energy(space),
+                )
+            if more := _new_functions(space, *given, level):
+                functions = basis.functions.extended(more, spare=len(basis.functions))
+                changed.append(replace(basis, functions=functions))
+    return bases.with_bases(changed)

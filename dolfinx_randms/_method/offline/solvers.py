@@ -1,0 +1,80 @@
+"""The patches' solvers, kept within a share of the memory."""
+
+from collections.abc import Set
+from copy import copy
+
+from ..._backend import resources
+from ..._backend.parallel import collective
+from ..._backend.sequential import MOST_MUMPS_FACTORS
+from ..._backend.types import Indices
+from ..._layout.window import Window
+from ..coupling.options import local_options
+from ..settings import Settings
+from .local import LocalProblem, LocalSolver, Patch
+
+
+class Solvers:
+    """One solver for each family of equal patches. One that has no room is made for each use.
+
+    Attributes:
+        budget: The bytes that this rank may spend on each of factors, bases and remembered loads.
+        boundaries: The dofs that carry each own patch's data, as far as they are known.
+    """
+
+    def __init__(self, window: Window, settings: Settings) -> None:
+        """Start with none. Collective."""
+        self._window, self._options = window, local_options(settings)
+        self._prefix = settings.petsc_options_prefix + "local_"
+        self.budget = resources.memory_share(window.comm)
+        self.boundaries: dict[int, Indices] = {}
+        self._kept: dict[object, LocalSolver] = {}
+        self._nbytes = 0
+        count = len(window.patch_dofs)
+        with collective(window.comm):
+            if self._options.get("pc_factor_mat_solver_type") == "mumps" and (
+                count > MOST_MUMPS_FACTORS
+            ):
+                raise ValueError(
+                    f"local_pc_factor_mat_solver_type is 'mumps', and a rank has {count} patches. "
+                    "Each MUMPS factor holds five of MPI's communicators, which would run out. Use "
+                    f"'cholmod', 'superlu' or 'petsc', or at most {MOST_MUMPS_FACTORS} patches."
+                )
+
+    def get(
+        self,
+        family: object,
+        patch: Patch,
+        scale: float = 1.0,
+        local: LocalProblem | None = None,
+        keep: bool = True,
+    ) -> LocalSolver:
+        """A family's solver, given a member and its matrix over the family's. Not collective."""
+        if family in self._kept:
+            return self._kept[family]
+        local = local or LocalProblem(self._window, patch.number, patch.buffered)
+        if scale != 1:
+            local.matrix.data /= scale
+        solver = LocalSolver(local, patch, self._prefix, self._options)
+        if keep and self._nbytes + solver.nbytes <= self.budget:
+            self._kept[family] = solver
+            self._nbytes += solver.nbytes
+        return solver
+
+    def boundary(self, patch: Patch) -> Indices:
+        """The dofs that carry a patch's data. Not collective."""
+        if patch.number not in self.boundaries:
+            local = LocalProblem(self._window, patch.number, patch.buffered)
+            self.boundaries[patch.number] = local.boundary
+        return self.boundaries[patch.number]
+
+    def only(self, families: Set[object], window: Window | None = None) -> "Solvers":
+        """Those of some families, for the same matrix or for one that has changed elsewhere."""
+        result = copy(self)
+        result._window, result.boundaries = window or self._window, dict(self.boundaries)
+        result._kept = {key: item for key, item in self._kept.items() if key in families}
+        result._nbytes = sum(solver.nbytes for solver in result._kept.values())
+        return result
+
+    def drop_all_but(self, families: Set[object]) -> None:
+        """Free the others, which are for a matrix that has changed, before new ones are made."""
+        self._kept = {key: item for key, item in self._kept.items() if key in families}
