@@ -5,7 +5,7 @@ PROBES = 16
 """Random functionals for the values, and as many for the flux."""
 LIMIT = 0.4
 """The largest estimate that passes, as a fraction of the tolerance. Sixteen functionals give an
-estimate below this fraction of the true error once in 20,000 times."""
+estimate below this fraction of the true error once in 17,000 times."""
 STILL = 0.15
 """The share of a known error that the duals may miss. At worst that makes it once in 2,000."""
 

@@ -65,22 +65,24 @@ def _from_caches(
 def checked_cycle(cycle: Cycle, estimator: Estimator, loads: Loads, x: Floats) -> Outcome:
     """One cycle with the user's coupling, into ``x``, and its estimated errors. Collective.
 
-    What the caches may leave out goes by the size of the last solution. Where that guess proves too
-    generous, they are asked once more.
+    What the caches may leave out goes by the size of the last solution. If the check fails, they are
+    asked once more, for much more. If that was the cause, they are more careful from then on.
     """
     settings, system, coupling = cycle.settings, cycle.window.system, cycle.couplings.chosen
     memory, tolerances = cycle.cache(not loads.in_bulk), np.minimum(settings.tolerances, 1)
-    sizes = memory.expected * loads.largest
-    for fraction in (ALLOWANCE, ALLOWANCE**2):
+    sizes = guess = memory.expected * loads.largest
+    for fraction in (memory.allowance, memory.allowance * ALLOWANCE**2):
         local, dropped = _from_caches(cycle, estimator, loads, fraction * tolerances * sizes)
         layers = cycle.layers(coupling.solve(local.defects, together=False), local)
         sizes = solution_norms(system, settings, cycle.expand(layers, loads.prescribed, x))[0]
-        lacking, skipped, errors = estimator.errors(local.defects, layers, dropped)
+        lacking, errors = estimator.errors(local.defects, layers, dropped)
         errors = ratio(np.hypot(errors, estimator.floor * sizes[0]), sizes)
         short = (ratio(lacking, sizes) > LIMIT / 2 * tolerances).any()
         outcome = Outcome([errors], coupling.iterations, short=bool(short))
         memory.expected = ratio(sizes, np.array(loads.largest))
-        if outcome.passes(settings) or (ratio(skipped, sizes) <= ALLOWANCE**2 * tolerances).all():
+        if outcome.passes(settings) and fraction < memory.allowance and (guess <= 2 * sizes).all():
+            memory.allowance /= 2
+        if outcome.passes(settings) or not guess.any():
             break
     return outcome
 

@@ -51,8 +51,8 @@ class Estimator:
 
     def errors(
         self, defects: Floats, layers: Sequence[Layer], dropped: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """The errors of one vector: from the bases, from loads that were dropped, and in all.
+    ) -> tuple[Floats, Floats]:
+        """The errors of one vector: from the bases, and in all.
 
         Args:
             defects: What its local solutions leave of the interface conditions, (1, rows).
@@ -65,5 +65,5 @@ class Estimator:
         noise = sum(layer.noise(len(self.duals)) for layer in layers)
         sums = np.concatenate([left, dropped, np.einsum("kp,kpe->e", noise, self._gains)])
         left, dropped, noise = np.split(reduce_array(self._comm, sums), [len(left), -2])
-        lacking, skipped, both = root_mean_squares(np.array([left, dropped, left + dropped]))
-        return lacking, skipped, np.hypot(both, NOISE_MARGIN * np.sqrt(noise.real))
+        lacking, both = root_mean_squares(np.array([left, left + dropped]))
+        return lacking, np.hypot(both, NOISE_MARGIN * np.sqrt(noise.real))

@@ -15,7 +15,7 @@ from ..._backend.parallel import collective, reduce_number
 from ..._backend.products import Blocks
 from ..._backend.stores import Recalled, Store, Stores
 from ..._backend.types import Floats, Indices
-from ..constants import LINEAR, MOST_PAIRS, PROBES
+from ..constants import ALLOWANCE, LINEAR, MOST_PAIRS, PROBES
 from ..coupling.interface import Links
 from ..offline.bases import Bases, LocalSpace
 from ..offline.responses import respond
@@ -60,6 +60,7 @@ class Cache:
     Attributes:
         room: How many pairs a patch may add to those from the offline stage.
         expected: The norms of the last solution's values and flux, over its largest load.
+        allowance: The fraction of the tolerances that remainders may spend.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class Cache:
     ) -> None:
         """Start from the stored responses, or from what is ``known`` on a patch. Collective."""
         self._comm, self.room, self.expected = bases.window.comm, _room(bases), np.zeros(2)
+        self.allowance = ALLOWANCE
         self._rows: list[Rows] = []
         self._first: list[Solutions] = []
         self._pairs: list[Solutions] = []
