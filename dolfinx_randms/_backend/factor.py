@@ -39,7 +39,7 @@ class _Frontal:
         self._handle = native.call("factor_analyse", size, *csr, symmetric, len(grid), grid)
         if not self._handle:
             raise MemoryError(f"There is no room to order a matrix of {size} unknowns.")
-        weakref.finalize(self, native.call, "factor_free", self._handle).atexit = False
+        weakref.finalize(self, native.kernel("factor_free"), self._handle).atexit = False
         kept, scratch = (native.call(f"factor_{n}", self._handle) for n in ("entries", "scratch"))
         resources.refuse_above_memory(
             8 * (kept + scratch), "A factorisation", "Use other patches or a larger tol."
@@ -51,7 +51,7 @@ class _Frontal:
     def solve(self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool) -> None:
         if np.iscomplexobj(b):
             x.imag[:] = 0
-            for part in ("real", "imag") if b.imag.any() else ("real",):
+            for part in ("real", "imag") if b.imag[:, rows].any() else ("real",):
                 self.solve(getattr(b, part), getattr(x, part), rows, wanted, transpose)
             return
         rows, wanted = (np.ascontiguousarray(a, dtype=np.int32) for a in (rows, wanted))
@@ -76,7 +76,8 @@ class _Pivoted:
         self._dtype = matrix.dtype
 
     def solve(self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool) -> None:
-        loads, how = (b * self._scale).T, "T" if transpose else "N"
+        loads, how = np.zeros(b.shape[::-1], b.dtype), "T" if transpose else "N"
+        loads[rows] = (b[:, rows] * self._scale[rows]).T
         if np.iscomplexobj(b) and self._dtype.kind != "c":
             x.T[:] = self._lu.solve(loads.real, how) + 1j * self._lu.solve(loads.imag, how)
         else:

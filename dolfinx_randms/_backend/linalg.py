@@ -74,9 +74,14 @@ def diagonal(A: PETSc.Mat) -> np.ndarray:
     return values
 
 
-def map_rows(action: Callable[..., object], vectors: Floats, comm: PETSc.Comm) -> np.ndarray:
+def map_rows(
+    action: Callable[..., object],
+    vectors: Floats,
+    comm: PETSc.Comm,
+    result: np.ndarray | None = None,
+) -> np.ndarray:
     """Run ``action(x, y)`` on PETSc views of each vector and of its result. Collective."""
-    result = np.empty(vectors.shape, dtype=PETSc.ScalarType)
+    result = np.empty(vectors.shape, PETSc.ScalarType) if result is None else result
     for arrays in zip(np.ascontiguousarray(vectors, dtype=PETSc.ScalarType), result, strict=True):
         x, y = (PETSc.Vec().createWithArray(a, (len(a), None), comm=comm) for a in arrays)
         try:
@@ -87,10 +92,15 @@ def map_rows(action: Callable[..., object], vectors: Floats, comm: PETSc.Comm) -
     return result
 
 
-def map_block(action: Callable[..., object], vectors: Floats, comm: PETSc.Comm) -> np.ndarray:
+def map_block(
+    action: Callable[..., object],
+    vectors: Floats,
+    comm: PETSc.Comm,
+    result: np.ndarray | None = None,
+) -> np.ndarray:
     """Run ``action(X, Y)`` on dense PETSc views of all vectors and of their result. Collective."""
     count, size = vectors.shape
-    result = np.empty((count, size), dtype=PETSc.ScalarType)
+    result = np.empty(vectors.shape, PETSc.ScalarType) if result is None else result
     arrays = (np.ascontiguousarray(vectors, dtype=PETSc.ScalarType), result)
     shape = ((size, None), (None, count))
     X, Y = (PETSc.Mat().createDense(shape, array=a.ravel(), comm=comm) for a in arrays)

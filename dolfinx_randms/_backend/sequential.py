@@ -1,5 +1,6 @@
 """Exact solves on one rank, each through a ``PETSc.KSP`` that users can swap and watch."""
 
+import functools
 import weakref
 from collections.abc import Mapping
 from contextlib import suppress
@@ -17,6 +18,7 @@ from .types import Floats, Indices
 
 # MPICH has 2,048 communicators, and each live MUMPS factor holds five.
 MOST_MUMPS_FACTORS = 200
+_MOST_SCRATCH = 2**22
 _SELF = PETSc.COMM_SELF
 
 
@@ -41,6 +43,19 @@ class _Kernel:
     def matApply(self, _: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat) -> None:
         loads = B.getDenseArray(readonly=True).T
         self._factor.solve_into(loads, X.getDenseArray().T, *self.request)
+
+
+def _scratch(count: int, size: int) -> np.ndarray:
+    """Two blocks of vectors, which the next call overwrites. New pages would cost a tenth more."""
+    needed = 2 * count * size
+    if needed > _MOST_SCRATCH:
+        return np.empty((2, count, size), PETSc.ScalarType)
+    return _room()[:needed].reshape(2, count, size)
+
+
+@functools.cache
+def _room() -> np.ndarray:
+    return np.empty(_MOST_SCRATCH, PETSc.ScalarType)
 
 
 def _pivoting_package() -> str | None:
@@ -142,16 +157,18 @@ class SequentialSolver:
         transpose: bool = False,
     ) -> Floats:
         """As :meth:`Factor.solve`."""
-        ksp, transpose = self._ksp, transpose and not self._symmetric
+        ksp, transpose, count = self._ksp, transpose and not self._symmetric, len(values)
+        b, x = _scratch(count, self._size)
         if rows is None:
             b = np.ascontiguousarray(values, dtype=PETSc.ScalarType)
         else:
-            b = np.zeros((len(values), self._size), dtype=PETSc.ScalarType)
+            if not self._kernel:  # which reads only those rows
+                b[:] = 0
             b[:, rows] = values
         if self._kernel:
             self._kernel.request, transpose = (rows, wanted, transpose), False
-        if len(b) < 2 or transpose:
-            x = linalg.map_rows(ksp.solveTranspose if transpose else ksp.solve, b, _SELF)
+        if count < 2 or transpose:
+            linalg.map_rows(ksp.solveTranspose if transpose else ksp.solve, b, _SELF, x)
         else:
-            x = linalg.map_block(ksp.matSolve, b, _SELF)
-        return linalg.as_type(x if wanted is None else x.take(wanted, axis=1), self._dtype)
+            linalg.map_block(ksp.matSolve, b, _SELF, x)
+        return linalg.as_type(x.copy() if wanted is None else x.take(wanted, axis=1), self._dtype)

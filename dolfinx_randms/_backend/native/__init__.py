@@ -10,6 +10,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -105,11 +106,20 @@ def address(array: Any) -> int:
     return int(array.ctypes.data)
 
 
-def call(name: str, *arguments: Any) -> int:
-    """Run a kernel. Arrays, which must have its types, go by address, and numbers as 64 bits."""
+def kernel(name: str) -> Callable[..., int]:
+    """A kernel. Arrays, which must have its types, go by address, and numbers as 64 bits."""
     if _kernels is None:
         raise RuntimeError("The kernels are used before native.load(comm).")
-    kernel = getattr(_kernels, name)
-    kernel.restype = ctypes.c_int64
-    numbers = (address(a) if isinstance(a, np.ndarray) else int(a) for a in arguments)
-    return int(kernel(*map(ctypes.c_int64, numbers)))
+    function = getattr(_kernels, name)
+    function.restype = ctypes.c_int64
+
+    def run(*arguments: Any) -> int:
+        numbers = (address(a) if isinstance(a, np.ndarray) else int(a) for a in arguments)
+        return int(function(*map(ctypes.c_int64, numbers)))
+
+    return run
+
+
+def call(name: str, *arguments: Any) -> int:
+    """Run a kernel."""
+    return kernel(name)(*arguments)
