@@ -19,9 +19,10 @@ from ufl.algorithms import (
 from .._backend import hashing, native
 from .._backend.linalg import unroll
 from .._backend.parallel import nth_largest, reduce_array
-from .._backend.types import Floats, Indices, Mask
+from .._backend.types import Floats, Indices
 from .._layout.partition import cell_keys, num_owned_cells
 from .._layout.system import Flux
+from .._problem.incidence import Incidence
 from .submeshes import Copies
 
 _CHUNK = 2**19  # entries of cell matrices at a time
@@ -91,7 +92,7 @@ class _Parts:
     def norms(self, x: Floats, quick: bool) -> Floats:
         return np.asarray(np.hypot.reduce([part.norms(x, quick) for part in self._parts]))
 
-    def probes(self, count: int, seed: int, dofs: Mask) -> Floats:
+    def probes(self, count: int, seed: int, dofs: Indices | None) -> Floats:
         return np.sum([p.probes(count, seed + i, dofs) for i, p in enumerate(self._parts)], axis=0)
 
     def forget(self) -> None:
@@ -113,6 +114,7 @@ class FormFlux:
         self._points, self._roots = points, np.repeat(np.sqrt(weights), flux.ufl_shape[0])[:, None]
         self._bs = V.dofmap.index_map_bs
         self._shape = len(self._roots), V.dofmap.list.shape[1] * self._bs
+        self._incidence = Incidence(V.dofmap.list)
         self._sampled: tuple[Floats, Indices] | None = None
 
     @cached_property
@@ -189,23 +191,30 @@ class FormFlux:
             reduce_array(self._comm, (squares + (1 / fraction - 1) * capped).sum(axis=1))
         )
 
-    def probes(self, count: int, seed: int, dofs: Mask) -> Floats:
-        """Sums of the cell matrices' rows with random signs, (owned dofs, count), at some dofs."""
+    def probes(self, count: int, seed: int, dofs: Indices | None) -> Floats:
+        """Sums of the cell matrices' rows with random signs, at some owned dofs or at all."""
         V, keys = self._V, self._keys
-        marks = self._with_ghosts(dofs[None])[0].reshape(-1, self._bs).any(axis=1)
-        touching = np.ones(len(keys), dtype=bool)
-        if not marks.all():
-            touching = np.logical_or.reduce(
-                [marks[nodes] for nodes in V.dofmap.list[: len(keys)].T]
-            )
-        sums, signs = np.zeros((len(marks) * self._bs, count)), np.empty((self._shape[0], count))
-        for cells in self._chunks(np.flatnonzero(touching)):
-            matrices, columns = self._matrices(cells)
-            arrays = matrices, hashing.seeded(keys[cells], seed), columns
+        nodes, cells = V.dofmap.index_map, np.arange(len(keys))
+        size = (nodes.size_local + nodes.num_ghosts) * self._bs
+        kept = np.arange(size, dtype=np.int32)
+        if dofs is not None:
+            marks = np.zeros(nodes.size_local * self._bs, dtype=bool)
+            marks[dofs] = True
+            kept = np.flatnonzero(self._with_ghosts(marks[None])[0])
+            marks = np.zeros(size // self._bs, dtype=bool)
+            marks[kept // self._bs] = True
+            cells = np.flatnonzero(self._incidence.cells(marks)[: len(keys)])
+        places = np.full(size, len(kept), dtype=np.int32)  # the last row takes what is not wanted
+        places[kept] = np.arange(len(kept))
+        sums, signs = np.zeros((len(kept) + 1, count)), np.empty((self._shape[0], count))
+        for chunk in self._chunks(cells):
+            matrices, columns = self._matrices(chunk)
+            arrays = matrices, hashing.seeded(keys[chunk], seed), places.take(columns)
             native.call("add_random_sums", *arrays, *matrices.shape, count, sums, signs)
         if self._comm.size > 1:
-            vector = la.vector(V.dofmap.index_map, self._bs * count)
-            vector.array[:] = sums.ravel()
+            vector = la.vector(nodes, self._bs * count)
+            table = vector.array.reshape(-1, count)
+            table[kept] = sums[:-1]
             vector.scatter_reverse(la.InsertMode.add)
-            sums[:] = vector.array.reshape(sums.shape)
-        return sums[: len(dofs)]
+            sums[:-1] = table[kept]
+        return sums[: nodes.size_local * self._bs if dofs is None else len(dofs)]

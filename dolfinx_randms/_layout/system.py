@@ -18,10 +18,10 @@ class Flux(Protocol):
     def norms(self, x: Floats, quick: bool) -> Floats:
         """The L2 norm of the flux of each owned vector. A ``quick`` one may be too low."""
 
-    def probes(self, count: int, seed: int, dofs: Mask) -> Floats:
-        """Random functionals, (owned dofs, count), whose mean square is the flux's squared norm.
+    def probes(self, count: int, seed: int, dofs: Indices | None) -> Floats:
+        """Random functionals whose mean square is the flux's squared norm, (dofs, count).
 
-        Only their entries at the owned ``dofs`` need be right.
+        They are given at some owned ``dofs``, or at all.
         """
 
     def forget(self) -> None:

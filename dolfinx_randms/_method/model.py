@@ -133,7 +133,7 @@ def solve(model: Model, b: Floats, x: Floats, rtol: float | None = None) -> tupl
         seed = [settings.seed, 5, cycle.couplings.space.size]
         cycle = cycle.with_bases(grow(cycle.bases, extend(cycle.bases, x), np.array([GAIN]), seed))
         notices.log(cycle.comm, "The bases grew to %d functions", cycle.couplings.space.size)
-        model = replace(model, cycle=cycle, estimator=Estimator(cycle, model.estimator.duals, True))
+        model = replace(model, cycle=cycle, estimator=Estimator(cycle, model.estimator.duals))
         _settle(cycle)
     return model, outcome
 
@@ -160,13 +160,17 @@ def _settle(cycle: Cycle) -> None:
 
 
 def _finish(
-    cycle: Cycle, probes: Probes, data: Callable[[], RandomData], resampled: int, timings: Timings
+    first: list[Cycle],
+    probes: Probes,
+    data: Callable[[], RandomData],
+    resampled: int,
+    timings: Timings,
 ) -> Model:
-    """Grow the first bases to the tolerances, if there are any."""
-    if not cycle.settings.tol:
-        return _model(cycle, probes, None, (), resampled, timings)
+    """Grow the first bases to any tolerances. They are taken from their list, to be freed early."""
+    if not first[0].settings.tol:
+        return _model(first.pop(), probes, None, (), resampled, timings)
     with resources.stage("rounds", timings):
-        cycle, estimator, rounds = learn(cycle, probes, data())
+        cycle, estimator, rounds = learn(first.pop(), probes, data())
     resources.release_memory()
     return _model(cycle, probes, estimator, tuple(rounds), resampled, timings)
 
@@ -227,9 +231,11 @@ def build(
     with resources.stage("coupling", timings):
         cycle = Cycle(bases, settings, learned=saved.learned(bases))
     if saved.duals is not None:
-        estimator = Estimator(cycle, saved.duals, trusted=True)
+        estimator = Estimator(cycle, saved.duals)
         return _model(cycle, probes, estimator, saved.rounds, resampled, timings)
-    return _finish(cycle, probes, data, resampled, timings)
+    first = [cycle]
+    del cycle, bases
+    return _finish(first, probes, data, resampled, timings)
 
 
 def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) -> Start:
@@ -289,14 +295,14 @@ def update(
     with resources.stage("coupling", timings):
         cycle = Cycle(bases, settings, model.cycle if system is old.window.system else None)
     if not (model.estimator and model.trusted) or 2 * count > len(window.layout.ranks):
-        return _finish(cycle, Probes(window, settings), data, count, timings)
+        return _finish([cycle], Probes(window, settings), data, count, timings)
     with resources.stage("check", timings):
         probes, space = model.probes.moved_to(window, rows), model.cycle.couplings.space
         seen = {patch: model.estimator.effects[:, part] for patch, part in space.own.items()}
-        duals = mend_duals(cycle, probes, model.estimator.duals, seen, changed)
-    if duals is None:
-        return _finish(cycle, probes, data, count, timings)
-    return _model(cycle, probes, Estimator(cycle, duals, True), model.rounds, count, timings)
+        mended = mend_duals(cycle, probes, model.estimator.duals, seen, changed)
+    if mended is None:
+        return _finish([cycle], probes, data, count, timings)
+    return _model(cycle, probes, Estimator(cycle, *mended), model.rounds, count, timings)
 
 
 def _touched(bases: Bases, rows: Mask) -> list[int]:

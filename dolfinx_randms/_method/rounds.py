@@ -199,4 +199,4 @@ def learn(cycle: Cycle, probes: Probes, data: RandomData) -> tuple[Cycle, Estima
                 break
     if single:
         cycle = cycle.with_bases(_rounded(cycle, duals, trial), same_responses=False)
-    return cycle, Estimator(cycle, duals, trusted and rate <= CONTRACTION), rounds
+    return cycle, Estimator(cycle, duals, trusted=trusted and rate <= CONTRACTION), rounds

@@ -65,8 +65,8 @@ def _from_caches(
 def checked_cycle(cycle: Cycle, estimator: Estimator, loads: Loads, x: Floats) -> Outcome:
     """One cycle with the user's coupling, into ``x``, and its estimated errors. Collective.
 
-    What the caches may leave out goes by the size of the last solution. If the check fails, they are
-    asked once more, for much more. If that was the cause, they are more careful from then on.
+    What the caches may leave out goes by the size of the last solution. If the check fails, they
+    are asked again, for much more. If that was the cause, they are more careful from then on.
     """
     settings, system, coupling = cycle.settings, cycle.window.system, cycle.couplings.chosen
     memory, tolerances = cycle.cache(not loads.in_bulk), np.minimum(settings.tolerances, 1)

@@ -109,15 +109,12 @@ def solve_duals(cycle: Cycle, probes: Probes, errors: Floats, single: bool) -> t
     return {p: Dual(np.vstack(parts.pop(p)), none, roughness[p]) for p in spaces}, trusted
 
 
-def effects_of(cycle: Cycle, skins: Floats) -> tuple[Floats, Floats]:
-    """What duals with some skins see. Collective.
+def effects_of(cycle: Cycle, weights: Floats) -> Floats:
+    """``y . A z`` for each dual and each owned averaged basis function. Collective.
 
-    Returns:
-        Their weights of the conditions, (probes, rows), and ``y . A z`` for each owned averaged
-        basis function ``z``, (probes, functions).
+    ``weights`` are the duals' weights of the conditions, (probes, rows).
     """
-    weights = cycle.interface.weights(skins)
-    return weights, -cycle.couplings.space.traces.project(cycle.interface.pull_back(weights))
+    return -cycle.couplings.space.traces.project(cycle.interface.pull_back(weights))
 
 
 def skins_of(cycle: Cycle, duals: Duals) -> Floats:
@@ -130,7 +127,7 @@ def skins_of(cycle: Cycle, duals: Duals) -> Floats:
 
 def mend_duals(
     cycle: Cycle, probes: Probes, old: Duals, seen: Mapping[int, Floats], changed: list[int]
-) -> Duals | None:
+) -> tuple[Duals, Floats, Floats] | None:
     """The duals after a change of some patches: local solves on those, and a coarse one.
 
     They are tested on the errors that those patches' bases would leave. Collective.
@@ -143,7 +140,7 @@ def mend_duals(
         changed: The own patches that have changed.
 
     Returns:
-        The duals, or ``None`` if they fail that test.
+        The duals, their skins and their effects, or ``None`` if they fail that test.
     """
     bases, space, galerkin = cycle.bases, cycle.couplings.space, cycle.couplings.galerkin
     duals, seen, count = dict(old), dict(seen), PROBES * cycle.settings.kinds
@@ -161,7 +158,9 @@ def mend_duals(
             stray = solver.extend(rng.standard_normal((_TESTS, len(bases.solvers.boundary(patch)))))
             known, strays[:, cycle.links.own[patch.number]], _ = split(each, stray)
             exact += stray @ own.T - known @ seen[patch.number].T
-    weights, effects = effects_of(cycle, skins_of(cycle, duals))
+    skins = skins_of(cycle, duals)
+    weights = cycle.interface.weights(skins)
+    effects = effects_of(cycle, weights)
     wanted = np.hstack([effects[:, :0], *(seen[patch] for patch in space.own)])
     coarse = galerkin.invert(wanted - effects, transpose=True)
     for number, part in space.own.items():
@@ -178,4 +177,4 @@ def mend_duals(
     gaps, sizes = root_mean_squares(reduce_array(cycle.comm, np.array(sums)))
     missed = ratio(row_norms(gaps.T), row_norms(sizes.T)).max()
     notices.log(cycle.comm, "The mended duals miss %.1e", missed)
-    return duals if missed <= STILL else None
+    return (duals, space.traces.combine(coarse, skins), wanted) if missed <= STILL else None

@@ -9,7 +9,7 @@ from ..._backend.parallel import reduce_array
 from ..._backend.types import Floats, Indices
 from ..cycle import Cycle
 from ..offline.bases import LocalSpace
-from ..offline.solutions import EPSILON
+from ..offline.solutions import EPSILON, row_norms
 from ..online.expansion import Layer
 from .duals import Duals, effects_of, skins_of
 from .probes import root_mean_squares
@@ -27,10 +27,19 @@ class Estimator:
         floor: The errors that double precision may leave in a solution of unit norm.
     """
 
-    def __init__(self, cycle: Cycle, duals: Duals, trusted: bool) -> None:
-        self.trusted = trusted
-        self.duals, self._comm, skins = duals, cycle.comm, skins_of(cycle, duals)
-        weights, self.effects = effects_of(cycle, skins)
+    def __init__(
+        self,
+        cycle: Cycle,
+        duals: Duals,
+        skins: Floats | None = None,
+        effects: Floats | None = None,
+        trusted: bool = True,
+    ) -> None:
+        """Take the duals, with their skins and their effects if those are at hand."""
+        self.duals, self.trusted, self._comm = duals, trusted, cycle.comm
+        skins = skins_of(cycle, duals) if skins is None else skins
+        weights = cycle.interface.weights(skins)
+        self.effects = effects_of(cycle, weights) if effects is None else effects
         self._weights = np.ascontiguousarray(weights.T)
         # The squared errors for unit white noise in each patch's values, and in its equations.
         self._gains = np.zeros((2, len(duals), 2))
@@ -39,7 +48,7 @@ class Estimator:
             # Dependent functions leave the values at shared dofs open, but for their average.
             inner = patch.dofs[patch.skin.positions[patch.skin.positions < patch.num_own]]
             scaled = skins[:, start : start + len(inner)] * cycle.window.diagonal[inner]
-            squares = root_mean_squares(np.linalg.norm(scaled, axis=1)) ** 2 / max(len(inner), 1)
+            squares = root_mean_squares(row_norms(scaled)) ** 2 / max(len(inner), 1)
             self._gains[0, place] = 1, duals[patch.number].roughness
             self._gains[1, place] = squares * (1 + (space.mismatch / EPSILON) ** 2)
         sums = reduce_array(self._comm, self._gains.sum(axis=(0, 1)))

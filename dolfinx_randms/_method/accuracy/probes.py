@@ -45,26 +45,25 @@ class Probes:
     def __init__(self, window: Window, settings: Settings) -> None:
         self._window, self._settings = window, settings
 
-    def _assemble(self, dofs: Mask) -> Floats:
-        window, flux = self._window, self._window.system.flux
-        assert flux
-        table = flux.probes(PROBES, self._settings.seed, dofs)
-        table[window.system.fixed] = 0
+    def _assemble(self, dofs: Indices | None = None) -> Floats:
+        """Those of the flux at some owned dofs or at all, (dofs, probes)."""
+        system = self._window.system
+        assert system.flux
+        table = system.flux.probes(PROBES, self._settings.seed, dofs)
+        table[system.fixed if dofs is None else system.fixed[dofs]] = 0
         return table
 
     @cached_property
     def _flux(self) -> Floats:
-        """Those of the flux, (owned dofs, probes)."""
-        return self._assemble(np.ones(len(self._window.system.fixed), dtype=bool))
+        return self._assemble()
 
     def moved_to(self, window: Window, changed: Mask) -> "Probes":
         """Those for a matrix that differs in some rows of the window. This one is used up."""
         result = Probes(window, self._settings)
         if "_flux" in vars(self):
-            owned = changed[window.halo.owned]
-            rows, new = np.flatnonzero(owned), result._assemble(owned)
+            new = result._assemble(rows := np.flatnonzero(changed[window.halo.owned]))
             result._flux = vars(self).pop("_flux")
-            result._flux[rows] = new[rows]
+            result._flux[rows] = new
         return result
 
     def block(self, kind: int) -> np.ndarray:
