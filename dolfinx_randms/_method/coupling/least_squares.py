@@ -18,6 +18,7 @@ from .matrix import CoarseFactor
 from .options import coarse_options, is_for_any_factor, user_options
 
 _Reason = PETSc.KSP.ConvergedReason
+_PATIENCE = 20  # iterations, after which corrections are the cheaper way on
 _BALANCE = 10  # the extra weight on the net flux between two patches
 
 
@@ -146,14 +147,16 @@ class LeastSquares:
             return np.empty((len(defects), 0))
         d = self._misfit.weigh(defects)
         if not (together and self._steps):
-            return np.array([self._lsqr(column) for column in d])
+            return np.array([self._lsqr(column, checked=not together) for column in d])
         c = self._factor.solve(self._adjoint(d))
         for _ in range(self._steps - 1):
             c += self._factor.solve(self._adjoint(d - self._forward(c)))
         self.iterations = self._steps
         return c
 
-    def _lsqr(self, d: Floats) -> Floats:
+    def _lsqr(self, d: Floats, checked: bool) -> Floats:
+        # With a tolerance, a check decides whether the result will do.
+        lenient = bool(self._settings.tol) and all(map(is_for_any_factor, self._options))
         comm, size = self.space.comm, self.space.num_owned
         # LSQR's stopping tests depend on the scale of the data.
         scale = norms(comm, d[None])[0]
@@ -164,7 +167,7 @@ class LeastSquares:
         ksp, (c, rhs) = PETSc.KSP().create(comm), P.createVecs()
         try:
             ksp.setOperators(P, normal)
-            self._configure(ksp)
+            self._configure(ksp, _PATIENCE if lenient and checked else 1000)
             rhs.array_w[:] = d / scale
             ksp.solve(rhs, c)
             reason, count, result = (
@@ -176,8 +179,6 @@ class LeastSquares:
             for item in (ksp, P, normal, c, rhs):
                 item.destroy()
         self.iterations = max(self.iterations, count)
-        # With a tolerance, the check decides whether the result will do.
-        lenient = bool(self._settings.tol) and all(map(is_for_any_factor, self._options))
         if reason > 0 or (lenient and reason == _Reason.DIVERGED_MAX_IT):
             return result
         # LSQR takes an exact solution for a breakdown, or divides by zero if that is zero.
@@ -193,10 +194,10 @@ class LeastSquares:
             "Remove petsc_options that limit it, or use coupling='galerkin'."
         )
 
-    def _configure(self, ksp: PETSc.KSP) -> None:
+    def _configure(self, ksp: PETSc.KSP, most: int) -> None:
         ksp.setOptionsPrefix(self._settings.petsc_options_prefix)
         ksp.setType("lsqr")
-        ksp.setTolerances(rtol=1e-15, atol=1e-15, max_it=1000)
+        ksp.setTolerances(rtol=1e-15, atol=1e-15, max_it=most)
         if steps := self._steps:
             ksp.setConvergenceTest(lambda _, count, __: _Reason.CONVERGED_ITS * (count >= steps))
         options = {key: value for key, value in self._options.items() if key.startswith("ksp_")}

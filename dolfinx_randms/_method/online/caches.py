@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._backend.parallel import collective, reduce_number
+from ..._backend.parallel import anywhere, collective, reduce_number
 from ..._backend.products import Blocks
 from ..._backend.stores import Recalled, Store, Stores
 from ..._backend.types import Floats, Indices
@@ -19,7 +19,7 @@ from ..constants import ALLOWANCE, LINEAR, MOST_PAIRS, PROBES
 from ..coupling.interface import Links
 from ..offline.bases import Bases, LocalSpace
 from ..offline.responses import respond
-from ..offline.solutions import EPSILON, Solutions, in_single, is_single, row_norms
+from ..offline.solutions import EPSILON, SINGLE_ERROR, Solutions, in_single, is_single, row_norms
 from .expansion import Functions, Layer
 
 DualsAt = Callable[[LocalSpace, Indices], np.ndarray]
@@ -79,6 +79,8 @@ class Cache:
             self._rows.append(rows)
             self._first.append(first)
             self._pairs.append(pairs if len(pairs) <= len(first) + self.room else first)
+        single = anywhere(self._comm, any(is_single(first.data) for first in self._first))
+        self._rounding = 4 * SINGLE_ERROR if single else LINEAR  # in the loads that are kept
         sizes = (
             min(len(f) + self.room, len(r.dofs))
             for f, r in zip(self._first, self._rows, strict=True)
@@ -130,7 +132,9 @@ class Cache:
     def recall(self, view: Floats, limits: Floats | None = None) -> Recalled:
         """As ``Stores.recall``, for vectors in window numbering. Not collective."""
         self._publish()
-        return self._stores.recall(view, LINEAR, limits, 0 if limits is None else PROBES)
+        if limits is None:
+            return self._stores.recall(view, LINEAR)
+        return self._stores.recall(view, self._rounding, limits, PROBES)
 
     def give_up(self, recalled: Recalled) -> Indices:
         """Take the lacking patches out of what was recalled, and return them. Not collective."""
