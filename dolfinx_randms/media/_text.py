@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _MARKS = (
 _NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _COMMENT = re.compile(r"^\s*(%|!|//|--).*|#(?![A-Z/]+[!?]|N/A|DIV/0).*")  # but not #REF! and such
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_PLAIN = re.compile(r"[-+.0-9eE]*")  # of such text, NumPy takes just what is a number here
 _QUOTED = re.compile(r'"[^"\n]*"')
 
 
@@ -116,6 +118,10 @@ def to_float(field: str) -> float:
 
 def numbers(rows: Sequence[Row], first_column: int = 1) -> Floats:
     """All fields of the rows, in one list. Errors count the fields from ``first_column``."""
+    fields = [field for _, row in rows for field in row]
+    if _PLAIN.fullmatch("".join(fields)):
+        with suppress(ValueError):
+            return np.array(fields, dtype=float)
     _check_commas(rows)
     for n, fields in rows:
         for column, field in enumerate(fields, first_column):
