@@ -54,7 +54,7 @@ def relative_error(u: fem.Function, reference: fem.Function) -> float:
     return la.norm(difference(u, reference).x) / la.norm(reference.x)
 
 
-def flux_error(k: fem.Function, u: fem.Function, reference: fem.Function) -> float:
+def flux_error(k: Any, u: fem.Function, reference: fem.Function) -> float:
     """The L2 norm of the difference in ``k grad u``, over that of the reference."""
 
     def norm(v: fem.Function) -> float:

@@ -3,7 +3,8 @@
     -div(k grad p) = 0,    p = 1 and p = 0 on two opposite sides,    no flow through the others.
 
 The effective permeability is that of the uniform box that would carry the same flow. Cells that
-hold 0 or NaN are left out of the mesh. docs/grids.md lists the file formats, with examples.
+hold 0 or NaN are left out of the mesh. The permeability may differ along each axis, as in SPE10's
+model 2, whose file spe_perm.dat needs no options. docs/grids.md lists the formats, with examples.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from dolfinx import default_scalar_type, fem
 
 import dolfinx_randms as rms
 from common import flux_error, parse, relative_error, save_fields, save_figure, say, stop
-from permeability import dual, meshing, options, picture
+from permeability import dual, meshing, options, picture, reference
 from permeability.sample import load
 
 comm = MPI.COMM_WORLD
@@ -44,10 +45,11 @@ axis, length = sample.axis, sample.size[sample.axis]
 
 domain = meshing.create_mesh(comm, sample)
 V = fem.functionspace(domain, ("Lagrange", 1))
-k = meshing.permeability(domain, sample)
+permeabilities = meshing.permeabilities(domain, sample)
+k = ufl.diag(ufl.as_vector(permeabilities))
 
 p, q = ufl.TrialFunction(V), ufl.TestFunction(V)
-a = k * ufl.inner(ufl.grad(p), ufl.grad(q)) * ufl.dx
+a = ufl.inner(k * ufl.grad(p), ufl.grad(q)) * ufl.dx
 L = ufl.inner(fem.Constant(domain, default_scalar_type(0)), q) * ufl.dx
 
 drop = fem.Function(V)
@@ -55,19 +57,21 @@ drop.interpolate(lambda x: 1 - x[axis] / length)
 ends = fem.locate_dofs_geometrical(V, lambda x: np.abs(x[axis] / length - 0.5) > 0.5 - 1e-9)
 
 problem = rms.MultiscaleProblem(a, L, bcs=[fem.dirichletbc(drop, ends)], tol=args.tol)
-pressure, reference = problem.solve(), problem.solve_fine()
+pressure = problem.solve()
+fine, solver = reference.solve(problem)
 
 
 def upper_bound(pressure: fem.Function) -> float:
     """Under a unit drop, the flow rate is the least energy that any pressure dissipates."""
-    energy = fem.form(k * ufl.inner(ufl.grad(pressure), ufl.grad(pressure)) * ufl.dx)
+    energy = fem.form(ufl.inner(k * ufl.grad(pressure), ufl.grad(pressure)) * ufl.dx)
     return comm.allreduce(fem.assemble_scalar(energy).real) * length**2 / sample.size.prod()
 
 
-upper = upper_bound(reference)
+upper = upper_bound(fine)
 say(problem.report)
-say(f"relative error    {relative_error(pressure, reference):.2e}")
-say(f"flux error        {flux_error(k, pressure, reference):.2e}")
+say(f"checked against   {solver}")
+say(f"relative error    {relative_error(pressure, fine):.2e}")
+say(f"flux error        {flux_error(k, pressure, fine):.2e}")
 say("upper bound, by each solver")
 say(f"  multiscale      {upper_bound(pressure):.6g}")
 say(f"  fine solve      {upper:.6g}")
@@ -81,5 +85,7 @@ else:
     say(f"  upper bound     {upper:.3g}")
     say("  The true value can be much lower. See how this one falls with a larger --refine.")
 
-save_figure(picture.draw(sample, k, pressure), args.output / "permeability.png")
-save_fields(args.output / "permeability.xdmf", pressure, k)
+save_figure(
+    picture.draw(sample, k * ufl.grad(pressure), pressure), args.output / "permeability.png"
+)
+save_fields(args.output / "permeability.xdmf", pressure, *permeabilities)

@@ -6,6 +6,8 @@ import runpy
 import sys
 from pathlib import Path
 
+from petsc4py import PETSc
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -104,6 +106,35 @@ def test_labels_and_crops_in_3d(demo, tmp_path):
     assert bounds(demo(tmp_path / "list", f"{options} 1:2 0:4")) == (1.125, 1.125)
 
 
+@pytest.mark.parametrize(("direction", "expected"), [("x", 2), ("y", 20), ("z", 150)])
+def test_three_permeabilities_in_one_list(direction, expected, demo, tmp_path):
+    layers = np.array([[1, 3], [10, 30], [100, 300]]).repeat(3, axis=1)
+    np.savetxt(tmp_path / "list", layers.repeat(4 * 5).reshape(-1, 6))
+    output = demo(tmp_path / "list", f"--shape 6 4 5 --direction {direction}")
+    assert number("multiscale", output) == pytest.approx(expected, rel=1e-5)
+    assert ("hypre" in output) == PETSc.Sys.hasExternalPackage("hypre")
+    assert number("flux error", output) <= 1e-4
+
+
+@pytest.mark.parametrize(("direction", "expected"), [("x", 2), ("y", 15)])
+def test_a_permeability_for_each_axis_by_name(direction, expected, demo, tmp_path):
+    (tmp_path / "deck").write_text("PERMX\n3*1 3*3 /\nPERMY\n3*10 3*30 /\n")
+    options = f"--shape 2 3 --name PERMX --name PERMY --direction {direction}"
+    assert bounds(demo(tmp_path / "deck", options)) == (expected, expected)
+
+
+def test_the_paths_follow_the_flow(monkeypatch):
+    monkeypatch.syspath_prepend(DEMO.parent)
+    from permeability import sample, volume
+
+    box = sample.Sample(np.ones((3, 6, 20, 40)), np.array([8.0, 2, 1]), "xyz", 1)
+    positions, speeds = volume.paths(box, box.tensor * np.reshape([0.3, 0.4, 0], (3, 1, 1, 1)))
+    moves = (positions[-1] - positions[0])[positions[0, :, 0] < 6]
+    assert np.allclose(moves / moves[:, [1]], [0.75, 1, 0], atol=0.02)  # the last step is cut
+    assert np.allclose(positions[-1, :, 1], 2)
+    assert np.allclose(speeds, 0.5)
+
+
 @pytest.mark.parametrize(
     ("grid", "options", "message"),
     [
@@ -118,7 +149,8 @@ def test_labels_and_crops_in_3d(demo, tmp_path):
         ([[1, 2], [3, 4]], "--cell-size 1 2 3", "needs 2 numbers"),
         ([[1, 2], [3, 4]], "--name k", "Leave out --name"),
         ([1, 2, 3, 4], "", "give --shape"),
-        (np.ones((60, 60, 60), bool), "", "216,000 elements.*--crop"),
+        (np.ones((60, 60, 60), bool), "--refine 3", "5,832,000 elements.*--crop"),
+        ([1, 1, 1, 1, 1, 1, 0, 1], "--shape 2 2", "along some axes only"),
     ],
 )
 def test_clear_errors(grid, options, message, demo):
@@ -140,6 +172,14 @@ def test_errors_end_every_rank(demo, tmp_path):
 def test_spe10_model_2(demo):
     output = demo(cases.SPE10 / "kx_layer85.txt", "--refine 1")
     assert number("multiscale", output) == pytest.approx(number("fine solve", output), rel=1e-4)
+    assert 0 < number("relative error", output) <= 1e-5
+    assert 0 < number("flux error", output) <= 1e-4
+
+
+@needs_spe10
+def test_a_corner_of_the_whole_model_2(demo):
+    output = demo(cases.SPE10 / "spe_perm.dat.gz", "--crop 30:40 0:30 0:20")
+    assert "taken as SPE10's model 2" in output
     assert 0 < number("relative error", output) <= 1e-5
     assert 0 < number("flux error", output) <= 1e-4
 

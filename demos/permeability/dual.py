@@ -14,15 +14,18 @@ from .meshing import merge
 from .sample import Sample
 
 
-def _element_matrix(along: float, across: float) -> np.ndarray:
-    """The Laplacian on a rectangle, with the corners running along the flow first."""
+def _element_matrices(along: float, across: float) -> np.ndarray:
+    """The dissipation of the flow along and across a rectangle, whose corners run along first."""
     stiffness, mass = np.array([[1, -1], [-1, 1]]), np.array([[2, 1], [1, 2]]) / 6
-    return np.kron(mass, stiffness) * across / along + np.kron(stiffness, mass) * along / across
+    return np.array(
+        [np.kron(stiffness, mass) * along / across, np.kron(mass, stiffness) * across / along]
+    )
 
 
 def lower_bound(sample: Sample) -> float:
     """The permeability that the best stream function on the mesh proves. Not collective."""
-    k = sample.k if sample.axis == 0 else sample.k.T  # [across, along]
+    tensor = sample.tensor if sample.axis == 0 else sample.tensor[::-1].transpose(0, 2, 1)
+    k = tensor[0]  # [across, along]
     length, width = sample.size[sample.axis], sample.size[1 - sample.axis]
     nodes = np.arange((k.shape[0] + 1) * (k.shape[1] + 1)).reshape(len(k) + 1, -1)
     corners = np.stack([nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, :-1], nodes[1:, 1:]], axis=-1)
@@ -30,11 +33,11 @@ def lower_bound(sample: Sample) -> float:
     unknowns = merge(
         nodes.size, np.append(holes[:, 1:], sides[:, 1:]), np.append(holes[:, :-1], sides[:, :-1])
     )
-    dofs, resistivity = unknowns[corners[k > 0]], 1 / k[k > 0]
+    dofs, resistivity = unknowns[corners[k > 0]], 1 / tensor[:, k > 0]
 
-    element = _element_matrix(length / k.shape[1], width / k.shape[0])
+    elements = _element_matrices(length / k.shape[1], width / k.shape[0])
     rows, columns = np.repeat(dofs, 4, axis=1).ravel(), np.tile(dofs, 4).ravel()
-    A = sp.csc_matrix((np.outer(resistivity, element).ravel(), (rows, columns)))
+    A = sp.csc_matrix(((resistivity.T @ elements.reshape(2, -1)).ravel(), (rows, columns)))
     fixed = unknowns[sides[:, 0]]
     stream, free = np.zeros(A.shape[0]), np.setdiff1d(dofs, fixed)
     stream[fixed[1]] = 1
@@ -45,4 +48,4 @@ def lower_bound(sample: Sample) -> float:
         stream[free] = factor.solve(-(A @ stream)[free])
     # Differences keep the digits where the stream function is nearly flat and 1 / k is large.
     steps = stream[dofs] - stream[dofs[:, :1]]
-    return float(length / width / (resistivity @ ((steps @ element) * steps).sum(axis=1)))
+    return float(length / width / np.sum(resistivity * ((steps @ elements) * steps).sum(axis=2)))

@@ -58,8 +58,14 @@ def places(Q: fem.FunctionSpace, sample: Sample) -> tuple[np.ndarray, ...]:
     return tuple(((midpoints / sample.size)[:, ::-1] * sample.k.shape).astype(int).T)
 
 
-def permeability(domain: mesh.Mesh, sample: Sample) -> fem.Function:
-    """The sample's values on its mesh, which need not fill the sample's box."""
-    k = fem.Function(fem.functionspace(domain, ("DG", 0)), name="medium")
-    k.x.array[:] = sample.k[places(k.function_space, sample)]
-    return k
+def permeabilities(domain: mesh.Mesh, sample: Sample) -> list[fem.Function]:
+    """The sample's values along each axis, on a mesh that need not fill the sample's box."""
+    Q = fem.functionspace(domain, ("DG", 0))
+    functions, index = (
+        [fem.Function(Q, name=f"k{name}") for name in sample.names],
+        places(Q, sample),
+    )
+    for function, values in zip(functions, sample.tensor, strict=True):
+        function.x.array[:] = values[index]
+    functions[sample.axis].name = "medium"
+    return functions

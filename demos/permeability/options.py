@@ -39,7 +39,7 @@ def create_parser(description: str | None) -> argparse.ArgumentParser:
     add = parser.add_argument
     add("file", help="the grid of permeabilities")
     add("--shape", type=_positive(int), nargs="+", metavar="N", help="of a list: [NZ] NY NX")
-    add("--name", help="the keyword, variable or column to read")
+    add("--name", action="append", help="the keyword or column; repeat it for kx, ky and kz")
     add("--crop", type=_range, nargs="+", metavar="FROM:TO", help="cells to keep: [Z] Y X, from 0")
     add("--values", type=_label, nargs="+", metavar="LABEL=K", help="for each label of an image")
     add("--top-first", action="store_true", help="the first row, or layer in 3D, is the top one")
@@ -51,6 +51,6 @@ def create_parser(description: str | None) -> argparse.ArgumentParser:
         "--max-elements",
         type=_positive(float),
         metavar="N",
-        help="refuse a larger mesh (default 2e6, and 2e5 in 3D)",
+        help="refuse a larger mesh (default 2e6, and 2e5 in 3D without hypre)",
     )
     return parser

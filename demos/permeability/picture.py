@@ -1,4 +1,4 @@
-"""The permeability, the pressure and the speed. In 3D, a section along the flow."""
+"""The permeability, the pressure and the speed. In 3D, the box and paths of the flow through it."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 from matplotlib.figure import Figure
 
+from . import volume
 from .meshing import places
 from .sample import Sample
 
@@ -20,26 +21,14 @@ def _on_grid(value: ufl.core.expr.Expr, Q: fem.FunctionSpace, sample: Sample) ->
     return grid
 
 
-def _section(sample: Sample) -> tuple[tuple[slice | int, ...], list[int], str]:
-    """The index of the filled plane nearest the middle, its axes, and where it lies."""
-    if sample.k.ndim == 2:
-        return (), [0, 1], ""
-    normal = 1 if sample.axis == 2 else 2
-    planes = np.moveaxis(sample.k, 2 - normal, 0)
-    filled = np.flatnonzero(planes.any(axis=(1, 2)))
-    layer = filled[np.abs(filled - len(planes) // 2).argmin()]
-    height = (layer + 0.5) / len(planes) * sample.size[normal]
-    index = (slice(None),) * (2 - normal) + (layer,)
-    return index, [0, 3 - normal], f" at {sample.names[normal]} = {height:.4g}"
-
-
-def draw(sample: Sample, k: fem.Function, pressure: fem.Function) -> Figure:
+def draw(sample: Sample, flux: ufl.core.expr.Expr, pressure: fem.Function) -> Figure:
     """A figure with the cells that are left out in grey. Collective."""
-    flux = k * ufl.grad(pressure)
-    permeability, p, speed = (
-        _on_grid(value, k.function_space, sample)
-        for value in (k, pressure, ufl.sqrt(ufl.inner(flux, flux)))
-    )
+    Q = fem.functionspace(pressure.function_space.mesh, ("DG", 0))
+    p, *velocity = (_on_grid(value, Q, sample) for value in (pressure, *(-flux)))
+    permeability = np.where(sample.k > 0, sample.k, np.nan)
+    if sample.k.ndim == 3:
+        return volume.draw(sample, permeability, p, np.nan_to_num(velocity))
+    speed = np.linalg.norm(velocity, axis=0)
     fast = np.nanpercentile(speed, 99) or np.nanmax(speed)  # corners would take up the scale
     wide = np.nanmax(permeability) > 10 * np.nanmin(permeability)
     panels = (
@@ -47,8 +36,7 @@ def draw(sample: Sample, k: fem.Function, pressure: fem.Function) -> Figure:
         ("Pressure", p, "viridis", {"vmin": 0, "vmax": 1}),
         ("Speed of the flow", speed, "magma", {"vmin": 0, "vmax": fast}),
     )
-    index, shown, where = _section(sample)
-    width, height = sample.size[shown]
+    width, height = sample.size
     ratio = float(np.clip(height / width, 0.2, 3))
     layout, inches = (3, 1), (8, 2 + 19 * ratio)
     if ratio >= 0.4:
@@ -56,8 +44,8 @@ def draw(sample: Sample, k: fem.Function, pressure: fem.Function) -> Figure:
     figure, axes = plt.subplots(*layout, figsize=inches, layout="compressed")
     for ax, (title, values, colours, scale) in zip(axes, panels, strict=True):
         extent = (0, width, 0, height)
-        image = ax.imshow(values[index], colours, origin="lower", extent=extent, **scale)
-        ax.set(xlabel=sample.names[shown[0]], ylabel=sample.names[shown[1]], title=title + where)
+        image = ax.imshow(values, colours, origin="lower", extent=extent, **scale)
+        ax.set(xlabel=sample.names[0], ylabel=sample.names[1], title=title)
         ax.set(facecolor="0.85", aspect=ratio * width / height)
         figure.colorbar(image, ax=ax, extend="max" if values is speed else "neither")
     return figure

@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,42 +11,78 @@ from scipy import ndimage
 import dolfinx_randms as rms
 from common import say
 
+from .reference import has_hypre
+
+# SPE10's model 2 comes as a bare list of kx, ky and kz.
+_SPE10 = {"shape": [85, 220, 60], "cell_size": [20, 10, 2], "top_first": True}
+_KINDS = "kx", "ky", "kz"
+
 
 @dataclass(frozen=True)
 class Sample:
     """A box of equal elements.
 
     Attributes:
-        k: The elements' permeabilities, indexed ``[y, x]`` or ``[z, y, x]``. Zero is inactive.
+        tensor: The elements' permeabilities along each axis, x first. Each is indexed ``[y, x]``
+            or ``[z, y, x]``. Zero is inactive.
         size: The box's sides, x first.
         names: The file's names for those axes, such as ``"xz"`` for a vertical section.
         axis: The flow's axis, x first.
     """
 
-    k: np.ndarray
+    tensor: np.ndarray
     size: np.ndarray
     names: str
     axis: int
 
+    @property
+    def k(self) -> np.ndarray:
+        """The permeabilities along the flow."""
+        return self.tensor[self.axis]
+
+
+def _as_options(message: object) -> str:
+    return str(message).replace("shape=", "--shape").replace("name=", "--name")
+
+
+def _read_named(args: argparse.Namespace, name: str | None) -> np.ndarray:
+    """One grid, or one for each axis if the file lists so many values. They lead the result."""
+    try:
+        grid = rms.media.read_grid(args.file, args.shape, name)
+    except ValueError as fault:
+        if args.shape:
+            count, (first, *rest) = len(args.shape), args.shape
+            with suppress(ValueError):
+                grids = rms.media.read_grid(args.file, (count * first, *rest), name)
+                say(f"note: the file holds {count} grids, taken as {', '.join(_KINDS[:count])}")
+                return grids.reshape(count, *args.shape)
+        raise ValueError(_as_options(fault)) from None
+    return grid[None]
+
 
 def _read(args: argparse.Namespace) -> np.ndarray:
-    def as_options(message: object) -> str:
-        return str(message).replace("shape=", "--shape").replace("name=", "--name")
-
+    """The permeabilities: one grid, or one for each axis."""
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UserWarning)
-        try:
-            grid = rms.media.read_grid(args.file, args.shape, args.name)
-        except ValueError as fault:
-            raise ValueError(as_options(fault)) from None
+        parts = [_read_named(args, name) for name in args.name or [None]]
+    if len({part.shape[1:] for part in parts}) > 1:
+        raise ValueError("the grids that --name picks differ in shape.")
+    grids = np.concatenate(parts)
+    if not args.shape and grids.shape == (1, 3 * np.prod(_SPE10["shape"]) // 6, 6):
+        say("note: this is taken as SPE10's model 2, with kx, ky and kz")
+        vars(args).update({key: getattr(args, key) or value for key, value in _SPE10.items()})
+        return grids.reshape(3, *args.shape)
     for doubt in doubts:
-        say(f"warning: {as_options(doubt.message)}")
-    if grid.ndim not in (2, 3) or sum(n > 1 for n in grid.shape) < 2 or not grid.size:
+        say(f"warning: {_as_options(doubt.message)}")
+    shape = grids.shape[1:]
+    if len(shape) not in (2, 3) or sum(n > 1 for n in shape) < 2 or not grids.size:
         raise ValueError(
             f"{args.file} must hold a 2D or 3D grid of several rows and columns, but has shape "
-            f"{grid.shape}. For a list of values, give --shape."
+            f"{shape}. For a list of values, give --shape."
         )
-    return grid
+    if len(grids) not in (1, len(shape)):
+        raise ValueError(f"give --name once, or once for each of the {len(shape)} axes.")
+    return grids
 
 
 def _window(shape: tuple[int, ...], crop: list[slice] | None) -> tuple[slice, ...]:
@@ -123,9 +160,9 @@ def _drop_islands(grid: np.ndarray, window: tuple[slice, ...], direction: str) -
 
 
 def _refinement(grid: np.ndarray, dim: int, args: argparse.Namespace) -> int:
-    """The elements along a cell, if the mesh is then of a size to be solved directly too."""
+    """The elements along a cell, if the mesh is then of a size for the reference solver too."""
     refine = args.refine or (3 if dim == 2 else 1)
-    limit = args.max_elements or (2e6 if dim == 2 else 2e5)
+    limit = args.max_elements or (2e6 if dim == 2 or has_hypre() else 2e5)
     if (count := int(np.count_nonzero(grid)) * refine**dim) > limit:
         example = " ".join(f"0:{min(n, 400 if dim == 2 else 48)}" for n in grid.shape)
         raise ValueError(
@@ -137,29 +174,38 @@ def _refinement(grid: np.ndarray, dim: int, args: argparse.Namespace) -> int:
 
 def load(args: argparse.Namespace) -> Sample:
     """Read, crop and refine the grid, and print what it holds. Not collective."""
-    grid = _read(args)
-    names, cell = "xyz"[: grid.ndim], args.cell_size or [1] * grid.ndim
+    grids = _read(args)
+    dim = grids.ndim - 1
+    names, cell = "xyz"[:dim], args.cell_size or [1] * dim
     if args.direction not in names:
         raise ValueError("the grid is 2D, so --direction must be x or y.")
-    if len(cell) != grid.ndim:
-        raise ValueError(f"a {grid.ndim}D grid needs {grid.ndim} numbers after --cell-size.")
-    window = _window(grid.shape, args.crop)
-    grid = _permeabilities(_relabel(grid[window], args.values), window)
+    if len(cell) != dim:
+        raise ValueError(f"a {dim}D grid needs {dim} numbers after --cell-size.")
+    window = _window(grids.shape[1:], args.crop)
+    grids = np.array([_permeabilities(_relabel(g[window], args.values), window) for g in grids])
+    grid = grids[0]
+    if ((grids > 0) != (grid > 0)).any():
+        raise ValueError(
+            "some cells conduct along some axes only. Give them a small permeability along the "
+            "others, or 0 along all."
+        )
     layers = f"{len(grid)} layers of " * (grid.ndim == 3)
     say(
         f"grid              {layers}{grid.shape[-2]} rows of {grid.shape[-1]}, from "
-        f"{grid[grid > 0].min():.6g} to {grid.max():.6g}"
+        f"{grids[grids > 0].min():.6g} to {grids.max():.6g}"
     )
     grid = _drop_islands(grid, window, args.direction)
+    grids = np.broadcast_to(grids * (grid > 0), (dim, *grid.shape))
     if args.top_first:
-        grid = grid[::-1]
+        grids = grids[:, ::-1]
 
     # Nothing varies across a single layer, so it is a 2D problem.
     counts = grid.shape[::-1]
     thin = [i for i, n in enumerate(counts) if n == 1 and names[i] != args.direction]
     axes = [i for i in range(grid.ndim) if grid.ndim == 2 or i not in thin[-1:]]
     refine = _refinement(grid, len(axes), args)
-    k = np.kron(grid.reshape([counts[i] for i in axes[::-1]]), np.ones([refine] * len(axes)))
+    kept = grids[axes].reshape(len(axes), *(counts[i] for i in axes[::-1]))
+    k = np.kron(kept, np.ones([1] + [refine] * len(axes)))
     names = "".join(names[i] for i in axes)
     return Sample(
         k, np.multiply(counts, cell, dtype=float)[axes], names, names.index(args.direction)
