@@ -173,7 +173,7 @@ def plane(cells: int = 1024, comm: MPI.Comm = MPI.COMM_WORLD) -> Elliptic:
     """That medium in 2D, with eight cells to a period."""
     case = oscillatory(cases.square(cells, comm), 8 / cells)
     queries = ("boundary_data", "batch", "sources", "inclusion")
-    return Elliptic(case, _2D, "nd", queries, repeats=3, gamg=True)
+    return Elliptic(case, _2D, "nd", queries, repeats=3)
 
 
 def slab() -> Transport:
@@ -195,17 +195,17 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "2d": plane,
     "heat": lambda: Heat(oscillatory(cases.square(1024), 2**-7), ["AMF"], None, ("heat",)),
     "spe10": lambda: Elliptic(
-        cases.spe10(85, layout=None), _2D, "nd", ("boundary_data", "batch", "sources"), 5, True
+        cases.spe10(85, layout=None), _2D, "nd", ("boundary_data", "batch", "sources"), 5
     ),
     "3d": lambda: Elliptic(oscillatory(cases.cube(64), 1 / 8), ["METIS"], None, _DATA, 1, True),
     "slab": slab,
     "composite": lambda: Elliptic(
-        cases.diffusion(cases.fibres(cases.square(1024), 32)), _2D, None, _DATA, 3, True
+        cases.diffusion(cases.fibres(cases.square(1024), 32)), _2D, None, _DATA, 3
     ),
     "composite-elastic": lambda: Elliptic(
         cases.elastic(cases.fibres(cases.square(512), 16)), _2D, None, _DATA, repeats=3
     ),
     "composite-3d": lambda: Elliptic(
-        cases.diffusion(cases.fibres(cases.cube(96), 12, defects=0)), [], None, _DATA, 1, True
+        cases.diffusion(cases.fibres(cases.cube(96), 12, defects=0)), [], None, _DATA
     ),
 }
