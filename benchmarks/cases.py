@@ -34,7 +34,7 @@ class Case:
     medium: fem.Function | None = None
     boundary: fem.Function | None = None
     tensor: Any = 1  # what multiplies the medium
-    lame: float = 1.5  # in elasticity, lambda over mu
+    lame: Any = 1.5  # in elasticity, lambda over mu
 
     @property
     def V(self) -> fem.FunctionSpace:

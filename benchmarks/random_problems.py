@@ -2,12 +2,14 @@
 
     python benchmarks/random_problems.py [--first 0] [--count 1000]
 
-Each problem follows from its number. It is solved as built, with new data of two kinds, and after a
-local change of its medium. The reference is a direct solve, refined in extended precision.
+Each problem follows from its number. It is solved as built, and after new boundary data, a local
+change of its medium, a small change everywhere, and new sources, which for one in five are a long
+run. The reference is a direct solve, refined in extended precision if the problem is elliptic.
 """
 
 import argparse
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +25,7 @@ from scipy.sparse.linalg import splu
 
 import cases
 import dolfinx_randms as rms
+from dolfinx_randms import transport
 
 _GRID = 24  # boxes of the medium along an axis
 
@@ -73,99 +76,208 @@ class Result:
     warned: bool
 
 
-def _reference(case: cases.Case, problem: rms.MultiscaleProblem) -> fem.Function:
+def _refined(problem: Any, b: np.ndarray) -> fem.Function:
     """At a contrast of 1e7, a plain direct solve may miss the tolerances itself."""
     starts, columns, values = problem.A.getValuesCSR()
-    A, u = sp.csr_matrix((values.real, columns, starts)), fem.Function(case.V)
-    b = fem.assemble_vector(fem.form(case.L)).array
-    fem.apply_lifting(b, [fem.form(case.a)], [case.bcs])
-    case.bcs[0].set(b)
-    scale = sp.diags(A.diagonal() ** -0.5)
-    factor, x = splu((scale @ A @ scale).tocsc()), np.zeros(len(b), dtype=np.longdouble)
+    A, u = sp.csr_matrix((values.real, columns, starts)), fem.Function(problem.u.function_space)
+    scale = sp.diags(np.abs(A.diagonal()) ** -0.5)
+    factor = splu((scale @ A @ scale).tocsc(), "MMD_AT_PLUS_A", 0.01)
+    x, A = np.zeros(len(b), dtype=np.longdouble), A.astype(np.longdouble)
     for _ in range(4):
-        x += scale @ factor.solve(scale @ (b.real - A.astype(np.longdouble) @ x).astype(float))
+        x += scale @ factor.solve(scale @ (b.real - A @ x).astype(float))
     u.x.array[:] = x
     return u
 
 
-class RandomProblem:
+class RandomProblem(ABC):
     """The problem with some number, on this rank alone."""
 
-    def __init__(self, number: int) -> None:
-        self.rng = rng = np.random.default_rng(number)
-        kind, element = rng.choice([*MEDIA]), rng.choice(["P1", "P2", "elasticity"])
-        self.length, self.unit = 10 ** rng.uniform(-3, 3), 10 ** rng.uniform(-6, 6)
-        self.offset = 10 ** rng.uniform(0, 4) * (rng.random() < 0.3)
-        cells = int(rng.choice([48, 72] if element == "P1" else [24, 48]))
-        cell = mesh.CellType.triangle if rng.random() < 0.5 else mesh.CellType.quadrilateral
-        domain = mesh.create_rectangle(
-            MPI.COMM_SELF, [[0, 0], [self.length] * 2], [cells] * 2, cell
-        )
-        contrast, self.softest = 10 ** rng.uniform(0, 7), 10 ** rng.uniform(-14, 10)
-        medium = rms.media.from_array(domain, self.softest * contrast ** MEDIA[kind](rng))
-        ends = [lambda x: np.abs(x[0] / self.length - 0.5) > 0.499] * (rng.random() < 0.6)
-        if element == "elasticity":
-            self.case = cases.elastic(medium, where=ends)
-        else:
-            self.case = cases.diffusion(medium, where=ends, degree=int(element[1]))
-        self.source = fem.Function(self.case.V)
-        self.case.L = ufl.inner(self.source, self.case.a.arguments()[0]) * ufl.dx
+    case: Any
+    medium: fem.Function
+    source: fem.Function
+
+    def __init__(self, number: int, rng: np.random.Generator, family: str) -> None:
+        self.rng, self.family, self.length = rng, family, 10 ** rng.uniform(-3, 3)
+        self.unit, self.pattern = 10 ** rng.uniform(-6, 6), str(rng.choice([*MEDIA]))
         self.options: dict[str, Any] = {
             "coupling": str(rng.choice(["lsqr", "galerkin"])),
-            "tol": float(rng.choice([1e-2, 1e-4, 1e-4, 1e-4])),
+            "tol": float(rng.choice([1e-2, 1e-4, 1e-4, 1e-4, 1e-5])),
             "seed": number,
         }
+        self.name = f"{number}: {family}, {self.pattern}, {self._create()}"
         if rng.random() < 0.7:
-            across, buffer = int(rng.integers(3, 7)), int(rng.integers(2, 9))
-            self.case.patches = rms.create_patches(domain, (across, across), buffer)
-        self.name = (
-            f"{number}: {element}, {cells} cells, {kind}, contrast {contrast:.0e}, offset "
-            f"{self.offset:.0e}, {self.case.patches}, {self.options}"
-        )
+            domain = self.medium.function_space.mesh
+            across, buffer = rng.integers(2, [4, 4] if domain.topology.dim == 3 else [7, 9])
+            layout = (int(across),) * domain.topology.dim
+            self.options["patches"] = rms.create_patches(domain, layout, int(buffer))
 
-    def _field(self, frequency: float) -> Callable[[np.ndarray], np.ndarray]:
-        count = self.case.V.dofmap.index_map_bs
-        waves, phases = (
-            self.rng.normal(0, frequency, (count, 3)),
-            self.rng.uniform(0, 7, (count, 1)),
-        )
+    @abstractmethod
+    def _create(self) -> str:
+        """Make the case, its medium and its source, and describe them."""
+
+    @abstractmethod
+    def _new_boundary_data(self, problem: Any, frequency: float) -> None: ...
+
+    @abstractmethod
+    def _new_source(self) -> None: ...
+
+    @abstractmethod
+    def _errors(self, problem: Any) -> tuple[float, float]: ...
+
+    def _mesh(self, dim: int, cells: int) -> mesh.Mesh:
+        corners, simplices = [[0] * dim, [self.length] * dim], self.rng.random() < 0.5
+        if dim == 1:
+            return mesh.create_interval(MPI.COMM_SELF, cells, [0, self.length])
+        kind = [["quadrilateral", "triangle"], ["hexahedron", "tetrahedron"]][dim - 2][simplices]
+        create = mesh.create_rectangle if dim == 2 else mesh.create_box
+        return create(MPI.COMM_SELF, corners, [cells] * dim, getattr(mesh.CellType, kind))
+
+    def _levels(self, dim: int) -> np.ndarray:
+        """The medium's pattern, between zero and one. In 3D it has three slices."""
+        slices = np.array([MEDIA[self.pattern](self.rng) for _ in range(3 if dim == 3 else 1)])
+        return slices[(0,) * (3 - dim)]
+
+    def _field(self, frequency: float, count: int = 1) -> Callable[[np.ndarray], np.ndarray]:
+        waves = self.rng.normal(0, frequency, (count, 3))
+        phases = self.rng.uniform(0, 7, (count, 1))
         return lambda x: self.unit * np.cos(waves @ x / self.length + phases)
 
-    def _new_boundary_data(self, frequency: float) -> None:
-        self.case.boundary.interpolate(self._field(frequency))
+    def _new_inclusion(self) -> None:
+        """Give a ball the medium's lowest or highest value."""
+        V, values = self.medium.function_space, self.medium.x.array
+        x = V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim] / self.length
+        inside = np.linalg.norm(x - self.rng.random(x.shape[1]), axis=1) < 0.04 * x.shape[1]
+        values[inside] = np.sort(values.real)[-self.rng.integers(2)]
+
+    def _drift(self) -> None:
+        values = self.medium.x.array
+        values *= 1 + 10 ** self.rng.uniform(-3, -0.5) * self.rng.uniform(-1, 1, len(values))
+
+    def solves(self) -> Iterator[Result]:
+        """Build the problem, and solve it after each change."""
+        problem = self.case.build(**self.options)
+        changes = [
+            ("as built", int),
+            ("new boundary data", lambda: self._new_boundary_data(problem, 12)),
+            ("new inclusion", self._new_inclusion),
+            *[("new source", self._new_source)] * (20 if self.rng.random() < 0.2 else 1),
+            ("drift", self._drift),
+        ]
+        for what, change in changes:
+            change()
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", rms.ToleranceWarning)
+                problem.solve()
+            excess = np.divide(self._errors(problem), self.options["tol"]) / [1, 10]
+            yield Result(what, excess, problem.report.corrections, bool(caught))
+
+
+class Elliptic(RandomProblem):
+    """Diffusion or elasticity."""
+
+    def _create(self) -> str:
+        rng, family = self.rng, self.family
+        dim, degree = 2 + (family == "3D"), 1 + (family in ("P2", "rubber"))
+        vector = family in ("elasticity", "rubber") or (dim == 3 and rng.random() < 0.2)
+        cells = int(rng.choice([12, 15] if dim == 3 else [48, 72])) // degree
+        cells = 2 * cells // 3 if vector else cells
+        contrast = 10 ** rng.uniform(0, 3 if family in ("rubber", "anisotropy") else 7)
+        self.softest, self.offset = 10 ** rng.uniform(-14, 10), 10 ** rng.uniform(0, 4)
+        self.offset *= rng.random() < 0.3
+        values = self.softest * contrast ** self._levels(dim)
+        self.medium = rms.media.from_array(domain := self._mesh(dim, cells), values)
+        ends = [lambda x: np.abs(x[0] / self.length - 0.5) > 0.499] * (rng.random() < 0.6)
+        if vector:
+            case = cases.elastic(self.medium, where=ends, degree=degree)
+            strength = 10 ** rng.uniform(2, 4) if family == "rubber" else 1.5
+            case.lame = cases.constant(domain, strength)
+        else:
+            case, strength = cases.diffusion(self.medium, where=ends, degree=degree), 0
+        (v, u), angle = case.a.arguments(), rng.uniform(0, np.pi) * (rng.random() < 0.6)
+        along = np.array([np.cos(angle), np.sin(angle)])
+        if family == "anisotropy":
+            strength, across = 10 ** rng.uniform(1, 6), np.eye(2) - np.outer(along, along)
+            case.tensor = cases.constant(domain, np.outer(along, along) + across / strength)
+        case.a = ufl.inner(case.flux(u), ufl.grad(v)) * ufl.dx
+        if family == "convection":
+            strength = rng.uniform(-40, 40)  # the Peclet number, where the medium is softest
+            wind = cases.constant(domain, strength * self.softest / self.length * along)
+            case.a += ufl.inner(ufl.dot(wind, ufl.grad(u)), v) * ufl.dx
+        self.case, self.source = case, fem.Function(case.V)
+        case.L = ufl.inner(self.source, v) * ufl.dx
+        self._forms = fem.form(case.a), fem.form(case.L)
+        self._new_boundary_data(None, 3)
+        return f"{cells} cells, contrast {contrast:.0e}, {strength:.0e}, offset {self.offset:.0e}"
+
+    def _new_boundary_data(self, problem: Any, frequency: float) -> None:
+        self.case.boundary.interpolate(self._field(frequency, self.case.V.dofmap.index_map_bs))
         self.case.boundary.x.array[:] += self.offset * self.unit
 
     def _new_source(self) -> None:
-        self.source.interpolate(self._field(8))
+        self.source.interpolate(self._field(8, self.case.V.dofmap.index_map_bs))
         self.source.x.array[:] *= 100 * self.softest / self.length**2
         if self.rng.random() < 0.5:
             self.case.boundary.x.array[:] = 0
 
-    def _new_inclusion(self) -> None:
-        """Give a disc the medium's lowest or highest value."""
-        medium = self.case.medium
-        x = medium.function_space.tabulate_dof_coordinates()[:, :2] / self.length
-        inside = np.linalg.norm(x - self.rng.random(2), axis=1) < 0.08
-        medium.x.array[inside] = np.sort(medium.x.array.real)[-self.rng.integers(2)]
+    def _errors(self, problem: Any) -> tuple[float, float]:
+        b = fem.assemble_vector(self._forms[1]).array
+        fem.apply_lifting(b, self._forms[:1], [self.case.bcs])
+        self.case.bcs[0].set(b)
+        return self.case.errors(problem.u, _refined(problem, b))
 
-    def solves(self) -> Iterator[Result]:
-        """Build the problem, and solve it after each change."""
-        self._new_boundary_data(3)
-        problem = self.case.build(**self.options)
-        changes = {
-            "as built": int,
-            "new boundary data": lambda: self._new_boundary_data(12),
-            "new inclusion": self._new_inclusion,
-            "new source": self._new_source,
+
+class Transport(RandomProblem):
+    """A slab or the plane, from thin to thick."""
+
+    def _create(self) -> str:
+        rng, dim = self.rng, 1 + (self.family == "plane")
+        domain, depth = self._mesh(dim, 12 if dim == 2 else 96), 10 ** rng.uniform(-1, 3)
+        self.medium = rms.media.from_array(domain, depth / self.length * 0.01 ** self._levels(dim))
+        self.source = fem.Function(self.medium.function_space)
+        absorption = 10 ** rng.uniform(-3, 1) / self.length
+        arguments = {
+            "scattering": self.medium,
+            "absorption": cases.constant(domain, absorption),
+            "source": self.source,
+            "kernel": transport.henyey_greenstein(rng.uniform(0, 0.6)),
+            "inflow": self.unit,
+            "ordinates": transport.gauss_ordinates(16)
+            if dim == 1
+            else transport.level_symmetric_ordinates(4),
         }
-        for what, change in changes.items():
-            change()
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", rms.ToleranceWarning)
-                u = problem.solve()
-            errors = self.case.errors(u, _reference(self.case, problem))
-            excess = np.divide(errors, [self.options["tol"], 10 * self.options["tol"]])
-            yield Result(what, excess, problem.report.corrections, bool(caught))
+        self.case = cases.TransportCase(domain, arguments)
+        return f"depth {depth:.0e}, absorption {absorption * self.length:.0e}"
+
+    def _new_boundary_data(self, problem: Any, frequency: float) -> None:
+        along, around, phase = self.rng.normal(0, frequency / 2, 3)
+
+        def inflow(x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+            x, direction = (np.atleast_2d(item).sum(axis=0) for item in (x, direction))
+            return self.unit * (1 + np.cos(along * x / self.length + around * direction + phase))
+
+        problem.inflow = inflow
+
+    def _new_source(self) -> None:
+        self.source.interpolate(self._field(8))
+        self.source.x.array[:] = (self.source.x.array + self.unit) / self.length
+
+    def _errors(self, problem: Any) -> tuple[float, float]:
+        return cases.relative_error(problem.u, problem.solve_fine()), 0
+
+
+FAMILIES: dict[str, type[RandomProblem]] = {
+    **dict.fromkeys(
+        ("P1", "P2", "elasticity", "anisotropy", "convection", "rubber", "3D"), Elliptic
+    ),
+    **dict.fromkeys(("slab", "plane"), Transport),
+}
+
+
+def draw(number: int) -> RandomProblem:
+    """The problem with some number."""
+    rng = np.random.default_rng(number)
+    family = str(rng.choice([*FAMILIES]))
+    return FAMILIES[family](number, rng, family)
 
 
 def main() -> None:
@@ -175,11 +287,11 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=1000)
     args, comm, results = parser.parse_args(), MPI.COMM_WORLD, []
     for number in range(args.first + comm.rank, args.first + args.count, comm.size):
-        problem = RandomProblem(number)
+        problem = draw(number)
         for result in problem.solves():
             results.append(result)
             if result.warned or not result.excess.max() <= 0.6:
-                print(problem.name, result, flush=True)
+                print(problem.name, problem.options, result, flush=True)
     results = comm.allreduce(results)
     excess = np.array([result.excess for result in results])
     missed = np.count_nonzero(~(excess <= 1).all(axis=1))
