@@ -1,25 +1,21 @@
 """Reading a grid of numbers from a file: telling its format, and handing it to that reader."""
 
-import gzip
-import io
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from .._backend import notices, validate
 from .._backend.types import Floats
-from . import _columns, _eclipse, _esri, _gslib, _images, _matlab, _npy, _table, _text
+from . import _columns, _eclipse, _esri, _gslib, _images, _matlab, _npy, _table, _text, _tiff
+from ._libraries import library_errors, unpack
 from ._request import Request
-
-MAX_UNPACKED_BYTES = 2**28
 
 _BINARY: dict[tuple[bytes, ...], Callable[[bytes, Request], Floats]] = {
     (b"\x93NUMPY",): _npy.read,
     (b"MATLAB 5.0 MAT-file", b"MATLAB 7.3 MAT-file"): _matlab.read,
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _images.read_tiff,
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _tiff.read,
     (b"\x89PNG",): _images.read_png,
 }
 _UNREAD = {
@@ -34,27 +30,6 @@ _UNREAD = {
 }
 
 
-@contextmanager
-def _library_errors() -> Iterator[None]:
-    """Make one kind of error of the many that libraries raise for a damaged file."""
-    try:
-        yield
-    except (ValueError, ImportError, MemoryError):
-        raise
-    except Exception as error:
-        raise ValueError(f"it is damaged or cut short ({error})") from error
-
-
-def _unpack(raw: bytes) -> bytes:
-    with _library_errors(), gzip.GzipFile(fileobj=io.BytesIO(raw)) as file:
-        unpacked = file.read(MAX_UNPACKED_BYTES + 1)
-    if len(unpacked) > MAX_UNPACKED_BYTES:
-        raise ValueError(
-            f"it would expand past the limit of {MAX_UNPACKED_BYTES >> 20} MiB. Unpack it first"
-        )
-    return unpacked
-
-
 def _read_text(lines: Sequence[str], request: Request) -> Floats:
     if not any(map(str.strip, lines)):
         raise ValueError("it is empty, with no rows of numbers")
@@ -66,10 +41,10 @@ def _read_text(lines: Sequence[str], request: Request) -> Floats:
 
 def _read(raw: bytes, request: Request) -> Floats:
     if raw.startswith(b"\x1f\x8b"):
-        raw = _unpack(raw)
+        raw = unpack(raw)
     for marks, read in _BINARY.items():
         if raw.startswith(marks):
-            with _library_errors():
+            with library_errors():
                 return read(raw, request)
     for marks, kind in _UNREAD.items():
         if raw.startswith(marks):

@@ -1,0 +1,43 @@
+"""Calling the libraries that unpack and read files."""
+
+import gzip
+import importlib
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+MAX_UNPACKED_BYTES = 2**28
+
+
+def library(module: str, package: str, kind: str) -> Any:
+    """Import an optional library, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"Reading {kind} needs the extra `images` of dolfinx_randms: run `pip install "
+            f"{package}`."
+        ) from error
+
+
+@contextmanager
+def library_errors() -> Iterator[None]:
+    """Make one kind of error of the many that libraries raise for a damaged file."""
+    try:
+        yield
+    except (ValueError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(f"it is damaged or cut short ({error})") from error
+
+
+def unpack(raw: bytes) -> bytes:
+    """Undo one pass of gzip."""
+    with library_errors(), gzip.GzipFile(fileobj=io.BytesIO(raw)) as file:
+        unpacked = file.read(MAX_UNPACKED_BYTES + 1)
+    if len(unpacked) > MAX_UNPACKED_BYTES:
+        raise ValueError(
+            f"it would expand past the limit of {MAX_UNPACKED_BYTES >> 20} MiB. Unpack it first"
+        )
+    return unpacked
