@@ -1,5 +1,6 @@
 """MATLAB's ``.mat`` files: through SciPy up to version 7, and through h5py for version 7.3."""
 
+import inspect
 import io
 import math
 
@@ -14,6 +15,10 @@ from ._request import Request, reals, require_size
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
+# SciPy warns unless it is told which kind of sparse array to make, but older ones cannot be told.
+_SPARSE = (
+    {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.loadmat).parameters else {}
+)
 Variable = tuple[str, tuple[int, ...], str]  # name, shape and class
 
 
@@ -48,5 +53,5 @@ def read(raw: bytes, request: Request) -> Floats:
             array = file[_choose(variables, request)][()].T
     else:
         name = _choose(scipy.io.whosmat(io.BytesIO(raw)), request)
-        array = scipy.io.loadmat(io.BytesIO(raw), variable_names=[name])[name]
+        array = scipy.io.loadmat(io.BytesIO(raw), variable_names=[name], **_SPARSE)[name]
     return request.fit(reals(array.toarray() if sp.issparse(array) else array))
