@@ -125,7 +125,7 @@ def test_a_geotiff_is_turned_like_a_raster(read):
 def test_channels_and_palettes(read):
     grey, holed = np.dstack([GRID] * 3), np.where(GRID == 0, np.nan, GRID)
     assert_array_equal(read(png(grey)), GRID)
-    assert_array_equal(read(tiff(grey, photometric="rgb")), GRID)
+    assert_array_equal(read(tiff(grey, photometric="rgb", metadata=None)), GRID)
     assert_array_equal(read(png(np.dstack([grey, GRID]))), holed)
     assert_array_equal(read(png(GRID, transparency=0)), holed)
     image = Image.fromarray(GRID % 2)

@@ -2,14 +2,30 @@
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import numpy.typing as npt
 
 from .._backend import notices, validate
 from .._backend.types import Floats
-from . import _columns, _eclipse, _esri, _gslib, _images, _matlab, _npy, _table, _text, _tiff
-from ._libraries import library_errors, unpack
+from . import (
+    _columns,
+    _eclipse,
+    _esri,
+    _gslib,
+    _images,
+    _matlab,
+    _netcdf,
+    _npy,
+    _raw,
+    _table,
+    _text,
+    _tiff,
+    _vtk,
+)
+from ._libraries import GZIP, library_errors, unpack
 from ._request import Request
 
 _BINARY: dict[tuple[bytes, ...], Callable[[bytes, Request], Floats]] = {
@@ -17,11 +33,11 @@ _BINARY: dict[tuple[bytes, ...], Callable[[bytes, Request], Floats]] = {
     (b"MATLAB 5.0 MAT-file", b"MATLAB 7.3 MAT-file"): _matlab.read,
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _tiff.read,
     (b"\x89PNG",): _images.read_png,
+    (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"): _netcdf.read,
 }
 _UNREAD = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a workbook or an archive. Save the grid as CSV or .npy",
     (b"\xff\xd8\xff",): "a JPEG image, which blurs the values. Save the original as PNG or TIFF",
-    (b"\x89HDF", b"CDF\x01", b"CDF\x02"): "HDF5 or NetCDF. Save the grid as .npy",
     (b"\xb2\x11\x17\x5d",): "in SGeMS's binary format. Export the grid as GSLIB",
     (b"DSAA", b"DSBB", b"DSRB"): "a Surfer grid. Export it as an ESRI raster or a GeoTIFF",
     (b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd", b"\x1f\x8b"): (
@@ -40,12 +56,15 @@ def _read_text(lines: Sequence[str], request: Request) -> Floats:
 
 
 def _read(raw: bytes, request: Request) -> Floats:
-    if raw.startswith(b"\x1f\x8b"):
+    if raw.startswith(GZIP):
         raw = unpack(raw)
     for marks, read in _BINARY.items():
         if raw.startswith(marks):
             with library_errors():
                 return read(raw, request)
+    if _vtk.matches(raw):
+        with library_errors():
+            return _vtk.read(raw, request)
     for marks, kind in _UNREAD.items():
         if raw.startswith(marks):
             raise ValueError(f"it is {kind}")
@@ -54,50 +73,71 @@ def _read(raw: bytes, request: Request) -> Floats:
     except ValueError:
         if not _text.is_binary(raw):
             raise
-    raise ValueError("it is neither text, .npy, .mat, TIFF nor PNG. Save the grid as one of those")
+    raise ValueError(
+        "it is neither text nor a binary format that is known. If it is a raw volume, give shape= "
+        "and dtype=. If not, save the grid as .npy"
+    )
 
 
-def _request(shape: Sequence[int] | None, name: str | None) -> Request:
+def _request(path: Path, shape: Sequence[int] | None, name: str | None) -> Request:
     if name is not None and not isinstance(name, str):
         raise TypeError(f"name must be a string, not {name!r}.")
     if shape is None:
-        return Request(None, name)
+        return Request(path, None, name)
     if not isinstance(shape, Sequence | np.ndarray) or isinstance(shape, str):
         raise TypeError(f"shape must be a tuple such as (ny, nx), not {shape!r}.")
     if not 1 <= len(shape) <= 3:
         raise ValueError(f"shape must have one to three entries, such as (ny, nx), not {shape}.")
-    return Request(tuple(validate.integer("Each entry of shape", n, 1) for n in shape), name)
+    return Request(path, tuple(validate.integer("Each entry of shape", n, 1) for n in shape), name)
+
+
+def _real_type(dtype: npt.DTypeLike) -> np.dtype:
+    with suppress(TypeError):
+        if np.dtype(dtype).kind in "biuf":
+            return np.dtype(dtype)
+    raise TypeError(
+        f"dtype must be a type of real numbers, such as 'uint8' or '>f4', not {dtype!r}."
+    )
 
 
 def read_grid(
-    path: str | os.PathLike[str], shape: Sequence[int] | None = None, name: str | None = None
+    path: str | os.PathLike[str],
+    shape: Sequence[int] | None = None,
+    name: str | None = None,
+    *,
+    dtype: npt.DTypeLike | None = None,
 ) -> Floats:
     """Read a grid for :func:`from_array`. Not collective: each rank that calls it reads the file.
 
-    The content tells the format: a table or list of numbers, named columns, Eclipse keywords,
-    GSLIB, an ESRI raster, ``.npy``, ``.mat``, TIFF or PNG, or any of these packed by gzip.
+    The content tells the format: a table or list of numbers, named columns, an Eclipse deck, a
+    MODFLOW array, GSLIB, an ESRI raster, ``.npy``, ``.mat``, TIFF, GeoTIFF, PNG, NetCDF or VTK
+    image data, or any of these packed by gzip.
 
     Args:
         path: The file.
         shape: ``(ny, nx)`` or ``(nz, ny, nx)``, for a file that only lists values, x fastest.
-        name: The keyword, variable or column, for a file that has several.
+        name: The keyword, variable, column or band, for a file that has several.
+        dtype: The type of the values in a raw binary volume, such as ``"uint8"`` or ``">f4"``.
 
     Returns:
-        The values, indexed ``[y, x]`` or ``[z, y, x]``, with NaN for no data. They keep the file's
-        order, except that a map's raster is turned to have its southern row first.
+        The values as doubles, indexed ``[y, x]`` or ``[z, y, x]``, with NaN for no data. Where the
+        file has coordinates, index zero is at the lowest. Elsewhere they keep the file's order.
 
     Raises:
         ValueError: If the file is malformed or ambiguous, or would expand past ``2**27`` values or,
             by gzip, 256 MiB. The message names the cause.
-        ImportError: For an image, without the extra ``images``.
+        ImportError: If the format needs an extra that is not installed. The message names it.
 
     Warns:
-        UserWarning: If a table may not be the grid that it is read as. ``shape`` settles that.
+        UserWarning: If the file may not be the grid that it is read as. The message says how to
+            settle that.
     """
-    request = _request(shape, name)
-    raw = Path(path).read_bytes()
+    request = _request(Path(path), shape, name)
     try:
-        grid = _read(raw, request)
+        if dtype is None:
+            grid = _read(request.path.read_bytes(), request)
+        else:
+            grid = _raw.read(_real_type(dtype), request)
     except ValueError as error:
         raise ValueError(f"Cannot read a grid from {path}: {str(error).rstrip('.')}.") from None
     for doubt in request.doubts:

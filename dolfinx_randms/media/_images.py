@@ -29,7 +29,7 @@ def read_png(raw: bytes, request: Request) -> Floats:
     require_size(width * height)
     if depth == 16 and kind != 0:  # Pillow would keep only the upper eight bits
         raise ValueError("it has several channels of 16 bits. Save it in grey, with no opacity")
-    with library("PIL.Image", "pillow", "PNG").open(io.BytesIO(raw)) as image:
+    with library("PIL.Image", "pillow", "PNG", "images").open(io.BytesIO(raw)) as image:
         if getattr(image, "n_frames", 1) > 1:
             raise ValueError("it is an animation. Save the frames as a TIFF stack")
         pixels = np.atleast_3d(np.array(image))

@@ -7,16 +7,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+GZIP = b"\x1f\x8b"
 MAX_UNPACKED_BYTES = 2**28
 
 
-def library(module: str, package: str, kind: str) -> Any:
+def library(module: str, package: str, kind: str, extra: str) -> Any:
     """Import an optional library, or say how to get it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"Reading {kind} needs the extra `images` of dolfinx_randms: run `pip install "
+            f"Reading {kind} needs the extra `{extra}` of dolfinx_randms: run `pip install "
             f"{package}`."
         ) from error
 

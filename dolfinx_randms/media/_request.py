@@ -1,8 +1,10 @@
 """What the caller asks of a file, and the checks of it that all formats share."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -32,6 +34,11 @@ def stated_shape(nx: int, ny: int, nz: int) -> tuple[int, ...]:
     return (ny, nx) if nz == 1 else (nz, ny, nx)
 
 
+def without_unit(name: str) -> str:
+    """A name such as ``k (mD)`` without what is in brackets at its end."""
+    return re.sub(r"\s*[(\[].*[)\]]$", "", name)
+
+
 def _long_axes(shape: Sequence[int]) -> list[int]:
     return [length for length in shape if length != 1]
 
@@ -40,12 +47,22 @@ def _long_axes(shape: Sequence[int]) -> list[int]:
 class Request:
     """The arguments of ``read_grid``, and the doubts that a reader wants it to warn of."""
 
+    path: Path
     shape: tuple[int, ...] | None
     name: str | None
     doubts: list[str] = field(default_factory=list)
 
+    def find(self, names: Sequence[str]) -> list[int]:
+        """Where the wanted name is: as it is spelt, or else in either case, or before a unit."""
+        wanted = str(self.name)
+        return (
+            [i for i, name in enumerate(names) if name == wanted]
+            or [i for i, name in enumerate(names) if name.casefold() == wanted.casefold()]
+            or [i for i, n in enumerate(names) if without_unit(n).casefold() == wanted.casefold()]
+        )
+
     def choose(self, names: Sequence[str], kind: str) -> int:
-        """The position of the wanted name, in either case. A lone one need not be asked for."""
+        """The position of the wanted name. A lone one need not be asked for."""
         listing = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
         if not names:
             raise ValueError(f"it holds no {kind} with a grid of numbers")
@@ -53,9 +70,7 @@ class Request:
             if len(names) > 1:
                 raise ValueError(f"it holds the {kind}s {listing}. Choose one with name=")
             return 0
-        found = [i for i, name in enumerate(names) if name == self.name] or [
-            i for i, name in enumerate(names) if name.casefold() == self.name.casefold()
-        ]
+        found = self.find(names)
         if not found:
             raise ValueError(f"it has no {kind} {self.name!r}. Give name= one of {listing}")
         if len(found) > 1:

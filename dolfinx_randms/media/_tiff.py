@@ -1,8 +1,9 @@
-"""TIFF images and stacks, through tifffile."""
+"""TIFF images and stacks, through tifffile. What a GeoTIFF adds to them goes to GDAL."""
 
 import io
 import logging
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from logging.handlers import BufferingHandler
@@ -11,20 +12,26 @@ from typing import Any
 import numpy as np
 
 from .._backend.types import Floats
+from . import _gdal
 from ._esri import blank
 from ._images import grey
-from ._libraries import library
+from ._libraries import GZIP, library
 from ._request import Request, reals, require_size
+
+_SCALING = re.compile(r'role="(scale|offset)"[^>]*>([^<]*)<')
+_SIDECAR = re.compile(rb"<(Scale|Offset|NoDataValue|GeoTransform|GCPList)\b")
 
 
 @contextmanager
-def _refusing_damage() -> Iterator[None]:
+def _refusing_damage(tifffile: Any) -> Iterator[None]:
     """Raise for the errors that tifffile only logs, as it goes on with the pages that it has."""
     log, handler = logging.getLogger("tifffile"), BufferingHandler(10**6)
     handler.setLevel(logging.ERROR)
     log.addHandler(handler)
     try:
         yield
+    except tifffile.TiffFileError as error:
+        raise ValueError(f"it is damaged or cut short ({error})") from error
     finally:
         log.removeHandler(handler)
         if handler.buffer:
@@ -44,31 +51,131 @@ def _stack(file: Any) -> tuple[np.ndarray, str]:
     return np.stack([s.asarray() for s in series]), "Z" + first.axes
 
 
-def read(raw: bytes, request: Request) -> Floats:
-    """Read the stored values. A GeoTIFF gets its southern row first, and NaN for no data."""
+def _sidecar(request: Request) -> str | None:
+    """A file beside the TIFF from which GDAL would take its place, its mask or its scale."""
+    path = request.path
+    worlds = [path.with_suffix(end) for end in (".tfw", ".TFW", ".tifw", ".tiffw", ".wld")]
+    for other in (*worlds, path.with_name(f"{path.name}.msk")):
+        if other.is_file():
+            return other.name
+    notes = path.with_name(f"{path.name}.aux.xml")
+    return notes.name if notes.is_file() and _SIDECAR.search(notes.read_bytes()) else None
+
+
+def _is_map(page: Any) -> bool:
+    tags = ("ModelPixelScaleTag", "ModelTransformationTag", "ModelTiepointTag")
+    return any(tag in page.tags for tag in tags)
+
+
+def _is_array(file: Any) -> bool:
+    """Whether tifffile wrote a 3D array whose axes it was not told, and may have made colours of."""
+    stated = file.shaped_metadata[0] if file.is_shaped else {}
+    return len(stated.get("shape", ())) == 3 and "axes" not in stated and not _is_map(file.pages[0])
+
+
+def _has_bands(page: Any) -> bool:
+    """Whether a pixel holds more than a grey level or a colour, and an opacity."""
+    colours = {1: 1, 2: 3}.get(page.photometric, 0)
+    opacity = tuple(page.extrasamples) in ((1,), (2,))
+    return bool(page.samplesperpixel not in (1, colours + opacity))
+
+
+def _needs_gdal(file: Any, request: Request) -> str | None:
+    """What the file has beyond stored values on a plain map, if anything."""
+    page, tags = file.pages[0], file.pages[0].tags
+    scale, matrix = tags.valueof("ModelPixelScaleTag"), tags.valueof("ModelTransformationTag")
+    if scale is not None:
+        if min(scale[:2]) <= 0:
+            return "a negative pixel scale"
+    elif matrix is not None:
+        a, b, _, _, d, e = np.ravel(matrix)[:6]
+        if b or d or min(a, e) <= 0:
+            return "a transformation matrix"
+    elif np.size(tags.valueof("ModelTiepointTag", ())) > 6:
+        return "control points"
+    if any(other.is_mask for other in file.pages):
+        return "a mask"
+    for role, value in _SCALING.findall(tags.valueof("GDAL_METADATA", "")):
+        if float(value) != (role == "scale"):
+            return "a scale or an offset"
+    if _has_bands(page) and not _is_array(file):
+        return f"{page.samplesperpixel} bands"
+    if request.name is not None and (_is_map(page) or "GDAL_METADATA" in tags):
+        return "a named band"
+    return None
+
+
+def _is_volume(pixels: np.ndarray, axes: str, request: Request) -> bool:
+    """Whether an array that tifffile stored as colours is a volume of 3 or 4 layers or columns."""
+    if axes[0] == "S" or pixels.shape[-1] not in (2, 3, 4):
+        return True
+    if request.shape is not None:
+        return math.prod(request.shape) == pixels.size
+    if pixels.dtype.kind != "u":
+        return True
+    colours = 1 if pixels.shape[-1] == 2 else 3
+    opacity = pixels[..., colours:]
+    if opacity.size and opacity.max() != np.iinfo(pixels.dtype).max:
+        return True
+    volume = bool(np.ptp(pixels[..., :colours], axis=-1).any())
+    request.doubts.append(
+        f"the array of shape {pixels.shape} could be a volume or an image with channels, and is "
+        f"read as {'a volume' if volume else 'a grey image'}. Say which with shape="
+    )
+    return volume
+
+
+def _upright(grid: Floats, orientation: int) -> Floats:
+    """An image with its top row first and its left column first, by TIFF's orientation tag."""
+    if orientation in (5, 6, 7, 8):
+        grid = grid.swapaxes(-1, -2)
+    rows, columns = orientation in (3, 4, 7, 8), orientation in (2, 3, 6, 7)
+    return grid[..., :: -1 if rows else 1, :: -1 if columns else 1]
+
+
+def _stored(file: Any, request: Request) -> Floats:
+    """The stored values, with NaN for no data."""
     request.refuse_name("an image")
-    tifffile = library("tifffile", "tifffile imagecodecs", "TIFF")
-    with _refusing_damage(), tifffile.TiffFile(io.BytesIO(raw)) as file:
-        pixels, axes = _stack(file)
-        page = file.pages[0]
-        no_data, scale = page.tags.valueof("GDAL_NODATA"), page.tags.valueof("ModelPixelScaleTag")
-        # tifffile itself stores any array with three or four layers or columns as colours.
-        plain_array = file.is_shaped and pixels.ndim == 3 and axes.startswith("S")
-        colours = 3 if page.samplesperpixel > 2 else 1
+    page, (pixels, axes) = file.pages[0], _stack(file)
     if "C" in axes and len(axes) > 3:
         raise ValueError("it has several channels. Save one of them")
-    if "S" in axes and not plain_array:
-        if page.samplesperpixel > 4 or page.photometric != (2 if colours == 3 else 1):
-            raise ValueError(f"it has {page.samplesperpixel} bands. Save one of them")
-        grid = grey(np.moveaxis(pixels, axes.index("S"), -1), colours)
-    else:
+    array = _is_array(file) and pixels.ndim == 3
+    if "S" not in axes or (array and (_has_bands(page) or _is_volume(pixels, axes, request))):
         grid = reals(pixels)
+    elif _has_bands(page):
+        raise ValueError(f"it has {page.samplesperpixel} bands. Save one of them")
+    else:
+        grid = grey(np.moveaxis(pixels, axes.index("S"), -1), 3 if page.samplesperpixel > 2 else 1)
     if grid.ndim > 3:
         raise ValueError(f"it has the shape {grid.shape}. Save one stack of slices")
-    if no_data is not None:
+    if (no_data := page.tags.valueof("GDAL_NODATA")) is not None:
         mark = float(no_data.replace(",", "."))
         with np.errstate(over="ignore"):
             grid = blank(grid, float(pixels.dtype.type(mark)) if pixels.dtype.kind == "f" else mark)
-    if scale is not None and scale[1] > 0:
-        grid = grid[..., ::-1, :].copy()
-    return request.fit(grid)
+    return grid
+
+
+def read(raw: bytes, request: Request) -> Floats:
+    """Read an image or a stack with its top row first, or a map with its southern row first."""
+    tifffile = library("tifffile", "tifffile imagecodecs", "TIFF", "images")
+    with request.path.open("rb") as start:
+        sidecar = None if start.read(2) == GZIP else _sidecar(request)
+    with _refusing_damage(tifffile), tifffile.TiffFile(io.BytesIO(raw)) as file:
+        page = file.pages[0]
+        orientation = int(page.tags.valueof("Orientation", 1))
+        if reason := f"{sidecar} beside it" if sidecar else _needs_gdal(file, request):
+            if sum(not (other.is_mask or other.is_reduced) for other in file.pages) > 1:
+                raise ValueError(f"it is a stack with {reason}. Save it as bands, or as .npy")
+            grid = _gdal.read(None if sidecar else raw, request, reason)
+        else:
+            grid = _stored(file, request)
+            if "ModelPixelScaleTag" in page.tags:
+                grid = grid[..., ::-1, :]
+        if not (sidecar or _is_map(page)):
+            grid = _upright(grid, orientation)
+        elif orientation != 1:
+            request.doubts.append(
+                f"the orientation tag {orientation} is ignored, as GDAL ignores it: the map's "
+                "coordinates place the rows. Check that north is where it should be"
+            )
+    return request.fit(np.ascontiguousarray(grid))
