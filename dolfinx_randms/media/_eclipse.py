@@ -3,39 +3,22 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._backend.types import Floats
-from . import _text
-from ._request import Request, require_size, stated_shape
-from ._text import Row
+from ._deck import Keyword, expand, scan
+from ._request import Request, stated_shape
 
 _DATA = r"[-+.\d][-+.\d\s,*deDE]*"
 _SIGNS = re.compile(
     rf"\s*({_DATA})?/(\s|$|--)"  # values, then a slash
     rf"|\s*[A-Za-z]\w*\s+{_DATA}/\s*($|--)"  # a whole keyword on one line
 )
-_REPEAT = re.compile(r"(\d+)\*(.*)")
-_TOKEN = re.compile(r"--.*|'[^']*'|/|(?:[^\s/'-]|-(?!-))+")
-_NAME = re.compile(r"[A-Za-z][\w+-]*")
-# Each record of these starts with the name of an array, and an empty record ends them.
-_EDITS = re.compile(r"ADD(REG)?|COPY(BOX|REG)?|EQUAL(S|REG)|M(AX|IN)VALUE|MULTI(PLY|REG)|OPERATER?")
 _NOT_PROPERTIES = re.compile(
     r"ACTNUM|BOX|COORD|COORDSYS|DIMENS|FAULTS|GDORIENT|GRIDFILE|GRIDUNIT|INCLUDE|MAPAXES|MAPUNITS"
     r"|MINPV|PINCH|SPECGRID|TITLE|ZCORN"
 )
-
-
-@dataclass
-class _Keyword:
-    name: str
-    line: int
-    rows: list[Row] = field(default_factory=list)  # up to the slash
-    closed: bool = False
-    stray: int = 0  # a line with values between its slash and the next keyword
-    edited: list[str] = field(default_factory=list)  # the arrays that it changes
 
 
 def matches(lines: Sequence[str]) -> bool:
@@ -47,57 +30,7 @@ def matches(lines: Sequence[str]) -> bool:
     )
 
 
-def _tokens(line: str) -> tuple[list[str], bool]:
-    """The items of a line, and whether a slash ends them. What follows a slash is a remark."""
-    if line.lstrip().startswith(("#", "//")):
-        return [], False
-    tokens = [token for token in _TOKEN.findall(line) if not token.startswith("--")]
-    closed = "/" in tokens
-    items = (token.strip("',") for token in (tokens[: tokens.index("/")] if closed else tokens))
-    return list(filter(None, items)), closed
-
-
-def _scan(lines: Sequence[str]) -> list[_Keyword]:
-    """Split the text into keywords. The first has no name, and holds any values before a name."""
-    keywords, record = [_Keyword("", 1)], []
-    for n, line in enumerate(lines, 1):
-        items, closed = _tokens(line)
-        last = keywords[-1]
-        editing = _EDITS.fullmatch(last.name) and not last.closed
-        if items and not editing and _NAME.fullmatch(items[0]) and not _text.is_number(items[0]):
-            keywords.append(last := _Keyword(items.pop(0).upper(), n))
-        if _EDITS.fullmatch(last.name) and not last.closed:
-            record += items
-            if closed:
-                target = record[1:2] if last.name.startswith("COPY") else record[:1]
-                last.edited += [name.strip().upper() for name in target]
-                last.closed, record = not record, []
-        elif last.closed:
-            last.stray = last.stray or (n if items else 0)
-        else:
-            last.rows += [(n, items)] if items else []
-            last.closed = closed
-    return keywords
-
-
-def _expand(rows: Sequence[Row]) -> Floats:
-    """The values of the rows, with the repeats written out."""
-    counts, plain = [], []
-    for n, items in rows:
-        repeats = [_REPEAT.fullmatch(item) if "*" in item else None for item in items]
-        for repeat in filter(None, repeats):
-            if not repeat[2] or not repeat[1].strip("0") or len(repeat[1]) > 30:
-                raise ValueError(
-                    f"{repeat[0][:40]!r} on line {n} is not a positive count and a value, such as "
-                    "24*7.5. Write out what it stands for"
-                )
-        counts += [int(repeat[1]) if repeat else 1 for repeat in repeats]
-        plain.append((n, [r[2] if r else item for r, item in zip(repeats, items, strict=True)]))
-    require_size(sum(counts))
-    return np.repeat(_text.numbers(plain), np.array(counts, dtype=int))
-
-
-def _values(keyword: _Keyword, keywords: Sequence[_Keyword]) -> Floats:
+def _values(keyword: Keyword, keywords: Sequence[Keyword]) -> Floats:
     """A keyword's values, unless the file goes on to change them."""
     where = f"{keyword.name or 'the list'} on line {keyword.line}"
     later = [other for other in keywords if other.line > keyword.line]
@@ -112,10 +45,10 @@ def _values(keyword: _Keyword, keywords: Sequence[_Keyword]) -> Floats:
                 f"{other.name} on line {other.line} changes {where}, and such edits are not "
                 "applied. Export the final values, or remove the edit"
             )
-    return _expand(keyword.rows)
+    return expand(keyword.rows)
 
 
-def _shape(keywords: Sequence[_Keyword]) -> tuple[int, ...] | None:
+def _shape(keywords: Sequence[Keyword]) -> tuple[int, ...] | None:
     for keyword in keywords:
         if keyword.name in ("SPECGRID", "DIMENS"):
             items = [item for _, items in keyword.rows for item in items][:3]
@@ -130,9 +63,9 @@ def _shape(keywords: Sequence[_Keyword]) -> tuple[int, ...] | None:
     return None
 
 
-def _choose(keywords: Sequence[_Keyword], request: Request) -> _Keyword:
+def _choose(keywords: Sequence[Keyword], request: Request) -> Keyword:
     wanted = (request.name or "").upper()
-    arrays: dict[str, _Keyword] = {}
+    arrays: dict[str, Keyword] = {}
     for keyword in keywords:
         numeric = keyword.rows and re.match(r"[-+.\d]|nan", keyword.rows[0][1][0], re.IGNORECASE)
         is_property = numeric and not _NOT_PROPERTIES.fullmatch(keyword.name)
@@ -155,7 +88,7 @@ def _choose(keywords: Sequence[_Keyword], request: Request) -> _Keyword:
 
 def read(lines: Sequence[str], request: Request) -> Floats:
     """Read a keyword, x fastest, with NaN in the cells that ``ACTNUM`` turns off."""
-    keywords = _scan(lines)
+    keywords = scan(lines)
     keyword = _choose(keywords, request)
     values = _values(keyword, keywords)
     for other in keywords if keyword.name != "ACTNUM" else ():
