@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
-from dolfinx import default_scalar_type, fem, io, mesh
+from dolfinx import default_scalar_type, fem, graph, io, mesh
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
@@ -64,12 +64,16 @@ def test_extreme_layouts(layout, buffer):
 
 
 def test_ranks_without_cells():
-    solves(cases.square(1), 2, degree=3)
+    def to_first_rank(*_):  # ParMETIS refuses a graph without edges
+        ranks = graph.adjacencylist(np.zeros((int(WORLD.rank == 0), 1), dtype=np.int32))
+        return getattr(ranks, "_cpp_object", ranks)
+
+    solves(cases.square(1, partitioner=to_first_rank), 2, degree=3)
     solves(cases.square(1, cell="triangle"), degree=3)
 
 
 def test_no_unknowns_at_all():
-    solves(cases.square(1))
+    solves(cases.square(1, cell="triangle"))
 
 
 def test_patches_in_scattered_pieces():
