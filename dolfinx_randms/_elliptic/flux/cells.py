@@ -16,14 +16,14 @@ from ufl.algorithms import (
     extract_coefficients,
 )
 
-from .._backend import hashing, native
-from .._backend.linalg import unroll
-from .._backend.parallel import nth_largest, reduce_array
-from .._backend.types import Floats, Indices
-from .._layout.partition import cell_keys, num_owned_cells
-from .._layout.system import Flux
-from .._problem.incidence import Incidence
-from .submeshes import Copies
+from ..._backend import hashing, native
+from ..._backend.linalg import unroll
+from ..._backend.parallel import nth_largest, reduce_array
+from ..._backend.types import Floats, Indices
+from ..._layout.partition import cell_keys, num_owned_cells
+from ..._layout.system import Flux
+from ..._problem.incidence import Incidence
+from ..submeshes import Copies
 
 _CHUNK = 2**19  # entries of cell matrices at a time
 _SAMPLE = 2**18, 2**11  # the entries, and the fewest cells, behind a quick norm
