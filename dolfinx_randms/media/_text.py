@@ -5,6 +5,7 @@ import csv
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import dropwhile
 
 import numpy as np
 
@@ -131,3 +132,17 @@ def numbers(rows: Sequence[Row], first_column: int = 1) -> Floats:
                     "write nan for a cell with no data"
                 )
     return np.fromiter((to_float(field) for _, fields in rows for field in fields), float)
+
+
+def refuse_remarks(lines: Sequence[Line]) -> None:
+    """Refuse rows that all have words after their numbers, as those may be remarks or a column."""
+    rows = [(n, fields) for n, line in lines if (fields := words(line)) and is_number(fields[0])]
+    if len(rows) < 2 or any(all(map(is_number, fields)) for _, fields in rows):
+        return
+    n, fields = rows[0]
+    remark = " ".join(dropwhile(is_number, fields))
+    if not re.match(r"[-+.]?\d", remark):
+        raise ValueError(
+            f"each row ends in a remark, such as {remark[:40]!r} on line {n}. Start the remarks "
+            "with #. If a line is one cell, name the columns above them and choose one with name="
+        )
