@@ -49,7 +49,7 @@ def test_arrays_are_indexed_z_y_x():
         ),
         *(CLEAN.replace("\n", end).encode() for end in ("\r\n", "\r", "\n\n", " # a remark\n")),
         *(CLEAN.replace(".", ",").replace(" ", between).encode() for between in ";\t "),
-        ("Perméabilité, couche 85 (mD)\n% 2 3\n\n" + CLEAN).encode("cp1252"),
+        ("Perméabilité, layer 85 (mD)\n% 2 3\n\n" + CLEAN).encode("cp1252"),
         ("Layer 85\n" + CLEAN).encode(),
         b'sep=,\nx1,x2,x3\n"1.5","2000","0.03",\n,,,\n4,5.25,6D-5,\n',
     ],

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._backend.types import Floats
-from . import _text
+from . import _text, _titles
 from ._request import Request
 from ._text import Line
 
 _ENTRY = re.compile(r"""[\s"']*(?!nan\b|inf\b)([^\W\d]+)[\s"':=,;|]*([^\s"';|]*)""", re.I)
 _RASTER_KEYS = {"xllcorner", "xllcenter", "cellsize", "nodata_value", "north"}
+_KNOWN = re.compile(
+    r"ncols|nrows|[xy]ll(corner|center)|cellsize|d[xy]|nodata_value|north|south|east|west|multiplier"
+)
 _GRASS = {"cols": "ncols", "rows": "nrows", "null": "nodata_value", "nodata": "nodata_value"}
 
 
@@ -53,6 +56,8 @@ def read(lines: Sequence[str], request: Request) -> Floats:
     request.refuse_name("a raster")
     content = _text.content(lines)
     header, length = _header(content)
+    known = {n for key, (n, _) in header.items() if _KNOWN.fullmatch(key)}
+    _titles.skip([entry for entry in content[:length] if entry[0] not in known], request)
     shape = _count(header, "nrows"), _count(header, "ncols")
     n, factor = header.get("multiplier", (0, "1"))
     if not _text.is_number(factor) or _text.to_float(factor) != 1:
