@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +28,10 @@ def _header(lines: Sequence[str]) -> tuple[str, list[Line]] | None:
             continue
         end = start + 1 + int(count[1])
         names, data = head[start + 1 : end], _text.words(head[end][1]) if end < len(head) else []
+        # Rows of a table with a column of text look like a count with a remark, and like names.
+        rows = names and _text.is_number((_text.words(names[0][1]) or [""])[0])
+        if rows and not all(map(_text.is_number, data)):
+            continue
         if data and _text.is_number(data[0]) and all(map(_is_name, names)):
             return f"{count[2]} / {head[start - 1][1] if start else ''}", names
     return None
@@ -42,7 +47,7 @@ def matches(lines: Sequence[str]) -> bool:
 
 
 def read(lines: Sequence[str], request: Request) -> Floats:
-    """Read a variable, x fastest, with NaN for no data."""
+    """Read a variable, x fastest unless others give coordinates, with NaN for no data."""
     title, labels = _header(lines) or ("", [])
     names = [name for _, name in labels]
     index = request.choose(names, "variable")
@@ -60,14 +65,11 @@ def read(lines: Sequence[str], request: Request) -> Floats:
 
     shapes = [stated_shape(*map(int, counts)) for counts in _COUNTS.findall(title)]
     if fitting := [shape for shape in shapes if math.prod(shape) == values.size]:
-        grid = request.fit(values.reshape(fitting[0]))
-    elif shapes and request.shape is None:
+        stated = replace(request, shape=fitting[0])
+        return request.fit(_columns.place(values, names, rows, index, stated))
+    if shapes and request.shape is None:
         raise ValueError(
             f"its header gives the shape {shapes[0]}, but {values.size:,} values follow. Check "
             "that the file is whole. For several realisations, give shape= with their number first"
         )
-    else:
-        grid = request.fold(values)
-    if len(names) > 1:
-        _columns.check_order(names, rows, grid.shape)
-    return grid
+    return _columns.place(values, names, rows, index, request)

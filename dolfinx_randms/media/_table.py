@@ -1,39 +1,20 @@
 """Plain text: a row of the grid a line, or a list of values that is wrapped anywhere."""
 
+import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
 
 from .._backend.types import Floats
-from . import _columns, _text
-from ._request import Request
+from . import _cells, _columns, _modflow, _text, _titles
+from ._request import Request, stated_shape
 from ._text import Line, Row
 
 _WRAP_WIDTH = 12  # most programs that wrap a list put at most this many values on a line
-_MODFLOW_FACTOR = re.compile(r"\s*INTERNAL\s+(?:FACTOR\s+)?(\S+)", re.IGNORECASE)
-
-
-def _is_title(line: str) -> bool:
-    """Whether a line is words. A row of numbers with a slip in it must not pass for a title."""
-    tokens = _text.words(line)
-    numbers = sum(map(_text.is_number, tokens))
-    has_word = any(re.search(r"[^\W\d_]", t) and not _text.is_number(t) for t in tokens)
-    return (not numbers and not re.match(r"[-+.]?\d", line.strip())) or (
-        has_word and 2 * numbers <= len(tokens)
-    )
-
-
-def _check_preamble(preamble: Sequence[str]) -> None:
-    """Refuse titles and comments that change what the numbers below them mean."""
-    for n, line in enumerate(preamble, 1):
-        factor = _MODFLOW_FACTOR.match(line)
-        if factor and _text.is_number(factor[1]) and _text.to_float(factor[1]) not in (0, 1):
-            raise ValueError(
-                f"line {n} has MODFLOW multiply the values by {factor[1]}. Remove that line, and "
-                "scale the grid yourself"
-            )
+_MODFLOW_WIDTH = 20  # and MODFLOW's usual formats at most this many
 
 
 def _check_octave(lines: Sequence[str]) -> None:
@@ -91,6 +72,89 @@ def _counts_up(values: Floats) -> bool:
     return len(values) > 3 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
+def _looks_wrapped(grid: Floats) -> bool:
+    """Whether the lines are too many for their width, or are most like those a few further on."""
+    height, width = grid.shape
+    if height > width * (2 if width <= _WRAP_WIDTH else 10):
+        return True
+    if _WRAP_WIDTH < width <= _MODFLOW_WIDTH and height > width:
+        return True
+    middle = grid[max(height // 2 - 100, 0) :][:200]
+    if middle.size < 100:
+        return False
+    ranks = np.searchsorted(np.sort(middle, axis=None), middle)
+    lags = [lag for lag in range(1, min(height // 2, 50) + 1) if height % lag == 0]
+    changes = [np.abs(ranks[lag:] - ranks[:-lag]).mean() for lag in lags]
+    return any(change < 0.6 * changes[0] for change in changes)
+
+
+def _without_labels(rows: list[Row], delimiter: str | None, request: Request) -> list[Row]:
+    """The rows without the header 0, 1, 2 and the index that pandas writes, or else a refusal."""
+    (n, first), below = rows[0], rows[1:]
+    indexed = first[:1] == [""]
+    labels = first[indexed:]
+    if not below or labels != list(map(str, range(len(labels)))):
+        return rows
+    if indexed:
+        counted = [fields[:1] for _, fields in below] == [[str(i)] for i in range(len(below))]
+        return [(n, fields[1:]) for n, fields in below] if counted else rows
+    fields = [field for _, row in below for field in row]
+    if request.shape is not None:
+        return below if len(fields) == math.prod(request.shape) else rows
+    goes_on = fields == [str(len(labels) + i) for i in range(len(fields))]
+    if len(labels) < 2 or goes_on or all(row == labels for _, row in below):
+        return rows
+    cause = f"line {n} looks like the column numbers that pandas writes"
+    if delimiter and not set(fields) <= set(labels):
+        raise ValueError(
+            f"{cause}. Give the grid's shape with shape=, or save it with header=False"
+        )
+    request.doubts.append(f"{cause}, but is read as a row. Give the grid's shape with shape=")
+    return rows
+
+
+def _as_points(values: Floats, rows: Sequence[Row], request: Request) -> Floats | None:
+    """The grid of lines that hold x, y, perhaps z, and a value, with no header to say so."""
+    width = len(rows[0][1])
+    if width not in (3, 4) or any(len(fields) != width for _, fields in rows):
+        return None
+    if request.shape and math.prod(request.shape) == values.size:
+        return None
+    *positions, last = values.reshape(-1, width).T
+    if not np.isfinite(positions).all():
+        return None
+    coordinates = dict(enumerate(positions))
+    if request.shape:
+        grid = None
+        with suppress(ValueError):
+            grid = _cells.place(last, [coordinates], request)
+        return grid
+    # Nothing names the columns, so they must form a grid exactly.
+    counts = [len(np.unique(position)) for position in positions]
+    if min(counts[:2]) < 2 or math.prod(counts) != len(rows):
+        return None
+    grid = _cells.whole_grid(last, coordinates)
+    if grid is not None and len(rows) <= 2 * width:
+        request.doubts.append(
+            f"it is read as {len(rows)} rows of {width}, but could list the coordinates and the "
+            f"values of a grid of shape {grid.shape}. Say which with shape="
+        )
+        return None
+    return grid
+
+
+def _as_counted(values: Floats, rows: Sequence[Row], request: Request) -> Floats | None:
+    """The grid of ParFlow's simple ASCII: nx, ny and nz, and then a value a line."""
+    counts = rows[0][1]
+    if len(counts) != 3 or not all(map(str.isdecimal, counts)):
+        return None
+    if math.prod(map(int, counts)) != values.size - 3 or {len(f) for _, f in rows[1:]} != {1}:
+        return None
+    if request.shape and math.prod(request.shape) == values.size:
+        return None
+    return request.fit(values[3:].reshape(stated_shape(*map(int, counts))))
+
+
 def _as_written(values: Floats, rows: Sequence[Row], request: Request) -> Floats:
     """The grid with a row for each line."""
     width = len(rows[0][1])
@@ -107,7 +171,7 @@ def _as_written(values: Floats, rows: Sequence[Row], request: Request) -> Floats
     ):
         if len(table) > 1 and _counts_up(table[0]) and not _counts_up(table[1]):
             raise ValueError(f"{place} numbers. Remove it, or confirm the grid with shape=")
-    if len(rows) > (2 if width <= _WRAP_WIDTH else 10) * width:
+    if _looks_wrapped(grid):
         request.doubts.append(
             f"it is read as {len(rows)} rows of {width}, but looks like one list of "
             f"{values.size:,} values, wrapped. Give the grid's shape with shape="
@@ -118,21 +182,37 @@ def _as_written(values: Floats, rows: Sequence[Row], request: Request) -> Floats
 def read(lines: Sequence[str], request: Request) -> Floats:
     """Read the numbers below any titles."""
     content = _text.content(lines)
-    start = next((i for i, (_, line) in enumerate(content) if not _is_title(line)), len(content))
+    heading = (_titles.is_title(line) or _modflow.is_record(line) for _, line in content)
+    start = next((i for i, is_heading in enumerate(heading) if not is_heading), len(content))
     titles, body = content[:start], content[start:]
     if not body:
+        _text.refuse_remarks(content)
         raise ValueError(
             "it holds no rows of numbers. If only some of its columns do, choose one with name="
         )
-    delimiter = _text.find_delimiter(body)
-    rows = [(n, _text.split(line, delimiter)) for n, line in body]
-    preamble = lines[: body[0][0] - 1]
-    _check_preamble(preamble)
+    record, delimiter = _modflow.find(titles), _text.find_delimiter(body)
+    rows = (record and _modflow.split(record, body, request)) or [
+        (n, _text.split(line, delimiter)) for n, line in body
+    ]
     _check_octave(lines)
-    _columns.refuse_cell_list(preamble, delimiter, len(rows[0][1]))
-    if titles:
+    if _columns.names_cells(lines[: body[0][0] - 1], delimiter, len(rows[0][1])):
+        return _columns.read(lines, request)
+    titles = [title for title in titles if not record or title[0] != record.line]
+    if titles and not record:
         _check_title(titles[-1], delimiter, rows, request)
-    values = _text.numbers(rows)
+    _titles.skip(titles, request)
+    if record:
+        values = _text.numbers(rows) * record.factor
+    else:
+        rows = _without_labels(rows, delimiter, request)
+        try:
+            values = _text.numbers(rows)
+        except ValueError:
+            _text.refuse_remarks(body)
+            raise
+        for layout in (_as_counted, _as_points):
+            if (grid := layout(values, rows, request)) is not None:
+                return grid
     if request.shape is None:
         if delimiter:
             _check_last_column(titles, body, delimiter, request)

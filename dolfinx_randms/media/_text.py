@@ -69,6 +69,12 @@ def words(line: str) -> list[str]:
 def find_delimiter(lines: Sequence[Line]) -> str | None:
     """The character between values, or ``None`` for spaces."""
     text = _QUOTED.sub("0", "\n".join(line.strip() for _, line in lines))
+    first = [line.strip().split("\t") for _, line in lines[:100]]
+    if len({len(fields) for fields in first}) == 1 and not re.search("[;|]", text):
+        # Between tabs, a column of text may hold anything.
+        numeric = [all(map(is_number, column)) for column in zip(*first, strict=True)]
+        if any(numeric) and len(numeric) > 1 and re.search(r"\t[^\W\d]|^[^\W\d]", text, re.M):
+            return "\t"
     for delimiter in ";|\t":
         if delimiter in text and not (delimiter == "\t" and re.search(r"\d +[-+.\d]|,\t", text)):
             return delimiter

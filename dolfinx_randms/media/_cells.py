@@ -1,0 +1,144 @@
+"""Placing a list of cells in a grid by their coordinates."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import numpy.typing as npt
+
+from .._backend.types import Floats
+from ._request import Request
+
+Ints = npt.NDArray[np.intp]
+Coordinates = dict[int, Floats]  # of each cell, by the axis, from 0 for x
+
+_SPARSEST = 20  # cells of the grid for each one that is listed; with more, points are scattered
+
+
+def _ranks(positions: Floats) -> Ints:
+    """The grid line of each cell, where the lines may be unevenly spaced."""
+    return np.unique(positions, return_inverse=True)[1]
+
+
+def _clusters(positions: Floats) -> Ints:
+    """The grid line of each cell, where rounding or a slight skew scatters its cells."""
+    lines, ranks = np.unique(positions, return_inverse=True)
+    gaps = np.diff(lines)
+    return np.concatenate([[0], np.cumsum(gaps > gaps.max(initial=0) / 4)])[ranks]
+
+
+def _steps(positions: Floats) -> Ints | None:
+    """The grid line of each cell, where the lines are evenly spaced and some may be absent."""
+    lines, ranks = np.unique(positions, return_inverse=True)
+    gaps = np.diff(lines)
+    steps = gaps / gaps.min(initial=np.inf)
+    if np.abs(steps - steps.round()).max(initial=0) > 0.05 or steps.sum() > 1e6:
+        return None
+    return np.concatenate([[0], np.cumsum(steps.round().astype(np.intp))])[ranks]
+
+
+def _fill(values: Floats, index: Sequence[Ints], sparsest: int = 1) -> Floats | None:
+    """The grid with the values at ``index``, x first, if no two share a cell and few are left."""
+    shape = [int(lines.max()) + 1 for lines in reversed(index)]
+    if not values.size <= math.prod(shape) <= sparsest * values.size:
+        return None
+    cells = np.ravel_multi_index(tuple(reversed(index)), shape)
+    if np.bincount(cells).max() > 1:
+        return None
+    grid = np.full(shape, np.nan)
+    grid.flat[cells] = values
+    return grid
+
+
+def _layers(index: Sequence[Ints], heights: Floats | None) -> Ints:
+    """For each cell, how many others at the same place are lower, or else come before it."""
+    place = np.ravel_multi_index(tuple(index), [lines.max() + 1 for lines in index])
+    order = np.lexsort((place,) if heights is None else (heights, place))
+    layers = np.empty_like(place)
+    layers[order] = np.arange(len(place)) - np.searchsorted(place[order], place[order])
+    return layers
+
+
+def whole_grid(values: Floats, coordinates: Coordinates, stacked: bool = False) -> Floats | None:
+    """The grid that the cells fill exactly, if there is one.
+
+    The first two axes may do, as z can be the height of a surface or of dipping layers. Cells that
+    share all their coordinates are layers, if ``stacked``.
+    """
+    axes = sorted(coordinates)
+    heights = coordinates[2] if len(axes) == 3 else None
+    for lines in (_ranks, _clusters):
+        index = [lines(coordinates[axis]) for axis in axes[:2]]
+        grid = _fill(values, index)
+        if grid is None and (stacked or (heights is not None and np.ptp(heights) > 0)):
+            layers = _layers(index, heights)
+            # One layer of scattered points would pass for a single row.
+            grid = _fill(values, [*index, layers]) if layers.any() else None
+        if grid is not None:
+            return grid
+    return None
+
+
+def _holed_grid(values: Floats, coordinates: Coordinates) -> Floats | None:
+    index = []
+    for axis in sorted(coordinates):
+        lines = _steps(coordinates[axis])
+        if lines is None and axis < 2:
+            return None
+        index.append(_ranks(coordinates[axis]) if lines is None else lines)
+        if len(index) > 1 and (grid := _fill(values, index, _SPARSEST)) is not None:
+            return grid
+    return None
+
+
+def _in_file_order(values: Floats, coordinates: Coordinates, request: Request) -> Floats:
+    """Cells that lie on no lines along the axes, as in a rotated or curved grid."""
+    grid = request.fold(values)
+    steps = np.diff(coordinates.get(0, np.arange(values.size)).reshape(-1, grid.shape[-1]))
+    if not ((steps > 0).all() or (steps < 0).all()):
+        raise ValueError(
+            f"its coordinates form no grid, and x does not run along each row of the shape "
+            f"{grid.shape}. Check shape=, and sort the lines so that x changes fastest"
+        )
+    request.doubts.append(
+        "its coordinates form no grid along the axes, so the cells keep the file's order, x "
+        "fastest. Add the columns i and j to place them"
+    )
+    return grid
+
+
+def place(values: Floats, systems: Sequence[Coordinates], request: Request) -> Floats:
+    """Place values by the first system of coordinates that forms a grid, lowest corner first."""
+    shape = request.shape
+    # One axis alone says little, unless it is x and the shape gives the others.
+    usable = [c for c in systems if len(c) > 1 or (shape and 0 in c and np.ptp(c[0]) > 0)]
+    usable = sorted((c for c in usable if any(map(np.ptp, c.values()))), key=lambda c: len(c) < 2)
+    if not usable:
+        grid = request.fold(values)
+        if any(1 in c and np.ptp(c[1].reshape(-1, grid.shape[-1]), axis=1).any() for c in systems):
+            request.doubts.append(
+                "its y changes along the grid's rows, and no column gives x. Add one, or sort the "
+                "lines so that x changes fastest"
+            )
+        return grid
+    for coordinates in usable:
+        if (whole := whole_grid(values, coordinates, stacked=shape is not None)) is not None:
+            if shape and whole.ndim > 2 and whole.shape[-1] == shape[-1] and len(shape) == 2:
+                return request.fold(whole)  # layers, one after the other
+            if shape and len(coordinates) == 1 and whole.shape[-1] != shape[-1]:
+                return _in_file_order(values, coordinates, request)
+            return request.fit(whole)
+    if shape and math.prod(shape) == values.size:
+        return _in_file_order(values, usable[0], request)
+    for coordinates in usable:
+        if (holed := _holed_grid(values, coordinates)) is not None:
+            if not shape:
+                request.doubts.append(
+                    f"it lists {values.size:,} of the {holed.size:,} cells of a grid of shape "
+                    f"{holed.shape}, and the others are NaN. Confirm that with shape="
+                )
+            return request.fit(holed)
+    raise ValueError(
+        f"the coordinates of its {values.size:,} cells form no grid: they are scattered, rotated "
+        "or repeated. Interpolate them to a grid, or give shape= if they are in order, x fastest"
+    )
