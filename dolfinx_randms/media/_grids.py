@@ -1,6 +1,7 @@
 """Reading a grid of numbers from a file: telling its format, and handing it to that reader."""
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +15,7 @@ from . import (
     _columns,
     _eclipse,
     _esri,
+    _foreign,
     _gslib,
     _images,
     _matlab,
@@ -28,6 +30,7 @@ from . import (
 from ._libraries import GZIP, library_errors, unpack
 from ._request import Request
 
+_NO_DATA = re.compile(r"-99+(\.(9+|25))?|-?1e\+3\d")
 _BINARY: dict[tuple[bytes, ...], Callable[[bytes, Request], Floats]] = {
     (b"\x93NUMPY",): _npy.read,
     (b"MATLAB 5.0 MAT-file", b"MATLAB 7.3 MAT-file"): _matlab.read,
@@ -46,13 +49,25 @@ _UNREAD = {
 }
 
 
+def _check_marks(grid: Floats, request: Request) -> None:
+    """Doubt an extreme such as -99 or 1e30, as text has no sure way to mark a cell with no data."""
+    finite = grid[np.isfinite(grid)]
+    for extreme in (finite.min(), finite.max()) if finite.size else ():
+        if _NO_DATA.fullmatch(mark := f"{extreme:.9g}"):
+            request.doubts.append(
+                f"{mark} is read as a value, but often marks no data. If it does here, set "
+                f"grid[grid == {mark}] = nan, or write nan in the file"
+            )
+
+
 def _read_text(lines: Sequence[str], request: Request) -> Floats:
     if not any(map(str.strip, lines)):
         raise ValueError("it is empty, with no rows of numbers")
-    for reader in (_esri, _eclipse, _gslib):
-        if reader.matches(lines):
-            return np.asarray(reader.read(lines, request))
-    return (_table if request.name is None else _columns).read(lines, request)
+    plain = _table if request.name is None else _columns
+    reader = next((r for r in (_esri, _eclipse, _gslib) if r.matches(lines)), plain)
+    grid = np.asarray(reader.read(lines, request))
+    _check_marks(grid, request)
+    return grid
 
 
 def _read(raw: bytes, request: Request) -> Floats:
@@ -71,12 +86,9 @@ def _read(raw: bytes, request: Request) -> Floats:
     try:
         return _read_text(_text.decode(raw), request)
     except ValueError:
-        if not _text.is_binary(raw):
+        if (cause := _foreign.diagnose(raw)) is None:
             raise
-    raise ValueError(
-        "it is neither text nor a binary format that is known. If it is a raw volume, give shape= "
-        "and dtype=. If not, save the grid as .npy"
-    )
+    raise ValueError(cause)
 
 
 def _request(path: Path, shape: Sequence[int] | None, name: str | None) -> Request:
