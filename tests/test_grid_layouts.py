@@ -63,7 +63,6 @@ def test_cells_are_placed_by_their_coordinates(read, header, between, name, orde
         ("x y z", lambda i, j, n: (X[i], Y[j], Z[n])),
         ("x y depth", lambda i, j, n: (X[i], Y[j], Z[n] + 0.7 * i)),  # dipping layers
         ("x y z", lambda i, j, n: (X[i] + 0.01 * j, Y[j] - 0.01 * i, Z[n])),  # rounded or skew
-        ("x y z", lambda i, j, n: (10.0**i, Y[j], Z[n])),  # graded
         ("x y i j k", lambda i, j, n: (3 * i - 2.1 * j, 2.1 * i + 3 * j, i, j, n)),  # rotated
     ],
 )
@@ -71,6 +70,23 @@ def test_volumes_of_cells(read, header, cell):
     cells = itertools.product(range(4), range(3), (1, 0))
     text = f"{header} perm\n" + table((*cell(i, j, n), VOLUME[n, j, i]) for i, j, n in cells)
     assert_array_equal(read(text, name="perm"), VOLUME)
+
+
+def test_shape_tells_a_graded_grid_from_an_absent_column(read):
+    text = "x y k\n" + table(cell for cell in X_FASTEST if cell[0] != 510)
+    with pytest.warns(UserWarning, match="steps in x range from 10 to 20"):
+        read(text)
+    assert_array_equal(read(text, shape=(3, 3)), GRID[:, [0, 2, 3]])
+    assert_array_equal(read(text, shape=(3, 4)), GRID * [1, np.nan, 1, 1])
+
+
+def test_an_axis_with_no_column_keeps_the_files_order(read):
+    text = "x z k\n" + table((X[i], Z[n], k) for (n, _, i), k in np.ndenumerate(VOLUME))
+    assert_array_equal(read(text, shape=VOLUME.shape), VOLUME)
+
+
+def test_tabs_mixed_with_spaces(read):
+    assert_array_equal(read("1\t2 3\tnan\n4\t5 6\t7\n"), [[1, 2, 3, np.nan], [4, 5, 6, 7]])
 
 
 def test_cells_that_are_not_listed_are_no_data(read):

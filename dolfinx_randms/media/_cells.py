@@ -72,8 +72,8 @@ def whole_grid(values: Floats, coordinates: Coordinates, stacked: bool = False) 
         grid = _fill(values, index)
         if grid is None and (stacked or (heights is not None and np.ptp(heights) > 0)):
             layers = _layers(index, heights)
-            # One layer of scattered points would pass for a single row.
-            grid = _fill(values, [*index, layers]) if layers.any() else None
+            index.insert(min({0, 1, 2} - set(axes[:2])), layers)
+            grid = _fill(values, index) if layers.any() else None
         if grid is not None:
             return grid
     return None
@@ -107,6 +107,17 @@ def _in_file_order(values: Floats, coordinates: Coordinates, request: Request) -
     return grid
 
 
+def _check_spacing(coordinates: Coordinates, shape: tuple[int, ...], request: Request) -> None:
+    """Doubt uneven rows or columns: some may be absent, and the grid keeps no cell sizes."""
+    for axis in () if request.shape or sorted(coordinates)[:2] != [0, 1] else (0, 1):
+        gaps = np.diff(np.sort(coordinates[axis]).reshape(shape[-1 - axis], -1).mean(axis=1))
+        if gaps.size and gaps.max() > 1.5 * gaps.min():
+            request.doubts.append(
+                f"the steps in {'xy'[axis]} range from {gaps.min():g} to {gaps.max():g}, but it is "
+                f"read as {shape} equal cells. Give shape=, and count any lines that are absent"
+            )
+
+
 def place(values: Floats, systems: Sequence[Coordinates], request: Request) -> Floats:
     """Place values by the first system of coordinates that forms a grid, lowest corner first."""
     shape = request.shape
@@ -121,12 +132,13 @@ def place(values: Floats, systems: Sequence[Coordinates], request: Request) -> F
                 "lines so that x changes fastest"
             )
         return grid
-    for coordinates in usable:
+    for coordinates in usable if not shape or math.prod(shape) == values.size else ():
         if (whole := whole_grid(values, coordinates, stacked=shape is not None)) is not None:
             if shape and whole.ndim > 2 and whole.shape[-1] == shape[-1] and len(shape) == 2:
                 return request.fold(whole)  # layers, one after the other
             if shape and len(coordinates) == 1 and whole.shape[-1] != shape[-1]:
                 return _in_file_order(values, coordinates, request)
+            _check_spacing(coordinates, whole.shape, request)
             return request.fit(whole)
     if shape and math.prod(shape) == values.size:
         return _in_file_order(values, usable[0], request)
@@ -138,6 +150,8 @@ def place(values: Floats, systems: Sequence[Coordinates], request: Request) -> F
                     f"{holed.shape}, and the others are NaN. Confirm that with shape="
                 )
             return request.fit(holed)
+    if shape and any(whole_grid(values, c) is not None for c in usable):
+        return request.fold(values)
     raise ValueError(
         f"the coordinates of its {values.size:,} cells form no grid: they are scattered, rotated "
         "or repeated. Interpolate them to a grid, or give shape= if they are in order, x fastest"

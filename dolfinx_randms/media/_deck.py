@@ -72,7 +72,7 @@ def _tokens(line: str) -> tuple[list[str], bool]:
 
 def _record(items: Sequence[str]) -> list[str]:
     """The items of a record one by one, with ``1*`` for each that is left to its default."""
-    record = []
+    record: list[str] = []
     for item in items:
         repeat = re.fullmatch(r"(\d?)\*(.*)", item)
         record += [repeat[2] or "1*"] * int(repeat[1] or 1) if repeat else [item]

@@ -19,7 +19,7 @@ def _band(raster: Any, request: Request) -> Floats:
     names = [raster.descriptions[band - 1] or str(band) for band in bands]
     require_size(raster.width * raster.height)
     is_rgb = [kinds[band] for band in bands] == ["red", "green", "blue"]
-    if request.name not in names and request.name in map(str, bands):
+    if request.name not in names and request.name in [str(band) for band in bands]:
         band = int(str(request.name))
     elif is_rgb and request.name is None and not np.ptp(raster.read(bands), axis=0).any():
         band = bands[0]

@@ -104,8 +104,9 @@ def _without_labels(rows: list[Row], delimiter: str | None, request: Request) ->
     goes_on = fields == [str(len(labels) + i) for i in range(len(fields))]
     if len(labels) < 2 or goes_on or all(row == labels for _, row in below):
         return rows
+    decimals = all("." in field for field in fields)
     cause = f"line {n} looks like the column numbers that pandas writes"
-    if delimiter and not set(fields) <= set(labels):
+    if delimiter and not set(fields) <= set(labels) and (len(labels) > 2 or decimals):
         raise ValueError(
             f"{cause}. Give the grid's shape with shape=, or save it with header=False"
         )

@@ -66,15 +66,22 @@ def words(line: str) -> list[str]:
     return re.findall(r"[^\s,;|\"']+", line)
 
 
+def _has_words_between_tabs(lines: Sequence[Line]) -> bool:
+    """Whether tabs part columns of numbers from columns of text, which may hold spaces too."""
+    rows = [line.strip().split("\t") for _, line in lines]
+    if len(set(map(len, rows))) != 1:
+        return False
+    columns = list(zip(*rows, strict=True))
+    texts = [column for column in columns if not all(map(is_number, column))]
+    wordy = (not all(map(is_number, words(field))) for column in texts for field in column)
+    return 0 < len(texts) < len(columns) and all(wordy)
+
+
 def find_delimiter(lines: Sequence[Line]) -> str | None:
     """The character between values, or ``None`` for spaces."""
     text = _QUOTED.sub("0", "\n".join(line.strip() for _, line in lines))
-    first = [line.strip().split("\t") for _, line in lines[:100]]
-    if len({len(fields) for fields in first}) == 1 and not re.search("[;|]", text):
-        # Between tabs, a column of text may hold anything.
-        numeric = [all(map(is_number, column)) for column in zip(*first, strict=True)]
-        if any(numeric) and len(numeric) > 1 and re.search(r"\t[^\W\d]|^[^\W\d]", text, re.M):
-            return "\t"
+    if not re.search(r"[;|]|,\t", text) and _has_words_between_tabs(lines[:100]):
+        return "\t"
     for delimiter in ";|\t":
         if delimiter in text and not (delimiter == "\t" and re.search(r"\d +[-+.\d]|,\t", text)):
             return delimiter

@@ -68,7 +68,7 @@ def _is_map(page: Any) -> bool:
 
 
 def _is_array(file: Any) -> bool:
-    """Whether tifffile wrote a 3D array whose axes it was not told, and may have made colours of."""
+    """Whether tifffile wrote a 3D array without being told its axes, and so may claim colours."""
     stated = file.shaped_metadata[0] if file.is_shaped else {}
     return len(stated.get("shape", ())) == 3 and "axes" not in stated and not _is_map(file.pages[0])
 
