@@ -85,6 +85,12 @@ def test_an_axis_with_no_column_keeps_the_files_order(read):
     assert_array_equal(read(text, shape=VOLUME.shape), VOLUME)
 
 
+@pytest.mark.parametrize("note", ["sand; fine", "sand\tfine", "sand|fine"])
+def test_a_column_of_text_may_hold_other_delimiters(read, note):
+    text = "x,y,k,note\n" + table(((*cell, note) for cell in X_FASTEST), ",")
+    assert_array_equal(read(text, name="k"), GRID)
+
+
 def test_tabs_mixed_with_spaces(read):
     assert_array_equal(read("1\t2 3\tnan\n4\t5 6\t7\n"), [[1, 2, 3, np.nan], [4, 5, 6, 7]])
 

@@ -132,6 +132,14 @@ def _has_number(line: str) -> bool:
     return any(map(_text.is_number, _text.words(line)))
 
 
+def _delimiter(header: str, below: Sequence[Line]) -> str | None:
+    """The header's delimiter if all lines have as many, since text below may hold other ones."""
+    for delimiter in ";|,":
+        if {line.count(delimiter) for _, line in below} == {header.count(delimiter)} != {0}:
+            return delimiter
+    return _text.find_delimiter(below)
+
+
 def _has_wanted(names: Sequence[str], request: Request) -> bool:
     return _lone_quantity(names) is not None if request.name is None else bool(request.find(names))
 
@@ -144,7 +152,7 @@ def _find_header(lines: Sequence[str], request: Request) -> tuple[int, list[str]
         below = _below(content, n)
         if not below or not _has_number(below[0][1]):
             continue
-        delimiter = _text.find_delimiter(below)
+        delimiter = _delimiter(line, below)
         names, width = _names(line, delimiter), len(_text.split(below[0][1], delimiter))
         for other in (_names(line, None), _text.split(line.lstrip("#%! "), None)):
             names = other if len(names) < width and delimiter in ("\t", None) else names
