@@ -5,6 +5,8 @@ import math
 import re
 from collections.abc import Callable
 
+import numpy as np
+
 
 def _positive(kind: Callable[[str], float]) -> Callable[[str], float]:
     def number(text: str) -> float:
@@ -31,6 +33,12 @@ def _label(text: str) -> tuple[float, float]:
     return label, value
 
 
+def _real_type(text: str) -> np.dtype:
+    if np.dtype(text).kind not in "biuf":
+        raise argparse.ArgumentTypeError(f"{text!r} must be a type of real numbers, such as uint8")
+    return np.dtype(text)
+
+
 def create_parser(description: str | None) -> argparse.ArgumentParser:
     """The demo's options."""
     parser = argparse.ArgumentParser(
@@ -40,6 +48,7 @@ def create_parser(description: str | None) -> argparse.ArgumentParser:
     add("file", help="the grid of permeabilities")
     add("--shape", type=_positive(int), nargs="+", metavar="N", help="of a list: [NZ] NY NX")
     add("--name", action="append", help="the keyword or column; repeat it for kx, ky and kz")
+    add("--dtype", type=_real_type, help="of a raw binary volume, such as uint8 or '>f4'")
     add("--crop", type=_range, nargs="+", metavar="FROM:TO", help="cells to keep: [Z] Y X, from 0")
     add("--values", type=_label, nargs="+", metavar="LABEL=K", help="for each label of an image")
     add("--top-first", action="store_true", help="the first row, or layer in 3D, is the top one")

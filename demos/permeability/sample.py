@@ -1,6 +1,7 @@
 """From a file and the options to the block of cells that the flow goes through."""
 
 import argparse
+import re
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
@@ -42,18 +43,20 @@ class Sample:
 
 
 def _as_options(message: object) -> str:
-    return str(message).replace("shape=", "--shape").replace("name=", "--name")
+    return re.sub(r"\b(shape|name|dtype)=", r"--\1", str(message))
 
 
 def _read_named(args: argparse.Namespace, name: str | None) -> np.ndarray:
     """One grid, or one for each axis if the file lists so many values. They lead the result."""
     try:
-        grid = rms.media.read_grid(args.file, args.shape, name)
+        grid = rms.media.read_grid(args.file, args.shape, name, dtype=args.dtype)
     except ValueError as fault:
         if args.shape:
             count, (first, *rest) = len(args.shape), args.shape
             with suppress(ValueError):
-                grids = rms.media.read_grid(args.file, (count * first, *rest), name)
+                grids = rms.media.read_grid(
+                    args.file, (count * first, *rest), name, dtype=args.dtype
+                )
                 say(f"note: the file holds {count} grids, taken as {', '.join(_KINDS[:count])}")
                 return grids.reshape(count, *args.shape)
         raise ValueError(_as_options(fault)) from None
