@@ -76,8 +76,8 @@ def test_a_whole_deck_laid_out_as_spe9(read):
     rock = "PERMX\n" + "\n".join(map(str, k.flat)) + "\n/\n"
     rock += "COPY\n PERMX PERMY /\n PERMX PERMZ /\n/\nMULTIPLY\n PERMZ 0.01 /\n/\n"
     deck = (
-        "RUNSPEC\nTITLE\n END\nDIMENS\n 24 25 15 /\nOIL\nFIELD\nSTART\n 1 'JAN' 2015 /\nEQLDIMS\n/\n"
-        "GRID\nDX\n 9000*300 /\nINCLUDE\n ROCK.DATA /\nRPTGRID\n PERMX PERMZ /\n"
+        "RUNSPEC\nTITLE\n END\nDIMENS\n 24 25 15 /\nOIL\nFIELD\nSTART\n 1 'JAN' 2015 /\n"
+        "EQLDIMS\n/\nGRID\nDX\n 9000*300 /\nINCLUDE\n ROCK.DATA /\nRPTGRID\n PERMX PERMZ /\n"
         "PROPS\nPVTO\n0 15 1 1.2 /\n1 900 1.1 1 /\n/\nSCHEDULE\nINCLUDE\n 'wells.inc' /\nEND\n"
     )
     assert_array_equal(read(deck, {"ROCK.DATA": rock}, name="PERMX"), k)
