@@ -1,5 +1,6 @@
 """PETSc matrices and direct solves, seen as real NumPy and SciPy arrays."""
 
+import ctypes
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -51,18 +52,17 @@ def to_petsc(comm: MPI.Comm, rows: sp.csr_matrix, num_local_columns: int) -> PET
     return PETSc.Mat().createAIJ(size, csr=csr_arrays(rows), comm=comm)
 
 
-def to_scipy(A: PETSc.Mat) -> sp.csr_matrix:
+def to_scipy(A: PETSc.Mat, dtype: Any = float) -> sp.csr_matrix:
     """A copy of this rank's rows, with global columns."""
     indptr, indices, values = A.getValuesCSR()
     shape = (len(indptr) - 1, A.getSize()[1])
-    return sp.csr_matrix((np.ascontiguousarray(values.real), indices, indptr), shape)
+    return sp.csr_matrix((as_type(values, dtype), indices, indptr), shape)
 
 
 def row_sizes(matrix: sp.csr_matrix) -> Floats:
-    """The largest magnitude in each row, or one for a row of zeros. No row may be empty."""
-    sizes = (
-        np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1]) if matrix.nnz else np.empty(0)
-    )
+    """The largest magnitude in each row, or one for a row of zeros."""
+    sizes, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
+    sizes[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
     return np.where(sizes > 0, sizes, 1.0)
 
 
@@ -72,6 +72,20 @@ def diagonal(A: PETSc.Mat) -> np.ndarray:
     values = vector.array_r.copy()
     vector.destroy()
     return values
+
+
+def row_scales(A: PETSc.Mat) -> Floats:
+    """The size of each owned row: its diagonal entry, or half its largest if that is more.
+
+    Collective. The diagonal vanishes in pure advection, and where equations are listed crosswise.
+    """
+    largest = A.createVecLeft()
+    handles = ctypes.c_void_p(A.handle), ctypes.c_void_p(largest.handle)
+    if ctypes.CDLL(PETSc.__file__).MatGetRowMaxAbs(*handles, None):  # petsc4py lacks it
+        raise RuntimeError("PETSc cannot read the rows of the problem's matrix A.")
+    sizes = np.maximum(np.abs(diagonal(A)), largest.array_r.real / 2)
+    largest.destroy()
+    return sizes
 
 
 def map_rows(
@@ -118,8 +132,9 @@ def as_type(values: np.ndarray, dtype: Any) -> np.ndarray:
 
 
 def multiply(A: PETSc.Mat, vectors: Floats, transpose: bool = False) -> np.ndarray:
-    """Apply a square matrix to a block of vectors. The result has PETSc's type. Collective."""
-    return map_rows(A.multTranspose if transpose else A.mult, vectors, A.comm)
+    """Apply a matrix to a block of vectors. The result has PETSc's type. Collective."""
+    result = np.empty((len(vectors), A.getLocalSize()[transpose]), PETSc.ScalarType)
+    return map_rows(A.multTranspose if transpose else A.mult, vectors, A.comm, result)
 
 
 @dataclass(frozen=True)
@@ -129,8 +144,7 @@ class Signature:
     Attributes:
         probe: That vector.
         product: The matrix times it.
-        diagonal: The size of each diagonal entry. Where that vanishes, as it can in pure
-            advection, it is the size of the row's skew part.
+        diagonal: The size of each row, which is nearly always that of its diagonal entry.
         symmetric: Whether the vector cannot tell the matrix from its transpose.
     """
 
@@ -144,9 +158,8 @@ def signature(A: PETSc.Mat, probe: Floats | None = None) -> Signature:
     """Take a matrix's signature. Collective."""
     if probe is None:
         probe = np.random.default_rng(0).uniform(1, 2, (1, A.getLocalSize()[0]))
-    product, sizes = multiply(A, probe)[0].real, np.abs(diagonal(A))
+    product, sizes = multiply(A, probe)[0].real, row_scales(A)
     gap = np.abs(product - multiply(A, probe, transpose=True)[0].real)
-    sizes = np.where(sizes < 1e-8 * gap, gap, sizes)
     return Signature(
         probe, product, sizes, not anywhere(A.comm.tompi4py(), (gap > 1e-13 * sizes).any())
     )

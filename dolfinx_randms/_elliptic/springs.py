@@ -12,7 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._backend import hashing
+from .._backend import hashing, linalg
 from .._backend.parallel import reduce_number
 from .._backend.types import Floats, Indices
 from .._layout.partition import bounding_box
@@ -48,8 +48,11 @@ class Springs:
         """Take the singular matrix's present values. Return the owned dofs, old and new, held."""
         self._singular.copy(self.A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         diagonal = self._singular.getDiagonal()
-        before, self._dofs = self._dofs, self._choose(np.nan_to_num(np.abs(diagonal.array_r)))
-        diagonal.array[self._dofs] *= 2
+        sizes = np.nan_to_num(linalg.row_scales(self._singular))
+        before, self._dofs = self._dofs, self._choose(sizes)
+        held = diagonal.array[self._dofs]
+        stiff = np.abs(held) == sizes[self._dofs]
+        diagonal.array[self._dofs] += np.where(stiff, held, sizes[self._dofs])
         self.A.setDiagonal(diagonal)
         diagonal.destroy()
         return np.union1d(before, self._dofs)

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._backend.linalg import diagonal
+from .._backend.linalg import row_scales
 from .._backend.parallel import reduce_number
 from .._backend.types import Floats, Indices
 
@@ -37,7 +37,7 @@ class Drift:
     def _read(self, A: PETSc.Mat, values: np.ndarray) -> tuple[Floats, Floats]:
         sizes = np.abs(values)
         links = sizes if self._groups is None else np.add.reduceat(sizes, self._groups)
-        return np.abs(diagonal(A)), links
+        return row_scales(A), links
 
     def factor(self, A: PETSc.Mat) -> float:
         """The most that a link has weakened, or that a diagonal entry has grown."""
