@@ -69,12 +69,16 @@ def by_position(u):
     return table[np.lexsort(table[:, :3].T), 3:]
 
 
-def triangle_mesh(points, cells, comm=WORLD):
-    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+def create_mesh(cell, points, cells, comm=WORLD):
+    element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=points.shape[1:]))
     if comm.rank:
         points, cells = points[:0], cells[:0]
     rest = (points, element) if dolfinx.__version__.startswith("0.9") else (element, points)
     return mesh.create_mesh(comm, cells.astype(np.int64), *rest)
+
+
+def triangle_mesh(points, cells, comm=WORLD):
+    return create_mesh("triangle", points, cells, comm)
 
 
 def punched_square(n, keep):

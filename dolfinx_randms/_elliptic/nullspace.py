@@ -11,10 +11,9 @@ from dolfinx import fem
 from .._backend import linalg, validate
 from .._backend.parallel import anywhere, collective, norms, reduce_array, require_same
 from .._backend.types import Floats
+from .._layout.partition import coordinate_noise
 
-# A null vector's force, over the diagonal entry, is rounding: in the matrix, or in coordinates
-# that lie far from the origin.
-_NO_FORCE = 1e-11
+_NO_FORCE = 1e-11  # over the size of its row, a force below this is rounding
 _INDEPENDENT = 1e-8  # the least part of a vector that must lie outside the span of the others
 
 
@@ -83,7 +82,9 @@ class NullSpace:
     def verify(self, A: PETSc.Mat) -> None:
         """Raise on every rank unless the matrix and its transpose take each vector to zero."""
         peaks = reduce_array(self._comm, np.abs(self.basis).max(axis=1, initial=0), MPI.MAX)
-        limits = _NO_FORCE * peaks[:, None] * np.abs(linalg.diagonal(A))
+        limits = (
+            (_NO_FORCE + coordinate_noise(self._V.mesh)) * peaks[:, None] * linalg.row_scales(A)
+        )
         forced = np.abs(linalg.multiply(A, self.basis)) > limits
         with collective(self._comm):
             if forced.any():

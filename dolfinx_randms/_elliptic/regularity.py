@@ -11,7 +11,7 @@ from dolfinx import fem
 from .._backend import linalg
 from .._backend.parallel import anywhere, collective, reduce_array, route
 from .._backend.types import Floats, Indices, Mask
-from .._layout.partition import bounding_box
+from .._layout.partition import bounding_box, coordinate_noise
 from .nullspace import NullSpace, how_to_declare
 from .pieces import Pieces, read_rows
 from .smoothing import rigid_motions
@@ -46,6 +46,8 @@ class RegularityCheck:
     def __init__(self, V: fem.FunctionSpace, nullspace: NullSpace | None = None) -> None:
         self._V, self._comm, self._nullspace = V, V.mesh.comm, nullspace
         self._bs, self._nodes = V.dofmap.index_map_bs, V.dofmap.index_map.size_local
+        # Far from the origin, a rotation meets the rounding errors of the coordinates.
+        self._noise = coordinate_noise(V.mesh) * (self._bs > 1)
         self._passed = False  # whether the last check did
         self._pieces: Pieces
         self._occupied: Mask  # which pieces have any dofs; piece zero need not
@@ -87,13 +89,8 @@ class RegularityCheck:
     def _still_regular(self, A: PETSc.Mat, changed: Indices) -> bool:
         """Whether the changed rows and their neighbours alone show that all is still well."""
         rows = read_rows(A, changed)
-        on_diagonal = rows.indices == np.repeat(
-            linalg.global_rows(A, changed), np.diff(rows.indptr)
-        )
         sound = np.isfinite(rows.data).all() and not rows.data.imag.any()
-        if anywhere(
-            self._comm, not sound or np.count_nonzero(rows.data[on_diagonal]) < len(changed)
-        ):
+        if anywhere(self._comm, not sound or not abs(rows).sum(axis=1).all()):
             return False
         # The transpose has changed in every column that these rows reach.
         reached = np.unique(rows.indices)
@@ -105,7 +102,7 @@ class RegularityCheck:
 
     def _check_all(self, A: PETSc.Mat) -> None:
         motions = self._motions()
-        sizes, forces = np.abs(linalg.diagonal(A)), linalg.multiply(A, motions)
+        sizes, forces = linalg.row_scales(A), linalg.multiply(A, motions)
         with collective(self._comm):
             self._refuse(~np.isfinite(forces).all(axis=0), "is NaN or infinite")
             self._refuse(sizes == 0, "is zero, which leaves the matrix singular,")
@@ -123,7 +120,7 @@ class RegularityCheck:
         self, A: PETSc.Mat, pieces: Indices, motions: Floats, forces: Floats
     ) -> _Anchors:
         """Draw anchors for each piece, and raise if some piece is free to move."""
-        dofs = np.flatnonzero((np.abs(forces) > _FIRM).any(axis=0))
+        dofs = np.flatnonzero((np.abs(forces) > _FIRM + self._noise).any(axis=0))
         rivals = np.bincount(pieces[dofs])[pieces[dofs]]
         dofs = dofs[np.random.default_rng(0).random(len(dofs)) * rivals < _ANCHORS_A_PIECE]
         anchors = _Anchors(linalg.global_rows(A, dofs), pieces[dofs], forces[:, dofs])
@@ -139,7 +136,7 @@ class RegularityCheck:
     def _hold(self, anchors: _Anchors) -> bool:
         """Whether the anchors alone resist every rigid motion of every piece, beyond doubt."""
         squares = np.linalg.eigvalsh(self._gram(anchors.pieces, anchors.forces)[self._occupied])
-        return bool((squares[:, 0] > _FIRM**2 + _FIRM * squares[:, -1]).all())
+        return bool((squares[:, 0] > (_FIRM + self._noise) ** 2 + _FIRM * squares[:, -1]).all())
 
     def _loose(self, pieces: Indices, motions: Floats, forces: Floats) -> Mask:
         """The pieces on which the softest rigid motion meets no force at any dof."""
@@ -148,7 +145,7 @@ class RegularityCheck:
         for row, block in zip(largest, (forces, motions), strict=True):
             np.maximum.at(row, pieces, np.abs(np.einsum("ij,ji->j", block, softest[pieces])))
         force, motion = reduce_array(self._comm, largest, MPI.MAX)
-        return np.asarray(force < _ROUNDING * motion)
+        return np.asarray(force < (_ROUNDING + self._noise) * motion)
 
     def _refuse_loose(self, A: PETSc.Mat, loose: Mask) -> None:
         if not loose.any():

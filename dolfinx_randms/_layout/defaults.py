@@ -63,7 +63,7 @@ def default_patches(system: System, checked: bool) -> Patches:
         system: The fine system.
         checked: Whether the bases are sized for a tolerance.
     """
-    mesh, dim = system.V.mesh, system.V.mesh.topology.dim
+    mesh, dim = system.V.mesh, partition.dimension(system.V.mesh)
     cells = cells_across(mesh, 1)
     nodes = cells if dim == 1 else system.V.dofmap.index_map.size_global ** (1 / dim)
     width, buffer = _width_and_buffer(dim, nodes, checked)

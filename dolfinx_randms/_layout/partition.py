@@ -38,6 +38,25 @@ def bounding_box(mesh: Mesh) -> tuple[Floats, Floats]:
     return reduce_array(mesh.comm, low, MPI.MIN), reduce_array(mesh.comm, high, MPI.MAX)
 
 
+def coordinate_noise(mesh: Mesh) -> float:
+    """A bound on what rounding does to sums of coordinates, over the mesh's size. Collective."""
+    low, high = bounding_box(mesh)
+    return float(30 * np.finfo(float).eps * np.abs([low, high]).max() / (high - low).max())
+
+
+def dimension(mesh: Mesh) -> int:
+    """In how many directions the mesh spreads, as a network may in all three. Collective."""
+    topology = mesh.topology
+    if topology.dim > 1 or mesh.geometry.dim == 1:
+        return int(topology.dim)
+    low, high = bounding_box(mesh)
+    lengths = mesh.h(1, np.arange(num_owned_cells(mesh), dtype=np.int32)) / (high - low).max()
+    total = reduce_number(mesh.comm, (lengths * 2**24).astype(np.int64).sum()) / 2**24
+    across = max(topology.index_map(1).size_global / max(total, 1e-9), 2)
+    found = np.log(topology.index_map(0).size_global) / np.log(across)
+    return int(np.clip(round(found), 1, mesh.geometry.dim))
+
+
 def cell_keys(mesh: Mesh) -> Indices:
     """A 64-bit hash of the node positions of each owned cell. Collective.
 

@@ -89,6 +89,7 @@ class Layout:
         readers: For each patch that this rank works on, the ranks of it and of its neighbours.
         width: The cells across a patch, if all were equal cubes.
         buffer: The layers of cells around each patch.
+        dim: In how many directions the mesh spreads.
     """
 
     labels: Indices
@@ -98,6 +99,7 @@ class Layout:
     readers: dict[int, set[int]]
     width: float
     buffer: int
+    dim: int
 
 
 def _assign_ranks(comm: MPI.Comm, core: sp.csr_matrix, buffered: sp.csr_matrix) -> Indices:
@@ -131,7 +133,8 @@ def _lay_out(mesh: Mesh, labels: Indices, count: int, buffer: int) -> Layout:
     buffered = _union([core, *layers[:buffer]])
     ranks = _assign_ranks(comm, core, buffered)
     readers = _find_readers(comm, _union(layers[:_REACH] or [core]) @ to_patches, ranks)
-    return Layout(labels, core, buffered, ranks, readers, cells_across(mesh, count), buffer)
+    width, dim = cells_across(mesh, count), partition.dimension(mesh)
+    return Layout(labels, core, buffered, ranks, readers, width, buffer, dim)
 
 
 class Patches:
@@ -183,12 +186,10 @@ def _union(sets: Sequence[sp.csr_matrix]) -> sp.csr_matrix:
 
 
 def cells_across(mesh: Mesh, num_patches: int) -> float:
-    """The width in cells of a patch, if all were equal cubes."""
-    tdim = mesh.topology.dim
-    cubes = mesh.topology.index_map(tdim).size_global / _CELLS_PER_CUBE.get(
-        mesh.topology.cell_name(), 1
-    )
-    return float((cubes / num_patches) ** (1 / tdim))
+    """The width in cells of a patch, if all were equal cubes. Collective."""
+    topology, dim = mesh.topology, partition.dimension(mesh)
+    cubes = topology.index_map(topology.dim if dim == topology.dim else 0).size_global
+    return float((cubes / _CELLS_PER_CUBE.get(topology.cell_name(), 1) / num_patches) ** (1 / dim))
 
 
 def create_patches(

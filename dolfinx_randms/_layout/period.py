@@ -28,7 +28,7 @@ def _line_numbers(boxes: Boxes, axis: int) -> Indices:
 def _cell_values(system: System, cells: Indices) -> Floats:
     """The mean logarithm of the diagonal on some owned cells, or NaN at fixed dofs. Collective."""
     V = system.V
-    bs, diagonal = V.dofmap.index_map_bs, np.abs(linalg.diagonal(system.A))
+    bs, diagonal = V.dofmap.index_map_bs, linalg.row_scales(system.A)
     vector = la.vector(V.dofmap.index_map, bs)
     vector.array[: len(diagonal)] = np.where(system.fixed | system.exposed, np.nan, diagonal)
     vector.scatter_forward()

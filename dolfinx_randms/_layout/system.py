@@ -6,6 +6,7 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
+import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
@@ -18,7 +19,7 @@ class Flux(Protocol):
     def norms(self, x: Floats, quick: bool) -> Floats:
         """The L2 norm of the flux of each owned vector. A ``quick`` one may be too low."""
 
-    def probes(self, count: int, seed: int, dofs: Indices | None) -> Floats:
+    def probes(self, count: int, seed: int, dofs: Indices | None, dtype: np.dtype) -> Floats:
         """Random functionals whose mean square is the flux's squared norm, (dofs, count).
 
         They are given at some owned ``dofs``, or at all.

@@ -74,7 +74,7 @@ class Window:
         box: The lowest and highest corner of the mesh.
         scale: For each dof, the size of the matrix entries that act across an interface.
         centres: The mean position of the dofs of each such patch that has any.
-        diagonal: The size of each diagonal entry.
+        diagonal: The size of each row, which is nearly always that of its diagonal entry.
         signature: That of the matrix when it was read.
     """
 
@@ -182,15 +182,32 @@ class Window:
             return np.zeros(len(dofs), dtype=np.int64)
         return self.halo.indices[dofs] % self.block_size
 
+    def _on_a_grid(self, dofs: Indices) -> tuple[Floats, Floats]:
+        """The positions of some dofs from their corner, and the same as whole numbers."""
+        points = np.take(self.points, dofs, axis=1)
+        points = points - points.min(axis=1, keepdims=True)
+        # Rounding hides noise in the last digits. The odd offset keeps grids away from its steps.
+        return points, np.floor(points / (points.max() or 1) * 2**26 + 0.382)
+
+    def places(self, dofs: Indices) -> Indices:
+        """For each of some dofs, where the first with the same point and component stands.
+
+        The two sides of a slit have such dofs, and their order depends on the partition.
+        """
+        if not len(dofs):
+            return dofs
+        table = np.vstack([self._on_a_grid(dofs)[1], self.components(dofs)])
+        order = np.lexsort(table[::-1])
+        new = np.append(True, np.diff(np.take(table, order, axis=1)).any(axis=0))
+        places = np.empty_like(order)
+        places[order] = order[np.maximum.accumulate(np.arange(len(dofs)) * new)]
+        return places
+
     def canonical_order(self, dofs: Indices) -> Indices:
         """The order of dofs by x, y, z and component, which no partition of the mesh changes."""
         if not len(dofs):
             return np.empty(0, dtype=np.intp)
-        points = np.take(self.points, dofs, axis=1)
-        points = points - points.min(axis=1, keepdims=True)
-        # Rounding hides noise in the last digits. The odd offset keeps grids away from its steps.
-        coarse = np.floor(points / (points.max() or 1) * 2**26 + 0.382)
-        components = self.components(dofs)
+        (points, coarse), components = self._on_a_grid(dofs), self.components(dofs)
         # One sort of packed keys gives the same order, unless two of them tie.
         keys = components
         if self.dim <= 2 and self.block_size <= 2**8:

@@ -7,6 +7,7 @@ import numpy as np
 from ..._backend import linalg
 from ..._backend.parallel import norms, ratio, reduce_array
 from ..._backend.types import Floats
+from ..._layout.partition import coordinate_noise
 from ..._layout.system import System
 from ..._layout.window import Window
 from ..constants import ALLOWANCE, LIMIT, PROBES
@@ -185,7 +186,8 @@ class Corrector:
 def _is_rigid(window: Window, x: Floats, size: float) -> bool:
     """Whether a vector of some norm is a constant or a rigid motion, up to rounding."""
     owned = np.arange(window.halo.owned.start, window.halo.owned.stop)
-    points = window.in_space(owned)
+    (low, high), points = window.box, window.in_space(owned)
+    points[:, : window.dim] = (points[:, : window.dim] - (low + high) / 2) / (high - low).max()
     # The modes turn about the centre of their points, so mirror images keep that at zero.
     both = window.system.modes(
         np.vstack([points, -points, np.zeros((1, 3))]),
@@ -194,4 +196,6 @@ def _is_rigid(window: Window, x: Floats, size: float) -> bool:
     modes = both[:, : len(owned)]
     gram, sums = (reduce_array(window.comm, modes @ other.T) for other in (modes, x))
     rest = x - np.linalg.lstsq(gram, sums, rcond=None)[0].T @ modes
-    return bool(norms(window.comm, rest)[0] <= 1e-13 * size)
+    return bool(
+        norms(window.comm, rest)[0] <= (1e-13 + coordinate_noise(window.system.V.mesh)) * size
+    )

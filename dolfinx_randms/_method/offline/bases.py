@@ -120,13 +120,13 @@ def _is_buffered(window: Window, settings: Settings, patch: int) -> bool:
 
 def _first_count(window: Window, settings: Settings) -> int:
     components = window.block_size if window.system.row_scale is None else 1
-    dim = window.system.V.mesh.topology.dim
+    dim = window.layout.dim
     return settings.samples or FIRST_SAMPLES * max(dim - 1, 1) * min(components, 2)
 
 
 def require_memory(window: Window, settings: Settings) -> None:
     """Refuse settings whose bases would not fit into the machine. Collective."""
-    dim, bs = window.system.V.mesh.topology.dim, window.block_size
+    dim, bs = window.layout.dim, window.block_size
     kept, scratch = 0.0, 0.0
     for patch, sets in window.patch_dofs.items() if len(window.layout.ranks) > 1 else ():
         buffered = _is_buffered(window, settings, patch)
