@@ -23,3 +23,9 @@ def position_keys(points: Floats, low: Floats, high: Floats) -> Indices:
 def seeded(keys: Indices, seed: int) -> Indices:
     """Other keys for each seed."""
     return keys + np.random.SeedSequence(seed).generate_state(1, np.uint64)
+
+
+def signs(keys: Indices, count: int) -> np.ndarray:
+    """Up to 64 random signs for each key, (count, keys)."""
+    bytes_ = mix(keys).astype("<u8").view(np.uint8).reshape(-1, 8).T[: -(-count // 8)].copy()
+    return 2 * np.unpackbits(bytes_, axis=0)[:count].view(np.int8) - np.int8(1)

@@ -15,6 +15,7 @@ from dolfinx import fem
 from .._backend import linalg
 from .._backend.parallel import anywhere, collective
 from .._backend.types import Floats, Indices, Mask
+from .._layout.partition import dimension
 from .._layout.patches import Patches
 from .._layout.system import System
 from .._method.settings import Settings
@@ -178,7 +179,7 @@ class MultiscaleProblem(Problem):
             exposed=dirichlet if as_rows else nowhere,
             inlets=nowhere,
             modes=partial(centred_motions, block_size=bs, dim=mesh.geometry.dim),
-            smoother=partial(graph_smoother, block_size=bs, dim=mesh.topology.dim),
+            smoother=partial(graph_smoother, block_size=bs, dim=dimension(mesh)),
             lift=partial(self._assembler.lift, list(self.bcs)),
             directions=np.eye(bs),
             flux=self._find_flux() if math.isfinite(settings.flux_tol) else None,

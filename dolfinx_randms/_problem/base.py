@@ -70,6 +70,7 @@ class Problem(ABC):
                 self._check_matrix()
                 b = self._core_vector()
             if system.flux is None:
+                arguments.refuse_flux_tol(options["flux_tol"])
                 settings = replace(settings, flux_tol=np.inf)
             with resources.stage("layout", timings):
                 patches = saved.patches(patches) if saved else patches
@@ -115,7 +116,7 @@ class Problem(ABC):
         return self._to_core(self._right_hand_side(), strict=False)
 
     def _solve_directly(self, A: PETSc.Mat, b: Floats) -> Floats:
-        return direct.solve_direct(A, b, dissect=self._V.mesh.topology.dim == 3)
+        return direct.solve_direct(A, b, dissect=layout_of(self.patches).dim == 3)
 
     def _right_hand_side(self, check: bool = True) -> Floats:
         b, name = self._assemble_vector(), "The right-hand side (the source or the boundary data)"

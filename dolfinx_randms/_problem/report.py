@@ -27,6 +27,7 @@ class Report:
         timings: Seconds on this rank. ``"offline"`` is the whole construction, ``"online"`` the
             last ``solve`` or ``apply``. The others are running totals of single stages.
         estimated_flux_error: The same as ``estimated_error``, for the flux and ``flux_tol``.
+            ``None`` means that the flux was not checked.
         num_distinct_patches: How many patches differ from each other. Only those are sampled.
         rounds: The offline rounds of the first build, or of the last change that needed some. Each
             has ``num_coarse_dofs``, ``estimated_error``, ``estimated_flux_error`` and
@@ -63,9 +64,11 @@ class Report:
             rows["corrections"] = str(self.corrections)
         if self.estimated_error is not None:
             rows["estimated error"] = f"{self.estimated_error:.1e}"
-        if self.estimated_flux_error is not None:
+            flux = self.estimated_flux_error
             rows["estimated error"] += (
-                f" in the values, {self.estimated_flux_error:.1e} in the flux"
+                "; the flux was not checked"
+                if flux is None
+                else f" in the values, {flux:.1e} in the flux"
             )
         for name in ("offline", "online"):
             if name in self.timings:

@@ -93,6 +93,16 @@ def _flux_tol(
     return flux_tol
 
 
+def refuse_flux_tol(given: float | None) -> None:
+    """Raise if the user has asked for a flux that the form does not define."""
+    if given not in (None, math.inf):
+        raise NotImplementedError(
+            f"flux_tol={given:g} cannot be checked. A form has no flux if it is a shape "
+            "derivative, or has derivatives of its test function at vertices, on ridges or on the "
+            "facets of prisms. Leave out flux_tol=, and tighten tol= instead."
+        )
+
+
 def warn_if_hopeless(settings: Settings) -> None:
     """Say at once if a tolerance is below the spacing of double-precision numbers."""
     for name, value in zip(("tol", "flux_tol"), settings.tolerances, strict=True):

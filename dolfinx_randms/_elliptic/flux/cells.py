@@ -1,4 +1,4 @@
-"""The flux of a form: what multiplies the test function's gradient in its cell integrals."""
+"""The part of a flux that lies in the cells, at quadrature points."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -12,16 +12,14 @@ import ufl
 from dolfinx import fem, la
 from ufl.algorithms import (
     estimate_total_polynomial_degree,
-    expand_derivatives,
     extract_coefficients,
 )
 
 from ..._backend import hashing, native
-from ..._backend.linalg import unroll
+from ..._backend.linalg import as_type, unroll
 from ..._backend.parallel import nth_largest, reduce_array
 from ..._backend.types import Floats, Indices
 from ..._layout.partition import cell_keys, num_owned_cells
-from ..._layout.system import Flux
 from ..._problem.incidence import Incidence
 from ..submeshes import Copies
 
@@ -30,77 +28,47 @@ _SAMPLE = 2**18, 2**11  # the entries, and the fewest cells, behind a quick norm
 _OUTLIERS = 16  # so many of the sampled cells stand only for themselves
 
 
-def _coefficient_of_gradient(integrand: Any, v: Any) -> list[Any]:
-    """The factor of each component of ``grad(v)``."""
-    gradient, integrand = ufl.grad(v), expand_derivatives(integrand)
-    others = {w: ufl.zero(*w.ufl_shape) for w in (v, ufl.grad(gradient))}
-    units = np.eye(int(np.prod(gradient.ufl_shape))).reshape(-1, *gradient.ufl_shape)
-    return [ufl.replace(integrand, others | {gradient: ufl.as_tensor(e.tolist())}) for e in units]
+def restricted(
+    value: Any, integral: ufl.Integral, data: Any, V: fem.FunctionSpace, masks: dict[Any, Any]
+) -> Any:
+    """A value on the cells that an integral covers. Elsewhere it may not be finite.
 
-
-def _restricted(components: list[Any], integral: ufl.Integral, V: fem.FunctionSpace) -> list[Any]:
-    """The components on the cells that an integral covers. Elsewhere they may not be finite."""
-    tags, data = integral.subdomain_id(), integral.subdomain_data()
+    ``data`` is the form's tags or lists of cells, and ``masks`` keeps what earlier calls made.
+    """
+    tags = integral.subdomain_id()
     if isinstance(tags, str):
-        return components
-    inside = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
-    for tag in np.atleast_1d(tags).tolist():
-        cells = data.find(tag) if hasattr(data, "find") else dict(data or []).get(tag, [])
-        inside.x.array[inside.function_space.dofmap.list[np.array(cells, dtype=int)]] = 1
-    return [ufl.conditional(ufl.gt(ufl.real(inside), 0.5), each, 0) for each in components]
+        return value
+    if tags not in masks:
+        masks[tags] = inside = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+        for tag in np.atleast_1d(tags).tolist():
+            cells = data.find(tag) if hasattr(data, "find") else dict(data or []).get(tag, [])
+            inside.x.array[inside.function_space.dofmap.list[np.array(cells, dtype=int)]] += 1
+    return ufl.conditional(ufl.gt(ufl.real(masks[tags]), 0.5), masks[tags] * value, 0)
 
 
-def _own_rule(term: Any) -> tuple[Floats, Floats] | None:
+def own_rule(term: Any) -> tuple[Floats, Floats] | None:
     """The points and weights of a coefficient that is given at those points alone, if any."""
     elements = (function.ufl_element() for function in extract_coefficients(term))
-    return next((e.custom_quadrature() for e in elements if e.is_quadrature), None)
+    return next((e.custom_quadrature() for e in elements if e.has_custom_quadrature), None)
 
 
 def _quadrature(flux: Any, V: fem.FunctionSpace) -> tuple[Floats, Floats]:
-    """Points and weights for the flux's square."""
-    if rule := _own_rule(flux):
+    """Points and weights for the flux's square. Only on a simplex has a gradient a lower degree."""
+    if rule := own_rule(flux):
         return rule[0], np.abs(rule[1])
-    degree = min(estimate_total_polynomial_degree(flux), V.ufl_element().degree)
+    degree = V.ufl_element().degree
+    if V.mesh.topology.cell_name() in ("interval", "triangle", "tetrahedron"):
+        degree = min(estimate_total_polynomial_degree(flux), degree)
     points, weights = basix.make_quadrature(V.mesh.basix_cell(), 2 * degree)
     return np.asarray(points), np.abs(weights)
 
 
-def find_flux(
-    a: ufl.Form, V: fem.FunctionSpace, entity_maps: Any = None, **options: Any
-) -> Flux | None:
-    """The flux of a bilinear form, or ``None`` if no cell integral has one. Collective."""
-    v, groups = a.arguments()[0], dict[bytes, Any]()
-    for integral in a.integrals_by_type("cell"):
-        components = _coefficient_of_gradient(integral.integrand(), v)
-        if ufl.algorithms.extract_arguments(ufl.as_vector(components)):
-            term = ufl.as_vector(_restricted(components, integral, V))
-            key = rule[0].tobytes() if (rule := _own_rule(term)) else b""
-            groups[key] = groups[key] + term if key in groups else term
-    if len(groups) > 1 and b"" in groups:
-        plain = groups.pop(b"")
-        groups[next(iter(groups))] += plain
-    parts = [FormFlux(Copies(term, V.mesh, entity_maps), V, options) for term in groups.values()]
-    return _Parts(parts) if len(parts) > 1 else next(iter(parts), None)
+def _in_pairs(dofs: Indices) -> Indices:
+    """The places of some complex entries' real and imaginary parts."""
+    return unroll(dofs, 2).astype(np.int32)
 
 
-class _Parts:
-    """Terms of a flux that are known at different points. Their squared norms add up."""
-
-    def __init__(self, parts: list["FormFlux"]) -> None:
-        self._parts = parts
-
-    def norms(self, x: Floats, quick: bool) -> Floats:
-        return np.asarray(np.hypot.reduce([part.norms(x, quick) for part in self._parts]))
-
-    def probes(self, count: int, seed: int, dofs: Indices | None) -> Floats:
-        return np.sum([p.probes(count, seed + i, dofs) for i, p in enumerate(self._parts)], axis=0)
-
-    def forget(self) -> None:
-        for part in self._parts:
-            part.forget()
-
-
-class FormFlux:
+class CellFlux:
     """A flux as one small matrix a cell, from its dofs to weighted values at quadrature points.
 
     Its norm is then a sum of squares. An assembled matrix for it would square the contrast, and
@@ -115,7 +83,7 @@ class FormFlux:
         self._bs = V.dofmap.index_map_bs
         self._shape = len(self._roots), V.dofmap.list.shape[1] * self._bs
         self._incidence = Incidence(V.dofmap.list)
-        self._sampled: tuple[Floats, Indices] | None = None
+        self._sampled: dict[np.dtype, tuple[Floats, Indices]] = {}
 
     @cached_property
     def _expression(self) -> fem.Expression:
@@ -140,15 +108,16 @@ class FormFlux:
 
     def forget(self) -> None:
         """Take note that a coefficient has changed."""
-        self._sampled = None
+        self._sampled = {}
         self._copies.refresh()
 
-    def _matrices(self, cells: Indices) -> tuple[Floats, Indices]:
+    def _matrices(self, cells: Indices, dtype: np.dtype) -> tuple[Floats, Indices]:
         """The cells' matrices, (cells, values, dofs), and their unrolled local dofs."""
         nodes, expression = self._V.dofmap.list[cells], self._expression
         dofs = unroll(nodes, self._bs)
         values = expression.eval(self._V.mesh, cells.astype(np.int32)) if len(cells) else dofs
-        return values.real.reshape(len(cells), *self._shape) * self._roots, dofs.astype(np.int32)
+        values = as_type(values, dtype).astype(dtype, copy=False)
+        return values.reshape(len(cells), *self._shape) * self._roots, dofs.astype(np.int32)
 
     def _chunks(self, cells: Indices) -> Iterator[Indices]:
         self._expression  # noqa: B018  (compiling is collective, and some ranks have no cells)
@@ -158,12 +127,19 @@ class FormFlux:
     def _with_ghosts(self, x: np.ndarray) -> Floats:
         if self._comm.size == 1:
             return x
-        vector, rows = la.vector(self._V.dofmap.index_map, self._bs), []
+        vector, rows = la.vector(self._V.dofmap.index_map, self._bs, np.result_type(x, float)), []
         for owned in x:
             vector.array[: len(owned)] = owned
             vector.scatter_forward()
             rows.append(vector.array.copy())
         return np.array(rows)
+
+    def _real_matrices(self, cells: Indices, dtype: np.dtype) -> tuple[Floats, Indices]:
+        """Those that give the real and imaginary parts of the flux from those of the dofs."""
+        matrices, dofs = self._matrices(cells, dtype)
+        if dtype.kind != "c":
+            return matrices, dofs
+        return np.hstack([matrices.conj(), 1j * matrices.conj()]).view(float), _in_pairs(dofs)
 
     @staticmethod
     def _squares(x: Floats, matrices: Floats, dofs: Indices) -> Floats:
@@ -182,16 +158,17 @@ class FormFlux:
         x, (fraction, cells) = self._with_ghosts(x), self._sample
         if fraction < 1 and not quick:
             chunks = self._chunks(np.arange(num_owned_cells(self._V.mesh)))
-            sums = (self._squares(x, *self._matrices(chunk)).sum(axis=1) for chunk in chunks)
+            sums = (self._squares(x, *self._real_matrices(c, x.dtype)).sum(axis=1) for c in chunks)
             return np.sqrt(reduce_array(self._comm, sum(sums, np.zeros(len(x)))))
-        self._sampled = self._sampled or self._matrices(cells)
-        squares = self._squares(x, *self._sampled)
+        if x.dtype not in self._sampled:
+            self._sampled[x.dtype] = self._real_matrices(cells, x.dtype)
+        squares = self._squares(x, *self._sampled[x.dtype])
         capped = np.minimum(squares, nth_largest(self._comm, squares, _OUTLIERS)[:, None])
         return np.sqrt(
             reduce_array(self._comm, (squares + (1 / fraction - 1) * capped).sum(axis=1))
         )
 
-    def probes(self, count: int, seed: int, dofs: Indices | None) -> Floats:
+    def probes(self, count: int, seed: int, dofs: Indices | None, dtype: np.dtype) -> Floats:
         """Sums of the cell matrices' rows with random signs, at some owned dofs or at all."""
         V, keys = self._V, self._keys
         nodes, cells = V.dofmap.index_map, np.arange(len(keys))
@@ -206,13 +183,17 @@ class FormFlux:
             cells = np.flatnonzero(self._incidence.cells(marks)[: len(keys)])
         places = np.full(size, len(kept), dtype=np.int32)  # the last row takes what is not wanted
         places[kept] = np.arange(len(kept))
-        sums, signs = np.zeros((len(kept) + 1, count)), np.empty((self._shape[0], count))
+        parts = dtype.itemsize // 8
+        sums, signs = np.zeros((len(kept) + 1, parts, count)), np.empty((self._shape[0], count))
         for chunk in self._chunks(cells):
-            matrices, columns = self._matrices(chunk)
-            arrays = matrices, hashing.seeded(keys[chunk], seed), places.take(columns)
+            matrices, columns = self._matrices(chunk, dtype)
+            matrices, columns = matrices.view(float), places.take(columns)
+            columns = _in_pairs(columns) if parts > 1 else columns
+            arrays = matrices, hashing.seeded(keys[chunk], seed), columns
             native.call("add_random_sums", *arrays, *matrices.shape, count, sums, signs)
+        sums = sums[:, 0] + 1j * sums[:, 1] if parts > 1 else sums[:, 0]
         if self._comm.size > 1:
-            vector = la.vector(nodes, self._bs * count)
+            vector = la.vector(nodes, self._bs * count, dtype)
             table = vector.array.reshape(-1, count)
             table[kept] = sums[:-1]
             vector.scatter_reverse(la.InsertMode.add)

@@ -33,10 +33,8 @@ def solution_norms(system: System, settings: Settings, x: Floats, quick: bool = 
 def random_signs(window: Window, dofs: Indices, seed: int, count: int) -> np.ndarray:
     """Up to 64 vectors of signs at some dofs of the window, zero at fixed ones, (count, dofs)."""
     keys = hashing.position_keys(window.points.take(dofs, axis=1), *window.box)
-    keys = hashing.mix(hashing.seeded(keys + window.components(dofs).astype(np.uint64), seed))
-    bytes_ = keys.astype("<u8").view(np.uint8).reshape(-1, 8).T[: -(-count // 8)].copy()
-    signs = 2 * np.unpackbits(bytes_, axis=0)[:count].view(np.int8) - np.int8(1)
-    return signs * ~window.fixed[dofs]
+    keys = hashing.seeded(keys + window.components(dofs).astype(np.uint64), seed)
+    return hashing.signs(keys, count) * ~window.fixed[dofs]
 
 
 class Probes:
@@ -49,7 +47,7 @@ class Probes:
         """Those of the flux at some owned dofs or at all, (dofs, probes)."""
         system = self._window.system
         assert system.flux
-        table = system.flux.probes(PROBES, self._settings.seed, dofs)
+        table = system.flux.probes(PROBES, self._settings.seed, dofs, self._window.dtype)
         table[system.fixed if dofs is None else system.fixed[dofs]] = 0
         return table
 

@@ -1,0 +1,124 @@
+"""The part of a flux that lies on facets, as its mean over each."""
+
+from functools import cached_property
+from typing import Any
+
+from petsc4py import PETSc
+
+import basix
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from ..._backend import hashing, linalg
+from ..._backend.parallel import norms
+from ..._backend.types import Floats, Indices
+from ..._layout.partition import bounding_box, cell_keys
+from ..._layout.window import node_points
+from ..domains import subdomain_data
+from ..factors import Factor
+
+
+def _facet_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """A space with a function for each facet, whose trace is constant there and else zero."""
+    return fem.functionspace(V.mesh, ("Lagrange" if V.mesh.topology.dim == 1 else "RT", 1))
+
+
+class FacetFlux:
+    """A sparse matrix for each component, from dofs to weighted means. All is collective."""
+
+    @staticmethod
+    def takes(V: fem.FunctionSpace, kinds: set[str]) -> bool:
+        """Whether it can be made for some kinds of integrals."""
+        regular = V.mesh.topology.cell_name() not in ("prism", "pyramid")
+        return regular and kinds <= {"interior_facet", "exterior_facet"}
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        V: fem.FunctionSpace,
+        terms: list[tuple[ufl.Integral, Factor]],
+        lowest: int,
+        entity_maps: Any,
+        options: dict[str, Any],
+    ) -> None:
+        """Take the factors, and the order of derivative whose units they are to have."""
+        self._V, self._W, mesh = V, _facet_space(V), V.mesh
+        components = list(dict.fromkeys((f.order, f.index, f.signs) for _, f in terms))
+        self._chosen = fem.Constant(mesh, np.zeros(len(components), dtype=PETSc.ScalarType))
+        w, dim = ufl.TestFunction(self._W), mesh.topology.dim
+        trace = w if dim == 1 else ufl.dot(w, ufl.FacetNormal(mesh))
+        volume = abs(ufl.JacobianDeterminant(mesh)) * basix.cell.volume(mesh.basix_cell())
+        sums: dict[ufl.Integral, Any] = {}
+        for integral, factor in terms:
+            power = 1 / 2 + (lowest - 1 - factor.order) / dim
+            weight = ufl.avg(volume) ** power / 2 if factor.signs else volume**power
+            chosen = self._chosen[components.index((factor.order, factor.index, factor.signs))]
+            sums[integral] = sums.get(integral, 0) + chosen * weight * factor.value
+        integrals = [
+            integral.reconstruct(
+                integrand=ufl.inner(
+                    value, trace("+") if integral.integral_type() == "interior_facet" else trace
+                ),
+                subdomain_data=subdomain_data(a, integral.integral_type()),
+            )
+            for integral, value in sums.items()
+        ]
+        copies: Any = {name: dict(value or {}) for name, value in options.items()}
+        self._form = fem.form(
+            ufl.Form(integrals), dtype=PETSc.ScalarType, entity_maps=entity_maps, **copies
+        )
+
+    def forget(self) -> None:
+        """Take note that a coefficient has changed."""
+        for matrix in vars(self).pop("_matrices", ()):
+            matrix.destroy()
+
+    @cached_property
+    def _matrices(self) -> list[PETSc.Mat]:
+        comm, found = self._V.mesh.comm, []
+        whole = dolfinx.fem.petsc.create_matrix(self._form)
+        for unit in np.eye(len(self._chosen.value)):
+            self._chosen.value[:] = unit
+            whole.zeroEntries()
+            dolfinx.fem.petsc.assemble_matrix(whole, self._form)
+            whole.assemble()
+            rows = linalg.to_scipy(whole, PETSc.ScalarType)
+            # A trace that is zero leaves rounding errors, which would fill most of the matrix.
+            sizes = np.repeat(linalg.row_sizes(rows), np.diff(rows.indptr))
+            rows.data[np.abs(rows.data) < 1e-14 * sizes] = 0
+            rows.eliminate_zeros()
+            found.append(linalg.to_petsc(comm, rows, whole.getLocalSize()[1]))
+        whole.destroy()
+        return found
+
+    def norms(self, x: Floats, quick: bool) -> Floats:
+        """The norm of this part, for each owned vector."""
+        parts = [norms(self._V.mesh.comm, linalg.multiply(B, x)) for B in self._matrices]
+        return np.asarray(np.hypot.reduce(parts))
+
+    @cached_property
+    def _keys(self) -> Indices:
+        """A hash of the cells at each owned facet."""
+        dofmap, keys = self._W.dofmap, cell_keys(self._V.mesh) >> np.uint64(16)
+        sums = la.vector(dofmap.index_map)
+        np.add.at(sums.array, dofmap.list[: len(keys)], keys.astype(float)[:, None])
+        sums.scatter_reverse(la.InsertMode.add)
+        return sums.array[: dofmap.index_map.size_local].astype(np.uint64)
+
+    def probes(self, count: int, seed: int, dofs: Indices | None, dtype: np.dtype) -> Floats:
+        """Sums of the rows with random signs, at some owned dofs or at all."""
+        V, bs = self._V, self._V.dofmap.index_map_bs
+        points = node_points(V)[: V.dofmap.index_map.size_local].T
+        keys = hashing.position_keys(points, *bounding_box(V.mesh))
+        noise = hashing.mix(keys[:, None] + np.arange(bs, dtype=np.uint64)).reshape(1, -1) / 2**64
+        sums = np.zeros((count, noise.size), dtype)
+        for i, B in enumerate(self._matrices):
+            # Which way a facet faces depends on the partition. The sign of a product does not.
+            facing = np.where(linalg.multiply(B, noise).real < 0, -1, 1)
+            keys = hashing.seeded(hashing.mix(self._keys + np.uint64(i)), seed)
+            sums += linalg.as_type(
+                linalg.multiply(B, hashing.signs(keys, count) * facing, transpose=True), dtype
+            )
+        return np.ascontiguousarray(sums.T if dofs is None else sums.T[dofs])
