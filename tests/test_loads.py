@@ -91,7 +91,7 @@ def test_time_steps_need_no_assembly(counts):
     (old, f), dt = loop.functions(P1, P1), cases.constant(loop.mesh, 0.1)
     loop.start(inner(old + dt * f, loop.v) * dx)
     assert loop.step(loop.g, times=2) == (0, 0)
-    assert loop.step(old, f, times=2) == (1, 2)
+    assert loop.step(old, f, times=2) == (2, 2)
     assert loop.step(old, f, loop.g, times=3) == (0, 0)
     assert len({id(term.block) for term in loop.assembler._load._terms}) == 1
     loop.step(old, f, dt, times=2)
@@ -166,9 +166,9 @@ def test_products_and_conditions_of_changing_functions(counts):
     loop.start(inner(k * f + ufl.conditional(ufl.real(f) > 1, f, f * f) / (1 + f), loop.v) * dx)
     loop.step(k, f, times=2)
     assert loop.step(k, f) == (2, 0)
-    assert loop.step(k, times=3) == (0, 1)
+    assert loop.step(k, times=3) == (2, 1)
     assert loop.step(f) == (2, 0)
-    assert loop.step(f, times=3) == (5, 1)
+    assert loop.step(f, times=3) == (7, 1)
     assert loop.step(k) == (1, 0)
     # Inputs that take turns do not get a matrix at each turn.
     assert [loop.step(item, times=2)[1] for item in (f, k, f, k)] == [0] * 4

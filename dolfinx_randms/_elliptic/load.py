@@ -1,7 +1,8 @@
 """The vector of a linear form, kept up to date with as little assembly as its changes allow."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -12,11 +13,14 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem, la
+from ufl.algorithms.check_arities import ArityMismatch
 
-from .._backend.parallel import reduce_array
+from .._backend import notices
+from .._backend.parallel import anywhere, reduce_array
 from .._problem.tracking import Snapshot, lives_on, values_of
 from .blocks import Block, assemble_block
 from .domains import Domains
+from .factors import has_shape_derivative
 from .terms import Dependence, split, with_finer_quadrature
 
 # Terms need compiling, so a load is split only once this many cells have been assembled again.
@@ -31,7 +35,8 @@ class Load:
     At first, each change assembles the whole form. Once an input has changed repeatedly, the form
     is split into terms. A scalar ``Constant`` in front of a term then only scales it, a term that
     is linear in its one changing ``Function`` becomes a sparse matrix, and any other is assembled
-    on its own when its inputs change.
+    on its own when its inputs change. Each such step is checked against the whole form, at other
+    values of the inputs. After one that fails, the form stays whole.
 
     Attributes:
         compiled: The whole form.
@@ -42,6 +47,7 @@ class Load:
         self.compiled = compile_form(L)
         self._snapshots = {i: Snapshot(values_of(i)) for i in _inputs(L)}
         self._vector = _zeros(V)
+        self._divisible = not has_shape_derivative(L)
         self.forget()
 
     def forget(self) -> None:
@@ -60,8 +66,8 @@ class Load:
         changed = {i for i, flag in zip(self._snapshots, flags, strict=True) if flag}
         if lost:
             self.forget()
-        elif changed:
-            self._follow(changed)
+        elif changed and self._divisible:
+            self._try_to_follow(changed)
         # Where a value is not finite, only the form itself knows which entries that spoils.
         if (lost or changed) and not (self._terms and self._add_up()):
             self._vector[:] = 0
@@ -71,6 +77,8 @@ class Load:
 
     def quadrature_error(self) -> float:
         """How far a finer quadrature moves the vector, relatively and in the 1-norm. Collective."""
+        if has_shape_derivative(self._L):
+            return 0.0
         error, load = fem.Function(self._V).x, fem.Function(self._V).x
         fem.assemble_vector(error.array, self._finer)
         load.array[:] = self.vector()
@@ -83,6 +91,35 @@ class Load:
     @cached_property
     def _finer(self) -> Any:
         return self._compile(with_finer_quadrature(self._L))
+
+    def _try_to_follow(self, changed: set[Any]) -> None:
+        """Keep the terms only if they compile, and if all that are new add up to the form."""
+        comm, before = self._V.mesh.comm, [(term, term.block) for term in self._terms]
+        try:
+            self._follow(changed)
+            known = {(id(term), id(block)) for term, block in before}
+            known |= {(id(term), id(None)) for term, _ in before}
+            fault = any((id(t), id(t.block)) not in known for t in self._terms) and self._differs()
+        except (Exception, ArityMismatch) as error:  # UFL raises all kinds, and on every rank
+            notices.log(comm, "A term of L did not compile: %s", error)
+            fault = True
+        if anywhere(comm, fault):
+            notices.log(comm, "L is not split into terms, and is assembled whole")
+            self._divisible, self._terms = False, []
+
+    def _differs(self) -> bool:
+        """Whether the terms miss the whole form on this rank, for inputs that hide no term."""
+        whole, total, sizes = (_zeros(self._V) for _ in range(3))
+        stored = [term.stored_inputs() for term in self._terms]
+        with _shaken(self._varying.difference(*stored)), np.errstate(all="ignore"):
+            fem.assemble_vector(whole, self.compiled)
+            for term in self._terms:
+                part = term.afresh()
+                total += part
+                sizes += np.abs(part)
+            gaps, finite = np.abs(total - whole), np.isfinite(whole)
+            limit = 1e-11 * np.abs(sizes[finite]).max(initial=0)
+            return not (gaps[finite] <= limit).all()
 
     def _follow(self, changed: set[Any]) -> None:
         """Bring the terms up to date, and split anew if another input has begun to vary."""
@@ -155,10 +192,26 @@ class _Term:
             self._vector = _zeros(self._V)
             fem.assemble_vector(self._vector, self._compiled)
 
+    def stored_inputs(self) -> set[Any]:
+        """The inputs whose present values are in its block."""
+        return self._inputs - {self._subject} if self.block else set()
+
+    def _factor(self) -> Any:
+        factors = sorted(self._dependence.factors, key=lambda factor: factor[0].count())
+        return np.prod([constant.value**power for constant, power in factors])
+
+    def afresh(self) -> np.ndarray:
+        """The term on all local dofs, by its block or else by assembly."""
+        vector = _zeros(self._V)
+        if self.block:
+            vector[self.block.rows] = self.block.matrix @ self.values()
+            return vector
+        fem.assemble_vector(vector, self._compiled)
+        return np.asarray(self._factor() * vector)
+
     def values(self) -> np.ndarray:
         """A new array: the term, or with a block what that must be applied to."""
-        factors = sorted(self._dependence.factors, key=lambda factor: factor[0].count())
-        factor = np.prod([constant.value**power for constant, power in factors])
+        factor = self._factor()
         if self.block:
             return np.asarray(factor * self._scale * self._subject.x.array[self.block.columns])
         return np.asarray(factor * self._vector)
@@ -176,6 +229,21 @@ class _Term:
 
 def _inputs(form: ufl.Form) -> list[Any]:
     return [*form.coefficients(), *form.constants()]
+
+
+@contextmanager
+def _shaken(inputs: Iterable[Any]) -> Iterator[None]:
+    """Give some inputs other values for a block: near their own, and not zero."""
+    rng, arrays = np.random.default_rng(0), [values_of(item) for item in inputs]
+    copies = [array.copy() for array in arrays]
+    try:
+        for array in arrays:
+            size = np.abs(array[np.isfinite(array)]).max(initial=0) or 1
+            array += size * rng.uniform(0.01, 0.1, array.shape)
+        yield
+    finally:
+        for array, copy in zip(arrays, copies, strict=True):
+            array[...] = copy
 
 
 def _zeros(V: fem.FunctionSpace) -> np.ndarray:
