@@ -26,7 +26,7 @@ from .accuracy.probes import Probes
 from .constants import BLOCK, CONTRACTION, GAIN, HIDDEN, RENEWAL
 from .cycle import Cycle, Learned
 from .offline import twins
-from .offline.bases import Bases, Start, from_samples, require_memory, start_patches
+from .offline.bases import Bases, LocalSpace, Start, from_samples, require_memory, start_patches
 from .offline.data import RandomData
 from .offline.growth import extend, grow
 from .offline.local import LocalProblem, LocalSolver
@@ -89,18 +89,18 @@ class Model:
 
 @dataclass(frozen=True)
 class Saved:
-    """What an earlier offline stage has left: either whole bases, or their functions.
+    """What an earlier offline stage has left: whole bases, or their functions, for some patches.
 
     Attributes:
-        bases: The whole bases.
+        spaces: The whole bases.
         duals: Their duals, if they were grown for these tolerances and this coupling.
         rounds: Those that grew them.
         start: Gives a patch its functions.
-        groups: A label for each own patch, which those with the same functions share.
+        groups: A label for each such patch, which those with the same functions share.
         learned: Gives what the caches had learned. Not collective.
     """
 
-    bases: Bases | None = None
+    spaces: dict[int, LocalSpace] = field(default_factory=dict)
     duals: Duals | None = None
     rounds: tuple[Round, ...] = ()
     start: Start | None = None
@@ -221,13 +221,14 @@ def build(
     require_memory(window, settings)
     resources.release_memory()
     data, probes = cache(partial(RandomData, window, b, settings.seed)), Probes(window, settings)
-    resampled, saved = 0 if saved else len(window.layout.ranks), saved or Saved()
-    if (bases := saved.bases) is None:
-        likeness = twins.find_likeness(window, window.patch_dofs)
-        bases = Bases(window, {}, likeness, Solvers(window, settings))
-        start = saved.start or from_samples(settings, likeness)
-        groups = saved.groups or dict.fromkeys(window.patch_dofs)
-        bases = _sample(bases, settings, start, groups, data, timings)
+    saved, likeness = saved or Saved(), twins.find_likeness(window, window.patch_dofs)
+    bases = Bases(window, saved.spaces, likeness, Solvers(window, settings))
+    known = {*saved.spaces, *saved.groups}
+    missing = dict.fromkeys(p for p in window.patch_dofs if p not in known)
+    if saved.start:
+        bases = _sample(bases, settings, saved.start, saved.groups, data, timings)
+    if resampled := int(reduce_number(window.comm, len(missing))):
+        bases = _sample(bases, settings, from_samples(settings, likeness), missing, data, timings)
     with resources.stage("coupling", timings):
         cycle = Cycle(bases, settings, learned=saved.learned(bases))
     if saved.duals is not None:

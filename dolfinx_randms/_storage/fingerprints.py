@@ -6,7 +6,7 @@ They are part of the file format: a change here needs a new format version.
 import numpy as np
 from dolfinx import fem
 
-from .._backend.linalg import row_sizes
+from .._backend.linalg import distinct, row_sizes
 from .._backend.types import Floats, Indices
 from .._layout.window import Window
 
@@ -22,14 +22,46 @@ def element_name(V: fem.FunctionSpace) -> str:
     )
 
 
+def _all_dofs(window: Window, patch: int) -> Indices:
+    sets = window.patch_dofs[patch]
+    return window.in_order(np.concatenate([sets.dofs, sets.fixed]))
+
+
 def dirichlet_positions(window: Window, patch: int) -> Indices:
     """Where the Dirichlet dofs stand among all dofs of a patch, in canonical order."""
     sets = window.patch_dofs[patch]
     if not len(sets.fixed) and not window.exposed[sets.dofs].any():
         return np.arange(0)
-    dofs = np.concatenate([sets.dofs, sets.fixed])
-    dofs = dofs[window.canonical_order(dofs)]
+    dofs = _all_dofs(window, patch)
     return np.flatnonzero(window.fixed[dofs] | window.exposed[dofs])
+
+
+def has_dirichlet_at(window: Window, patch: int, saved: Indices) -> bool:
+    """Whether those are the same as in a file, but for the order of dofs that share a point."""
+    found = dirichlet_positions(window, patch)
+    if len(found) != len(saved) or np.array_equal(found, saved):
+        return len(found) == len(saved)
+    places = window.places(_all_dofs(window, patch))
+    return np.array_equal(np.sort(places[found]), np.sort(places.take(saved, mode="clip")))
+
+
+def ambiguous_patches(window: Window) -> list[int]:
+    """The own patches whose dofs a file cannot name, since two in reach share a point."""
+    points = window.points[:, :: window.block_size]
+    # Sorting one number for each node rules out nearly every mesh.
+    numbers = np.sqrt([2, 3, 5])[: window.dim] @ (points - window.box[0][:, None])
+    mixed = np.sort(numbers)
+    close = np.flatnonzero(np.diff(mixed) <= 1e-13 * np.abs(window.box).max())
+    if not len(close):
+        return []
+    suspects = np.repeat(np.isin(numbers, mixed[np.append(close, close + 1)]), window.block_size)
+    found = []
+    for patch, sets in window.patch_dofs.items():
+        dofs = np.concatenate([window.rows(sets.buffered).indices, sets.dofs])
+        dofs = distinct(dofs[suspects[dofs]])
+        if (window.places(dofs) != np.arange(len(dofs))).any():
+            found.append(patch)
+    return found
 
 
 def of_matrix(window: Window, patch: int) -> Floats:

@@ -85,10 +85,12 @@ class SavedBasis:
         # Other Dirichlet dofs change the matrix too, so they are looked for first.
         with collective(window.comm):
             for patch in window.patch_dofs:
-                positions = fingerprints.dirichlet_positions(window, patch)
-                if not np.array_equal(positions, self._content.dirichlet(patch)):
+                if not fingerprints.has_dirichlet_at(window, patch, self._content.dirichlet(patch)):
                     raise self._mismatch("set of Dirichlet nodes", f"they differ on patch {patch}")
-        return self._content.restore(window, settings)
+            lost = fingerprints.ambiguous_patches(window)
+        return self._content.restore(
+            window, settings, [p for p in window.patch_dofs if p not in lost]
+        )
 
 
 def _version(stream: BinaryIO, path: Path) -> int:

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import h5py
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .._backend.parallel import collective
+from .._backend.parallel import anywhere, collective
 from .._backend.types import Indices
 from .._layout.partition import cell_boxes
 from .._layout.window import Window
@@ -18,8 +19,6 @@ from .._method.offline.bases import Bases, Basis, LocalSpace
 from .._method.offline.local import LocalProblem
 from .._method.offline.responses import respond
 from .._method.offline.solutions import Solutions
-from .._method.offline.solvers import Solvers
-from .._method.offline.twins import find_likeness
 from .._method.rounds import Round
 from .._method.settings import Settings
 from . import fingerprints, records
@@ -46,19 +45,24 @@ class Version1:
         """Where a patch's Dirichlet dofs stand."""
         return np.asarray(self._groups[f"{patch}/dirichlet"])
 
-    def restore(self, window: Window, settings: Settings) -> Saved:
-        """What the offline stage starts from. Collective."""
+    def restore(self, window: Window, settings: Settings, patches: list[int]) -> Saved:
+        """What the offline stage starts from, on some of the own patches. Collective."""
+        with collective(window.comm):
+            for patch in patches:
+                found, saved = (
+                    fingerprints.matrix_sketch(window, patch),
+                    self._groups[f"{patch}/sketch"],
+                )
+                if not np.allclose(found, saved, rtol=1e-13, atol=1e-10):
+                    raise self._mismatch("coefficient", f"the matrix differs on patch {patch}")
 
         def start(local: LocalProblem, _: object) -> Solutions:
             patch, group = local.patch, self._groups[str(local.number)]
-            sketch = fingerprints.matrix_sketch(window, patch.number)
-            if not np.allclose(sketch, group["sketch"], rtol=1e-13, atol=1e-10):
-                raise self._mismatch("coefficient", f"the matrix differs on patch {patch.number}")
             values = np.take(group["functions"][()], records.places_of(window, patch), axis=1)
             data = np.zeros((len(values), len(local.boundary)))  # the file does not have it
             return Solutions.solved(data, values, patch.skin.positions)
 
-        return Saved(start=start, groups={patch: patch for patch in window.patch_dofs})
+        return Saved(start=start, groups={patch: patch for patch in patches})
 
 
 class Version3:
@@ -100,13 +104,13 @@ class Version3:
                 if not fingerprints.agree(found, self._patch(patch)[3]):
                     raise self._mismatch("coefficient", f"the matrix differs on patch {patch}")
 
-    def restore(self, window: Window, settings: Settings) -> Saved:
+    def restore(self, window: Window, settings: Settings, patches: list[int]) -> Saved:
         """The bases, and the duals if the rounds were for no less than these settings ask."""
         self._require_matrix(window)
         shared: dict[int, Basis] = {}
         spaces, entries, header = {}, {}, self._header
         with collective(window.comm):
-            for number in window.patch_dofs:
+            for number in patches:
                 arrays, row = self._patch(number), int(self._tables["basis_of"][number])
                 if row not in shared:
                     shared[row] = records.to_basis(list(self._read("bases", row)))
@@ -115,15 +119,14 @@ class Version3:
                 spaces[number] = LocalSpace(patch, shared[row], entry.scale, float(arrays[1][0]))
         grown = (settings.tolerances >= [header["tol"] or math.inf, header["flux_tol"]]).all()
         grown &= header["checked"] and settings.coupling in (header["coupling"], "galerkin")
+        grown &= not anywhere(window.comm, len(patches) < len(window.patch_dofs))
         learned = {
             kind: {p: entry.pairs[kind] for p, entry in entries.items() if kind in entry.pairs}
             for kind in (True, False)
         }
         return Saved(
-            Bases(window, spaces, find_likeness(window, spaces), Solvers(window, settings)),
-            {patch: entry.dual for patch, entry in entries.items() if entry.dual}
-            if grown
-            else None,
+            spaces,
+            {patch: e.dual for patch, e in entries.items() if e.dual} if grown else None,
             tuple(Round(int(n), e, None if math.isnan(f) else f, c) for n, e, f, c in self._rounds),
             learned=lambda _: learned,
         )
@@ -135,10 +138,10 @@ class Version2(Version3):
     Its functions are kept, and its remembered loads are solved for again.
     """
 
-    def restore(self, window: Window, settings: Settings) -> Saved:
+    def restore(self, window: Window, settings: Settings, patches: list[int]) -> Saved:
         """What the offline stage starts from. Collective."""
         self._require_matrix(window)
-        rows = {patch: int(self._tables["basis_of"][patch]) for patch in window.patch_dofs}
+        rows = {patch: int(self._tables["basis_of"][patch]) for patch in patches}
 
         def start(local: LocalProblem, _: object) -> Solutions:
             values, errors, defects, _, traces, *_ = self._read("bases", rows[local.number])
@@ -153,13 +156,13 @@ class Version2(Version3):
             data = np.zeros((len(values), len(local.boundary)))
             return Solutions(data, values, traces, np.column_stack([errors, defects]) ** 2)
 
-        return Saved(start=start, groups=rows, learned=self._learn_again)
+        return Saved(start=start, groups=rows, learned=partial(self._learn_again, patches))
 
-    def _learn_again(self, bases: Bases) -> Learned:
+    def _learn_again(self, patches: list[int], bases: Bases) -> Learned:
         window, learned = bases.window, {True: {}, False: dict[int, Solutions]()}
         with collective(window.comm):
-            for number, space in bases.spaces.items():
-                arrays = self._patch(number)
+            for number in patches:
+                space, arrays = bases.spaces[number], self._patch(number)
                 old, rest = (
                     records.to_patch(arrays, window, number),
                     arrays[10 + 3 * arrays[0][3] :],
