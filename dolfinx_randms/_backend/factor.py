@@ -2,8 +2,8 @@
 
 A patch is too small for MUMPS, which spends most of its time there on bookkeeping and holds five of
 MPI's few communicators for each live factor. The kernels in ``native`` hold none, and solve only
-along the branches between the rows that are loaded and those that are wanted. They are real and do
-not pivot, so SuperLU takes complex matrices and those on which they prove unstable.
+along the branches between the rows that are loaded and those that are wanted. They do not pivot,
+so SuperLU takes the matrices on which they prove unstable.
 """
 
 import weakref
@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from . import native, resources
-from .linalg import row_sizes
+from .linalg import row_sizes, unroll
 from .types import Floats, Indices
 
 
@@ -34,7 +34,7 @@ class _Frontal:
         csr = (
             matrix.indptr.astype(np.int64),
             np.ascontiguousarray(matrix.indices, dtype=np.int32),
-            np.ascontiguousarray(matrix.data, dtype=float),
+            np.ascontiguousarray(matrix.data.real, dtype=float),
         )
         self._handle = native.call("factor_analyse", size, *csr, symmetric, len(grid), grid)
         if not self._handle:
@@ -59,6 +59,33 @@ class _Frontal:
         arguments = (*loads, rows, len(rows), *result, wanted, len(wanted))
         if not native.call("factor_solve", self._handle, transpose, len(b), *arguments):
             raise MemoryError(f"There is no room to solve for {len(b)} right-hand sides.")
+
+
+class _Paired:
+    """A complex matrix ``B + iC`` as the real one ``[[B, -C], [C, B]]``, pair by pair.
+
+    That is symmetric if the matrix is Hermitian. If the matrix is symmetric, the sign of the second
+    row makes it so.
+    """
+
+    def __init__(
+        self, matrix: sp.csr_matrix, points: Floats, symmetric: bool, hermitian: bool
+    ) -> None:
+        self._flipped, size = symmetric, matrix.shape[0]
+        B, C, sign = matrix.data.real, matrix.data.imag, -1 if symmetric else 1
+        blocks = np.column_stack([B, -C, sign * C, sign * B]).reshape(-1, 2, 2)
+        real = sp.bsr_matrix(
+            (blocks, matrix.indices, matrix.indptr), (2 * size, 2 * matrix.shape[1])
+        )
+        self._real = _Frontal(real.tocsr(), np.repeat(points, 2, axis=1), symmetric or hermitian)
+        self.pivots, self.nbytes = self._real.pivots, self._real.nbytes
+
+    def solve(self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool) -> None:
+        loads = np.ascontiguousarray(b.conj() if self._flipped or transpose else b)
+        pairs = unroll(rows, 2), unroll(wanted, 2)
+        self._real.solve(loads.view(float), x.view(float), *pairs, transpose)
+        if transpose and not self._flipped:  # the real transpose is the conjugate one
+            np.conjugate(x, out=x)
 
 
 class _Pivoted:
@@ -104,9 +131,11 @@ class Factor:
         symmetric: Whether it is symmetric.
         accuracy: The largest backward error to accept without pivoting.
         pivot: Whether to pivot where that is needed. If not, such a matrix counts as singular.
+        hermitian: Whether it is its own conjugate transpose.
 
     Attributes:
         nbytes: The memory that it holds.
+        error: Its backward error, or zero if that is sure to be mere rounding.
 
     Raises:
         numpy.linalg.LinAlgError: If the matrix is singular.
@@ -119,19 +148,21 @@ class Factor:
         symmetric: bool,
         accuracy: float = 1e-13,
         pivot: bool = True,
+        hermitian: bool = False,
     ) -> None:
         self._all, self._dtype = np.arange(matrix.shape[0], dtype=np.int32), matrix.dtype
-        self._method: _Frontal | _Pivoted
-        stable = False
-        if not np.iscomplexobj(matrix):
-            self._method = frontal = _Frontal(matrix, points, symmetric)
-            # Elimination with positive pivots in a symmetric matrix cannot be unstable.
-            stable = symmetric and bool((frontal.pivots > 0).all())
-            stable = stable or backward_error(matrix, self.solve) <= accuracy
-        if pivot and not stable:
+        self._method: _Frontal | _Paired | _Pivoted
+        if np.iscomplexobj(matrix) and matrix.data.imag.any():
+            self._method = _Paired(matrix, points, symmetric, hermitian)
+        else:
+            self._method = _Frontal(matrix, points, symmetric or hermitian)
+        # Elimination with positive pivots in a symmetric matrix cannot be unstable.
+        definite = (symmetric or hermitian) and bool((self._method.pivots > 0).all())
+        self.error = 0.0 if definite else backward_error(matrix, self.solve)
+        if pivot and not self.error <= accuracy:
             self._method = _Pivoted(matrix, row_sizes(matrix) ** -0.5)
-            stable = backward_error(matrix, self.solve) <= 1e-8
-        if not stable:
+            self.error, accuracy = backward_error(matrix, self.solve), 1e-8
+        if not self.error <= accuracy:
             raise np.linalg.LinAlgError("The matrix is singular.")
         self.nbytes: int = self._method.nbytes
 

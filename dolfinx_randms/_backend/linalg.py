@@ -1,4 +1,4 @@
-"""PETSc matrices and direct solves, seen as real NumPy and SciPy arrays."""
+"""PETSc matrices and direct solves, seen as NumPy and SciPy arrays."""
 
 import ctypes
 from collections.abc import Callable
@@ -131,6 +131,22 @@ def as_type(values: np.ndarray, dtype: Any) -> np.ndarray:
     return values if np.dtype(dtype).kind == "c" else np.ascontiguousarray(values.real)
 
 
+def has_imaginary_part(values: np.ndarray) -> bool:
+    """Whether there is more of one than complex arithmetic on real numbers, as a power, leaves."""
+    if not (np.iscomplexobj(values) and values.imag.any()):
+        return False
+    sizes = np.abs(values)
+    return not (np.abs(values.imag) <= 1e-13 * np.fmax(sizes, np.median(sizes[sizes != 0]))).all()
+
+
+def in_parts(comm: MPI.Comm, values: np.ndarray, dtype: np.dtype) -> list[tuple[complex, Floats]]:
+    """Vectors as a sum of those of a type, each with its factor of 1 or i. Collective."""
+    if dtype.kind == "c" or not np.iscomplexobj(values):
+        return [(1, values.astype(dtype, copy=False))]
+    both = anywhere(comm, has_imaginary_part(values))
+    return [(1, as_type(values, dtype)), *([(1j, values.imag.copy())] if both else [])]
+
+
 def multiply(A: PETSc.Mat, vectors: Floats, transpose: bool = False) -> np.ndarray:
     """Apply a matrix to a block of vectors. The result has PETSc's type. Collective."""
     result = np.empty((len(vectors), A.getLocalSize()[transpose]), PETSc.ScalarType)
@@ -146,23 +162,27 @@ class Signature:
         product: The matrix times it.
         diagonal: The size of each row, which is nearly always that of its diagonal entry.
         symmetric: Whether the vector cannot tell the matrix from its transpose.
+        dtype: The type of the entries, which is real wherever it can be.
     """
 
     probe: Floats
     product: Floats
     diagonal: Floats
     symmetric: bool
+    dtype: np.dtype
 
 
 def signature(A: PETSc.Mat, probe: Floats | None = None) -> Signature:
     """Take a matrix's signature. Collective."""
     if probe is None:
         probe = np.random.default_rng(0).uniform(1, 2, (1, A.getLocalSize()[0]))
-    product, sizes = multiply(A, probe)[0].real, row_scales(A)
-    gap = np.abs(product - multiply(A, probe, transpose=True)[0].real)
-    return Signature(
-        probe, product, sizes, not anywhere(A.comm.tompi4py(), (gap > 1e-13 * sizes).any())
+    comm, product, sizes = A.comm.tompi4py(), multiply(A, probe)[0], row_scales(A)
+    gap = np.abs(product - multiply(A, probe, transpose=True)[0])
+    real = not (
+        np.iscomplexobj(product) and anywhere(comm, (abs(product.imag) > 1e-14 * sizes).any())
     )
+    symmetric = not anywhere(comm, (gap > 1e-13 * sizes).any())
+    return Signature(probe, product, sizes, symmetric, np.dtype(float if real else complex))
 
 
 def spans(starts: Indices, sizes: Indices) -> Indices:

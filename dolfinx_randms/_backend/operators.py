@@ -7,25 +7,23 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from .linalg import as_type
 from .types import Floats
 
 Map = Callable[[Floats], Floats]
 
 
-def _run(action: Map, x: PETSc.Vec, y: PETSc.Vec) -> None:
-    """Set ``y`` to the map of ``x``. A complex vector is two real ones."""
-    if np.iscomplexobj(x.array_r):
-        parts = action(np.array([x.array_r.real, x.array_r.imag]))
-        y.array_w[:] = parts[0] + 1j * parts[1]
-    else:
-        y.array_w[:] = action(x.array_r[None])[0]
-
-
 class Action:
-    """The context of a PETSc ``python`` object, from a real map of blocks of owned vectors."""
+    """The context of a PETSc ``python`` object, from a map of blocks of owned vectors.
 
-    def __init__(self, action: Map, transposed: Map | None = None) -> None:
-        self._action, self._transposed = action, transposed or action
+    Args:
+        action: The map.
+        dtype: The type that it takes. If that is real, so must PETSc's vectors be.
+        transposed: Its transpose, if that is needed.
+    """
+
+    def __init__(self, action: Map, dtype: np.dtype, transposed: Map | None = None) -> None:
+        self._action, self._dtype, self._transposed = action, dtype, transposed
 
     def as_matrix(self, comm: MPI.Comm, rows: int, columns: int) -> PETSc.Mat:
         """A matrix with so many owned rows and columns. Collective."""
@@ -38,10 +36,16 @@ class Action:
 
     def mult(self, _: PETSc.Mat | PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply the map."""
-        _run(self._action, x, y)
+        y.array_w[:] = self._action(as_type(x.array_r[None], self._dtype))[0]
 
-    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def multTranspose(self, _: PETSc.Mat | PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply its transpose."""
-        _run(self._transposed, x, y)
+        assert self._transposed
+        y.array_w[:] = self._transposed(as_type(x.array_r[None], self._dtype))[0]
 
-    apply, multHermitian = mult, multTranspose
+    def multHermitian(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply its conjugate transpose."""
+        assert self._transposed
+        y.array_w[:] = self._transposed(as_type(x.array_r[None], self._dtype).conj())[0].conj()
+
+    apply, applyTranspose = mult, multTranspose

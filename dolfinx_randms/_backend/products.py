@@ -1,4 +1,7 @@
-"""Products with many dense blocks, or with a sparse matrix, in one call of a kernel."""
+"""Products with many dense blocks, or with a sparse matrix, in one call of a kernel.
+
+The matrices and the vectors of one product are all real or all complex.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -6,7 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import native
+from .linalg import unroll
 from .types import Floats, Indices
+
+
+def parts_of(values: np.ndarray) -> int:
+    """How many real numbers make one entry."""
+    return 1 + np.iscomplexobj(values)
 
 
 def describe(matrix: np.ndarray, source: int = 0, target: int = 0) -> tuple[int, ...]:
@@ -19,8 +28,17 @@ def describe(matrix: np.ndarray, source: int = 0, target: int = 0) -> tuple[int,
     """
     if matrix.size and matrix.shape[1] > 1 and matrix.strides[1] != matrix.itemsize:
         raise ValueError("A block must be stored by rows.")
-    stride = matrix.strides[0] // matrix.itemsize
-    return native.address(matrix), matrix.dtype == np.float32, *matrix.shape, stride, source, target
+    parts, (rows, columns) = parts_of(matrix), matrix.shape
+    sizes = columns, matrix.strides[0] // matrix.itemsize, source, target
+    single = matrix.itemsize == 4 * parts
+    return native.address(matrix), single, rows, *(parts * size for size in sizes), parts
+
+
+def require_parts(blocks: np.ndarray, *vectors: Floats) -> None:
+    """Refuse a table of blocks that would read some vectors as another type."""
+    kinds = {*map(parts_of, vectors)}
+    if len(kinds) > 1 or (len(blocks) and (blocks[blocks[:, 2] > 0, 7] != kinds.pop()).any()):
+        raise TypeError("Real and complex numbers meet in a kernel.")
 
 
 def table(rows: Iterable[tuple[int, ...]]) -> np.ndarray:
@@ -30,7 +48,7 @@ def table(rows: Iterable[tuple[int, ...]]) -> np.ndarray:
 
 def contiguous(vectors: Floats) -> Floats:
     """A block of vectors in the layout of the kernels."""
-    return np.ascontiguousarray(vectors, dtype=float)
+    return np.ascontiguousarray(vectors, dtype=complex if np.iscomplexobj(vectors) else float)
 
 
 def _pattern(matrix: sp.csr_matrix | sp.csc_matrix) -> tuple[Indices, Indices]:
@@ -39,12 +57,12 @@ def _pattern(matrix: sp.csr_matrix | sp.csc_matrix) -> tuple[Indices, Indices]:
 
 def checksum(values: np.ndarray) -> int:
     """A number that any change of an array is all but sure to move."""
-    return native.call("checksum", doubles := contiguous(values), doubles.size)
+    return native.call("checksum", doubles := contiguous(values), doubles.nbytes // 8)
 
 
 def count_nonzero(vectors: Floats) -> int:
-    """How many entries of a contiguous block are not zero. NaN counts, and -0.0 does not."""
-    return native.call("count_nonzero", vectors, vectors.size)
+    """How many real numbers in a contiguous block are not zero. NaN counts, and -0.0 does not."""
+    return native.call("count_nonzero", vectors, vectors.nbytes // 8)
 
 
 class Graph:
@@ -83,15 +101,21 @@ class Blocks:
         self.table[index] = describe(*block)
         self._blocks.pop()
 
-    def combine(self, coefficients: Floats, values: Floats | None = None) -> Floats:
-        """Add the rows, times their coefficients, to ``values`` or to zero."""
+    def combine(
+        self, coefficients: Floats, values: Floats | None = None, conjugate: bool = False
+    ) -> Floats:
+        """Add the rows or their conjugates, times their coefficients, to ``values`` or to zero."""
+        if conjugate and np.iscomplexobj(coefficients):
+            return self.combine(coefficients.conj()).conj() + (0 if values is None else values)
         if values is None:
-            values = np.zeros((len(coefficients), self.shape[1]))
+            values = np.zeros((len(coefficients), self.shape[1]), coefficients.dtype)
         return self._run("combine", contiguous(coefficients), values)
 
-    def project(self, values: Floats) -> Floats:
-        """The product of each row with the values."""
-        sums = np.zeros((len(values), self.shape[0]))
+    def project(self, values: Floats, conjugate: bool = False) -> Floats:
+        """The product of each row, or of its conjugate, with the values."""
+        if conjugate and np.iscomplexobj(values):
+            return self.project(values.conj()).conj()
+        sums = np.zeros((len(values), self.shape[0]), values.dtype)
         if len(values) < 4:
             return self._run("project", contiguous(values), sums)
         for matrix, source, target in self._blocks[: len(self.table)]:
@@ -100,7 +124,8 @@ class Blocks:
         return sums
 
     def _run(self, kernel: str, given: Floats, sums: Floats) -> Floats:
-        vectors = (given, given.shape[1], sums, sums.shape[1])
+        require_parts(self.table, given, sums)
+        vectors = (given, given.shape[1] * parts_of(given), sums, sums.shape[1] * parts_of(sums))
         native.call(kernel, self.table, len(self.table), len(given), *vectors)
         return sums
 
@@ -110,10 +135,15 @@ class Scatter:
 
     _TALL = 16  # as in the kernel
 
-    def __init__(self, patches: Iterable[tuple[Indices, Indices, Floats]], size: int) -> None:
+    def __init__(
+        self, patches: Iterable[tuple[Indices, Indices, Floats]], size: int, dtype: np.dtype
+    ) -> None:
         """Take each patch's sorting order of its own dofs, its dofs so sorted, and its shares."""
-        self._arrays, written = [], np.zeros(size, dtype=bool)
+        self._parts = parts = dtype.itemsize // 8
+        self._arrays, written = [], np.zeros(size * parts, dtype=bool)
         for order, dofs, shares in patches:
+            if parts > 1:
+                order, dofs, shares = unroll(order, 2), unroll(dofs, 2), np.repeat(shares, 2)
             shared = dofs[len(order) :]
             order, dofs = (np.ascontiguousarray(a, dtype=np.int32) for a in (order, dofs))
             self._arrays.append((order, dofs, contiguous(shares), written.take(shared)))
@@ -125,27 +155,32 @@ class Scatter:
         """Set the patches' dofs in ``x``. Each layer has a block a patch, and its coefficients."""
         if not len(self._table):
             return
-        layers = [(blocks, contiguous(z)) for blocks, z in layers]
-        if any(
-            (len(b.table), *z.shape) != (len(self._table), len(x), b.shape[0]) for b, z in layers
-        ):
-            raise ValueError("A layer does not fit the patches or the vectors.")
-        room = max(self._widest + 16, int(layers[0][0].table[:, 2].max()))
-        given = table((native.address(b.table), native.address(z), z.shape[1]) for b, z in layers)
-        work = (self._table, len(self._table), given, len(given), len(x), x, x.shape[1])
+        layers, parts = [(blocks, contiguous(z)) for blocks, z in layers], self._parts
+        for blocks, z in layers:
+            require_parts(blocks.table, z, x)
+            wanted = len(self._table), len(x), blocks.shape[0], parts
+            if (len(blocks.table), *z.shape, parts_of(z)) != wanted:
+                raise ValueError("A layer does not fit the patches or the vectors.")
+        room = max(self._widest + 16, parts * int(layers[0][0].table[:, 2].max()))
+        given = table(
+            (native.address(b.table), native.address(z), parts * z.shape[1]) for b, z in layers
+        )
+        work = (self._table, len(self._table), given, len(given), len(x), x, parts * x.shape[1])
         native.call("expand", *work, np.empty(2 * self._TALL * room + 8), room)
 
 
 class Sparse:
     """A sparse matrix for vectors that are mostly zero, whose columns it then leaves unread."""
 
-    def __init__(self, matrix: sp.csc_matrix) -> None:
-        self._shape = matrix.shape
-        self._arrays = *_pattern(matrix), contiguous(matrix.data)
+    def __init__(self, matrix: sp.csc_matrix, dtype: np.dtype) -> None:
+        self._shape, self._dtype = matrix.shape, dtype
+        self._arrays = *_pattern(matrix), np.ascontiguousarray(matrix.data, dtype)
 
     def __call__(self, vectors: Floats) -> Floats:
         """The product with each vector of a block."""
         (rows, columns), count = self._shape, len(vectors)
-        result = np.zeros((count, rows))
-        native.call("add_sparse", columns, *self._arrays, count, contiguous(vectors), result, rows)
+        vectors = np.ascontiguousarray(vectors, self._dtype)
+        result = np.zeros((count, rows), self._dtype)
+        kernel = "add_complex_sparse" if self._dtype.kind == "c" else "add_sparse"
+        native.call(kernel, columns, *self._arrays, count, vectors, result, rows)
         return result

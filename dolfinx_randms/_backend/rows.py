@@ -20,10 +20,10 @@ def _accessor() -> Any:
 
 
 class Rows:
-    """The real parts of a matrix's rows as they stand, stored zeros included. Not collective."""
+    """A matrix's rows as they stand, in a given type, stored zeros included. Not collective."""
 
-    def __init__(self, A: PETSc.Mat) -> None:
-        self._A, self._width = A, A.getSize()[1]
+    def __init__(self, A: PETSc.Mat, dtype: np.dtype) -> None:
+        self._A, self._width, self._dtype = A, A.getSize()[1], dtype
         self._copy = None if A.getType() == "seqaij" and _accessor() else A.getValuesCSR()
 
     def _record(self) -> Indices:
@@ -45,8 +45,8 @@ class Rows:
         starts = np.empty(len(rows) + 1, dtype=np.int64)
         common = record, rows, np.argsort(rows), len(rows), starts
         native.call("count_rows", *common)
-        columns, values = np.empty(starts[-1], dtype=np.int32), np.empty(starts[-1])
-        native.call("copy_rows", *common, columns, values)
+        columns, values = np.empty(starts[-1], dtype=np.int32), np.empty(starts[-1], self._dtype)
+        native.call("copy_rows", *common, columns, values, values.itemsize // 8)
         if starts[-1] < 2**31:
             starts = starts.astype(np.int32)
         return sp.csr_matrix((values, columns, starts), (len(rows), self._width))

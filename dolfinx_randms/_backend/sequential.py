@@ -72,9 +72,11 @@ class SequentialSolver:
         symmetric: Whether it is symmetric.
         prefix: That of the KSP's options.
         options: Those, without the prefix.
+        accuracy: The largest backward error to accept from the kernel.
 
     Attributes:
         nbytes: The memory that it holds.
+        error: The kernel's backward error, where that may be more than rounding.
 
     Raises:
         numpy.linalg.LinAlgError: If the matrix is singular.
@@ -88,6 +90,7 @@ class SequentialSolver:
         symmetric: bool,
         prefix: str,
         options: Mapping[str, Any],
+        accuracy: float = 1e-13,
     ) -> None:
         self._size = size = matrix.shape[0]
         self._symmetric, self._dtype = symmetric, matrix.dtype
@@ -97,17 +100,17 @@ class SequentialSolver:
         ksp.setOptionsPrefix(prefix)
         ksp.setType("preonly")
         ksp.getPC().setType("lu")
-        self.nbytes, defaults = 0, {}
+        self.nbytes, self.error, defaults = 0, 0.0, {}
         if not any(key.startswith(("pc_", "mat_")) for key in options):
             package = _pivoting_package()
             try:
-                factor = Factor(matrix, points, symmetric, pivot=package is None)
+                factor = Factor(matrix, points, symmetric, accuracy, pivot=package is None)
             except np.linalg.LinAlgError:
                 if package is None:
                     raise
                 defaults["pc_factor_mat_solver_type"] = package
             else:
-                context, self.nbytes = _Kernel(factor), factor.nbytes
+                context, self.nbytes, self.error = _Kernel(factor), factor.nbytes, factor.error
                 ksp.getPC().setType("python")
                 ksp.getPC().setPythonContext(context)
                 self._kernel = None if options else context

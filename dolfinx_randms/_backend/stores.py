@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from . import native
-from .products import contiguous, describe
+from .linalg import unroll
+from .products import contiguous, describe, parts_of, require_parts
 from .types import Floats, Indices, Mask
 
 
@@ -47,7 +48,7 @@ class Stores:
 
     def __init__(self, starts: Indices) -> None:
         """Take where each store's coefficients start, and where the last one's end."""
-        self._starts, self._table = starts, np.zeros((len(starts) - 1, 17), dtype=np.int64)
+        self._starts, self._table = starts, np.zeros((len(starts) - 1, 19), dtype=np.int64)
         self._alive: list[list[Store]] = [[] for _ in self._table]
 
     def put(self, index: int, store: Store) -> None:
@@ -56,8 +57,10 @@ class Stores:
         count, size = store.loads.shape
         if count > stop - start or (len(store.rows), len(store.gains)) != (size, count + 1):
             raise ValueError("The arrays of a store do not fit each other.")
-        rows = np.ascontiguousarray(store.rows, dtype=np.int32)
-        arrays = rows, contiguous(store.weights), contiguous(store.gains)
+        rows, weights = store.rows, store.weights
+        if np.iscomplexobj(store.loads):
+            rows, weights = unroll(rows, 2), np.repeat(weights, 2)
+        arrays = np.ascontiguousarray(rows, np.int32), contiguous(weights), contiguous(store.gains)
         self._alive[index].append(Store(store.loads, *arrays, store.duals))
         record = *describe(store.loads, start), *describe(store.duals), *map(native.address, arrays)
         self._table[index] = record
@@ -78,16 +81,27 @@ class Stores:
         b, table, size = contiguous(b), self._table, len(self._table)
         limits = np.zeros(0) if limits is None else limits
         found = Recalled(
-            np.zeros((len(b), self._starts[-1])),
+            np.zeros((len(b), self._starts[-1]), b.dtype),
             np.zeros(size, dtype=bool),
-            np.zeros((size, group * len(limits))),
+            np.zeros((size, group * len(limits)), b.dtype),
         )
-        if group and (len(b) != 1 or (table[:, 9] > found.effects.shape[1]).any()):
+        parts = parts_of(b)
+        for blocks in (table[:, :8], table[:, 8:]):
+            require_parts(blocks, b)
+        if group and (len(b) != 1 or (table[:, 10] > found.effects.shape[1]).any()):
             raise ValueError("Effects are for one vector, and need a limit for each group.")
         native.call(
             "recall",
-            *(table, size, len(b), b, b.shape[1], found.coefficients, self._starts[-1]),
-            *(found.lacking, found.effects, found.effects.shape[1], group),
+            *(
+                table,
+                size,
+                len(b),
+                b,
+                parts * b.shape[1],
+                found.coefficients,
+                parts * self._starts[-1],
+            ),
+            *(found.lacking, found.effects, parts * found.effects.shape[1], group),
             np.append(fraction, limits) ** 2,
             np.empty(table[:, 3].max(initial=0)),
         )

@@ -5,6 +5,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import numpy.typing as npt
 
-Floats: TypeAlias = npt.NDArray[np.float64]
+Floats: TypeAlias = npt.NDArray[Any]  # real or complex
 Indices: TypeAlias = npt.NDArray[Any]  # of whichever integer type
 Mask: TypeAlias = npt.NDArray[np.bool_]

@@ -2,9 +2,11 @@
 
 import numbers
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from .linalg import as_type, has_imaginary_part
 from .types import Floats
 
 
@@ -38,18 +40,13 @@ def choice(name: str, value: object, choices: Sequence[str]) -> str:
 
 def real(name: str, values: np.ndarray) -> Floats:
     """Return the values as reals, without a copy unless their type is complex."""
-    if not np.iscomplexobj(values):
-        return values
-    if np.any(np.abs(values.imag) > 0):
-        # Complex arithmetic on real numbers, such as a power, can leave rounding errors there.
-        sizes = np.abs(values)
-        if np.any(np.abs(values.imag) > 1e-13 * np.maximum(sizes, np.median(sizes[sizes > 0]))):
-            raise NotImplementedError(f"{name} has complex values, which are not supported.")
-    return np.ascontiguousarray(values.real)
+    if has_imaginary_part(values) and np.isfinite(values).all():
+        raise NotImplementedError(f"{name} has complex values, and must be real.")
+    return as_type(values, float) if np.iscomplexobj(values) else values
 
 
-def finite(name: str, values: np.ndarray) -> Floats:
-    """Return the values as reals if all are finite."""
+def finite(name: str, values: np.ndarray, dtype: Any = float) -> Floats:
+    """Return the values if all are finite, and as reals unless the type is complex."""
     if not np.isfinite(values).all():
         raise ValueError(f"{name} has NaN or infinite values.")
-    return real(name, values)
+    return values if np.dtype(dtype).kind == "c" else real(name, values)

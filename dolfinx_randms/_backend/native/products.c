@@ -1,9 +1,12 @@
 /* The products of a query: many dense blocks, each read once. products.py describes the tables. */
 #include "dense.h"
 
+/* A complex number counts as two `parts` in all sizes and offsets here, except in `rows`. */
 typedef struct {
-    Long address, single, rows, columns, stride, source, target;
+    Long address, single, rows, columns, stride, source, target, parts;
 } Block;
+
+enum { STRETCH = 1024 }; /* columns of a complex block that stay in the cache for a second pass */
 
 typedef Long Counts __attribute__((vector_size(8 * WIDTH)));
 
@@ -47,23 +50,63 @@ static void fetch(const Block *b) {
     for (Long i = 0; width < 2500 && i < b->rows * width; i += 64) __builtin_prefetch((const char *)b->address + i, 0, 2);
 }
 
+static void add_real_block(const Block *b, Long first, Long columns, Long count, const double *z, Long ldz,
+                           double *y, Long ldy) {
+    const void *M = (const char *)b->address + first * (b->single ? 4 : 8);
+    if (b->single) add_product(count, columns, b->rows, 1, z, ldz, b->parts, M, b->stride, y, ldy, 1, 'B');
+    else add_product(count, columns, b->rows, 1, z, ldz, b->parts, M, b->stride, y, ldy, 0, 'B');
+}
+
+/* Multiply complex rows by sign * i. */
+static void turn(double sign, Long count, Long columns, double *y, Long ldy) {
+    for (Long c = 0; c < count; c++, y += ldy)
+        for (Long j = 0; j < columns; j += 2) {
+            double real = y[j];
+            y[j] = -sign * y[j + 1], y[j + 1] = sign * real;
+        }
+}
+
 /* y += z M, for `count` rows of z and y. The rows of M after the last that counts are not read. */
 static void add_block(const Block *whole, Long count, const double *z, Long ldz, double *y, Long ldy) {
     Block part = *whole, *b = &part;
-    const void *M = (const void *)b->address;
-    if (is_zero(z, count, ldz, b->rows)) return;
-    while (is_zero(z + b->rows - 1, count, ldz, 1)) b->rows--;
+    if (is_zero(z, count, ldz, b->rows * b->parts)) return;
+    while (is_zero(z + (b->rows - 1) * b->parts, count, ldz, b->parts)) b->rows--;
     fetch(b);
-    if (b->single) add_product(count, b->columns, b->rows, 1, z, ldz, 1, M, b->stride, y, ldy, 1, 'B');
-    else add_product(count, b->columns, b->rows, 1, z, ldz, 1, M, b->stride, y, ldy, 0, 'B');
+    if (b->parts == 1) add_real_block(b, 0, b->columns, count, z, ldz, y, ldy);
+    for (Long j = 0; b->parts == 2 && j < b->columns; j += STRETCH) {
+        Long columns = MIN(STRETCH, b->columns - j);
+        add_real_block(b, j, columns, count, z, ldz, y + j, ldy);
+        turn(-1, count, columns, y + j, ldy);
+        add_real_block(b, j, columns, count, z + 1, ldz, y + j, ldy);
+        turn(1, count, columns, y + j, ldy);
+    }
 }
 
-/* z += M y, for one vector y. */
-static void add_projection(const Block *b, const double *y, double *z) {
-    const void *M = (const void *)b->address;
+static void add_real_dots(const Block *b, Long row, Long rows, Long first, Long columns, const double *y,
+                          double *z) {
+    const void *M = (const char *)b->address + (row * b->stride + first) * (b->single ? 4 : 8);
+    if (b->single) add_dots(columns, rows, 1, y, M, b->stride, z, 1);
+    else add_dots(columns, rows, 1, y, M, b->stride, z, 0);
+}
+
+/* z += M y, or the same with the conjugate of M, for one vector y. */
+static void add_projection(const Block *b, const double *y, double *z, int conjugate) {
     fetch(b);
-    if (b->single) add_dots(b->columns, b->rows, 1, y, M, b->stride, z, 1);
-    else add_dots(b->columns, b->rows, 1, y, M, b->stride, z, 0);
+    if (b->parts == 1) add_real_dots(b, 0, b->rows, 0, b->columns, y, z);
+    for (Long j = 0; b->parts == 2 && j < b->columns; j += STRETCH) {
+        Long columns = MIN(STRETCH, b->columns - j);
+        double sign = conjugate ? 1 : -1, weights[2][STRETCH]; /* for the real and the imaginary part */
+        for (Long i = 0; i < columns; i += 2) {
+            weights[0][i] = y[j + i], weights[0][i + 1] = sign * y[j + i + 1];
+            weights[1][i] = y[j + i + 1], weights[1][i + 1] = -sign * y[j + i];
+        }
+        for (Long row = 0; row < b->rows; row += 4)
+            for (int part = 0; part < 2; part++) {
+                double sums[4] = {0};
+                add_real_dots(b, row, MIN(4, b->rows - row), j, columns, weights[part], sums);
+                for (Long r = 0; r < MIN(4, b->rows - row); r++) z[2 * (row + r) + part] += sums[r];
+            }
+    }
 }
 
 void combine(const Block *blocks, Long size, Long count, const double *z, Long ldz, double *y, Long ldy) {
@@ -75,7 +118,7 @@ void project(const Block *blocks, Long size, Long count, const double *y, Long l
     for (const Block *b = blocks; b < blocks + size; b++)
         for (Long c = 0; c < count; c++)
             if (!is_zero(y + c * ldy + b->target, 1, 0, b->columns))
-                add_projection(b, y + c * ldy + b->target, z + c * ldz + b->source);
+                add_projection(b, y + c * ldy + b->target, z + c * ldz + b->source, 0);
 }
 
 /* y += M x for a matrix in CSC form. The zeros of x, which are most of it, cost next to nothing. */
@@ -89,6 +132,20 @@ void add_sparse(Long n, const Long *starts, const int *rows, const double *value
                 if (value != 0)
                     for (Long e = starts[j]; e < starts[j + 1]; e++) y[rows[e]] += values[e] * value;
             }
+        }
+}
+
+/* The same where all numbers are complex. */
+void add_complex_sparse(Long n, const Long *starts, const int *rows, const double *values, Long count,
+                        const double *x, double *y, Long m) {
+    for (Long c = 0; c < count; c++, y += 2 * m)
+        for (Long j = 0; j < n; j++, x += 2) {
+            const double real = x[0], imaginary = x[1];
+            if (real != 0 || imaginary != 0)
+                for (Long e = starts[j]; e < starts[j + 1]; e++) {
+                    y[2 * (Long)rows[e]] += values[2 * e] * real - values[2 * e + 1] * imaginary;
+                    y[2 * (Long)rows[e] + 1] += values[2 * e] * imaginary + values[2 * e + 1] * real;
+                }
         }
 }
 
@@ -135,7 +192,7 @@ void expand(const Target *targets, Long size, const Layer *layers, Long depth, L
             Long tall = MIN(TALL, count - c), all = tall * (end - first), ld = (targets[first].size + 7) / 8 * 8 | 8;
             for (Long r = 0; r < all; r++)
                 memcpy(z + r * room, layers->z + (c + r % tall) * layers->ldz + basis[r / tall].source,
-                       basis->rows * sizeof(double));
+                       basis->rows * basis->parts * sizeof(double));
             memset(scratch, 0, all * ld * sizeof(double));
             add_block(basis, all, z, room, scratch, ld);
             for (Long i = first; i < end; i++) {
@@ -163,9 +220,10 @@ static double square(const double *x, Long size) {
 /* The duals' products with a remainder. Says if each kind of `group` stays within its limit. */
 static int price(const Block *duals, const double *rest, double *effects, Long group, const double *limits) {
     int within = 1;
-    memset(effects, 0, duals->rows * sizeof(double));
-    add_projection(duals, rest, effects);
-    for (Long j = 0; j < duals->rows; j += group) within &= square(effects + j, group) <= group * limits[j / group];
+    memset(effects, 0, duals->rows * duals->parts * sizeof(double));
+    add_projection(duals, rest, effects, 0);
+    for (Long j = 0; j < duals->rows; j += group)
+        within &= square(effects + j * duals->parts, group * duals->parts) <= group * limits[j / group];
     return within;
 }
 
@@ -193,9 +251,9 @@ void recall(const Store *stores, Long size, Long count, const double *b, Long ld
                 }
                 Block part = s->loads;
                 part.address += k * part.stride * (part.single ? 4 : 8), part.rows = MIN(4, part.rows - k);
-                double minus[4], *found = z + c * ldz + part.source + k;
-                add_projection(&part, rest, found);
-                for (Long r = 0; r < part.rows; r++) minus[r] = -found[r];
+                double minus[8], *found = z + c * ldz + part.source + k * part.parts;
+                add_projection(&part, rest, found, 1);
+                for (Long r = 0; r < part.rows * part.parts; r++) minus[r] = -found[r];
                 add_block(&part, 1, minus, 0, rest, 0);
                 left = square(rest, part.columns);
             }
