@@ -36,7 +36,7 @@ def _reach(system: System, boxes: partition.Boxes) -> Floats:
     points = node_points(V)[: V.dofmap.index_map.size_local, : len(low)]
     points = (points - low) / np.where(high > low, high - low, 1)
     x = np.repeat(points.T, V.dofmap.index_map_bs, axis=1)
-    sums = linalg.multiply(system.A, np.vstack([np.ones(x.shape[1]), x, x**2])).real
+    sums = linalg.multiply(system.A, np.vstack([np.ones(x.shape[1]), x, x**2]))
     moments = np.abs(sums[1 + len(x) :] - 2 * x * sums[1 : 1 + len(x)] + x**2 * sums[0])
     sizes = reduce_array(comm, boxes.sizes.sum(axis=1))
     moments = moments[:, ~system.fixed] / np.where(sizes > 0, sizes, np.inf)[:, None] ** 2

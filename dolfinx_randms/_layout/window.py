@@ -19,6 +19,7 @@ from .._backend.types import Floats, Indices, Mask
 from .partition import bounding_box
 from .patches import Layout, incidence
 from .system import System
+from .waves import oscillates
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class Window:
         halo: Moves vectors between owned and window numbering.
         patch_dofs: The dofs of each patch that this rank works on.
         dtype: The type of the matrix's entries and of solutions.
+        oscillates: Whether solutions are waves.
         points: The position of each dof, (axes, dofs).
         box: The lowest and highest corner of the mesh.
         scale: For each dof, the size of the matrix entries that act across an interface.
@@ -82,7 +84,6 @@ class Window:
         """Fetch the window. Collective."""
         V, comm = system.V, system.V.mesh.comm
         self.system, self.layout, self.comm = system, layout, comm
-        self.dtype = np.dtype(float)
         self.dim = V.mesh.geometry.dim
         self.block_size = bs = V.dofmap.index_map_bs
         nodes = V.dofmap.index_map
@@ -136,10 +137,11 @@ class Window:
     def _read(self, signature: linalg.Signature) -> None:
         A = self.system.A
         self.signature, self.symmetric = signature, signature.symmetric
+        self.dtype, self.oscillates = signature.dtype, oscillates(A, signature.diagonal)
         if self.comm.size > 1:
             A.setOption(PETSc.Mat.Option.SUBMAT_SINGLEIS, True)  # three times faster
             (A,) = A.createSubMatrices(linalg.index_set(self.halo.indices))
-        self._rows = Rows(A)
+        self._rows = Rows(A, self.dtype)
         self.scale = self.diagonal = self.halo.gather(signature.diagonal)
         if self.system.row_scale is not None:
             self.scale = self.system.row_scale[self.components(np.arange(self.size))]
@@ -222,10 +224,21 @@ class Window:
         """Some dofs in canonical order."""
         return dofs[self.canonical_order(dofs)].astype(np.int32)
 
-    def unknowns(self, patch: int, buffered: bool) -> Indices:
-        """The dofs whose equations a patch solves, with its buffer or without, in that order."""
+    def unknowns(self, patch: int, buffered: int) -> Indices:
+        """The dofs whose equations a patch solves, in that order.
+
+        Args:
+            patch: The patch.
+            buffered: Zero for no buffer, and one for all of it. Each more peels off a layer.
+        """
         sets = self.patch_dofs[patch]
         dofs = sets.buffered if buffered else sets.dofs[: sets.num_own]
+        for _ in range(1, buffered):
+            rows = self.rows(dofs)
+            with self.numbering(dofs) as position:
+                beyond = (position[rows.indices] < 0) & ~self.fixed[rows.indices]
+            outer = np.logical_or.reduceat(beyond, rows.indptr[:-1]) if len(dofs) else beyond
+            dofs = dofs[~outer | np.isin(dofs, sets.dofs[: sets.num_own])]
         return self.in_order(dofs[~self.exposed[dofs]])
 
     @contextmanager
