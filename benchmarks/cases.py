@@ -274,6 +274,34 @@ def lattice(cells: int = 56, comm: MPI.Comm = WORLD) -> TransportCase:
     return TransportCase(domain, arguments)
 
 
+def folded_layers(cells: int, seed: int = 0) -> np.ndarray:
+    """Wave speeds from 1 to 2 in forty folded, rough layers, on so many cells a side."""
+    rng, (y, x) = np.random.default_rng(seed), (np.mgrid[:cells, :cells] + 0.5) / cells
+    depth = 1 - y + 0.06 * np.sin(7 * x + 2 * y) + 0.01 * gaussian_field(x.shape, cells / 64, seed)
+    layer = np.clip(40 * depth, 0, 39).astype(int)
+    return (1 + 0.6 * np.arange(40) / 39 + 0.4 * rng.random(40) * (np.arange(40) > 0))[layer]
+
+
+def shot(f: fem.Function, point: Sequence[float], cells: int) -> None:
+    """Make ``f`` a narrow bump at a point."""
+    centre = np.reshape(point, (-1, 1))
+    f.interpolate(
+        lambda x: np.maximum(1 - ((x[: len(centre)] - centre) ** 2).sum(0) * cells**2 / 4, 0)
+    )
+
+
+def seismic(cells: int = 256, wavelengths: float = 16, comm: MPI.Comm = WORLD) -> Case:
+    """Helmholtz in those layers, with absorbing sides. ``boundary`` holds the source, a shot."""
+    domain = square(cells, comm)
+    k = 2 * np.pi * wavelengths / rms.media.from_array(domain, folded_layers(cells))
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    shot(f, (0.4, 0.95), cells)
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) - k**2 * ufl.inner(u, v)) * ufl.dx
+    a -= 1j * k * ufl.inner(u, v) * ufl.ds
+    return Case(a, ufl.inner(f, v) * ufl.dx, [], medium=1, boundary=f)
+
+
 def periodic(buffer: int = 16, comm: MPI.Comm = WORLD) -> Case:
     """The periodic example of ExpMsFEM (Chen, Hou and Wang)."""
 

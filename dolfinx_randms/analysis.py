@@ -39,7 +39,8 @@ class GreensMatrix:
     def _svd(self) -> tuple[Floats, Floats]:
         modes, values, _ = np.linalg.svd(self.matrix, full_matrices=False)
         sums = modes.T @ np.linspace(1, 2, len(modes))
-        return modes * np.where(sums < 0, -1, 1), values  # the same signs on every machine
+        signs = np.divide(np.abs(sums), sums, out=np.ones_like(sums), where=sums != 0)
+        return modes * signs, values  # the same on every machine
 
     @property
     def modes(self) -> Floats:
@@ -134,6 +135,6 @@ def projection_error(target: GreensMatrix | Floats, basis: Floats) -> float:
             f"{np.shape(basis)}."
         )
     Q = scipy.linalg.orth(basis, rcond=1e-14)
-    rest = target - Q @ (Q.T @ target)
-    largest = [np.linalg.eigvalsh(M.T @ M).max(initial=0) for M in (rest, target)]
+    rest = target - Q @ (Q.conj().T @ target)
+    largest = [np.linalg.eigvalsh(M.conj().T @ M).max(initial=0) for M in (rest, target)]
     return float(np.sqrt(largest[0] / largest[1])) if largest[1] else 0.0

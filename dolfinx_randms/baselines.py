@@ -75,6 +75,8 @@ def gmsfem_basis(
     """
     V = _scalar_space(problem)
     validate.integer("count", count, 1)
+    if model_of(problem).window.dtype.kind == "c":
+        raise NotImplementedError("GMsFEM's eigenproblem needs a real medium.")
     inside = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
     inside.x.array[inside.function_space.dofmap.list[problem.patches.cells(patch, buffered)]] = 1
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

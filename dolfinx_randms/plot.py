@@ -75,7 +75,7 @@ def _corner_values(u: fem.Function) -> tuple[Floats, Floats]:
     V, nodes, corners = _corner_space(mesh, tuple(u.ufl_shape))
     linear = fem.Function(V)
     linear.interpolate(u)
-    return corners, _gather(mesh, linear.x.array.real.reshape(-1, V.dofmap.index_map_bs)[nodes])
+    return corners, _gather(mesh, linear.x.array.reshape(-1, V.dofmap.index_map_bs)[nodes])
 
 
 def _phase_space(
@@ -87,12 +87,17 @@ def _phase_space(
     return ax
 
 
-def solution(u: fem.Function, ax: Axes | None = None, label: str = "u", **style: Any) -> Axes:
+def solution(
+    u: fem.Function, ax: Axes | None = None, label: str = "u", *, part: str = "real", **style: Any
+) -> Axes:
     """Draw a function in 1D or 2D, or a vector's length, from its values at the cells' corners.
 
-    ``style`` goes to Matplotlib's ``plot`` in 1D and ``tripcolor`` in 2D.
+    Of complex values, ``part`` chooses ``"real"``, ``"imag"`` or ``"abs"``. ``style`` goes to
+    Matplotlib's ``plot`` in 1D and ``tripcolor`` in 2D.
     """
+    validate.choice("part", part, ("real", "imag", "abs"))
     corners, values = _corner_values(u)
+    values = getattr(np, part)(values)
     values = np.linalg.norm(values, axis=2) if u.ufl_shape else values[..., 0]
     if corners.shape[2] == 1:
         ax = _axes(ax, "x", label)
@@ -174,7 +179,7 @@ def intensity(
             f"ordinates must be a slab's, not {type(ordinates).__name__}. For the plane, use "
             "plot.scalar_flux."
         )
-    corners, values = _corner_values(uh)
+    corners, values = map(np.real, _corner_values(uh))
     x = corners[..., 0]
     order = np.lexsort((x.ravel(), np.repeat(x.mean(axis=1), 2)))
     return _phase_space(

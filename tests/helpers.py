@@ -20,6 +20,7 @@ from cases import WORLD, relative_error
 ROOT = Path(__file__).parents[1]
 SEEDS = range(5)
 COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+needs_complex = pytest.mark.skipif(not COMPLEX, reason="needs a complex PETSc")
 needs_spe10 = pytest.mark.skipif(
     not cases.SPE10.is_dir(), reason="no SPE10 layers: set SPE10_DIR to their folder"
 )

@@ -10,7 +10,7 @@ import cases
 import dolfinx_randms as rms
 from cases import WORLD, relative_error
 from dolfinx_randms._backend import resources
-from helpers import COMPLEX, on_last_rank, punched_square, run, small
+from helpers import on_last_rank, punched_square, run, small
 
 
 @pytest.mark.parametrize(
@@ -219,18 +219,6 @@ def test_the_papers_formulation_has_no_error_control():
 def test_estimate_before_a_solve():
     with pytest.raises(RuntimeError, match=r"Call solve\(\) first"):
         small().build(samples=3).estimate_error()
-
-
-@pytest.mark.every_build
-@pytest.mark.skipif(not COMPLEX, reason="needs a complex PETSc")
-def test_complex_values():
-    case = small()
-    case.boundary.x.array[:] *= 1j
-    with pytest.raises(NotImplementedError, match=r"right-hand side.* complex"):
-        case.build()
-    case.medium.x.array[:] *= 1 + 1j
-    with pytest.raises(NotImplementedError, match=r"coefficient.* complex"):
-        case.build()
 
 
 @pytest.mark.serial

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .._backend import linalg, validate
+from .._backend import linalg
 from .._backend.halo import Halo
-from .._backend.parallel import anywhere, collective, reduce_array
+from .._backend.parallel import anywhere, reduce_array
 from .._backend.types import Indices, Mask
 
 _ENTRIES_AT_ONCE = 2**19
@@ -59,7 +59,7 @@ class Pieces:
     """
 
     def __init__(self, A: PETSc.Mat, bs: int) -> None:
-        """Find the pieces of a matrix with no empty row, and refuse complex ones. Collective."""
+        """Find the pieces of a matrix with no empty row. Collective."""
         self._comm, self._bs = A.comm.tompi4py(), bs
         self._first, self._last = (row // bs for row in A.getOwnershipRange())
         one, other, foreign, border = self._survey(A)
@@ -84,8 +84,6 @@ class Pieces:
         one, other, foreign, border = [], [], [], []
         owned = np.arange(self._last - self._first, dtype=np.int32)
         for nodes, rows in _batches(A, owned, self._bs):
-            with collective(self._comm):
-                rows.data = validate.real("A coefficient of the form a", rows.data)
             outside = np.flatnonzero(~self._owns(rows.indices))
             foreign.append(rows.indices[outside])
             border.append(nodes[rows.indptr.searchsorted(outside, "right") - 1])
@@ -109,7 +107,7 @@ class Pieces:
         links = []
         for nodes, rows in _batches(A, np.flatnonzero(near), self._bs):
             ends = local[self._ends(nodes, rows)]
-            links.append(ends[:, (ends[0] != ends[1]) & (rows.data.real != 0)])
+            links.append(ends[:, (ends[0] != ends[1]) & (rows.data != 0)])
         return np.hstack(links)
 
     def _owns(self, numbers: Indices) -> Mask:
@@ -148,7 +146,7 @@ class Pieces:
         near = _read_nodes(A, changed, self._bs).indices
         near = np.unique(near[self._owns(near)]) - self._first
         entries = _read_nodes(A, near, self._bs)
-        ends, nonzero = self._ends(near, entries), entries.data.real != 0
+        ends, nonzero = self._ends(near, entries), entries.data != 0
         left, right = self._labels[ends]
         within = (left == right) & (left > 0)
         joined = (nonzero & ~within & (ends[0] != ends[1])).any()

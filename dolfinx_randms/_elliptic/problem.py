@@ -223,4 +223,4 @@ class MultiscaleProblem(Problem):
             return self._balance(b, strict)
         if self._unlifted is None:
             return b
-        return b + linalg.multiply(self._unlifted, b * self._dirichlet).real * ~self._dirichlet
+        return b + linalg.multiply(self._unlifted, b * self._dirichlet) * ~self._dirichlet

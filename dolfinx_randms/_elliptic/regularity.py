@@ -89,7 +89,7 @@ class RegularityCheck:
     def _still_regular(self, A: PETSc.Mat, changed: Indices) -> bool:
         """Whether the changed rows and their neighbours alone show that all is still well."""
         rows = read_rows(A, changed)
-        sound = np.isfinite(rows.data).all() and not rows.data.imag.any()
+        sound = np.isfinite(rows.data).all()
         if anywhere(self._comm, not sound or not abs(rows).sum(axis=1).all()):
             return False
         # The transpose has changed in every column that these rows reach.
@@ -110,11 +110,11 @@ class RegularityCheck:
         pieces = self._pieces.of_dofs()
         self._occupied = np.arange(self._pieces.count) > 0
         self._occupied[0] = anywhere(self._comm, not pieces.all())
-        self._anchors = [self._find_anchors(A, pieces, motions, forces.real / sizes)]
+        self._anchors = [self._find_anchors(A, pieces, motions, forces / sizes)]
         # With convection in conservative form, it is the transpose that ignores a constant.
         adjoint = linalg.multiply(A, motions, transpose=True)
         if anywhere(self._comm, (np.abs(adjoint - forces) > _ROUNDING * sizes).any()):
-            self._anchors.append(self._find_anchors(A, pieces, motions, adjoint.real / sizes))
+            self._anchors.append(self._find_anchors(A, pieces, motions, adjoint / sizes))
 
     def _find_anchors(
         self, A: PETSc.Mat, pieces: Indices, motions: Floats, forces: Floats
@@ -130,7 +130,8 @@ class RegularityCheck:
 
     def _gram(self, pieces: Indices, forces: Floats) -> Floats:
         """The forces' inner products on each piece, shaped (pieces, motions, motions)."""
-        gram = [[np.bincount(pieces, f * g, self._pieces.count) for f in forces] for g in forces]
+        count = self._pieces.count
+        gram = [[np.bincount(pieces, (f * g.conj()).real, count) for f in forces] for g in forces]
         return reduce_array(self._comm, np.array(gram, dtype=float)).T
 
     def _hold(self, anchors: _Anchors) -> bool:

@@ -255,7 +255,7 @@ def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) ->
 
     def start(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
         rows = data[local.number]
-        if not (local.buffered and rows.any()):
+        if not (local.buffered and rows.any() and rows.shape[1] == len(local.boundary)):
             return afresh(local, solver)
         return orthonormal(local.patch, rows, solver().extend(rows), len(rows))
 
@@ -286,6 +286,8 @@ def update(
         changed = [*old.spaces] if whole else _touched(old, rows)
     if not (count := int(reduce_number(comm, len(changed)))):
         return model
+    if window.dtype != old.window.dtype:
+        return build(window, settings, b(), timings)
     families = {space.basis.family for p, space in old.spaces.items() if p not in changed}
     likeness = twins.find_likeness(window, changed, old.likeness)
     bases = Bases(window, old.spaces, likeness, old.solvers.only(families, window))

@@ -121,7 +121,7 @@ class Problem(ABC):
     def _right_hand_side(self, check: bool = True) -> Floats:
         b, name = self._assemble_vector(), "The right-hand side (the source or the boundary data)"
         with collective(self._comm):
-            return (validate.finite if check else validate.real)(name, b)[None]
+            return (validate.finite(name, b, b.dtype) if check else b)[None]
 
     def _inputs(self) -> Inputs:
         return Inputs(
@@ -187,7 +187,7 @@ class Problem(ABC):
             load = self._right_hand_side(check=False)
             b, x = self._to_core(load), np.empty_like(load)
             outcome = state.solve(inputs, b, x, rtol)
-            self._answer = queries.answer_of(state.model.settings, outcome, rtol)
+            self._answer = queries.answer_of(state.model, outcome, rtol)
             solution = state.system.project(x)
             _assign(self._u, solution[0])
             solved = Solved(load, solution, b, x, self._state.revision, rtol, self._answer)
@@ -253,7 +253,6 @@ class Problem(ABC):
                 )
                 if source.shape != target.shape:
                     raise ValueError(f"b has {len(source)} columns, but x has {len(target)}.")
-                source = validate.real("b", source)
                 if check and not self._state.model.settings.tol:
                     raise ValueError(
                         "check=True needs a tolerance. Build the problem with tol=, not samples=."

@@ -5,9 +5,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._backend.linalg import row_scales
-from .._backend.parallel import reduce_number
+from .._backend.linalg import has_imaginary_part, row_scales
+from .._backend.parallel import anywhere, reduce_number
 from .._backend.types import Floats, Indices
+from .._layout.waves import oscillates
+from .._layout.window import Window
 
 
 class Drift:
@@ -20,6 +22,11 @@ class Drift:
         cycles: How many have been spent on the matrix as it now stands.
         used: Whether the old model has served at all.
     """
+
+    @staticmethod
+    def suits(window: Window) -> bool:
+        """Whether the links tell all. They show no change of phase, and no nearing resonance."""
+        return window.dtype.kind != "c" and not window.oscillates
 
     def __init__(self, A: PETSc.Mat, block_size: int) -> None:
         starts, columns, values = A.getValuesCSR()
@@ -41,7 +48,9 @@ class Drift:
 
     def factor(self, A: PETSc.Mat) -> float:
         """The most that a link has weakened, or that a diagonal entry has grown."""
-        sizes, links = self._read(A, A.getValuesCSR()[2])
+        sizes, links = self._read(A, values := A.getValuesCSR()[2])
+        if anywhere(A.comm.tompi4py(), has_imaginary_part(values)) or oscillates(A, sizes):
+            return np.inf
         with np.errstate(all="ignore"):
             links *= self._inverse  # NaN where there was no link and is none
             worst = max(

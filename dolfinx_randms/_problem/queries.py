@@ -10,10 +10,11 @@ import numpy as np
 from .._backend import notices
 from .._backend.parallel import norms, relative
 from .._backend.types import Floats
-from .._method import model as method
+from .._layout.waves import TOO_MANY_WAVES
 from .._method.accuracy.control import Outcome
 from .._method.model import Model
-from .._method.settings import Settings
+from .._method.rounds import has_room
+from .parts import map_parts, worst
 from .report import ToleranceWarning
 from .state import State
 
@@ -40,9 +41,10 @@ class Answer:
             notices.warn(message, ToleranceWarning, stacklevel=stacklevel + 1)
 
 
-def _complaints(settings: Settings, outcome: Outcome) -> tuple[str, ...]:
+def _complaints(model: Model, outcome: Outcome) -> tuple[str, ...]:
     if outcome.limit is None:
         return ()
+    settings = model.settings
     missed = ~(outcome.history[-1] <= settings.tolerances / 2)
     missed[0] |= not missed.any()
     names, places = np.array(["tol", "flux_tol"])[missed], np.array(["values", "flux"])[missed]
@@ -62,12 +64,23 @@ def _complaints(settings: Settings, outcome: Outcome) -> tuple[str, ...]:
             "offset out of the data, or ask for less"
             f"{'' if missed[0] else ' (flux_tol=inf turns it off)'}."
         )
+    if (
+        model.window.oscillates
+        and outcome.limit == "iterations"
+        and not has_room(model.cycle.bases)
+    ):
+        advice = TOO_MANY_WAVES
+    elif model.window.oscillates and settings.tolerances.min() > 1e-9:
+        advice = (
+            "The frequency is at or near a resonance of the whole domain. Add damping or an "
+            "absorbing boundary, or move the frequency."
+        )
     return (f"{asked} cannot be met: {cause}. {advice}",)
 
 
-def answer_of(settings: Settings, outcome: Outcome, rtol: float | None = None) -> Answer:
-    """Put a solve's outcome into words."""
-    complaints = _complaints(settings, outcome)
+def answer_of(model: Model, outcome: Outcome, rtol: float | None = None) -> Answer:
+    """Put a solve's outcome into words. Collective."""
+    complaints = _complaints(model, outcome)
     if rtol is not None and not (outcome.residual or 0) <= rtol:
         stalled = f"The relative residual stalled at {outcome.residual:.1e}, above rtol={rtol:g}."
         complaints += (stalled,)
@@ -75,46 +88,39 @@ def answer_of(settings: Settings, outcome: Outcome, rtol: float | None = None) -
 
 
 def apply(state: State, b: Floats, x: np.ndarray, check: bool) -> Answer:
-    """Solve for a block of vectors, into an ``x`` that may be ``b`` or complex. Collective.
+    """Solve for a block of vectors, into an ``x`` that may be ``b``. Collective.
 
     With ``check``, the answer is the worst over the vectors.
     """
     cycle = state.model.cycle
-    apart = x.dtype != b.dtype or (check and np.may_share_memory(b, x))
-    result, answers = np.empty(b.shape, b.dtype) if apart else x, []
-    if check and len(b):
-        if len(b) > 1:
-            cycle.read(b)  # refuses bad data before any of it is overwritten
-        for i in range(len(b)):
-            state.model, outcome = method.solve(state.model, b[i : i + 1], result[i : i + 1])
-            answers.append(answer_of(cycle.settings, outcome))
-        longest = max(answers, key=lambda answer: answer.corrections)
-        answer = Answer(
-            max(a.iterations for a in answers),
-            longest.corrections,
-            (*longest.history[:-1], np.array([a.history[-1] for a in answers]).max(axis=0)),
-            next((a.complaints for a in answers if a.complaints), ()),
-        )
-    else:
-        cycle(b, cycle.couplings.chosen, result)
-        answer = Answer(cycle.couplings.chosen.iterations)
-    if apart:
+    if not (check and len(b)):
+        chosen = cycle.couplings.chosen
+        map_parts(lambda b, x: cycle(b, chosen, x), cycle.window, b, x)
+        return Answer(chosen.iterations)
+    if len(b) > 1:
+        cycle.read(b)  # refuses bad data before any of it is overwritten
+    result = np.empty_like(x) if np.may_share_memory(b, x) else x
+    outcomes = [state.solve_checked(b[i : i + 1], result[i : i + 1]) for i in range(len(b))]
+    if result is not x:
         x[:] = result
-    return answer
+    return answer_of(state.model, worst(outcomes))
 
 
 def measure_error(model: Model, b: Floats, x: Floats) -> tuple[float, bool]:
     """The relative error of the values of ``x``, and whether that converged. Collective."""
     comm, project = model.cycle.comm, model.window.system.project
     unit = norms(comm, x)[0] or 1
-    residual, error = b / unit - model.cycle.multiply(x / unit), np.zeros_like(x)
+    residual, converged = b / unit - model.cycle.multiply(x / unit), list[bool]()
 
     def known(error: Floats, z: Floats, gain: float) -> bool:
         return bool(gain * norms(comm, z)[0] <= norms(comm, error)[0] / 10)
 
-    converged = any(passed for _, passed in model.krylov().refine(residual, error, known))
-    error = project(error)
-    return float(relative(comm, error, project(x) / unit + error)[0]), converged
+    def solve(residual: Floats, error: Floats) -> None:
+        error[:] = 0
+        converged.append(any(ok for _, ok in model.krylov().refine(residual, error, known)))
+
+    error = project(map_parts(solve, model.window, residual, np.empty_like(residual)))
+    return float(relative(comm, error, project(x) / unit + error)[0]), all(converged)
 
 
 def as_block(A: PETSc.Mat, item: Any, name: str) -> np.ndarray:

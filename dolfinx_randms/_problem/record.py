@@ -12,6 +12,7 @@ from .._backend import linalg, resources
 from .._backend.operators import Action
 from .._backend.parallel import norms
 from .._backend.types import Floats
+from .parts import map_parts
 from .queries import Answer
 from .state import State
 
@@ -44,14 +45,16 @@ class Solved:
 
 def make_preconditioner(state: State, pc: PETSc.PC, what: str) -> None:
     """Make ``pc`` apply the latest model. It does not keep the problem alive. Collective."""
-    Action(partial(_precondition, state, what)).as_preconditioner(pc)
+    Action(partial(_precondition, state, what), np.dtype(PETSc.ScalarType)).as_preconditioner(pc)
 
 
 def _precondition(state: State, what: str, r: Floats) -> Floats:
     with resources.one_thread():
         cycle = state.with_corrector(what).cycle
         project = cycle.window.system.project
-        return project(cycle(project(r), cycle.couplings.galerkin))
+        action = partial(cycle, coupling=cycle.couplings.galerkin)
+        x = map_parts(lambda b, x: action(b, x=x), cycle.window, project(r), np.empty_like(r))
+        return project(x)
 
 
 class Record:
@@ -116,7 +119,7 @@ class Record:
         elif last:
             reason, count, residual = _reason(last), 1 + last.answer.corrections, np.inf
             if last.revision == self._state.revision:
-                left = last.load - linalg.multiply(self._A, last.solution).real
+                left = last.load - linalg.multiply(self._A, last.solution)
                 residual = norms(self._V.mesh.comm, left)[0]
         else:
             return

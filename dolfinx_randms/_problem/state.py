@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from .._method.accuracy.control import Outcome
 from .._method.constants import DRIFT, RENEWAL
 from .._method.model import Model
 from .drift import Drift
+from .parts import map_parts, worst
 from .tracking import Tracker
 
 
@@ -71,7 +73,7 @@ class State:
         """Follow changes of the operator, and with ``geometry`` of the mesh's coordinates too."""
         with resources.stage("assembly", self.timings):
             anew = inputs.constraints_changed() or self._stage is Stage.ASSEMBLING
-            may_drift = not anew and self.model.trusted
+            may_drift = not anew and self.model.trusted and Drift.suits(self.model.window)
             before, self._stage = self._stage, Stage.ASSEMBLING
             cells = inputs.tracker.changed_cells()
             if geometry or anew or cells is not None:
@@ -113,12 +115,30 @@ class State:
         drift, system = self._drift, self._system
         if drift and drift.cycles < RENEWAL and (factor := drift.factor(system.A)) <= DRIFT:
             drift.used = True
-            outcome = method.solve_drifted(self.model, system, factor, b, x, rtol)
+            solve = partial(method.solve_drifted, self.model, system, factor, rtol=rtol)
+            outcome = self._in_parts(solve, b, x)
             drift.cycles += 1 + outcome.corrections
             if outcome.passes(self.model.settings) and (outcome.residual or 0) <= (rtol or 1):
                 return outcome
-        self.model, outcome = method.solve(self.catch_up(inputs.typical), b, x, rtol)
-        return outcome
+        self.catch_up(inputs.typical)
+        return self.solve_checked(b, x, rtol)
+
+    def solve_checked(self, b: Floats, x: Floats, rtol: float | None = None) -> Outcome:
+        """Solve for one vector with the model as it stands, which may grow."""
+
+        def solve(b: Floats, x: Floats) -> Outcome:
+            self.model, outcome = method.solve(self.model, b, x, rtol)
+            return outcome
+
+        return self._in_parts(solve, b, x)
+
+    def _in_parts(
+        self, solve: Callable[[Floats, Floats], Outcome], b: Floats, x: Floats
+    ) -> Outcome:
+        """A real matrix takes the real and the imaginary part of its data in turn."""
+        outcomes = list[Outcome]()
+        map_parts(lambda b, x: outcomes.append(solve(b, x)), self.model.window, b, x)
+        return worst(outcomes)
 
     @property
     def system(self) -> System:

@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from petsc4py import PETSc
+
 import h5py
 import numpy as np
 from dolfinx import fem
@@ -33,6 +35,11 @@ class SavedBasis:
 
     def __init__(self, path: Path, file: h5py.File, V: fem.FunctionSpace) -> None:
         self._path, self._mesh, self.header = path, V.mesh, dict(file.attrs)
+        if self.header.get("complex") and np.dtype(PETSc.ScalarType).kind != "c":
+            raise ValueError(
+                f"The basis file {path} is for a complex problem, and this PETSc is real. Open it "
+                "on a complex build of DOLFINx."
+            )
         reader = _READERS[self.header["version"]]
         self._content: Version1 | Version3 = reader(file, self._mismatch)
         self._labels = self._read_labels()
@@ -82,6 +89,8 @@ class SavedBasis:
 
     def bases(self, window: Window, settings: Settings) -> Saved:
         """What the file has for these settings, if the matrix is the same. Collective."""
+        if bool(self.header.get("complex")) != (window.dtype.kind == "c"):
+            raise self._mismatch("coefficient", "one matrix is complex and the other real")
         # Other Dirichlet dofs change the matrix too, so they are looked for first.
         with collective(window.comm):
             for patch in window.patch_dofs:

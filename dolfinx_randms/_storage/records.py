@@ -13,7 +13,7 @@ from .._method.offline.local import Patch, Skin
 from .._method.offline.solutions import Solutions
 
 Arrays = list[np.ndarray]
-_TYPES = [np.dtype(code) for code in ("<f8", "<f4", "<i8", "<i4", "<u8", "?")]
+_TYPES = [np.dtype(code) for code in ("<f8", "<f4", "<i8", "<i4", "<u8", "?", "<c16", "<c8")]
 
 
 def _padded(array: np.ndarray) -> int:
@@ -117,4 +117,4 @@ def to_patch(arrays: Arrays, window: Window, number: int) -> Patch:
     dofs = window.in_order(window.patch_dofs[number].dofs)[places]
     skin = Skin(positions, window.halo.indices[dofs[positions]], interface, strength)
     unknowns = window.unknowns(number, buffered)
-    return Patch(number, dofs, num_own, unknowns, restriction, inlet_rows, skin, bool(buffered))
+    return Patch(number, dofs, num_own, unknowns, restriction, inlet_rows, skin, buffered)

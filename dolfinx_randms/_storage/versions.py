@@ -167,6 +167,7 @@ class Version2(Version3):
                     records.to_patch(arrays, window, number),
                     arrays[10 + 3 * arrays[0][3] :],
                 )
+                rest = rest if old.buffered == space.patch.buffered else []
                 for kind, loads in zip(rest[::5], rest[1::5], strict=True):
                     at_inlets = bool(kind[0])
                     rows = space.patch.load_rows(at_inlets)[0]

@@ -176,6 +176,7 @@ def _header(model: Model, patches: Patches) -> dict[str, Any]:
         "coupling": settings.coupling,
         "seed": str(settings.seed),
         "checked": model.trusted,
+        "complex": window.dtype.kind == "c",
     }
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 import numpy.typing as npt
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
 from .._backend import validate
@@ -59,7 +59,7 @@ def from_array(mesh: Mesh, values: npt.ArrayLike) -> fem.Function:
             at the lowest coordinate.
     """
     with collective(mesh.comm):
-        grid = validate.finite("The array", np.asarray(values))
+        grid = validate.finite("The array", np.asarray(values), default_scalar_type)
         if grid.ndim != mesh.geometry.dim or not grid.size:
             raise ValueError(
                 f"A mesh in {mesh.geometry.dim}D needs a filled array with as many axes, not one "

@@ -14,6 +14,7 @@ from ..._backend import notices
 from ..._backend.parallel import collective, ratio, reduce_array
 from ..._backend.types import Floats, Indices
 from ..constants import PROBES, STILL
+from ..coupling.galerkin import conjugates
 from ..cycle import Cycle
 from ..offline.bases import LocalSpace
 from ..offline.growth import split
@@ -142,6 +143,8 @@ def mend_duals(
     Returns:
         The duals, their skins and their effects, or ``None`` if they fail that test.
     """
+    if conjugates(cycle.window):  # the coarse part would not be one of basis functions
+        return None
     bases, space, galerkin = cycle.bases, cycle.couplings.space, cycle.couplings.galerkin
     duals, seen, count = dict(old), dict(seen), PROBES * cycle.settings.kinds
     spaces = [bases.spaces[patch] for patch in changed]

@@ -84,7 +84,7 @@ class Krylov:
             passed[0] = test(x + size * (now[0] + now[1]), size * now[1], self.gain)
             return passed[0] or residual <= _REDUCTION or self.steps >= self.most
 
-        MA = Action(lambda v: self._cycle(self._multiply(v))).as_matrix(
+        MA = Action(lambda v: self._cycle(self._multiply(v)), dtype).as_matrix(
             comm.tompi4py(), count, count
         )
         ksp, (d, load) = PETSc.KSP().create(comm), MA.createVecs()

@@ -43,23 +43,29 @@ class BlockRows:
     versions: Mapping[int, tuple[object, int]] = field(default_factory=dict)
 
     def renewed(
-        self, bases: Bases, links: Links, left: sp.csc_matrix, right: sp.csc_matrix
+        self, bases: Bases, links: Links, left: sp.csc_matrix, right: sp.csc_matrix, conjugate: bool
     ) -> "BlockRows":
         """The blocks of ``(left Z)^T (right Z)``, computed where bases have changed. Collective.
 
-        ``Z`` maps coefficients to skin vectors.
+        ``Z`` maps coefficients to skin vectors. With ``conjugate``, the first ``Z`` is conjugated,
+        and so is ``left`` if it is ``right``.
         """
         versions = {p: (s.basis.family, len(s.basis.functions)) for p, s in bases.spaces.items()}
         changed = links.share({p: True for p in versions if versions[p] != self.versions.get(p)})
         # A row that a changed patch has in common with two others may have changed too.
         near = {other for patch in changed for other in links.neighbours.get(patch, ())}
         pairs = [(m, n) for m in sorted(near) for n in links.neighbours[m] if n in near]
-        one = Side(left, _fetch_traces(bases, near))
+        other = Side(right, _fetch_traces(bases, near))
+        one = other if left is right else Side(left, other.functions)
+        if conjugate:
+            copies = {id(functions): functions.conj() for functions in other.functions.values()}
+            functions = {patch: copies[id(f)] for patch, f in other.functions.items()}
+            one = Side(left.conj() if left is right else left, functions)
+        blocks = products(
+            links, one, other, [p for p in pairs if left is not right or p[0] <= p[1]]
+        )
         if left is right:
-            blocks = products(links, one, one, [(m, n) for m, n in pairs if m <= n])
-            blocks |= {(n, m): np.ascontiguousarray(b.T) for (m, n), b in blocks.items() if m < n}
-        else:
-            blocks = products(links, one, Side(right, one.functions), pairs)
+            blocks |= {(n, m): b.T.conj().copy(order="C") for (m, n), b in blocks.items() if m < n}
         outgoing: dict[int, dict[Pair, Floats]] = {}
         for pair, block in blocks.items():
             outgoing.setdefault(int(bases.window.layout.ranks[pair[0]]), {})[pair] = block

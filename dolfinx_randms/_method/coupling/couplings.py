@@ -1,15 +1,14 @@
 """Both couplings of one set of bases, each made when it is first needed."""
 
 from functools import cached_property
-
-import scipy.sparse as sp
+from typing import Any
 
 from ..offline.bases import Bases
 from ..settings import Settings
 from . import Coupling
 from .blocks import BlockRows
 from .coarse import CoarseSpace
-from .galerkin import Galerkin
+from .galerkin import Galerkin, conjugates
 from .interface import Interface
 from .least_squares import LeastSquares, Misfit
 
@@ -30,18 +29,20 @@ class Couplings:
         traces = {patch: space.basis.functions.traces for patch, space in bases.spaces.items()}
         self.space = CoarseSpace(bases.window, interface.links, traces)
         old = old if old and old.interface.links is interface.links else None
+        old = old if old and old._bases.window.symmetric == bases.window.symmetric else None
         self._blocks: dict[str, BlockRows] = dict(old._blocks) if old else {}
         self._misfit: Misfit | None = old._misfit if old and old.interface is interface else None
 
-    def _project(self, name: str, left: sp.csc_matrix, right: sp.csc_matrix) -> BlockRows:
+    def _project(self, name: str, *sides: Any) -> BlockRows:
         old = self._blocks.get(name, BlockRows())
-        self._blocks[name] = old.renewed(self._bases, self.interface.links, left, right)
+        self._blocks[name] = old.renewed(self._bases, self.interface.links, *sides)
         return self._blocks[name]
 
     @cached_property
     def galerkin(self) -> Galerkin:
         """The best that the bases can do, which corrections use whatever the user's coupling."""
-        blocks = self._project("galerkin", self.interface.tests, self.interface.conditions)
+        tests, conjugate = self.interface.tests, conjugates(self._bases.window)
+        blocks = self._project("galerkin", tests, self.interface.conditions, conjugate)
         return Galerkin(self.interface, self.space, blocks, self._settings)
 
     @cached_property
@@ -51,5 +52,7 @@ class Couplings:
         if kind == "galerkin":
             return self.galerkin
         misfit = self._misfit = self._misfit or Misfit(self.interface, plain=kind == "paper")
-        blocks = self._project("least squares", misfit.rows, misfit.rows)
+        blocks = self._project(
+            "least squares", misfit.rows, misfit.rows, misfit.rows.dtype.kind == "c"
+        )
         return LeastSquares(misfit, self.space, blocks, self._settings)

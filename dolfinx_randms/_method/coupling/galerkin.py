@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._backend.types import Floats
+from ..._layout.window import Window
 from ..settings import Settings
 from .blocks import BlockRows
 from .coarse import CoarseSpace
@@ -11,6 +12,14 @@ from .matrix import CoarseFactor
 from .options import coarse_options
 
 _PREFIX = "randms_galerkin_"
+
+
+def conjugates(window: Window) -> bool:
+    """Whether the test functions are the conjugates of the bases, and not the bases themselves.
+
+    They should suit the transposed equations, and in a symmetric problem the bases do.
+    """
+    return window.dtype.kind == "c" and not window.symmetric
 
 
 class Galerkin:
@@ -25,7 +34,7 @@ class Galerkin:
     def __init__(
         self, interface: Interface, space: CoarseSpace, blocks: BlockRows, settings: Settings
     ) -> None:
-        self.space, self._interface = space, interface
+        self.space, self._interface, self._conjugate = space, interface, conjugates(space.window)
         if not space.size:
             return
         rows = blocks.assemble(space)
@@ -34,7 +43,9 @@ class Galerkin:
         # Rounding leaves the matrix a little unsymmetric, which counts where it is nearly singular.
         for symmetric in (True, False) if interface.window.symmetric else (False,):
             try:
-                self._factor = CoarseFactor(rows, space, symmetric, 1e-14, _PREFIX, options)
+                self._factor = CoarseFactor(
+                    rows, space, "symmetric" * symmetric, 1e-14, _PREFIX, options
+                )
             except np.linalg.LinAlgError:
                 if symmetric:
                     continue
@@ -64,8 +75,11 @@ class Galerkin:
 
     def solve(self, defects: Floats, together: bool = True) -> Floats:
         """Map defects of the conditions to owned coefficients."""
-        return self.invert(self.space.traces.project(self._interface.test(defects)))
+        return self.invert(
+            self.space.traces.project(self._interface.test(defects), self._conjugate)
+        )
 
     def transposed(self, loads: Floats) -> Floats:
         """The transpose of :meth:`solve`."""
-        return self._interface.weights(self.space.traces.combine(self.invert(loads, True)))
+        skins = self.space.traces.combine(self.invert(loads, True), conjugate=self._conjugate)
+        return self._interface.weights(skins)

@@ -198,7 +198,7 @@ class Interface:
         self.shares = strength / np.bincount(links.entry_dofs, strength)[links.entry_dofs]
         self.conditions = links.conditions(window, self.shares)
         self.tests = links.tests(window, self.shares)
-        self._forward = Sparse(-self.conditions)
+        self._forward = Sparse(-self.conditions, window.dtype)
 
     def defects(self, skins: Floats) -> Floats:
         """What owned skin vectors leave of the conditions with ``b = 0``, (count, rows)."""
@@ -206,7 +206,7 @@ class Interface:
 
     @cached_property
     def _testing(self) -> Sparse:
-        return Sparse(self.tests.T.tocsc())
+        return Sparse(self.tests.T.tocsc(), self.window.dtype)
 
     def test(self, defects: Floats) -> Floats:
         """The owned skin vectors whose products with a function test ``defects`` with it."""

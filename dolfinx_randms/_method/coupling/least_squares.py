@@ -1,11 +1,14 @@
 """Coupling by least squares: minimise ``|P c - d|`` over the weighted conditions with LSQR."""
 
+import weakref
+
 from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._backend import direct
+from ..._backend.linalg import as_type
 from ..._backend.operators import Action
 from ..._backend.parallel import norms
 from ..._backend.products import Sparse
@@ -71,20 +74,21 @@ class Misfit:
             weighting = sp.vstack([weighting, _net_fluxes(interface, weights)], format="csr")
         rows = (weighting @ interface.conditions.tocsr()).tocsr()
         self._halo, self.rows = interface.links.halo, rows.tocsc()
-        self.weigh, self._adjoint = Sparse(weighting.tocsc()), Sparse(rows.T)
-        self._forward = Sparse(self.rows)
+        self.weigh, self._forward, self._transposed = (
+            Sparse(matrix, rows.dtype) for matrix in (weighting.tocsc(), self.rows, rows.T)
+        )
 
     def forward(self, skins: Floats) -> Floats:
         """The rows for owned skin vectors."""
         return self._forward(self._halo.gather(skins))
 
-    def adjoint(self, rows: Floats) -> Floats:
+    def transposed(self, rows: Floats) -> Floats:
         """The transpose of :meth:`forward`."""
-        return self._halo.reduce(self._adjoint(rows))
+        return self._halo.reduce(self._transposed(rows))
 
 
 class LeastSquares:
-    """PETSc's LSQR, preconditioned with a Cholesky factor of ``P^T P``. All is collective.
+    """PETSc's LSQR, preconditioned with a Cholesky factor of ``P^H P``. All is collective.
 
     With a good factor, LSQR's first step is the solution of the normal equations, and each further
     one is a step of refinement. How many are needed is known from the factor, and a batch takes
@@ -100,13 +104,14 @@ class LeastSquares:
         self.space, self._misfit, self._settings = space, misfit, settings
         self.iterations = 0
         self._options = user_options(settings)
+        self._solvers: dict[int, tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]] = {}
         self._steps = 0  # how many solves with the factor are enough; zero if none are known to be
         if not space.size:
             return
         # How close the coefficients must come to the exact minimiser.
         accuracy = 1e-11 if settings.sampler == "full" else (settings.tol or 2e-7) / 100
         normal = blocks.assemble(space)
-        # Rounding can leave P^T P indefinite, and LSQR needs a definite preconditioner.
+        # Rounding can leave P^H P indefinite, and LSQR needs a definite preconditioner.
         for shift in (0, 2e-15, 1e-13):
             if not self._factorise(normal, shift, last=shift == 1e-13):
                 continue
@@ -122,7 +127,7 @@ class LeastSquares:
             coarse_options(settings, least_squares=True),
         )
         try:
-            self._factor = CoarseFactor(normal, self.space, True, shift, prefix, options)
+            self._factor = CoarseFactor(normal, self.space, "hermitian", shift, prefix, options)
         except np.linalg.LinAlgError as error:
             if last:
                 raise RuntimeError(f"LSQR has no preconditioner. {error}") from None
@@ -134,8 +139,11 @@ class LeastSquares:
     def _forward(self, coefficients: Floats) -> Floats:
         return self._misfit.forward(self.space.traces.combine(coefficients))
 
+    def _transposed(self, rows: Floats) -> Floats:
+        return self.space.traces.project(self._misfit.transposed(rows))
+
     def _adjoint(self, rows: Floats) -> Floats:
-        return self.space.traces.project(self._misfit.adjoint(rows))
+        return self._transposed(rows.conj()).conj()
 
     def _normal(self, coefficients: Floats) -> Floats:
         return self._adjoint(self._forward(coefficients))
@@ -144,7 +152,7 @@ class LeastSquares:
         """Map defects of the conditions to owned coefficients."""
         self.iterations = 0
         if not self.space.size:
-            return np.empty((len(defects), 0))
+            return np.empty((len(defects), 0), defects.dtype)
         d = self._misfit.weigh(defects)
         if not (together and self._steps):
             return np.array([self._lsqr(column, checked=not together) for column in d])
@@ -161,23 +169,12 @@ class LeastSquares:
         # LSQR's stopping tests depend on the scale of the data.
         scale = norms(comm, d[None])[0]
         if scale == 0:
-            return np.zeros(size)
-        P = Action(self._forward, self._adjoint).as_matrix(comm, len(d), size)
-        normal = Action(self._normal).as_matrix(comm, size, size)
-        ksp, (c, rhs) = PETSc.KSP().create(comm), P.createVecs()
-        try:
-            ksp.setOperators(P, normal)
-            self._configure(ksp, _PATIENCE if lenient and checked else 1000)
-            rhs.array_w[:] = d / scale
-            ksp.solve(rhs, c)
-            reason, count, result = (
-                ksp.getConvergedReason(),
-                ksp.getIterationNumber(),
-                c.array_r.real * scale,
-            )
-        finally:
-            for item in (ksp, P, normal, c, rhs):
-                item.destroy()
+            return np.zeros(size, d.dtype)
+        ksp, c, rhs = self._solver(len(d), _PATIENCE if lenient and checked else 1000)
+        rhs.array_w[:] = d / scale
+        ksp.solve(rhs, c)
+        reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
+        result = as_type(c.array_r, d.dtype) * scale
         self.iterations = max(self.iterations, count)
         if reason > 0 or (lenient and reason == _Reason.DIVERGED_MAX_IT):
             return result
@@ -194,7 +191,21 @@ class LeastSquares:
             "Remove petsc_options that limit it, or use coupling='galerkin'."
         )
 
-    def _configure(self, ksp: PETSc.KSP, most: int) -> None:
+    def _solver(self, rows: int, most: int) -> tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]:
+        """The KSP with its two vectors. PETSc's references must not keep this object alive."""
+        if most not in self._solvers:
+            me, dtype = weakref.proxy(self), self.space.window.dtype
+            comm, size, ksp = self.space.comm, self.space.num_owned, PETSc.KSP()
+            P = Action(lambda c: me._forward(c), dtype, lambda d: me._transposed(d))
+            matrix = P.as_matrix(comm, rows, size)
+            normal = Action(lambda c: me._normal(c), dtype).as_matrix(comm, size, size)
+            self._configure(ksp.create(comm), matrix, normal, most)
+            Action(lambda c: me._factor.solve(c), dtype).as_preconditioner(ksp.getPC())
+            self._solvers[most] = ksp, *matrix.createVecs()
+        return self._solvers[most]
+
+    def _configure(self, ksp: PETSc.KSP, P: PETSc.Mat, normal: PETSc.Mat, most: int) -> None:
+        ksp.setOperators(P, normal)
         ksp.setOptionsPrefix(self._settings.petsc_options_prefix)
         ksp.setType("lsqr")
         ksp.setTolerances(rtol=1e-15, atol=1e-15, max_it=most)
@@ -206,4 +217,3 @@ class LeastSquares:
                 ksp.setFromOptions()
             except PETSc.Error as error:
                 raise ValueError(f"PETSc rejected petsc_options={options}:\n{error}") from None
-        Action(self._factor.solve).as_preconditioner(ksp.getPC())

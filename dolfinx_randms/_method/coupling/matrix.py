@@ -37,13 +37,14 @@ def _factorise(
     comm: MPI.Comm,
     rows: sp.csr_matrix,
     points: Floats,
-    symmetric: bool,
+    kind: str,
     prefix: str,
     options: Mapping[str, Any],
 ) -> Solve:
     """One rank alone uses the kernel that factorises the patches. Otherwise PETSc does the work."""
+    symmetric = kind == "symmetric" or (kind == "hermitian" and rows.dtype.kind != "c")
     if comm.size == 1 and not options:
-        factor = Factor(rows, points, symmetric, accuracy=1e-9)
+        factor = Factor(rows, points, symmetric, accuracy=1e-9, hermitian=kind == "hermitian")
         return lambda loads, transpose: factor.solve(loads, transpose=transpose)
     A = linalg.to_petsc(comm, rows, rows.shape[0])
     A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
@@ -74,6 +75,8 @@ def _on_fewer_ranks(
 class CoarseFactor:
     """Solves with a coarse matrix whose diagonal is larger by a fraction. All is collective.
 
+    Its ``kind`` is ``"symmetric"``, ``"hermitian"`` or neither.
+
     Raises:
         numpy.linalg.LinAlgError: If the factorisation breaks down.
     """
@@ -82,17 +85,17 @@ class CoarseFactor:
         self,
         rows: sp.csr_matrix,
         space: CoarseSpace,
-        symmetric: bool,
+        kind: str,
         shift: float,
         prefix: str,
         options: Mapping[str, Any],
     ) -> None:
         self._comm, self._size, options = space.comm, space.num_owned, dict(options)
         step = min(int(options.pop(REDUCTION, 1)), space.comm.size)
-        places = _diagonal_places(rows, space)
+        places, self._dtype = _diagonal_places(rows, space), rows.dtype
         diagonal = rows.data[places]
         rows.data[places] = np.where(diagonal == 0, 1, diagonal * (1 + shift))
-        work = rows, space.centres(), symmetric, prefix, options
+        work = rows, space.centres(), kind, prefix, options
         try:
             self._solve = (
                 _on_fewer_ranks(space.comm, step, *work)
@@ -112,6 +115,7 @@ class CoarseFactor:
         Two power steps find by how much a solve reduces the error at worst.
         """
         error = np.random.default_rng(self._comm.rank).standard_normal((1, self._size))
+        error = error.astype(self._dtype)
         for _ in range(2):
             error -= self.solve(product(error))
             rate = max(norms(self._comm, error)[0], 1e-16)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._backend import resources
 from ..._backend.parallel import collective, reduce_array
+from ..._layout.waves import TOO_MANY_WAVES
 from ..._layout.window import Window
 from ..constants import FIRST_SAMPLES
 from ..settings import Settings
@@ -46,7 +47,7 @@ class LocalSpace:
         patch: Its dofs.
         basis: Its basis, which may have been sampled on a twin.
         scale: Its matrix over that of the twin.
-        mismatch: The relative difference that rounding has left between the two.
+        mismatch: The relative difference that rounding has left between it and the twin's factors.
     """
 
     patch: Patch
@@ -133,14 +134,19 @@ def require_memory(window: Window, settings: Settings) -> None:
         size, shared = len(sets.dofs), len(sets.dofs) - sets.num_own
         unknowns = len(sets.buffered) if buffered else size
         count = 2 * dim * bs * (unknowns / bs) ** (1 - 1 / dim)  # the surface of a cube
-        count = min(count, _first_count(window, settings)) if buffered else shared or count
+        waves = (
+            LocalProblem(window, patch, 1).num_waves if window.oscillates and settings.tol else 0
+        )
+        count = min(count, _first_count(window, settings) + waves) if buffered else shared or count
         kept += count * (size + 8 * 3**dim * count)  # the basis, and its coarse rows with fill
         scratch = max(scratch, 4 * count * unknowns)
     resources.require_memory(
         window.comm,
-        8 * (kept + scratch),
+        window.dtype.itemsize * (kept + scratch),
         "The local bases",
-        "Use fewer samples, smaller patches, or a sampler other than 'full'.",
+        TOO_MANY_WAVES
+        if window.oscillates and settings.tol
+        else "Use fewer samples, smaller patches, or a sampler other than 'full'.",
     )
 
 
@@ -150,8 +156,9 @@ def from_samples(settings: Settings, likeness: twins.Likeness) -> Start:
     def start(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
         kind = settings.sampler if local.buffered else "full"
         sampler = Sampler(local, kind, settings.seed, likeness.key(local.number))
-        count = _first_count(local.window, settings) if local.buffered else None
-        return sampler.sample(solver(), count if local.patch.skin.interface.any() else 0)
+        count = _first_count(local.window, settings) + sampler.num_waves * (not settings.samples)
+        wanted = count if local.buffered else None
+        return sampler.sample(solver(), wanted if local.patch.skin.interface.any() else 0)
 
     return start
 
@@ -162,19 +169,21 @@ def _start_class(
     """Start patches that look alike, once for each that really differs from those before."""
     window, solvers = bases.window, bases.solvers
     while patches:
-        first = LocalProblem(window, patches[0], _is_buffered(window, settings, patches[0]))
-        family, others, patches = object(), patches[1:], []
+        buffered = _is_buffered(window, settings, patches[0])
+        (first, family), others = solvers.off_resonance(patches[0], buffered), patches[1:]
         # With fixed samples, only boundary data is sure to need the factors again.
         keep = bool(settings.tol or len(first.inlet_rows))
         solver = partial(solvers.get, family, first.patch, local=first, keep=keep)
         basis = Basis(start(first, solver), None, family)
         solvers.boundaries[first.number] = first.boundary
-        yield LocalSpace(first.patch, basis)
+        error, patches = solver().error if first.waves.number else 0.0, []
+        yield LocalSpace(first.patch, basis, mismatch=error)
         for number in others:
-            local = LocalProblem(window, number, _is_buffered(window, settings, number))
+            level = _is_buffered(window, settings, number) and max(first.buffered, 1)
+            local = LocalProblem(window, number, level)
             if equal := twins.match(first, local):
                 solvers.boundaries[number] = local.boundary
-                yield LocalSpace(equal[0], basis, *equal[1:])
+                yield LocalSpace(equal[0], basis, equal[1], max(equal[2], error))
             else:
                 patches.append(number)
 

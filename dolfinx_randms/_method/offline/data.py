@@ -4,9 +4,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._backend.parallel import anywhere, norms, reduce_number
+from ..._backend.linalg import in_parts
+from ..._backend.parallel import anywhere, norms, reduce_array, reduce_number
 from ..._backend.types import Floats, Indices
 from ..._layout.window import Window
+from ..accuracy.probes import random_signs
 
 _WAVES = 3  # in a random field, each with up to one period across the mesh
 
@@ -25,6 +27,7 @@ class RandomData:
     def __init__(self, window: Window, b: Floats, seed: int) -> None:
         self._window, self._rng = window, np.random.default_rng([seed, 1])
         system, comm, diagonal = window.system, window.comm, window.diagonal[window.halo.owned]
+        b = sum((part for _, part in in_parts(comm, b, window.dtype)), np.zeros(b.shape))
         unit = reduce_number(comm, np.abs(b[0] / diagonal).max(initial=0), MPI.MAX)
         self.given = b = b / (unit or 1)
         carriers = system.fixed | system.inlets
@@ -40,6 +43,12 @@ class RandomData:
         self._loaded = np.flatnonzero(source[0] * anywhere(comm, inside.any()) != 0)
         self.has_source = anywhere(comm, len(self._loaded))
         self._source = source[0, self._loaded]
+        # A source of waves that is smaller than a patch is a shot. The next may be anywhere.
+        shares = np.abs(self._source) ** 2 / diagonal[self._loaded]
+        total, spread = reduce_array(comm, np.array([shares.sum(), shares @ shares]))
+        dofs = system.A.getSize()[0]
+        is_shot = window.oscillates and total**2 * len(window.layout.ranks) < spread * dofs
+        self._shots = np.sqrt(total / dofs * diagonal) if is_shot else None
 
     def _places(self, dofs: Indices) -> Floats:
         """The positions and directions of some dofs in a unit box, and a row of ones."""
@@ -64,6 +73,11 @@ class RandomData:
             vector[:] = system.lift(vector)
             if with_source:
                 vector[:, self._loaded] += self._source * self._field(inside)
+        if with_source and self._shots is not None:
+            owned = np.arange(len(self._shots)) + self._window.halo.owned.start
+            b += self._shots * random_signs(
+                self._window, owned, int(self._rng.integers(2**31)), len(b)
+            )
         b[0] = self.given[0]
         if system.singular:
             b[:] = system.project(b)

@@ -12,6 +12,7 @@ from ..._backend import linalg
 from ..._backend.sequential import SequentialSolver
 from ..._backend.types import Floats, Indices, Mask
 from ..._layout.system import Boundary
+from ..._layout.waves import Waves, count_modes, find_waves, plane_waves, resonates
 from ..._layout.window import Window
 
 
@@ -46,7 +47,7 @@ class Patch:
             boundary after them.
         inlet_rows: Which unknowns have rows that physical boundary data enters.
         skin: The dofs near the interface.
-        buffered: Whether the buffer is used. Without it, the patch gets the full basis.
+        buffered: As in ``Window.unknowns``. Without a buffer, the patch gets the full basis.
     """
 
     number: int
@@ -56,7 +57,7 @@ class Patch:
     restriction: Indices
     inlet_rows: Indices
     skin: Skin
-    buffered: bool
+    buffered: int
 
     @cached_property
     def lowest(self) -> int:
@@ -121,7 +122,7 @@ class LocalProblem:
             one of zeros for all fixed dofs.
     """
 
-    def __init__(self, window: Window, number: int, buffered: bool) -> None:
+    def __init__(self, window: Window, number: int, buffered: int) -> None:
         """Fetch the rows."""
         self.window, self.number, self.buffered = window, number, buffered
         self.unknowns = window.unknowns(number, buffered)
@@ -211,6 +212,34 @@ class LocalProblem:
         shape = (len(rows), len(self.boundary))
         return rows, sp.csr_matrix((*entries, np.append(0, np.cumsum(counts))), shape)
 
+    @cached_property
+    def waves(self) -> Waves:
+        """How its solutions oscillate."""
+        window = self.window
+        if not (window.oscillates and len(self.boundary)):
+            return Waves()
+        points = window.points.take(np.append(self.unknowns, self.boundary), axis=1)
+        inner = np.delete(np.arange(len(self.unknowns)), self.inlet_rows)
+        return find_waves(self.matrix, points, inner, window.layout.dim)
+
+    @property
+    def num_waves(self) -> int:
+        """How many independent waves pass through the patch itself."""
+        window = self.window
+        points = window.points.take(window.patch_dofs[self.number].dofs, axis=1)
+        return window.block_size * count_modes(self.waves.number, points, window.layout.dim)
+
+    def plane_waves(self, count: int, rng: np.random.Generator) -> Floats:
+        """Random sums of them on the boundary, with each component on its own."""
+        points, components = (
+            self.window.points[:, self.boundary],
+            self.window.components(self.boundary),
+        )
+        data = np.empty((count, len(self.boundary)))
+        for part in (components == i for i in np.unique(components)):
+            data[:, part] = plane_waves(self.waves.number, points[:, part], count, rng)
+        return data
+
     def describe_boundary(self) -> Boundary:
         """What a sampler needs to know of the boundary."""
         window = self.window
@@ -253,6 +282,7 @@ class LocalSolver:
 
     Attributes:
         nbytes: The memory that it holds.
+        error: Its backward error, where that may be more than rounding.
     """
 
     def __init__(
@@ -261,9 +291,10 @@ class LocalSolver:
         patch: Patch,
         prefix: str = "randms_local_",
         options: Mapping[str, Any] | None = None,
+        accuracy: float = 1e-13,
     ) -> None:
         """Factorise, for solutions in the order of the patch's dofs."""
-        window, self._size, self.nbytes = local.window, len(patch.unknowns), 0
+        window, self._size, self.nbytes, self.error = local.window, len(patch.unknowns), 0, 0.0
         self._restriction, self._edge, self._dtype = patch.restriction, local.edge, window.dtype
         self._given = np.flatnonzero(patch.restriction >= self._size)  # on the boundary
         self._wanted = np.minimum(patch.restriction, self._size - 1).astype(np.int32)
@@ -272,16 +303,22 @@ class LocalSolver:
         points = np.take(window.points, patch.unknowns, axis=1)
         try:
             self._ksp = SequentialSolver(
-                local.matrix, points, window.symmetric, prefix, options or {}
+                local.matrix, points, window.symmetric, prefix, options or {}, accuracy
             )
         except np.linalg.LinAlgError:
             where = np.round(window.in_space(patch.dofs).mean(axis=0), 12).tolist()
-            raise ValueError(
+            raise np.linalg.LinAlgError(
                 f"The operator is singular to double precision on patch {patch.number}, near "
                 f"{where}. Look for a coefficient that vanishes there or has a contrast of 1e16, "
                 "or a part that no boundary condition holds."
+                + " Or else the frequency is a resonance."
+                * window.oscillates
             ) from None
-        self.nbytes = self._ksp.nbytes
+        self.nbytes, self.error = self._ksp.nbytes, self._ksp.error
+
+    def resonates(self, local: LocalProblem) -> bool:
+        """Whether the equations that it was made for are close to a resonance."""
+        return resonates(local.waves, local.row_sizes, self._ksp.solve)
 
     def solve(self, loads: Floats, rows: Indices | None = None, adjoint: bool = False) -> Floats:
         """Solve with zero data on the boundary, and return the values on the patch's dofs.

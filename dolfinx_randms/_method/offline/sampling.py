@@ -35,7 +35,7 @@ def orthonormal(patch: Patch, data: Floats, samples: Floats, leading: int) -> So
     strength = skin.strength[skin.interface]
     trace = np.take(samples, skin.positions[skin.interface], axis=1) * np.sqrt(strength)
     cutoff = max(_CUTOFF * row_norms(trace).max(initial=0), 1e-100 * np.sqrt(strength.sum()))
-    combinations = np.empty((0, len(trace)))
+    combinations = np.empty((0, len(trace)), samples.dtype)
     for rows in np.split(np.eye(len(trace)), [leading]):
         known = combinations @ trace
         for _ in range(2):
@@ -63,14 +63,19 @@ class Sampler:
             modes = local.window.system.modes(boundary.points, boundary.components)
             self._modes = modes[modes.any(axis=1)]
             self._smooth = local.window.system.smoother(boundary)
+        self.num_waves = local.num_waves if self._smooth else 0
 
     def data(self, start: int, stop: int) -> Floats:
-        """Members of the stream: the near-null modes, then noise. Each has unit mean square."""
+        """Members of the stream: near-null modes, any waves, and noise, of unit mean square."""
         skip = len(self._modes)
         rng = np.random.default_rng(self._seed)
         noise = rng.standard_normal((max(stop - skip, 0), self._size))[max(start - skip, 0) :]
         if self._smooth is not None and len(noise):
             noise = self._smooth(noise)
+        if count := self.num_waves:
+            rng, wavy = np.random.default_rng([*self._seed, 1]), slice(max(start - skip, 0), None)
+            waves = self._local.plane_waves(count, rng)[wavy][: len(noise)]
+            noise[: len(waves)] = waves
         data = np.concatenate([self._modes[start:stop], noise])
         return data / np.sqrt(np.mean(data**2, axis=1, keepdims=True))
 

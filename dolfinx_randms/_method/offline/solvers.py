@@ -1,7 +1,10 @@
 """The patches' solvers, kept within a share of the memory."""
 
 from collections.abc import Set
+from contextlib import suppress
 from copy import copy
+
+import numpy as np
 
 from ..._backend import resources
 from ..._backend.parallel import collective
@@ -11,6 +14,8 @@ from ..._layout.window import Window
 from ..coupling.options import local_options
 from ..settings import Settings
 from .local import LocalProblem, LocalSolver, Patch
+
+_MOST_LEVELS = 4
 
 
 class Solvers:
@@ -25,6 +30,8 @@ class Solvers:
         """Start with none. Collective."""
         self._window, self._options = window, local_options(settings)
         self._prefix = settings.petsc_options_prefix + "local_"
+        # Elimination without pivots loses some digits on waves, which a loose tolerance can spare.
+        self._accuracy = max(1e-13, 1e-6 * min(settings.tol or 0, 1e-4) * window.oscillates)
         self.budget = resources.memory_share(window.comm)
         self.boundaries: dict[int, Indices] = {}
         self._kept: dict[object, LocalSolver] = {}
@@ -54,11 +61,23 @@ class Solvers:
         local = local or LocalProblem(self._window, patch.number, patch.buffered)
         if scale != 1:
             local.matrix.data /= scale
-        solver = LocalSolver(local, patch, self._prefix, self._options)
+        solver = LocalSolver(local, patch, self._prefix, self._options, self._accuracy)
         if keep and self._nbytes + solver.nbytes <= self.budget:
             self._kept[family] = solver
             self._nbytes += solver.nbytes
         return solver
+
+    def off_resonance(self, patch: int, buffered: bool) -> tuple[LocalProblem, object]:
+        """A patch's equations and a new family, with as much of its buffer as does not resonate."""
+        for level in range(buffered, 1 + buffered * _MOST_LEVELS):
+            local, family = LocalProblem(self._window, patch, level), object()
+            if level in (0, _MOST_LEVELS) or not local.waves.number:
+                break
+            with suppress(np.linalg.LinAlgError):
+                if not self.get(family, local.patch, local=local).resonates(local):
+                    break
+                self._nbytes -= self._kept.pop(family).nbytes if family in self._kept else 0
+        return local, family
 
     def boundary(self, patch: Patch) -> Indices:
         """The dofs that carry a patch's data. Not collective."""

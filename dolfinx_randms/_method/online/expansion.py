@@ -50,10 +50,10 @@ class Layer:
         return cls(functions.values, coefficients, functions)
 
     @classmethod
-    def solved(cls, parts: Sequence[Floats | None], count: int) -> "Layer":
+    def solved(cls, parts: Sequence[Floats | None], count: int, dtype: np.dtype) -> "Layer":
         """The vectors themselves on each patch, or ``None`` where they are zero."""
         blocks = ((np.empty((0, 0)) if part is None else part, 0, 0) for part in parts)
-        return cls(Blocks(blocks, (count, 0)), np.eye(count))
+        return cls(Blocks(blocks, (count, 0)), np.eye(count, dtype=dtype))
 
     def noise(self, patches: int) -> Floats:
         """The first vector's squared errors in values and equations, (2, patches)."""
@@ -73,7 +73,9 @@ class Expansion:
             p.number: interface.shares_of(p.number, len(p.dofs) - p.num_own) for p in patches
         }
         self._scatter = Scatter(
-            ((*patch.ascending, self._shares[patch.number]) for patch in patches), self._halo.size
+            ((*patch.ascending, self._shares[patch.number]) for patch in patches),
+            self._halo.size,
+            interface.window.dtype,
         )
 
     def __call__(self, layers: Sequence[Layer], x: Floats) -> None:
