@@ -6,6 +6,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse as sp
 
 from .linalg import distinct
 from .parallel import exchange, unit
@@ -46,7 +47,10 @@ class Halo:
         asked = exchange(self.comm, requests)
         counts = np.array([len(entries) for _, entries in asked.values()], dtype=int)
         self._lent = np.concatenate([np.arange(0), *(entries for _, entries in asked.values())])
-        self._borrowers = list(starmap(slice, pairwise(np.cumsum([0, *counts]))))
+        parts = starmap(slice, pairwise(np.cumsum([0, *counts])))
+        self._borrowers = dict(zip(asked, parts, strict=True))
+        ends = np.searchsorted(self.indices, starts)
+        self._lenders = {rank: slice(ends[rank], ends[rank + 1]) for rank in requests}
         places = [start + np.arange(len(entries)) for start, entries in asked.values()]
         roots = np.column_stack([np.repeat(list(asked), counts), np.concatenate([[], *places])])
         self._forest = PETSc.SF().create(self.comm)
@@ -88,6 +92,25 @@ class Halo:
         owned = view[..., self.owned]
         copies = np.concatenate([view[..., : self.owned.start], view[..., self.owned.stop :]], -1)
         arrived = self._move("bcast", copies, len(self._lent))
-        for part in self._borrowers:
+        for part in self._borrowers.values():
             owned[..., self._lent[part]] = op(owned[..., self._lent[part]], arrived[..., part])
+        return owned
+
+    def gather_rows(self, owned: sp.csr_matrix) -> sp.csr_matrix:
+        """As :meth:`gather`, for sparse vectors that are the columns of a matrix. Collective."""
+        if self.comm.size == 1:
+            return owned
+        lent = {rank: owned[self._lent[part]] for rank, part in self._borrowers.items()}
+        parts = exchange(self.comm, lent) | {self.comm.rank: owned}
+        return sp.vstack([parts[rank] for rank in sorted(parts)], format="csr")
+
+    def reduce_rows(self, view: sp.csr_matrix) -> sp.csr_matrix:
+        """As :meth:`reduce`, for such columns. Collective."""
+        if self.comm.size == 1:
+            return view
+        owned = view[self.owned]
+        copies = {rank: view[part].tocoo() for rank, part in self._lenders.items()}
+        for rank, part in exchange(self.comm, copies).items():
+            rows = self._lent[self._borrowers[rank]][part.row]
+            owned = owned + sp.csr_matrix((part.data, (rows, part.col)), owned.shape)
         return owned

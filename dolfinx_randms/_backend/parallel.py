@@ -116,7 +116,7 @@ def nth_largest(comm: MPI.Comm, values: Floats, n: int) -> Floats:
 def norms(comm: MPI.Comm, vectors: Floats) -> Floats:
     """Euclidean norm of each row, with the columns spread over ranks. Collective."""
     with np.errstate(over="ignore"):
-        squares = reduce_array(comm, np.einsum("ij,ij->i", vectors, vectors.conj()).real)
+        squares = reduce_array(comm, np.array([np.vdot(row, row).real for row in vectors], float))
     if ((squares > 1e-280) & (squares < np.inf)).all():
         return np.sqrt(squares)
     # Squares leave the range of doubles long before the numbers themselves do.
@@ -156,7 +156,7 @@ def relative(comm: MPI.Comm, error: Floats, reference: Floats) -> Floats:
     return ratio(norms(comm, error), norms(comm, reference))
 
 
-def ratio(size: Floats, reference: Floats) -> Floats:
+def ratio(size: Any, reference: Any) -> Floats:
     """One size over another. Zero over zero is zero, and anything else over zero is infinite."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return np.where(size == 0, 0.0, size / reference)
