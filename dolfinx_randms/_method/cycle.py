@@ -110,7 +110,10 @@ class Cycle:
         result = copy(self)
         if not same_responses:
             result._caches, result._learned = {}, self.learned(bases)
-        result._adopt(bases, self.couplings)
+        pairs = ((s.basis, self.bases.spaces[p].basis) for p, s in bases.spaces.items())
+        if anywhere(self.comm, any(new.functions is not old.functions for new, old in pairs)):
+            result._adopt(bases, self.couplings)
+        result.bases = bases
         return result
 
     def __call__(
@@ -126,7 +129,13 @@ class Cycle:
             self.expand(self.layers(c, local), loads.prescribed, x[part])
         return x
 
-    def transposed(self, s: Floats) -> Floats:
+    def galerkin(self, b: Floats, transpose: bool = False, x: Floats | None = None) -> Floats:
+        """``M b`` with that coupling, or what does as well for the transposed matrix."""
+        if self.window.symmetric or not transpose:  # which is the cheaper
+            return self(b, self.couplings.galerkin, x)
+        return self.transposed(b, x)
+
+    def transposed(self, s: Floats, x: Floats | None = None) -> Floats:
         """``M^T s`` for the Galerkin coupling: the same steps transposed, from last to first."""
         bases, halo, space = self.bases, self.window.halo, self.couplings.space
         view, result = halo.gather(s), np.zeros((len(s), halo.size), s.dtype)
@@ -146,7 +155,9 @@ class Cycle:
                 result[:, patch.unknowns] += bases.solver(each).transposed(part) / each.scale
         result = halo.reduce(result)
         result[:, self._fixed] = s[:, self._fixed]
-        return result
+        if x is not None:
+            x[:] = result
+        return result if x is None else x
 
     def read(self, b: Floats) -> Loads:
         """Look at right-hand sides. Boundary data takes one pass."""

@@ -4,7 +4,7 @@ A model is frozen but for its caches. When its bases grow or its matrix changes,
 the unchanged patches with the old.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
@@ -23,7 +23,7 @@ from .accuracy.duals import Duals, mend_duals
 from .accuracy.estimate import Estimator
 from .accuracy.krylov import Krylov
 from .accuracy.probes import Probes
-from .constants import BLOCK, CONTRACTION, GAIN, HIDDEN, RENEWAL
+from .constants import BLOCK, CONTRACTION, GAIN, HIDDEN
 from .cycle import Cycle, Learned
 from .offline import twins
 from .offline.bases import Bases, LocalSpace, Start, from_samples, require_memory, start_patches
@@ -47,10 +47,11 @@ class Model:
     Attributes:
         cycle: The map from right-hand sides to solutions.
         probes: The functionals that measure errors.
-        estimator: Checks a solution, if there are tolerances.
+        estimator: Checks a solution, once there have been rounds for the tolerances.
         rounds: Those that made it.
         resampled: How many patches were sampled or renewed to make it.
         distinct: How many different patches the mesh has.
+        contracts: Whether rounds have shown that the cycle shrinks every error.
     """
 
     cycle: Cycle
@@ -59,6 +60,7 @@ class Model:
     rounds: tuple[Round, ...]
     resampled: int
     distinct: int
+    contracts: bool
 
     @property
     def settings(self) -> Settings:
@@ -75,11 +77,24 @@ class Model:
         """Whether the rounds have shown that the cycle contracts, and that the duals are right."""
         return bool(self.estimator and self.estimator.trusted)
 
-    def krylov(self, system: System | None = None, slack: float = 1) -> Krylov:
+    @property
+    def pending(self) -> bool:
+        """Whether the rounds for whole fields are still to come. A survey does without them."""
+        return bool(self.settings.tol and not self.estimator)
+
+    def krylov(
+        self, system: System | None = None, slack: float = 1, transpose: bool = False
+    ) -> Krylov:
         """The loop for its system, or for one that has drifted from it by a factor. Collective."""
-        gain = slack / (1 - CONTRACTION) if self.trusted else HIDDEN
-        galerkin = partial(self.cycle, coupling=self.cycle.couplings.galerkin)
-        return Krylov((system or self.window.system).A, galerkin, gain)
+        gain = slack / (1 - CONTRACTION) if self.contracts else HIDDEN
+        cycle = partial(self.cycle.galerkin, transpose=transpose)
+        return Krylov((system or self.window.system).A, cycle, gain, transpose=transpose)
+
+    def with_cycle(self, cycle: Cycle) -> "Model":
+        """The same with bases that have grown. Collective."""
+        old = self.estimator
+        estimator = old and Estimator(cycle, old.duals, trusted=old.trusted)
+        return replace(self, cycle=cycle, estimator=estimator)
 
     def corrector(self, system: System | None = None) -> Corrector:
         """What drives that loop to the tolerances."""
@@ -133,22 +148,20 @@ def solve(model: Model, b: Floats, x: Floats, rtol: float | None = None) -> tupl
         seed = [settings.seed, 5, cycle.couplings.space.size]
         cycle = cycle.with_bases(grow(cycle.bases, extend(cycle.bases, x), np.array([GAIN]), seed))
         notices.log(cycle.comm, "The bases grew to %d functions", cycle.couplings.space.size)
-        model = replace(model, cycle=cycle, estimator=Estimator(cycle, model.estimator.duals))
+        model = model.with_cycle(cycle)
         _settle(cycle)
     return model, outcome
 
 
-def solve_drifted(
-    model: Model, system: System, factor: float, b: Floats, x: Floats, rtol: float | None
+def iterate(
+    model: Model, krylov: Krylov, system: System, b: Floats, x: Floats, rtol: float | None = None
 ) -> Outcome:
-    """Try to solve a system that is within a factor of the model's, in a few cycles. Collective."""
+    """Solve by that loop alone, as a drifted or a transposed system needs. Collective."""
     unit, outcome = model.cycle.read(b).largest or 1, Outcome(corrections=-1)
-    # The factor counts for what a cycle may hide, and again for the flux's old functionals.
-    krylov = replace(model.krylov(system, factor**2), most=RENEWAL // 2)
     x[:] = 0
     model.corrector(system).correct(krylov, b / unit, x, outcome, rtol)
     x *= unit
-    notices.log(model.cycle.comm, "The old bases took %d cycles after a drift", krylov.steps)
+    notices.log(model.cycle.comm, "A solve took %d cycles", krylov.steps)
     return outcome
 
 
@@ -159,84 +172,80 @@ def _settle(cycle: Cycle) -> None:
     PETSc.garbage_cleanup(cycle.comm)
 
 
-def _finish(
-    first: list[Cycle],
-    probes: Probes,
-    data: Callable[[], RandomData],
-    resampled: int,
-    timings: Timings,
-) -> Model:
-    """Grow the first bases to any tolerances. They are taken from their list, to be freed early."""
-    if not first[0].settings.tol:
-        return _model(first.pop(), probes, None, (), resampled, timings)
-    with resources.stage("rounds", timings):
-        cycle, estimator, rounds = learn(first.pop(), probes, data())
-    resources.release_memory()
-    return _model(cycle, probes, estimator, tuple(rounds), resampled, timings)
-
-
 def _model(
-    cycle: Cycle,
-    probes: Probes,
-    estimator: Estimator | None,
-    rounds: tuple[Round, ...],
-    resampled: int,
-    timings: Timings,
+    cycle: Cycle, probes: Probes, estimator: Estimator | None, rounds: Sequence[Round], count: int
 ) -> Model:
-    with resources.stage("coupling", timings):
-        _settle(cycle)
     size, distinct = cycle.couplings.space.size, cycle.bases.count_distinct()
     notices.log(cycle.comm, "Coupled %d functions on %d distinct patches", size, distinct)
-    return Model(cycle, probes, estimator, rounds, resampled, distinct)
+    contracts = bool(estimator and estimator.trusted)
+    return Model(cycle, probes, estimator, tuple(rounds), count, distinct, contracts)
+
+
+def _with_responses(cycle: Cycle, data: Callable[[], RandomData]) -> Cycle:
+    """Let the patches that have few inlets and no responses store theirs."""
+    bases, window, settings = cycle.bases, cycle.window, cycle.settings
+    if anywhere(cycle.comm, few := with_few_inlets(bases)):
+        b = data().draw(np.zeros((BLOCK, len(window.system.fixed)), window.dtype), False)
+        bases = store_responses(bases, few, b, [settings.seed, 2])
+    if not settings.tol:  # only boundary data is sure to need the factors again
+        needed = {s.basis.family for s in bases.ordered if not s.basis.responses}
+        bases = replace(bases, solvers=bases.solvers.only(needed))
+    return cycle if bases is cycle.bases else cycle.with_bases(bases, same_responses=False)
+
+
+def complete(models: list[Model], b: Callable[[], Floats], timings: Timings) -> Model:
+    """Make a model ready for whole fields, with right-hand sides like ``b``. Collective.
+
+    It is taken from its list, so that its first bases can be freed as they grow.
+    """
+    model = models.pop()
+    data = cache(
+        lambda window=model.window, seed=model.settings.seed: RandomData(window, b(), seed)
+    )
+    with resources.stage("sampling", timings):
+        cycles = [_with_responses(model.cycle, data)]
+    probes, estimator, rounds, count = model.probes, model.estimator, model.rounds, model.resampled
+    if model.pending:
+        del model
+        with resources.stage("rounds", timings):
+            cycle, estimator, rounds = learn(cycles.pop(), probes, data())
+        resources.release_memory()
+    else:
+        cycle = cycles.pop()
+    with resources.stage("coupling", timings):
+        _settle(cycle)
+    return _model(cycle, probes, estimator, rounds, count)
 
 
 def _sample(
-    bases: Bases,
-    settings: Settings,
-    start: Start,
-    groups: Mapping[int, Hashable],
-    data: Callable[[], RandomData],
-    timings: Timings,
+    bases: Bases, settings: Settings, start: Start, groups: Mapping[int, Hashable], timings: Timings
 ) -> Bases:
-    """Factorise some patches, and give them their first functions and their responses."""
+    """Factorise some patches, and give them their first functions."""
     with resources.stage("sampling", timings):
         bases = start_patches(bases, settings, start, groups)
-        if anywhere(bases.window.comm, few := with_few_inlets(bases, groups)):
-            b = data().draw(
-                np.zeros((BLOCK, len(bases.window.system.fixed)), bases.window.dtype), False
-            )
-            bases = store_responses(bases, few, b, [settings.seed, 2])
-    count = reduce_number(bases.window.comm, len(groups))
-    notices.log(bases.window.comm, "Sampled %d patches", count)
-    if settings.tol:
-        return bases
-    needed = {s.basis.family for s in bases.ordered if not s.basis.responses}
-    return replace(bases, solvers=bases.solvers.only(needed))
+    comm = bases.window.comm
+    notices.log(comm, "Sampled %d patches", reduce_number(comm, len(groups)))
+    return bases
 
 
 def build(
-    window: Window, settings: Settings, b: Floats, timings: Timings, saved: Saved | None = None
+    window: Window, settings: Settings, timings: Timings, saved: Saved | None = None
 ) -> Model:
-    """Run the offline stage, for right-hand sides like ``b``, (1, owned dofs). Collective."""
+    """Run the offline stage, up to what :func:`complete` does. Collective."""
     require_memory(window, settings)
     resources.release_memory()
-    data, probes = cache(partial(RandomData, window, b, settings.seed)), Probes(window, settings)
     saved, likeness = saved or Saved(), twins.find_likeness(window, window.patch_dofs)
     bases = Bases(window, saved.spaces, likeness, Solvers(window, settings))
     known = {*saved.spaces, *saved.groups}
     missing = dict.fromkeys(p for p in window.patch_dofs if p not in known)
     if saved.start:
-        bases = _sample(bases, settings, saved.start, saved.groups, data, timings)
+        bases = _sample(bases, settings, saved.start, saved.groups, timings)
     if resampled := int(reduce_number(window.comm, len(missing))):
-        bases = _sample(bases, settings, from_samples(settings, likeness), missing, data, timings)
+        bases = _sample(bases, settings, from_samples(settings, likeness), missing, timings)
     with resources.stage("coupling", timings):
         cycle = Cycle(bases, settings, learned=saved.learned(bases))
-    if saved.duals is not None:
-        estimator = Estimator(cycle, saved.duals)
-        return _model(cycle, probes, estimator, saved.rounds, resampled, timings)
-    first = [cycle]
-    del cycle, bases
-    return _finish(first, probes, data, resampled, timings)
+        estimator = None if saved.duals is None else Estimator(cycle, saved.duals)
+    return _model(cycle, Probes(window, settings), estimator, saved.rounds, resampled)
 
 
 def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) -> Start:
@@ -262,18 +271,16 @@ def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) ->
     return start
 
 
-def update(
-    model: Model, system: System, b: Callable[[], Floats], timings: Timings, whole: bool = False
-) -> Model:
+def update(model: Model, system: System, timings: Timings, whole: bool = False) -> Model:
     """Follow new values of the matrix, or a system with the same fixed dofs. Collective.
 
     The patches whose buffered rows have changed are factorised again, and keep their bases as a
-    start. Rounds follow if that is most of them, or if the duals cannot be mended.
+    start. The result needs :func:`complete`, with rounds if that is most of them, or if the duals
+    cannot be mended.
 
     Args:
         model: The model so far.
         system: The system as it stands.
-        b: Gives the present right-hand side.
         timings: Gets the seconds of the stages.
         whole: Whether to take all patches as changed.
     """
@@ -287,25 +294,22 @@ def update(
     if not (count := int(reduce_number(comm, len(changed)))):
         return model
     if window.dtype != old.window.dtype:
-        return build(window, settings, b(), timings)
+        return build(window, settings, timings)
     families = {space.basis.family for p, space in old.spaces.items() if p not in changed}
     likeness = twins.find_likeness(window, changed, old.likeness)
     bases = Bases(window, old.spaces, likeness, old.solvers.only(families, window))
     start = _from_old(old, bases, changed, settings)
     old.solvers.drop_all_but(families)
-    data = cache(lambda: RandomData(window, b(), settings.seed))
-    bases = _sample(bases, settings, start, dict.fromkeys(changed), data, timings)
+    bases = _sample(bases, settings, start, dict.fromkeys(changed), timings)
     with resources.stage("coupling", timings):
         cycle = Cycle(bases, settings, model.cycle if system is old.window.system else None)
     if not (model.estimator and model.trusted) or 2 * count > len(window.layout.ranks):
-        return _finish([cycle], Probes(window, settings), data, count, timings)
+        return _model(cycle, Probes(window, settings), None, (), count)
     with resources.stage("check", timings):
         probes, space = model.probes.moved_to(window, rows), model.cycle.couplings.space
         seen = {patch: model.estimator.effects[:, part] for patch, part in space.own.items()}
         mended = mend_duals(cycle, probes, model.estimator.duals, seen, changed)
-    if mended is None:
-        return _finish([cycle], probes, data, count, timings)
-    return _model(cycle, probes, Estimator(cycle, *mended), model.rounds, count, timings)
+    return _model(cycle, probes, mended and Estimator(cycle, *mended), model.rounds, count)
 
 
 def _touched(bases: Bases, rows: Mask) -> list[int]:
@@ -318,11 +322,9 @@ def resample(model: Model, **changes: object) -> Model:
     """A model with fixed samples, for another ``seed``, ``sampler`` or ``samples``. Collective."""
     settings, bases = replace(model.settings, **changes), model.cycle.bases  # type: ignore[arg-type]
     changed = [patch for patch, space in bases.spaces.items() if space.patch.buffered]
-    data = partial(RandomData, model.window, np.zeros((1, len(model.window.system.fixed))), 0)
-    start, bases = (
-        from_samples(settings, bases.likeness),
-        replace(bases, solvers=bases.solvers.only(set())),
+    bases = replace(bases, solvers=bases.solvers.only(set()))
+    bases = _sample(
+        bases, settings, from_samples(settings, bases.likeness), dict.fromkeys(changed), {}
     )
-    bases = _sample(bases, settings, start, dict.fromkeys(changed), data, {})
     count = int(reduce_number(model.cycle.comm, len(changed)))
-    return _model(Cycle(bases, settings, model.cycle), model.probes, None, (), count, {})
+    return _model(Cycle(bases, settings, model.cycle), model.probes, None, (), count)

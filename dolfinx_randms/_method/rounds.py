@@ -18,7 +18,7 @@ from .._backend.parallel import anywhere, norms, ratio, reduce_array, reduce_num
 from .._backend.types import Floats
 from .accuracy.duals import Duals, solve_duals
 from .accuracy.estimate import NOISE_MARGIN, Estimator
-from .accuracy.probes import Probes, random_signs, solution_norms
+from .accuracy.probes import Probes, random_signs
 from .constants import AIM, BLOCK, CONTRACTION, GAIN, PATIENCE, SINGLE
 from .cycle import Cycle, Local
 from .offline.bases import Bases
@@ -50,44 +50,65 @@ class Round:
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
+class Trial:
     """A cycle on fresh data, and one more on its results and on the slow vectors.
 
     Attributes:
-        errors: The relative errors of the fresh vectors, (count, 2).
+        coefficients: Those of the basis functions after the first, for the fresh vectors.
+        defects: What its local solutions left of the interface conditions.
+        sizes: The norms of its values and its flux.
+        found: The extensions of all vectors on each patch, which the second cycle makes.
+        second: Those as local solutions.
+        change: The coefficients that it adds to them, for its change of each vector.
+        changes: The norms of that change, which for a slow vector is what is left of it.
         rates: The share of each slow vector that is left.
         slow: What is left of them, orthonormal.
-        found: The extensions of all vectors on each patch.
-        coefficients: Those of the basis functions in the fresh vectors.
-        sizes: The norms of their values and their flux.
     """
 
-    errors: Floats
+    coefficients: Floats
+    defects: Floats
+    sizes: Floats
+    found: dict[int, Extension]
+    second: Local
+    change: Floats
+    changes: Floats
     rates: Floats
     slow: Floats
-    found: dict[int, Extension]
-    coefficients: Floats
-    sizes: Floats
+
+    @property
+    def pressure(self) -> Floats:
+        """By which factor the bases should grow to lower each slow vector."""
+        return GAIN * (self.rates > CONTRACTION / 2) * (self.rates > CONTRACTION).any()
 
 
 def _orthonormal(comm: MPI.Comm, vectors: Floats) -> Floats:
     """Gram-Schmidt in place, so that the vectors do not all end as the slowest one."""
     for i, vector in enumerate(vectors[:, None]):
         for _ in range(2 if i else 0):
-            vector -= reduce_array(comm, vector @ vectors[:i].conj().T) @ vectors[:i]
+            vector -= reduce_array(comm, vector.conj() @ vectors[:i].T).conj() @ vectors[:i]
         vector /= norms(comm, vector)[0] or 1
     return vectors
 
 
-def _try(cycle: Cycle, probes: Probes, x: Floats, count: int, aims: Floats) -> _Trial:
-    """Take ``count`` right-hand sides and then the slow vectors in ``x``, which is overwritten."""
-    settings, galerkin, fresh = cycle.settings, cycle.couplings.galerkin, slice(count)
+def new_block(cycle: Cycle, fresh: int, slow: Floats, carried: int, number: int) -> Floats:
+    """Zeros for the fresh vectors of a round, then the slow ones, and noise for any more."""
+    window = cycle.window
+    owned = np.arange(window.halo.owned.start, window.halo.owned.stop)
+    x = np.zeros((fresh + carried, len(owned)), window.dtype)
+    x[fresh : fresh + len(slow)] = slow
+    if missing := carried - len(slow):
+        x[-missing:] = random_signs(window, owned, cycle.settings.seed + number + 1, missing)
+    return x
+
+
+def run_trial(cycle: Cycle, probes: Probes, x: Floats, count: int) -> Trial:
+    """Take ``count`` right-hand sides and then the slow vectors in ``x``, for their changes."""
+    galerkin, fresh = cycle.couplings.galerkin, slice(count)
     loads = cycle.read(x[fresh])
     local = cycle.solve_locally(loads)
-    first = galerkin.solve(local.defects)
+    first, defects = galerkin.solve(local.defects), local.defects
     cycle.expand(cycle.layers(first, local), loads.prescribed, x[fresh])
-    slow, defects = x[count:], local.defects
-    sizes, before = solution_norms(cycle.window.system, settings, x[fresh]), probes.norms(slow)
+    sizes, before = probes.sizes(x[fresh]), probes.norms(x[count:])
     del local, loads
 
     # One more cycle: each patch takes its boundary values from x, and they are coupled anew.
@@ -98,24 +119,32 @@ def _try(cycle: Cycle, probes: Probes, x: Floats, count: int, aims: Floats) -> _
     change = galerkin.solve(second.defects)
     change[fresh] -= first
     after = probes.norms(cycle.expand(cycle.layers(change, second), 0, x))
-    errors, rates = ratio(after[fresh], sizes), ratio(after[count:], before).max(axis=1)
-    slow = _orthonormal(cycle.comm, x[count:].copy())
-    if (errors <= aims).all() and cycle.couplings.chosen is not galerkin:
-        # The user's coupling is the one that must meet the aim, but it is formed only now.
-        change[fresh] += first - cycle.couplings.chosen.solve(defects)
-        errors = ratio(probes.norms(cycle.expand(cycle.layers(change, second), 0, x))[fresh], sizes)
-    return _Trial(errors, rates, slow, found, first, sizes)
+    rates, slow = ratio(after[count:], before).max(axis=1), x[count:].copy()
+    slow = _orthonormal(cycle.comm, slow)
+    return Trial(first, defects, sizes, found, second, change, after, rates, slow)
 
 
-def _rounded(cycle: Cycle, duals: Duals, trial: _Trial) -> Bases:
-    """The bases in single precision, on as many patches as the tolerances leave room for."""
+def _errors(cycle: Cycle, probes: Probes, trial: Trial, x: Floats, aims: Floats) -> Floats:
+    """The relative errors of the fresh vectors, (count, 2). ``x`` is scratch."""
+    fresh, change = slice(len(trial.sizes)), trial.change.copy()
+    errors = ratio(trial.changes[fresh], trial.sizes)
+    if not (errors <= aims).all() or cycle.couplings.chosen is cycle.couplings.galerkin:
+        return errors
+    # The user's coupling is the one that must meet the aim, but it is formed only now.
+    change[fresh] += trial.coefficients - cycle.couplings.chosen.solve(trial.defects)
+    cycle.expand(cycle.layers(change, trial.second), 0, x)
+    return ratio(probes.norms(x[fresh]), trial.sizes)
+
+
+def _rounded(cycle: Cycle, duals: Duals, coefficients: Floats, sizes: Floats) -> Bases:
+    """The bases in single precision, on as many patches as some solutions leave room for."""
     bases, classes = cycle.bases, cycle.bases.likeness.classes
     noise = np.zeros(len(classes))
     for patch, space in bases.spaces.items():
-        terms = trial.coefficients[:, cycle.couplings.space.own[patch]]
-        sizes = row_norms(terms * row_norms(space.basis.functions.values))
+        terms = coefficients[:, cycle.couplings.space.own[patch]]
+        parts = row_norms(terms * row_norms(space.basis.functions.values))
         gains = NOISE_MARGIN * SINGLE_ERROR * np.sqrt([1, duals[patch].roughness])
-        errors = ratio(np.outer(sizes, gains), trial.sizes) / cycle.settings.tolerances
+        errors = ratio(np.outer(parts, gains), sizes) / cycle.settings.tolerances
         noise[classes[patch]] += np.nan_to_num(errors.max(), nan=np.inf) ** 2
     # The quietest go first, until their errors add up to what they may.
     noise = reduce_array(cycle.comm, noise)
@@ -135,7 +164,7 @@ def has_room(bases: Bases) -> bool:
     return not anywhere(bases.window.comm, bases.nbytes > bases.solvers.budget)
 
 
-def _has_stalled(rounds: list[Round], aims: Floats) -> bool:
+def has_stalled(rounds: list[Round], aims: Floats) -> bool:
     """Whether rounding, or a lack of room, keeps the rounds from their aim.
 
     Where the cycle contracts, each round should gain. Where it does not, many functions may be
@@ -156,41 +185,38 @@ def _has_stalled(rounds: list[Round], aims: Floats) -> bool:
     )
 
 
-def learn(cycle: Cycle, probes: Probes, data: RandomData) -> tuple[Cycle, Estimator, list[Round]]:
+def learn(
+    cycle: Cycle, probes: Probes, data: RandomData
+) -> tuple[Cycle, Estimator, tuple[Round, ...]]:
     """Grow the bases until they meet the tolerances, and solve for the duals. Collective."""
     window, settings, comm, bases = cycle.window, cycle.settings, cycle.comm, cycle.bases
     aims, rounds = np.maximum(AIM * settings.tolerances, _REACH), list[Round]()
     stored = reduce_number(comm, sum(space.basis.functions.values.size for space in bases.ordered))
     single = stored >= _SMALL and bool(settings.tolerances.min() >= 1e-6)
-    owned = np.arange(window.halo.owned.start, window.halo.owned.stop)
-    slow, carried = np.empty((0, len(owned)), window.dtype), BLOCK // 4
+    slow, carried = np.empty((0, len(window.system.fixed))), BLOCK // 4
     for number in resources.progress(count(), "Rounds", "round", comm, settings.progress):
         size = int(reduce_number(comm, sum(len(space.basis.functions) for space in bases.ordered)))
-        if missing := carried - len(slow):
-            slow = np.vstack(
-                [slow, random_signs(window, owned, settings.seed + number + 1, missing)]
-            )
         fresh = BLOCK * (1 + (size >= 1.5 * BLOCK * len(window.layout.ranks))) - carried
-        x = np.zeros((fresh + carried, len(owned)), window.dtype)
-        b, x[fresh:] = data.draw(x[:fresh]), slow
+        x = new_block(cycle, fresh, slow, carried, number)
+        b = data.draw(x[:fresh])
         if teach := not data.has_source and anywhere(comm, wide := with_many_inlets(bases)):
             bases = store_responses(bases, wide, b, [settings.seed, 7, number])
         if bases is not cycle.bases:
             cycle = cycle.with_bases(bases, same_responses=not teach)
 
-        trial = _try(cycle, probes, x, fresh, aims)
+        trial = run_trial(cycle, probes, x, fresh)
+        each, slow, rate = _errors(cycle, probes, trial, x, aims), trial.slow, trial.rates.max()
+        errors, solutions = each.max(axis=0), (trial.coefficients, trial.sizes)
         del b, x
-        slow, errors, rate = trial.slow, trial.errors.max(axis=0), float(trial.rates.max())
         flux = float(errors[1]) if settings.kinds > 1 else None
-        rounds.append(Round(size, float(errors[0]), flux, rate))
+        rounds.append(Round(size, float(errors[0]), flux, float(rate)))
         notices.log(comm, _MESSAGE, number, size, *errors, rate)
-        met, stalled = (errors <= aims).all() and rate <= CONTRACTION, _has_stalled(rounds, aims)
+        met, stalled = (errors <= aims).all() and rate <= CONTRACTION, has_stalled(rounds, aims)
         if not (met or stalled) and has_room(bases):
-            slowest = GAIN * (trial.rates > CONTRACTION / 2) * (rate > CONTRACTION)
-            excess = np.append((trial.errors / aims).max(axis=1), slowest)
+            excess = np.append((each / aims).max(axis=1), trial.pressure)
             bases = grow(bases, trial.found, excess, [settings.seed, 4, number])
             carried = 3 * BLOCK // 4 if (errors <= aims).all() else carried
-        trial.found.clear()
+        del trial
         resources.release_memory()
         # White noise dies at once, so the first round says nothing of the slowest errors.
         if stalled or (met and number):
@@ -198,5 +224,9 @@ def learn(cycle: Cycle, probes: Probes, data: RandomData) -> tuple[Cycle, Estima
             if trusted or stalled:
                 break
     if single:
-        cycle = cycle.with_bases(_rounded(cycle, duals, trial), same_responses=False)
-    return cycle, Estimator(cycle, duals, trusted=trusted and rate <= CONTRACTION), rounds
+        cycle = cycle.with_bases(_rounded(cycle, duals, *solutions), same_responses=False)
+    return (
+        cycle,
+        Estimator(cycle, duals, trusted=bool(trusted and rate <= CONTRACTION)),
+        tuple(rounds),
+    )

@@ -41,6 +41,18 @@ class Answer:
             notices.warn(message, ToleranceWarning, stacklevel=stacklevel + 1)
 
 
+def advice_for_waves(model: Model) -> str | None:
+    """Why a tolerance that doubles can hold was missed, if the solutions are waves. Collective."""
+    if not model.window.oscillates or model.settings.tolerances.min() < 1e-9:
+        return None
+    if not has_room(model.cycle.bases):
+        return TOO_MANY_WAVES
+    return (
+        "The frequency is at or near a resonance of the whole domain. Add damping or an absorbing "
+        "boundary, or move the frequency."
+    )
+
+
 def _complaints(model: Model, outcome: Outcome) -> tuple[str, ...]:
     if outcome.limit is None:
         return ()
@@ -64,17 +76,7 @@ def _complaints(model: Model, outcome: Outcome) -> tuple[str, ...]:
             "offset out of the data, or ask for less"
             f"{'' if missed[0] else ' (flux_tol=inf turns it off)'}."
         )
-    if (
-        model.window.oscillates
-        and outcome.limit == "iterations"
-        and not has_room(model.cycle.bases)
-    ):
-        advice = TOO_MANY_WAVES
-    elif model.window.oscillates and settings.tolerances.min() > 1e-9:
-        advice = (
-            "The frequency is at or near a resonance of the whole domain. Add damping or an "
-            "absorbing boundary, or move the frequency."
-        )
+    advice = advice_for_waves(model) or advice
     return (f"{asked} cannot be met: {cause}. {advice}",)
 
 
@@ -87,12 +89,16 @@ def answer_of(model: Model, outcome: Outcome, rtol: float | None = None) -> Answ
     return Answer(outcome.iterations, outcome.corrections, tuple(outcome.history), complaints)
 
 
-def apply(state: State, b: Floats, x: np.ndarray, check: bool) -> Answer:
+def apply(state: State, b: Floats, x: np.ndarray, check: bool, transpose: bool) -> Answer:
     """Solve for a block of vectors, into an ``x`` that may be ``b``. Collective.
 
     With ``check``, the answer is the worst over the vectors.
     """
     cycle = state.model.cycle
+    if not (check and len(b)) and transpose and not cycle.window.symmetric:
+        cycle.read(b)
+        map_parts(cycle.transposed, cycle.window, b, x)
+        return Answer()
     if not (check and len(b)):
         chosen = cycle.couplings.chosen
         map_parts(lambda b, x: cycle(b, chosen, x), cycle.window, b, x)
@@ -100,7 +106,9 @@ def apply(state: State, b: Floats, x: np.ndarray, check: bool) -> Answer:
     if len(b) > 1:
         cycle.read(b)  # refuses bad data before any of it is overwritten
     result = np.empty_like(x) if np.may_share_memory(b, x) else x
-    outcomes = [state.solve_checked(b[i : i + 1], result[i : i + 1]) for i in range(len(b))]
+    outcomes = [
+        state.solve_checked(b[i : i + 1], result[i : i + 1], None, transpose) for i in range(len(b))
+    ]
     if result is not x:
         x[:] = result
     return answer_of(state.model, worst(outcomes))

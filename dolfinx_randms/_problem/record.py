@@ -45,16 +45,16 @@ class Solved:
 
 def make_preconditioner(state: State, pc: PETSc.PC, what: str) -> None:
     """Make ``pc`` apply the latest model. It does not keep the problem alive. Collective."""
-    Action(partial(_precondition, state, what), np.dtype(PETSc.ScalarType)).as_preconditioner(pc)
+    forward, back = (partial(_precondition, state, what, transpose) for transpose in (False, True))
+    Action(forward, np.dtype(PETSc.ScalarType), back).as_preconditioner(pc)
 
 
-def _precondition(state: State, what: str, r: Floats) -> Floats:
+def _precondition(state: State, what: str, transpose: bool, r: Floats) -> Floats:
     with resources.one_thread():
         cycle = state.with_corrector(what).cycle
+        action = cycle.transposed if transpose else lambda b, x: cycle.galerkin(b, x=x)
         project = cycle.window.system.project
-        action = partial(cycle, coupling=cycle.couplings.galerkin)
-        x = map_parts(lambda b, x: action(b, x=x), cycle.window, project(r), np.empty_like(r))
-        return project(x)
+        return project(map_parts(action, cycle.window, project(r), np.empty_like(r)))
 
 
 class Record:

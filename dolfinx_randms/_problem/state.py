@@ -1,9 +1,8 @@
 """Keeping a model up to date with the inputs of a front."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import partial
 
 import numpy as np
 
@@ -61,10 +60,15 @@ class State:
     Attributes:
         model: The latest model.
         revision: How many times the matrix has changed.
+        ready: Whether the model has been completed for whole fields.
+        surveyed: Whether it has served a survey.
     """
 
-    def __init__(self, model: Model, patches: Patches, timings: dict[str, float]) -> None:
+    def __init__(
+        self, model: Model, patches: Patches, timings: dict[str, float], ready: bool
+    ) -> None:
         self.model, self.patches, self.timings, self.revision = model, patches, timings, 0
+        self.ready, self.surveyed = ready, False
         self._system, self._stage = model.window.system, Stage.CURRENT
         self._tainted = False  # whether an update was begun, and has used up parts of the model
         self._drift: Drift | None = None  # from the model's matrix, after a change everywhere
@@ -73,7 +77,9 @@ class State:
         """Follow changes of the operator, and with ``geometry`` of the mesh's coordinates too."""
         with resources.stage("assembly", self.timings):
             anew = inputs.constraints_changed() or self._stage is Stage.ASSEMBLING
-            may_drift = not anew and self.model.trusted and Drift.suits(self.model.window)
+            may_drift = (
+                not anew and self.ready and self.model.trusted and Drift.suits(self.model.window)
+            )
             before, self._stage = self._stage, Stage.ASSEMBLING
             cells = inputs.tracker.changed_cells()
             if geometry or anew or cells is not None:
@@ -101,10 +107,10 @@ class State:
         if reduce_number(window.comm, 2 * np.count_nonzero(cells) - len(cells)) > 0:
             self._drift = Drift(window.system.A, window.block_size)
 
-    def follow(self, inputs: Inputs, geometry: bool = True) -> Model:
-        """Bring the model up to date too, and return it."""
+    def follow(self, inputs: Inputs, geometry: bool = True, fields: bool = True) -> Model:
+        """Bring the model up to date too, for whole fields or only for surveys, and return it."""
         self.follow_matrix(inputs, geometry)
-        return self.catch_up(inputs.typical)
+        return self.catch_up(inputs.typical if fields else None)
 
     def solve(self, inputs: Inputs, b: Floats, x: Floats, rtol: float | None) -> Outcome:
         """Solve for one vector with the matrix as last followed.
@@ -115,7 +121,12 @@ class State:
         drift, system = self._drift, self._system
         if drift and drift.cycles < RENEWAL and (factor := drift.factor(system.A)) <= DRIFT:
             drift.used = True
-            solve = partial(method.solve_drifted, self.model, system, factor, rtol=rtol)
+
+            def solve(b: Floats, x: Floats) -> Outcome:
+                # The factor counts for what a cycle may hide, and again for the flux's functionals.
+                krylov = replace(self.model.krylov(system, factor**2), most=RENEWAL // 2)
+                return method.iterate(self.model, krylov, system, b, x, rtol)
+
             outcome = self._in_parts(solve, b, x)
             drift.cycles += 1 + outcome.corrections
             if outcome.passes(self.model.settings) and (outcome.residual or 0) <= (rtol or 1):
@@ -123,10 +134,16 @@ class State:
         self.catch_up(inputs.typical)
         return self.solve_checked(b, x, rtol)
 
-    def solve_checked(self, b: Floats, x: Floats, rtol: float | None = None) -> Outcome:
+    def solve_checked(
+        self, b: Floats, x: Floats, rtol: float | None = None, transpose: bool = False
+    ) -> Outcome:
         """Solve for one vector with the model as it stands, which may grow."""
 
         def solve(b: Floats, x: Floats) -> Outcome:
+            if transpose and not self.model.window.symmetric:
+                # The rounds have measured the rate of the cycle, and not that of its transpose.
+                krylov = self.model.krylov(slack=2, transpose=True)
+                return method.iterate(self.model, krylov, self._system, b, x)
             self.model, outcome = method.solve(self.model, b, x, rtol)
             return outcome
 
@@ -145,19 +162,26 @@ class State:
         """The system as last followed."""
         return self._system
 
-    def catch_up(self, typical: Callable[[], Floats]) -> Model:
-        """Bring the model up to date with the matrix as last followed, and return it."""
+    def catch_up(self, typical: Callable[[], Floats] | None) -> Model:
+        """Bring the model up to date with the matrix as last followed, and return it.
+
+        Args:
+            typical: Gives a right-hand side, if the model must be ready for whole fields.
+        """
         old, system, timings = self.model.window.system, self._system, self.timings
         if system is not old and anywhere(self.patches.mesh.comm, _differ(old, system)):
             with resources.stage("layout", timings):
                 window = Window(system, layout_of(self.patches))
-            self.model = method.build(window, self.model.settings, typical(), timings)
+            self.model, self.ready = method.build(window, self.model.settings, timings), False
         elif system is not old or self._stage is Stage.CHECKED:
             # An old model that has served for a new matrix may hold factors of that one.
             whole = self._tainted or bool(self._drift and self._drift.used)
             self._tainted = True
-            self.model = method.update(self.model, system, typical, timings, whole)
+            self.model, self.ready = method.update(self.model, system, timings, whole), False
         self._stage, self._drift, self._tainted = Stage.CURRENT, None, False
+        if typical and not self.ready:
+            self.model = method.complete([self.model], typical, timings)
+            self.ready = True
         return self.model
 
     def require_error_control(self, what: str) -> None:

@@ -156,20 +156,15 @@ class Corrector:
                 break
         else:
             if settings.tol:
-                self._name_the_limit(b, x, outcome, floor, change)
+                self._name_the_limit(b - krylov.multiply(x), x, outcome, floor, change)
         outcome.corrections += krylov.steps
 
     def _name_the_limit(
-        self, b: Floats, x: Floats, outcome: Outcome, floor: Floats, change: Floats
+        self, left: Floats, x: Floats, outcome: Outcome, floor: Floats, change: Floats
     ) -> None:
         """Say what the corrections have run into, unless the tolerances hold all the same."""
-        window, comm, tolerances = (
-            self.cycle.window,
-            self.cycle.comm,
-            self.cycle.settings.tolerances,
-        )
-        left = b - linalg.as_type(linalg.multiply(self.system.A, x), x.dtype)
-        left, size = norms(comm, np.vstack([left / window.scale[window.halo.owned], x]))
+        window, tolerances = self.cycle.window, self.cycle.settings.tolerances
+        left, size = norms(window.comm, np.vstack([left / window.scale[window.halo.owned], x]))
         exact = left <= 1e-11 * size
         errors = np.maximum(outcome.history[-1], change) if exact else outcome.history[-1].copy()
         if exact and _is_rigid(window, x, size):  # a flux of zero has no relative error

@@ -58,16 +58,6 @@ def _roughness(flux_probes: Floats) -> float:
     return float(np.sum(row_norms(flux_probes) ** 2)) / PROBES / max(flux_probes.shape[1], 1)
 
 
-def _step(cycle: Cycle, residual: Floats) -> Floats:
-    """The transposed cycle. For a symmetric matrix, the cycle itself is as good and cheaper.
-
-    It may overwrite the residual.
-    """
-    if cycle.window.symmetric:
-        return cycle(residual, cycle.couplings.galerkin, residual)
-    return cycle.transposed(residual)
-
-
 def solve_duals(cycle: Cycle, probes: Probes, errors: Floats, single: bool) -> tuple[Duals, bool]:
     """Iterate ``Y += M^T (W - A^T Y)`` until ``Y`` stands still. Collective.
 
@@ -89,7 +79,7 @@ def solve_duals(cycle: Cycle, probes: Probes, errors: Floats, single: bool) -> t
     for kind in range(cycle.settings.kinds):
         W = probes.block(kind)
         Y, before = np.array(W, cycle.window.dtype, order="C"), np.inf
-        exact, Y = reduce_array(comm, errors @ Y.T), _step(cycle, Y)
+        exact, Y = reduce_array(comm, errors @ Y.T), cycle.galerkin(Y, True, Y)
         while True:
             gaps = reduce_array(comm, residuals @ Y.T) - exact
             missed = ratio(row_norms(gaps), row_norms(exact)).max()
@@ -98,7 +88,7 @@ def solve_duals(cycle: Cycle, probes: Probes, errors: Floats, single: bool) -> t
             if missed <= STILL or not trusted:
                 break
             residual, before = cycle.multiply(Y, transpose=True), missed
-            Y += _step(cycle, np.subtract(W, residual, out=residual))
+            Y += cycle.galerkin(np.subtract(W, residual, out=residual), True, residual)
             del residual
         W, Y = gather(W) if kind else W[:, :0], gather(Y)
         for number, space in spaces.items():

@@ -33,6 +33,7 @@ class Krylov:
         cycle: ``M``.
         gain: By how much ``M A`` may shrink an error. It rises to the most that a step has seen.
         most: How many cycles may be spent.
+        transpose: Whether the system is that of the transposed matrix.
         steps: How many have been.
     """
 
@@ -40,10 +41,12 @@ class Krylov:
     cycle: Map
     gain: float
     most: int = _MOST_STEPS
+    transpose: bool = False
     steps: int = field(default=0, init=False)
 
-    def _multiply(self, x: Floats) -> Floats:
-        return linalg.as_type(linalg.multiply(self.A, x), x.dtype)
+    def multiply(self, x: Floats) -> Floats:
+        """The system's matrix times a vector."""
+        return linalg.as_type(linalg.multiply(self.A, x, self.transpose), x.dtype)
 
     def _cycle(self, r: Floats) -> Floats:
         self.steps += 1
@@ -57,7 +60,7 @@ class Krylov:
         """
         comm, before = self.A.comm.tompi4py(), np.inf
         while self.steps < self.most:
-            z = self._cycle(b - self._multiply(x))
+            z = self._cycle(b - self.multiply(x))
             size = norms(comm, z)[0]
             yield z, self._run(x, z / size, size, test) if size else test(x, z, self.gain)
             if not 0 < size < before / 3:
@@ -84,7 +87,7 @@ class Krylov:
             passed[0] = test(x + size * (now[0] + now[1]), size * now[1], self.gain)
             return passed[0] or residual <= _REDUCTION or self.steps >= self.most
 
-        MA = Action(lambda v: self._cycle(self._multiply(v)), dtype).as_matrix(
+        MA = Action(lambda v: self._cycle(self.multiply(v)), dtype).as_matrix(
             comm.tompi4py(), count, count
         )
         ksp, (d, load) = PETSc.KSP().create(comm), MA.createVecs()

@@ -82,6 +82,10 @@ class Probes:
                 part.append(view[dofs].T)
         return [np.vstack(part, dtype=window.dtype) for part in parts]
 
+    def sizes(self, x: Floats) -> Floats:
+        """The norms of solutions, as :func:`solution_norms`."""
+        return solution_norms(self._window.system, self._settings, x)
+
     def norms(self, errors: Floats) -> Floats:
         """The norms of owned vectors, (count, 2): exact for values, sketched for the flux."""
         comm, fluxes = self._window.comm, np.zeros(len(errors))

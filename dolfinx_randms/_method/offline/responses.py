@@ -51,9 +51,10 @@ def store_responses(bases: Bases, patches: Iterable[int], b: Floats, seed: list[
     return bases.with_bases(changed)
 
 
-def with_few_inlets(bases: Bases, patches: Iterable[int]) -> list[int]:
-    """Those of some patches that store all their responses at once."""
-    return [p for p in patches if 0 < len(bases.spaces[p].patch.inlet_rows) <= COMPLETE]
+def with_few_inlets(bases: Bases) -> list[int]:
+    """The patches that store all their responses at once, and have yet to."""
+    lacking = (space.patch for space in bases.spaces.values() if not space.basis.responses)
+    return [patch.number for patch in lacking if 0 < len(patch.inlet_rows) <= COMPLETE]
 
 
 def with_many_inlets(bases: Bases) -> list[int]:
