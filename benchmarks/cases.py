@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
@@ -105,6 +106,39 @@ def flux_error(flux: Callable[[Any], Any], u: fem.Function, reference: fem.Funct
         w.x.array[:] = values
         sizes.append(w.function_space.mesh.comm.allreduce(fem.assemble_scalar(form).real))
     return float(np.sqrt(sizes[0] / sizes[1]))
+
+
+def direct_solver(A: PETSc.Mat) -> PETSc.KSP:
+    """MUMPS's LU factorisation."""
+    ksp = PETSc.KSP().create(A.comm)
+    ksp.setOperators(A)
+    ksp.setType("preonly")
+    ksp.getPC().setType("lu")
+    ksp.getPC().setFactorSolverType("mumps")
+    return ksp
+
+
+def dipoles(V: fem.FunctionSpace, centres: np.ndarray, length: float = 0.04) -> PETSc.Mat:
+    """A pair of opposite loads along x near each of some points of the unit box."""
+    ends = np.repeat(centres, 2, axis=0)
+    ends[:, 0] = ends[:, 0] * (1 - length) + length * (np.arange(len(ends)) % 2)
+    return rms.point_loads(V, ends, np.kron(np.eye(len(centres)), [[1], [-1]]))
+
+
+def fine_responses(
+    A: PETSc.Mat, sources: PETSc.Mat, sensors: PETSc.Mat, bcs: Sequence[fem.DirichletBC] = ()
+) -> np.ndarray:
+    """What ``transfer`` should give, by a direct solve for each source."""
+    ksp, x, row, columns = direct_solver(A), A.createVecRight(), sensors.createVecRight(), []
+    for i in range(sources.size[1]):
+        b = sources.getColumnVector(i)
+        for dofs, owned in (bc.dof_indices() for bc in bcs):
+            b.array[dofs[:owned]] = 0
+        ksp.solve(b, x)
+        sensors.multTranspose(x, row)
+        columns.append(np.concatenate(A.comm.tompi4py().allgather(row.array)))
+    ksp.destroy()
+    return np.transpose(columns)
 
 
 def constant(domain: mesh.Mesh, value: Any) -> fem.Constant:

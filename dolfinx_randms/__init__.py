@@ -27,6 +27,7 @@ from . import analysis, baselines, media, transport
 from ._elliptic.problem import MultiscaleProblem
 from ._layout.patches import Patches, create_patches
 from ._problem.report import Report, ToleranceWarning
+from ._survey.points import point_loads
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "baselines",
     "create_patches",
     "media",
+    "point_loads",
     "transport",
 ]
 

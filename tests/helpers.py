@@ -20,6 +20,7 @@ from cases import WORLD, relative_error
 ROOT = Path(__file__).parents[1]
 SEEDS = range(5)
 COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+UNIT = 0.6 + 0.8j if COMPLEX else 1.0
 needs_complex = pytest.mark.skipif(not COMPLEX, reason="needs a complex PETSc")
 needs_spe10 = pytest.mark.skipif(
     not cases.SPE10.is_dir(), reason="no SPE10 layers: set SPE10_DIR to their folder"
@@ -28,6 +29,21 @@ needs_spe10 = pytest.mark.skipif(
 
 def small(comm=WORLD, layout=(3, 3), buffer=4, **options):
     return cases.diffusion(cases.rough(cases.square(24, comm), n=6), layout, buffer, **options)
+
+
+def survey_case(kind, cells=48):
+    """A rough medium with no data, that is fixed on one side."""
+    case = cases.diffusion(
+        cases.rough(cases.square(cells), n=6), (4, 4), 2, where=[lambda x: x[0] < 1e-9]
+    )
+    case.boundary.x.array[:], (v, u) = 0, case.a.arguments()
+    if kind in ("convection", "neither"):
+        case.a += ufl.inner(ufl.dot(ufl.as_vector([40, 20]), ufl.grad(u)), v) * ufl.dx
+    if kind == "waves":
+        case.a -= 2000 * ufl.inner(u, v) * ufl.dx + 100j * ufl.inner(u, v) * ufl.ds
+    if kind == "neither":
+        case.medium.x.array[:] += 2j
+    return case
 
 
 def error(case, **options):

@@ -31,6 +31,7 @@ class Assembler:
 
     Attributes:
         a: The compiled bilinear form.
+        compile: Compiles another form with the user's options.
     """
 
     def __init__(
@@ -45,7 +46,7 @@ class Assembler:
             copies: Any = {name: dict(value or {}) for name, value in options.items()}
             return fem.form(form, dtype=PETSc.ScalarType, entity_maps=entity_maps, **copies)
 
-        self._ufl, self._V, self._compile = a, V, compile_form
+        self._ufl, self._V, self.compile = a, V, compile_form
         self.a = compile_form(a)
         self._owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
         self._b = fem.Function(V).x
@@ -60,7 +61,7 @@ class Assembler:
             return self._load.compiled
         v = ufl.TestFunction(self._V)
         zero = fem.Constant(self._V.mesh, np.zeros(v.ufl_shape, dtype=PETSc.ScalarType))
-        return self._compile(ufl.inner(zero, v) * ufl.dx)
+        return self.compile(ufl.inner(zero, v) * ufl.dx)
 
     def quadrature_error(self) -> float:
         """The relative error that quadrature leaves in the vector of ``L``, in the 1-norm."""
@@ -163,7 +164,7 @@ class Assembler:
             self._assemble(bcs, A)
             return None
         nodes = self._nodes_reached(changed)
-        part = self._compile(self._domains.cut(self._incidence.cells(nodes)))
+        part = self.compile(self._domains.cut(self._incidence.cells(nodes)))
 
         # The cells around the marked rows also add to other rows. PETSc drops rows mapped to -1.
         rows = unroll(np.flatnonzero(nodes[: self._owned // bs]), bs)

@@ -6,6 +6,7 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sp
 from dolfinx import fem
 
 from .._backend.parallel import ratio, reduce_array, reduce_number
@@ -52,12 +53,28 @@ class Balance:
         excess[imbalances <= _ROUNDING] = 0
         return b - excess
 
-    def _require_small(self, imbalances: Floats) -> None:
+    def of_columns(self, columns: sp.csr_matrix, strict: bool) -> sp.csr_matrix:
+        """The same for sparse columns, which stay sparse where they are in balance, as dipoles."""
+        comm, basis = self._mesh.comm, self._nullspace.basis
+        parts = reduce_array(comm, columns.T @ basis.T)
+        sizes = reduce_array(comm, abs(columns).T @ self._weights)
+        unbalanced = np.flatnonzero(np.abs(parts).max(axis=1) > 100 * _ROUNDING * sizes)
+        if not len(unbalanced):
+            return columns
+        excess = parts[unbalanced] @ basis
+        if strict:
+            imbalances = np.zeros(len(parts))
+            imbalances[unbalanced] = reduce_array(comm, np.abs(excess) @ self._weights)
+            self._require_small(ratio(imbalances, sizes), "sources")
+        spread = sp.csr_matrix(excess.T) @ sp.identity(len(parts), format="csr")[unbalanced]
+        return columns - spread
+
+    def _require_small(self, imbalances: Floats, name: str = "b") -> None:
         worst, allowed = imbalances.max(), self._interpolation_error
         if allowed < worst <= _LARGEST:
             allowed += 3 * self._quadrature_error()
         if worst > min(allowed, _LARGEST):
-            which = f"Column {imbalances.argmax()} of b" if len(imbalances) > 1 else "The data"
+            which = f"Column {imbalances.argmax()} of {name}" if len(imbalances) > 1 else "The data"
             raise ValueError(
                 f"{which} is incompatible with the null space, so there is no solution: "
                 f"{100 * worst:.2g}% of it is out of balance, more than quadrature on this mesh "

@@ -9,6 +9,8 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
+import numpy.typing as npt
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
@@ -19,10 +21,12 @@ from .._layout.partition import dimension
 from .._layout.patches import Patches
 from .._layout.system import System
 from .._method.settings import Settings
+from .._problem import surveys
 from .._problem.base import Problem
 from .._problem.settings import shared_arguments
 from .._problem.tracking import Tracker, require_ghosts
-from . import forms
+from .._survey.loads import Loads
+from . import forms, gradients
 from .assembly import Assembler
 from .balance import Balance
 from .flux import find_flux
@@ -104,6 +108,7 @@ class MultiscaleProblem(Problem):
         forms.check_script_arguments(P, kind)
         used = [a] if forms.is_zero(L) else [a, L]
         forms.check_meshes(used, V, entity_maps)
+        self._forms = used
         self.bcs = [] if bcs is None else bcs
         with collective(V.mesh.comm):
             forms.check_conditions(V, self.bcs)
@@ -153,6 +158,81 @@ class MultiscaleProblem(Problem):
         negative if it warned or raised, and the iteration number is one plus its corrections.
         """
         return self._record.solver()
+
+    def gradient(self, J: ufl.Form, k: fem.Function) -> fem.Function:
+        """The total derivative of a functional by the dofs of a coefficient. Collective.
+
+        It solves the problem as it stands, unless that has been done, and then its adjoint.
+
+        Args:
+            J: A functional of :attr:`u` and of anything else. If it is complex, its real part is
+                meant.
+            k: A Function that ``a``, ``L`` or ``J`` holds.
+
+        Returns:
+            A new Function in the space of ``k``, with the derivative by each dof as that dof. If
+            ``k`` has imaginary parts, the derivatives by those are the imaginary parts.
+
+        Warns:
+            ToleranceWarning: If a solve cannot meet the tolerances.
+        """
+        self._state.require_error_control("gradient")
+        with collective(self._comm):
+            gradients.check_functional(J, k, self.u, self._forms, self.bcs)
+        if not self._is_solved():
+            self.solve()
+        with self._online():
+            result = gradients.of_functional(
+                J, k, self.u, self._forms, self._solve_transposed, self._compile_form
+            )
+        self._answer.warn(stacklevel=2)
+        return result
+
+    def transfer_gradient(
+        self, sources: Loads, sensors: Loads, weights: npt.ArrayLike, k: fem.Function
+    ) -> fem.Function:
+        """The derivative of ``sum(weights * transfer(sources, sensors))`` by ``k``. Collective.
+
+        It forms one field for each source, or for each sensor if those are fewer, and as many
+        adjoint ones unless the two sets are the same and the problem is symmetric. Their values and
+        their flux meet ``10 * tol``.
+
+        Args:
+            sources: As for :meth:`transfer`.
+            sensors: As for :meth:`transfer`.
+            weights: An array, (sensors, sources). If the sum is complex, its real part is meant.
+                For a misfit ``|T - data|^2 / 2``, they are the conjugate of ``T - data``.
+            k: A Function that ``a`` or some forms among the sources and sensors hold.
+
+        Returns:
+            As :meth:`gradient`.
+
+        Warns:
+            ToleranceWarning: If the fields cannot meet that tolerance.
+        """
+        with collective(self._comm):
+            holders = [self._forms[0], *gradients.forms_in(sources), *gradients.forms_in(sensors)]
+            gradients.check_parameter(k, holders, "a, the sources and the sensors")
+        with self._online():
+            state, columns = self._state, self._survey(sources, sensors)
+            shape = columns[1].shape[1], columns[0].shape[1]
+            weights = gradients.as_weights(weights, shape, self._comm)
+            if state.model.settings.tol and not state.model.contracts:
+                self._answer = surveys.transfer(state, *columns)[1]
+                self._answer.warn(stacklevel=2)
+            pairs = surveys.Pairs(state, weights, *columns)
+            result = gradients.of_survey(
+                self._forms[0], k, pairs, sources, sensors, self._compile_form
+            )
+        pairs.answer.warn(stacklevel=2)
+        return result
+
+    def _compile_form(self, form: ufl.Form) -> fem.Form:
+        return self._assembler.compile(form)
+
+    def _columns_to_core(self, columns: sp.csr_matrix, strict: bool) -> sp.csr_matrix:
+        columns = super()._columns_to_core(columns, strict)
+        return columns if self._nullspace is None else self._balance.of_columns(columns, strict)
 
     def _assemble_system(self, settings: Settings) -> System:
         V, mesh = self._V, self._V.mesh

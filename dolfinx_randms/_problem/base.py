@@ -10,10 +10,12 @@ from typing import Any, ClassVar
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse as sp
+import ufl
 from dolfinx import fem
 
 from .._backend import direct, notices, resources, validate
-from .._backend.parallel import collective, require_same
+from .._backend.parallel import anywhere, collective, require_same
 from .._backend.types import Floats, Mask
 from .._layout.defaults import default_patches
 from .._layout.patches import Patches, layout_of
@@ -23,7 +25,8 @@ from .._method import model as method
 from .._method.model import Model
 from .._method.settings import Settings
 from .._storage import reading, writing
-from . import queries
+from .._survey.loads import Loads, read_loads
+from . import queries, surveys
 from . import settings as arguments
 from .record import Record, Solved, make_preconditioner
 from .report import Report, ToleranceWarning, create_report
@@ -77,7 +80,11 @@ class Problem(ABC):
                 patches = patches or default_patches(system, bool(settings.tol))
                 window = Window(system, layout_of(patches))
             start = saved.bases(window, settings) if saved else None
-            self._state = State(method.build(window, settings, b, timings, start), patches, timings)
+            models = [method.build(window, settings, timings, start)]
+            # Without any data, the user may want a survey alone, which takes smaller bases.
+            ready = not models[0].pending or anywhere(self._comm, b.any())
+            model = method.complete(models, lambda: b, timings) if ready else models.pop()
+            self._state = State(model, patches, timings, ready)
         self._record = Record(V, self.A, self._state)
         self._answer = queries.Answer()
         arguments.warn_if_hopeless(settings)
@@ -110,6 +117,13 @@ class Problem(ABC):
     def _to_core(self, b: Floats, strict: bool = True) -> Floats:
         """Turn right-hand sides of ``A`` into the core's. ``strict`` refuses unsolvable ones."""
         return b
+
+    def _columns_to_core(self, columns: sp.csr_matrix, strict: bool) -> sp.csr_matrix:
+        """The same for sparse columns, whose Dirichlet values are zero."""
+        return sp.diags(1.0 - self._state.system.fixed) @ columns
+
+    def _compile_form(self, form: ufl.Form) -> fem.Form:
+        return fem.form(form, dtype=PETSc.ScalarType)
 
     def _core_vector(self) -> Floats:
         # This only sizes the bases, and the user may not have set all of the data yet.
@@ -195,6 +209,26 @@ class Problem(ABC):
         self._answer.warn(stacklevel=2)
         return self._u
 
+    def _is_solved(self) -> bool:
+        """Whether :attr:`u` holds the solution of the problem as it stands."""
+        self._state.follow_matrix(self._inputs())
+        last, load = self._record.last, self._right_hand_side()
+        return not anywhere(
+            self._comm,
+            last is None
+            or last.revision != self._state.revision
+            or not np.array_equal(last.load, load)
+            or not np.array_equal(last.solution[0], self._u.x.array[: load.shape[1]]),
+        )
+
+    def _solve_transposed(self, b: Floats) -> Floats:
+        """The adjoint solution for zero Dirichlet data, checked if there is a tolerance."""
+        model = self._state.follow(self._inputs())
+        project, x = model.window.system.project, np.empty_like(b)
+        b = project(b * ~model.window.system.fixed)
+        self._answer = queries.apply(self._state, b, x, bool(model.settings.tol), True)
+        return project(x)
+
     def solve_fine(self) -> fem.Function:
         """Solve on the whole mesh with MUMPS, for comparison. Collective.
 
@@ -229,7 +263,11 @@ class Problem(ABC):
         return error
 
     def apply(
-        self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat, check: bool = False
+        self,
+        b: PETSc.Vec | PETSc.Mat,
+        x: PETSc.Vec | PETSc.Mat,
+        check: bool = False,
+        transpose: bool = False,
     ) -> None:
         """Run the online stage on an assembled system: set ``x`` close to ``A^-1 b``. Collective.
 
@@ -242,6 +280,9 @@ class Problem(ABC):
                 A dense matrix holds one in each column, and is much faster than a loop.
             x: The solution, of the same kind and size. Ghost entries are not updated.
             check: Whether to meet ``tol`` and ``flux_tol`` in each column, as :meth:`solve` does.
+            transpose: Whether to solve with the transpose of ``A``, which is not conjugated. The
+                bases are grown for ``A``, so unless that is symmetric this needs ``check`` to be
+                as accurate.
 
         Warns:
             ToleranceWarning: If they are out of reach.
@@ -257,18 +298,55 @@ class Problem(ABC):
                     raise ValueError(
                         "check=True needs a tolerance. Build the problem with tol=, not samples=."
                     )
+            if transpose:
+                self._state.require_error_control("apply(transpose=True)")
             model = self._state.follow(self._inputs(), geometry=check)
-            answer = queries.apply(self._state, self._to_core(source), target, check)
+            answer = queries.apply(self._state, self._to_core(source), target, check, transpose)
             if (system := model.window.system).singular is not None:
                 target[:] = system.project(target)
             x.stateIncrease()  # PETSc caches norms until it hears of a change
         self._answer = answer if check else replace(self._answer, iterations=answer.iterations)
         answer.warn(stacklevel=2)
 
+    def transfer(self, sources: Loads, sensors: Loads) -> np.ndarray:
+        """What each sensor reads for each source: ``sensors^T A^-1 sources``. Collective.
+
+        The Dirichlet data is taken as zero. No field is formed for a source, and the bases grow
+        only as far as these responses need. If this is all that you want of a problem, build it
+        with a zero ``L`` and zero Dirichlet data: the rounds for whole fields then wait until one
+        is asked for.
+
+        Args:
+            sources: A matrix with a load in each column, as from :func:`point_loads`, or a list of
+                linear forms.
+            sensors: The same. A column's reading is its plain product with the solution.
+
+        Returns:
+            The responses, (sensors, sources), on every rank. ``tol`` bounds their relative error in
+            the Frobenius norm.
+
+        Warns:
+            ToleranceWarning: If that is out of reach.
+        """
+        with self._online():
+            responses, self._answer = surveys.transfer(self._state, *self._survey(sources, sensors))
+        self._answer.warn(stacklevel=2)
+        return responses
+
+    def _survey(self, sources: Loads, sensors: Loads) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        """Bring the model up to date, and give the columns that the core's matrix takes."""
+        self._state.require_error_control("A survey")
+        given = read_loads("sources", sources, self._V, self._compile_form)
+        same = sensors is sources
+        read = given if same else read_loads("sensors", sensors, self._V, self._compile_form)
+        self._state.follow(self._inputs(), fields=False)
+        return self._columns_to_core(given, True), self._columns_to_core(read, False)
+
     def as_preconditioner(self, pc: PETSc.PC) -> None:
         """Make ``pc`` apply this method as a two-level Schwarz preconditioner. Collective.
 
-        It is linear but not symmetric: use GMRES, FGMRES or BiCGStab, and not CG or MINRES.
+        It is linear but not symmetric: use GMRES, FGMRES or BiCGStab, and not CG or MINRES. It has
+        a transpose, for ``solveTranspose`` and BiCG.
 
         Args:
             pc: The preconditioner of a KSP whose operator is :attr:`A` or close to it.
@@ -286,18 +364,21 @@ class Problem(ABC):
         An existing file is replaced only once the new one is complete.
         """
         with resources.one_thread():
-            writing.save(path, self._state.follow(self._inputs()), self.patches)
+            state = self._state
+            model = state.follow(self._inputs(), fields=state.ready or not state.surveyed)
+            writing.save(path, model, self.patches)
 
 
 def current_model(problem: Problem) -> Model:
     """A problem's model, brought up to date, for the package's own studies. Collective."""
-    return problem._state.follow(problem._inputs())
+    return problem._state.follow(problem._inputs(), fields=False)
 
 
 def resample(problem: Problem, **changes: Any) -> None:
     """Give a problem with fixed samples another ``seed``, ``sampler`` or number of ``samples``."""
     with resources.one_thread():
-        problem._state.model = method.resample(current_model(problem), **changes)
+        model = method.resample(current_model(problem), **changes)
+        problem._state.model = method.complete([model], problem._core_vector, {})
 
 
 def _check_arguments(V: fem.FunctionSpace, u: fem.Function | None, patches: Patches | None) -> None:

@@ -85,7 +85,7 @@ def create_report(
 ) -> Report:
     """Describe a model and its last query. Not collective."""
     space, has_flux = model.cycle.couplings.space, model.settings.kinds > 1
-    steps = tuple((float(e[0]), float(e[1]) if has_flux else None) for e in history)
+    steps = tuple((float(e[0]), float(e[1]) if has_flux and len(e) > 1 else None) for e in history)
     before = [(last.estimated_error, last.estimated_flux_error) for last in model.rounds[-1:]]
     error, flux_error = [(None, None), *before, *steps][-1]
     return Report(

@@ -1,0 +1,163 @@
+"""The responses of sensors to sources, from local solutions that stay sparse.
+
+Let ``x`` be a source's solution after one cycle, and ``y`` the average of a sensor's local
+solutions of the transposed equations. A sensor ``s`` reads ``s . x + y . (b - A x)``. With the
+Galerkin coupling, adding basis functions to ``y`` would change nothing, so this is off by the
+product of the errors of source and sensor (Pierce and Giles, SIAM Review 42, 2000). The residual
+lies on the interfaces, so no field is ever formed.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._backend.parallel import collective, reduce_array
+from .._backend.types import Floats, Indices
+from .._method.coupling.galerkin import conjugates
+from .._method.cycle import Cycle
+from .._method.offline.bases import LocalSpace
+
+_ENTRIES = 2**22  # of a dense block at a time
+
+
+def _rows_of(matrix: sp.csr_matrix, rows: Indices | slice) -> tuple[Indices, sp.csr_matrix]:
+    """The columns that have entries in some rows, and those rows with just these columns."""
+    part = matrix[rows]
+    columns, places = np.unique(part.indices, return_inverse=True)
+    return columns, sp.csr_matrix((part.data, places, part.indptr), (part.shape[0], len(columns)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Reader:
+    """What the sensors read of a function on one patch, in the average.
+
+    Attributes:
+        sensors: Those that reach the patch.
+        positions: The dofs of the patch that they reach.
+        weights: (sensors, positions).
+    """
+
+    sensors: Indices
+    positions: Indices
+    weights: sp.csr_matrix
+
+    def __call__(self, values: np.ndarray) -> Floats:
+        return np.asarray(self.weights @ values.take(self.positions, axis=1).T)
+
+
+class Survey:
+    """Sources and sensors on one matrix. It holds while the bases grow. All is collective.
+
+    Attributes:
+        sources: Their columns, (owned dofs, sources).
+        sensors: Theirs.
+        shared: Whether they are the same, and the matrix is symmetric.
+    """
+
+    def __init__(
+        self, cycle: Cycle, sources: sp.csr_matrix, sensors: sp.csr_matrix, same: bool
+    ) -> None:
+        self.sources, self.sensors, self.shared = sources, sensors, same and cycle.window.symmetric
+        halo, links, interface = cycle.window.halo, cycle.links, cycle.interface
+        loads = halo.gather_rows(sources)
+        readings = loads if same else halo.gather_rows(sensors)
+        self._readers = {
+            s.patch.number: self._reader(cycle, s, readings) for s in cycle.bases.ordered
+        }
+        self._local = np.zeros((sensors.shape[1], sources.shape[1]), cycle.window.dtype)
+        skins = self._solve_locally(cycle, loads, adjoint=False)
+        duals = skins if self.shared else self._solve_locally(cycle, readings, adjoint=True)
+        tests, conditions = interface.tests.tocsr(), interface.conditions.tocsr()
+        given = loads[links.flux_dofs]
+        given.resize(links.shape[0], given.shape[1])
+        defects, weights = given - conditions @ skins, tests @ duals
+        self._local += (weights.T @ defects).toarray()
+        # These two meet the basis functions' traces: as loads, and as readings.
+        tested = links.halo.reduce_rows((tests.T @ defects).tocsr())
+        self._seen = -links.halo.reduce_rows((conditions.T @ weights).tocsr())
+        self._parts = {
+            patch: (_rows_of(tested, own), _rows_of(self._seen, own))
+            for patch, own in links.own.items()
+        }
+
+    @staticmethod
+    def _reader(cycle: Cycle, space: LocalSpace, readings: sp.csr_matrix) -> _Reader:
+        sensors, part = _rows_of(readings, space.patch.dofs)
+        positions = np.flatnonzero(np.diff(part.indptr))
+        shares = cycle.expansion.transposed(space.patch, np.ones((1, part.shape[0])))[0]
+        return _Reader(
+            sensors, positions, (sp.diags(shares[positions]) @ part[positions]).T.tocsr()
+        )
+
+    def _solutions(
+        self, cycle: Cycle, loads: sp.csr_matrix, adjoint: bool
+    ) -> Iterator[tuple[LocalSpace, Indices, Floats]]:
+        """Some columns that load a buffered patch, and their solutions on it, for each patch."""
+        loaded = np.diff(loads.indptr) > 0
+        for space in cycle.bases.ordered:
+            unknowns = space.patch.unknowns
+            if len(rows := np.flatnonzero(loaded[unknowns])):
+                columns, part = _rows_of(loads, unknowns[rows])
+                solver, step = cycle.bases.solver(space), max(_ENTRIES // len(unknowns), 1)
+                for some in (slice(i, i + step) for i in range(0, len(columns), step)):
+                    b = (part if len(columns) <= step else part[:, some]).T.toarray() / space.scale
+                    yield space, columns[some], solver.solve(b, rows, adjoint)
+
+    def _solve_locally(self, cycle: Cycle, loads: sp.csr_matrix, adjoint: bool) -> sp.csr_matrix:
+        """The skins of all local solutions, in the view. The sensors read those of the sources."""
+        entries = [(np.empty(0, loads.dtype), np.arange(0), np.arange(0))]
+        with collective(cycle.comm):
+            for space, columns, values in self._solutions(cycle, loads, adjoint):
+                patch, reader = space.patch, self._readers[space.patch.number]
+                if not adjoint:
+                    self._local[np.ix_(reader.sensors, columns)] += reader(values)
+                own = cycle.links.own[patch.number]
+                rows = np.repeat(np.arange(own.start, own.stop), len(columns))
+                traces = values.T[patch.skin.positions]
+                entries.append((traces.ravel(), rows, np.tile(columns, len(traces))))
+        data, *places = map(np.concatenate, zip(*entries, strict=True))
+        shape = cycle.couplings.space.traces.shape[1], loads.shape[1]
+        return cycle.links.halo.gather_rows(sp.csr_matrix((data, tuple(places)), shape))
+
+    def responses(self, cycle: Cycle) -> Floats:
+        """Those that some bases give, (sensors, sources), on every rank."""
+        space, dtype, result = cycle.couplings.space, cycle.window.dtype, self._local.copy()
+        loads, readings = [], []
+        for patch, ((sources, tested), (sensors, seen)) in self._parts.items():
+            functions, reader = cycle.bases.spaces[patch].basis.functions, self._readers[patch]
+            traces, own = functions.traces.T, space.own[patch]
+            loads.append(
+                (sources, own, tested.T @ (traces.conj() if conjugates(cycle.window) else traces))
+            )
+            readings += [
+                (sensors, own, seen.T @ traces),
+                (reader.sensors, own, reader(functions.values)),
+            ]
+        step = max(_ENTRIES * cycle.comm.size // max(space.size, 1), 1)
+        for first in range(0, result.shape[1], step):
+            part = result[:, first : first + step]
+            c = np.zeros((part.shape[1], space.num_owned), dtype)
+            for sources, own, block in loads:
+                some = slice(*np.searchsorted(sources, [first, first + step]))
+                c[sources[some] - first, own] = block[some]
+            c = cycle.couplings.galerkin.invert(c)
+            for sensors, own, block in readings:
+                part[sensors] += block @ c[:, own].T
+        return reduce_array(cycle.comm, result)
+
+    def read(self, cycle: Cycle, z: Floats, skins: Floats) -> Floats:
+        """By how much the readings change with solutions of the equations inside each patch.
+
+        Args:
+            cycle: The cycle.
+            z: Their averages, (count, owned dofs).
+            skins: Their owned skin vectors.
+
+        Returns:
+            The changes, (sensors, count), on every rank.
+        """
+        rows = np.flatnonzero(np.diff(self.sensors.indptr))
+        found = self.sensors[rows].T @ z[:, rows].T + self._seen.T @ skins.T
+        return reduce_array(cycle.comm, found)

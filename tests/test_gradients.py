@@ -1,0 +1,156 @@
+"""Gradients, against central differences of fine solves and by Taylor tests."""
+
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from ufl import dx, grad, inner
+
+import cases
+import dolfinx_randms as rms
+from cases import WORLD, dipoles, fine_responses
+from helpers import COMPLEX, UNIT, on_last_rank, small, survey_case, total
+
+RNG = np.random.default_rng
+KINDS = ["symmetric", "convection", *["waves", "neither"] * int(COMPLEX)]
+
+
+def check(gradient, k, value, units=(1,)):
+    """Along a rough direction: central differences to 1e-4, and a remainder of second order."""
+    direction, start = fem.Function(k.function_space), k.x.array.copy()
+    width = int(np.prod(k.ufl_shape))
+    direction.interpolate(lambda x: np.tile(0.5 + np.sin(40 * x[0] + 9 * x[1] ** 2), (width, 1)))
+    owned = k.x.index_map.size_local * k.x.block_size
+    for unit in units:
+        step = unit * direction.x.array * np.maximum(np.abs(start), 0.1)
+        slope = total(np.vdot(gradient.x.array[:owned], step[:owned]).real)
+
+        def along(h, step=step):
+            k.x.array[:] = start + h * step
+            found = value()
+            k.x.array[:] = start
+            return found.real
+
+        assert slope == pytest.approx((along(1e-5) - along(-1e-5)) / 2e-5, rel=1e-4)
+        here = along(0)
+        coarse, fine = (abs(along(h) - here - h * slope) for h in (4e-3, 2e-3))
+        assert coarse / fine == pytest.approx(4, rel=0.1)
+
+
+def fine_value(problem, J):
+    form = fem.form(J)
+
+    def value():
+        problem.u.x.array[:] = problem.solve_fine().x.array
+        return total(fem.assemble_scalar(form))
+
+    return value
+
+
+@pytest.mark.every_build
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_coefficient_of_the_operator_the_load_and_the_functional(kind):
+    case = survey_case(kind, 24)
+    k, v, x = case.medium, case.a.arguments()[0], ufl.SpatialCoordinate(case.V.mesh)
+    case.boundary.interpolate(cases.sines)
+    case.L = inner(k**2 * ufl.cos(3 * x[0]), v) * dx
+    problem = case.build(tol=1e-6)
+    u = problem.u
+    J = abs(u - UNIT * x[1]) ** 2 * dx + 1e-4 * k * inner(grad(u), grad(u)) * dx + u.dx(0) * ufl.ds
+    found = problem.gradient(J, k)
+    check(found, k, fine_value(problem, J), (1, 1j) if kind == "neither" else (1,))
+    assert kind == "neither" or not found.x.array.imag.any()
+
+
+@pytest.mark.every_build
+def test_a_smooth_logarithm_on_facets():
+    """The derivative keeps the form's own quadrature, however coarse."""
+    case = cases.interior_penalty()
+    (v, u), m = case.a.arguments(), fem.Function(fem.functionspace(case.V.mesh, ("P", 2)))
+    m.interpolate(lambda x: 3 * np.sin(60 * x[0] * x[1]))
+    case.a += ufl.exp(m) * inner(grad(u), grad(v)) * dx
+    case.a += 100 * ufl.exp(m) * inner(ufl.jump(u), ufl.jump(v)) * ufl.dS
+    problem = case.build(tol=1e-6)
+    J = inner(problem.u, problem.u) * dx
+    check(problem.gradient(J, m), m, fine_value(problem, J))
+    loads, weights = dipoles(case.V, RNG(0).random((5, 2))), RNG(1).random((5, 5))
+    check(
+        problem.transfer_gradient(loads, loads, weights, m),
+        m,
+        survey_value(problem, loads, loads, weights),
+    )
+
+
+def test_a_free_body():
+    case = small()
+    x, v = ufl.SpatialCoordinate(case.V.mesh), case.a.arguments()[0]
+    case.L, case.bcs = inner(x[0] - 0.5, v) * dx, []
+    problem = case.build(tol=1e-6, nullspace=PETSc.NullSpace().create(constant=True, comm=WORLD))
+    J = (problem.u + 1e-3 * x[1]) ** 2 * x[0] * dx
+    check(problem.gradient(J, case.medium), case.medium, fine_value(problem, J))
+
+
+def survey_value(problem, sources, sensors, weights):
+    def value():
+        problem.solve_fine()  # assembles
+        return np.sum(weights * fine_responses(problem.A, sources, sensors, problem.bcs))
+
+    return value
+
+
+@pytest.mark.every_build
+@pytest.mark.every_case
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("counts", [(20, 20), (18, 3)], ids=str)
+def test_a_survey(kind, counts):
+    case = survey_case(kind, 24)
+    sources, sensors = (dipoles(case.V, RNG(n).random((n, 2))) for n in counts)
+    weights, problem = UNIT * RNG(0).standard_normal(counts[::-1]), case.build(tol=1e-6)
+    found = problem.transfer_gradient(sources, sensors, weights, case.medium)
+    units = (1, 1j) if kind == "neither" else (1,)
+    check(found, case.medium, survey_value(problem, sources, sensors, weights), units)
+
+
+def test_a_survey_of_a_body_with_cubic_elements():
+    case = cases.elastic(cases.rough(cases.square(8, cell="triangle"), n=4), degree=3)
+    loads, weights = rms.point_loads(case.V, RNG(0).random((12, 2))), RNG(1).random((24, 24))
+    problem = case.build(tol=1e-6)
+    found = problem.transfer_gradient(loads, loads, weights, case.medium)
+    check(found, case.medium, survey_value(problem, loads, loads, weights))
+
+
+@pytest.mark.every_build
+def test_forms_that_hold_the_coefficient():
+    case = survey_case("convection", 24)
+    k, v, x = case.medium, case.a.arguments()[0], ufl.SpatialCoordinate(case.V.mesh)
+    sources = [inner(k * x[0], v) * dx, inner(UNIT * x[1], v) * dx]
+    sensors, weights = [inner(k**2, v.dx(0)) * dx], np.array([[1, -30 * UNIT]])
+    exact = case.build(sampler="full")
+    found = case.build(tol=1e-6).transfer_gradient(sources, sensors, weights, k)
+    check(found, k, lambda: np.sum(weights * exact.transfer(sources, sensors)))
+
+
+def test_bad_input():
+    case = small()
+    problem, k, loads = case.build(), case.medium, dipoles(case.V, RNG(0).random((3, 2)))
+    J = inner(problem.u, problem.u) * dx
+    for call, kind, message in [
+        (lambda: problem.gradient(J, k.copy()), ValueError, "none of a, L and J"),
+        (lambda: problem.gradient(J, cases.constant(case.V.mesh, 1)), TypeError, "a Function"),
+        (lambda: problem.gradient(case.L, k), ValueError, "functional"),
+        (lambda: problem.gradient(J, problem.u), ValueError, "problem.u is k"),
+        (
+            lambda: problem.gradient(J + case.boundary * dx, case.boundary),
+            NotImplementedError,
+            "BC",
+        ),
+        (lambda: problem.transfer_gradient(loads, loads, np.ones(3), k), ValueError, r"\(3, 3\)"),
+        (lambda: problem.transfer_gradient(loads, loads, np.eye(3), k.copy()), ValueError, "none"),
+    ]:
+        with pytest.raises(kind, match=message):
+            call()
+    with pytest.raises(ValueError, match="NaN"):
+        problem.transfer_gradient(loads, loads, np.full((3, 3), np.nan if on_last_rank() else 1), k)
+    assert not problem.transfer_gradient(loads, loads, np.zeros((3, 3)), k).x.array.any()
