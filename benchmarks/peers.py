@@ -1,5 +1,6 @@
 """The solvers that users would otherwise reuse, each tuned on the matrix at hand."""
 
+import ctypes
 import time
 from collections.abc import Callable
 from typing import Any
@@ -64,6 +65,31 @@ def direct(A: PETSc.Mat, **options: Any) -> PETSc.KSP:
 def mumps(A: PETSc.Mat, ordering: str) -> PETSc.KSP:
     """MUMPS with one of its orderings."""
     return direct(A, pc_factor_mat_solver_type="mumps", mat_mumps_icntl_7=MUMPS_ORDERINGS[ordering])
+
+
+def mumps_responses(
+    ksp: PETSc.KSP, sources: PETSc.Mat, sensors: PETSc.Mat, block: int
+) -> np.ndarray:
+    """A survey by MUMPS's sparse right-hand sides, of which it computes only the wanted entries.
+
+    Those are one triangle of the inverse, between the dofs that the loads touch. MUMPS takes
+    ``block`` columns at a time.
+    """
+    B, S = (sp.csr_matrix(M.getValuesCSR()[::-1], M.size) for M in (sources, sensors))
+    loaded, read = (np.flatnonzero(np.diff(M.indptr)) for M in (B, S))
+    rows, columns = np.meshgrid(read, loaded, indexing="ij")
+    places = np.minimum(rows, columns).ravel(), np.maximum(rows, columns).ravel()
+    pattern = sp.csr_matrix((np.ones(rows.size, PETSc.ScalarType), places), (B.shape[0],) * 2)
+    arrays = pattern.indptr, pattern.indices, pattern.data
+    wanted = PETSc.Mat().createAIJ(pattern.shape, csr=arrays, comm=PETSc.COMM_SELF)
+    factor = ksp.getPC().getFactorMatrix()
+    factor.setMumpsIcntl(27, block)
+    handles = ctypes.c_void_p(factor.handle), ctypes.c_void_p(wanted.handle)
+    if ctypes.CDLL(PETSc.__file__).MatMumpsGetInverseTranspose(*handles):  # petsc4py lacks it
+        raise RuntimeError("MUMPS did not give the entries of the inverse.")
+    factor.setMumpsIcntl(30, 0)
+    pattern.data = wanted.getValuesCSR()[2]
+    return S[read].T @ np.reshape(np.asarray(pattern[places]), rows.shape) @ B[loaded]
 
 
 class Pardiso:

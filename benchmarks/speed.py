@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -27,6 +28,7 @@ import dolfinx_randms as rms
 import peers
 from peers import seconds
 from race import EARLIER, LOAD, OURS, QUERY, SET_UP, Race, excess, peak, warm_up
+from surveys import SURVEYS
 from workloads import WORKLOADS, plane
 
 TOLERANCES = 1e-4, 1e-3
@@ -51,6 +53,8 @@ def child(*arguments: object, ranks: int = 1) -> Any:
 
 def race_job(name: str) -> Any:
     """All solvers on one workload."""
+    if name in SURVEYS:
+        return SURVEYS[name]()
     race = Race(WORKLOADS[name]())
     for query in race.work.queries:
         getattr(race, query)()
@@ -118,7 +122,7 @@ def break_even(times: Table, peer: str) -> str:
 
 def race_table(times: Table, errors: dict[str, list[float]], notes: list[str]) -> list[str]:
     """Seconds, with each peer's over ours in brackets."""
-    solvers = [name for name in times[SET_UP] if name != OURS]
+    solvers = [name for name in next(iter(times.values())) if name != OURS]
     others, rows = solvers + [LOAD] * (QUERY in times), []
     for name, row in times.items():
         cells = [f"{row[s]:.3g} ({row[s] / row[OURS]:.2g}x)" if s in row else "" for s in others]
@@ -174,7 +178,7 @@ def main() -> None:
     """Run the parts that were asked for."""
     others = {"ranks": ranks, "memory": memory, "files": files}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join([*WORKLOADS, *others])}")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join([*WORKLOADS, *SURVEYS, *others])}")
     parser.add_argument("--output", type=Path, default=Path("output"))
     parser.add_argument("--job", nargs="+", help=argparse.SUPPRESS)
     args = parser.parse_args()
@@ -186,9 +190,11 @@ def main() -> None:
         return
     args.output.mkdir(parents=True, exist_ok=True)
     drawn, text, inaccurate = {}, "", []
-    for part in args.parts or [*WORKLOADS, *others]:
-        if part in ("spe10", "rock", "rock-20", "ranks") and not cases.SPE10.is_dir():
+    for part in args.parts or [*WORKLOADS, *SURVEYS, *others]:
+        if part in ("spe10", "rock", "rock-20", "wells", "ranks") and not cases.SPE10.is_dir():
             lines = ["Skipped: set SPE10_DIR to the folder of the SPE10 files."]
+        elif (part == "seismic") != (np.dtype(PETSc.ScalarType).kind == "c"):
+            lines = [f"Skipped: this needs a {'complex' if part == 'seismic' else 'real'} PETSc."]
         elif part in others:
             lines = others[part]()
         else:
