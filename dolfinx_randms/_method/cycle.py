@@ -201,10 +201,14 @@ class Cycle:
             places = cache.give_up(recalled).tolist()
             layers.append(cache.layer(recalled, skins))
         solved: list[Floats | None] = [None] * len(bases.ordered)
+        loaded = loads.view[:, : None if loads.in_bulk else 0].any(axis=0)
         with collective(self.comm):
             for place in places:
                 space = bases.ordered[place]
-                rows = None if loads.in_bulk else space.patch.inlet_rows
+                rows = space.patch.inlet_rows
+                if loads.in_bulk:  # the solver skips the branches without a load
+                    rows = np.flatnonzero(loaded.take(space.patch.unknowns))
+                    rows = None if 2 * len(rows) > len(space.patch.unknowns) else rows
                 dofs = space.patch.unknowns if rows is None else space.patch.unknowns[rows]
                 if (part := loads.view.take(dofs, axis=1)).any():
                     part /= space.scale

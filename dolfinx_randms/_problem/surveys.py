@@ -39,6 +39,7 @@ class _Side:
         units, values = zip(*in_parts(window.comm, given.data / size, window.dtype), strict=True)
         parts = [sp.csr_matrix((data, given.indices, given.indptr), given.shape) for data in values]
         columns = sp.hstack(parts, format="csr")
+        columns.sum_duplicates()
         columns.eliminate_zeros()
         return cls(
             columns, sp.vstack([size * u * sp.identity(given.shape[1]) for u in units], "csr")

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from .._backend.linalg import spans
 from .._backend.parallel import collective, reduce_array
 from .._backend.types import Floats, Indices
 from .._method.coupling.galerkin import conjugates
@@ -22,11 +23,16 @@ from .._method.offline.bases import LocalSpace
 _ENTRIES = 2**22  # of a dense block at a time
 
 
-def _rows_of(matrix: sp.csr_matrix, rows: Indices | slice) -> tuple[Indices, sp.csr_matrix]:
-    """The columns that have entries in some rows, and those rows with just these columns."""
-    part = matrix[rows]
-    columns, places = np.unique(part.indices, return_inverse=True)
-    return columns, sp.csr_matrix((part.data, places, part.indptr), (part.shape[0], len(columns)))
+def _rows_of(matrix: sp.csr_matrix, rows: Indices) -> tuple[Indices, Floats]:
+    """The columns that have entries in some rows, and those entries, (columns, rows)."""
+    starts, counts = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
+    entries = spans(starts, counts)
+    used = np.bincount(listed := matrix.indices[entries], minlength=matrix.shape[1]) > 0
+    block = np.zeros((np.count_nonzero(used), len(rows)), matrix.dtype)
+    block[(np.cumsum(used) - 1)[listed], np.repeat(np.arange(len(rows)), counts)] = matrix.data[
+        entries
+    ]
+    return np.flatnonzero(used), block
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +47,7 @@ class _Reader:
 
     sensors: Indices
     positions: Indices
-    weights: sp.csr_matrix
+    weights: Floats
 
     def __call__(self, values: np.ndarray) -> Floats:
         return np.asarray(self.weights @ values.take(self.positions, axis=1).T)
@@ -78,18 +84,17 @@ class Survey:
         tested = links.halo.reduce_rows((tests.T @ defects).tocsr())
         self._seen = -links.halo.reduce_rows((conditions.T @ weights).tocsr())
         self._parts = {
-            patch: (_rows_of(tested, own), _rows_of(self._seen, own))
+            patch: [_rows_of(side, np.arange(own.start, own.stop)) for side in (tested, self._seen)]
             for patch, own in links.own.items()
         }
 
     @staticmethod
     def _reader(cycle: Cycle, space: LocalSpace, readings: sp.csr_matrix) -> _Reader:
-        sensors, part = _rows_of(readings, space.patch.dofs)
-        positions = np.flatnonzero(np.diff(part.indptr))
-        shares = cycle.expansion.transposed(space.patch, np.ones((1, part.shape[0])))[0]
-        return _Reader(
-            sensors, positions, (sp.diags(shares[positions]) @ part[positions]).T.tocsr()
-        )
+        dofs = space.patch.dofs
+        positions = np.flatnonzero(readings.indptr[dofs + 1] - readings.indptr[dofs])
+        sensors, weights = _rows_of(readings, dofs[positions])
+        shares = cycle.expansion.transposed(space.patch, np.ones((1, len(dofs))))
+        return _Reader(sensors, positions, weights * shares[:, positions])
 
     def _solutions(
         self, cycle: Cycle, loads: sp.csr_matrix, adjoint: bool
@@ -102,8 +107,11 @@ class Survey:
                 columns, part = _rows_of(loads, unknowns[rows])
                 solver, step = cycle.bases.solver(space), max(_ENTRIES // len(unknowns), 1)
                 for some in (slice(i, i + step) for i in range(0, len(columns), step)):
-                    b = (part if len(columns) <= step else part[:, some]).T.toarray() / space.scale
-                    yield space, columns[some], solver.solve(b, rows, adjoint)
+                    yield (
+                        space,
+                        columns[some],
+                        solver.solve(part[some] / space.scale, rows, adjoint),
+                    )
 
     def _solve_locally(self, cycle: Cycle, loads: sp.csr_matrix, adjoint: bool) -> sp.csr_matrix:
         """The skins of all local solutions, in the view. The sensors read those of the sources."""
@@ -129,10 +137,10 @@ class Survey:
             functions, reader = cycle.bases.spaces[patch].basis.functions, self._readers[patch]
             traces, own = functions.traces.T, space.own[patch]
             loads.append(
-                (sources, own, tested.T @ (traces.conj() if conjugates(cycle.window) else traces))
+                (sources, own, tested @ (traces.conj() if conjugates(cycle.window) else traces))
             )
             readings += [
-                (sensors, own, seen.T @ traces),
+                (sensors, own, seen @ traces),
                 (reader.sensors, own, reader(functions.values)),
             ]
         step = max(_ENTRIES * cycle.comm.size // max(space.size, 1), 1)

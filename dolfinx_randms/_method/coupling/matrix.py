@@ -44,7 +44,8 @@ def _factorise(
     """One rank alone uses the kernel that factorises the patches. Otherwise PETSc does the work."""
     symmetric = kind == "symmetric" or (kind == "hermitian" and rows.dtype.kind != "c")
     if comm.size == 1 and not options:
-        factor = Factor(rows, points, symmetric, accuracy=1e-9, hermitian=kind == "hermitian")
+        # Refinement makes up for the digits that an indefinite matrix loses without pivots.
+        factor = Factor(rows, points, symmetric, accuracy=1e-6, hermitian=kind == "hermitian")
         return lambda loads, transpose: factor.solve(loads, transpose=transpose)
     A = linalg.to_petsc(comm, rows, rows.shape[0])
     A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
