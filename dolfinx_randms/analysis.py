@@ -12,7 +12,7 @@ import scipy.linalg
 
 from ._backend import validate
 from ._backend.types import Floats, Indices
-from ._method.offline.local import LocalProblem
+from ._layout.local import LocalProblem
 from ._method.offline.sampling import Sampler
 from ._problem.base import Problem
 from ._problem.inspection import as_columns, deltas, model_of, on_patch

@@ -14,7 +14,7 @@ from ._backend import linalg, resources, validate
 from ._backend.factor import Factor
 from ._backend.types import Floats
 from ._elliptic.problem import MultiscaleProblem
-from ._method.offline.local import LocalProblem
+from ._layout.local import LocalProblem
 from ._problem.inspection import as_columns, deltas, model_of, on_patch
 
 __all__ = ["gmsfem_basis", "msfem_basis"]

@@ -92,7 +92,7 @@ def test_equal_diagonals_are_not_enough():
 
 
 def test_a_hash_alone_decides_nothing(monkeypatch):
-    monkeypatch.setattr("dolfinx_randms._method.offline.twins._sketch", lambda *_: np.ones(3))
+    monkeypatch.setattr("dolfinx_randms._layout.twins._sketch", lambda *_: np.ones(3))
     case = lattice(MPI.COMM_SELF)
     case.medium.x.array[near(case, [20.5 / 48] * 2, 1e-3)] *= 1 + 1e-8
     assert distinct(case) > 9

@@ -9,7 +9,7 @@ import cases
 import dolfinx_randms as rms
 from cases import CASES, relative_error
 from dolfinx_randms._elliptic import assembly, lifting
-from dolfinx_randms._method.offline.local import LocalProblem
+from dolfinx_randms._layout.local import LocalProblem
 from dolfinx_randms._problem.tracking import Tracker
 from helpers import lifted_vector, midpoints, small
 

@@ -16,6 +16,8 @@ import numpy as np
 from .._backend import notices, resources
 from .._backend.parallel import anywhere, reduce_number
 from .._backend.types import Floats, Mask
+from .._layout import twins
+from .._layout.local import LocalProblem, LocalSolver
 from .._layout.system import System
 from .._layout.window import Window
 from .accuracy.control import Corrector, Outcome, checked_cycle
@@ -25,11 +27,9 @@ from .accuracy.krylov import Krylov
 from .accuracy.probes import Probes
 from .constants import BLOCK, CONTRACTION, GAIN, HIDDEN
 from .cycle import Cycle, Learned
-from .offline import twins
 from .offline.bases import Bases, LocalSpace, Start, from_samples, require_memory, start_patches
 from .offline.data import RandomData
 from .offline.growth import extend, grow
-from .offline.local import LocalProblem, LocalSolver
 from .offline.responses import store_responses, with_few_inlets
 from .offline.sampling import orthonormal
 from .offline.solutions import Solutions, row_norms

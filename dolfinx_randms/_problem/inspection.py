@@ -10,8 +10,8 @@ import numpy as np
 from .._backend import resources
 from .._backend.parallel import collective
 from .._backend.types import Floats
+from .._layout.local import LocalProblem
 from .._method.model import Model
-from .._method.offline.local import LocalProblem
 from .base import Problem, current_model
 
 T = TypeVar("T")

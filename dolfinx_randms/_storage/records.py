@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend.types import Floats, Indices
+from .._layout.local import Patch, Skin
 from .._layout.window import Window
 from .._method.accuracy.duals import Dual
 from .._method.offline.bases import Basis, LocalSpace
-from .._method.offline.local import Patch, Skin
 from .._method.offline.solutions import Solutions
 
 Arrays = list[np.ndarray]

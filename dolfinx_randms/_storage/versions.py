@@ -10,13 +10,13 @@ from dolfinx.mesh import Mesh
 
 from .._backend.parallel import anywhere, collective
 from .._backend.types import Indices
+from .._layout.local import LocalProblem
 from .._layout.partition import cell_boxes
 from .._layout.window import Window
 from .._method.constants import PROBES
 from .._method.cycle import Learned
 from .._method.model import Saved
 from .._method.offline.bases import Bases, Basis, LocalSpace
-from .._method.offline.local import LocalProblem
 from .._method.offline.responses import respond
 from .._method.offline.solutions import Solutions
 from .._method.rounds import Round

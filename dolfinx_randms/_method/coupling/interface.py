@@ -24,9 +24,9 @@ from ..._backend.linalg import spans
 from ..._backend.parallel import exchange, sum_before
 from ..._backend.products import Sparse
 from ..._backend.types import Floats, Indices
+from ..._layout.local import Skin
 from ..._layout.patches import incidence
 from ..._layout.window import Window
-from ..offline.local import Skin
 
 T = TypeVar("T")
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..._backend import resources
 from ..._backend.parallel import collective, reduce_array
+from ..._layout import twins
+from ..._layout.local import LocalProblem, LocalSolver, Patch
 from ..._layout.waves import TOO_MANY_WAVES
 from ..._layout.window import Window
 from ..constants import FIRST_SAMPLES
 from ..settings import Settings
-from . import twins
-from .local import LocalProblem, LocalSolver, Patch
 from .sampling import Sampler
 from .solutions import Solutions
 from .solvers import Solvers

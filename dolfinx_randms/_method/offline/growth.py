@@ -13,8 +13,8 @@ import numpy as np
 
 from ..._backend.parallel import collective, reduce_array
 from ..._backend.types import Floats
+from ..._layout import twins
 from ..constants import GAIN, LEFT_OUT
-from . import twins
 from .bases import Bases, LocalSpace
 from .solutions import EPSILON, Solutions, row_norms
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._backend.parallel import collective
 from ..._backend.types import Floats
+from ..._layout import twins
 from ..constants import COMPLETE, LINEAR
-from . import twins
 from .bases import Bases, LocalSpace
 from .sampling import left_singular
 from .solutions import Solutions, row_norms

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from ..._backend.types import Floats
-from .local import LocalProblem, LocalSolver, Patch
+from ..._layout.local import LocalProblem, LocalSolver, Patch
 from .solutions import Solutions, row_norms
 
 # Below this fraction of the largest singular value, a direction is mostly rounding error.

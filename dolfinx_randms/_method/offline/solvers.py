@@ -10,10 +10,10 @@ from ..._backend import resources
 from ..._backend.parallel import collective
 from ..._backend.sequential import MOST_MUMPS_FACTORS
 from ..._backend.types import Indices
+from ..._layout.local import LocalProblem, LocalSolver, Patch
 from ..._layout.window import Window
 from ..coupling.options import local_options
 from ..settings import Settings
-from .local import LocalProblem, LocalSolver, Patch
 
 _MOST_LEVELS = 4
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._backend.products import Blocks, Scatter
 from ..._backend.types import Floats
+from ..._layout.local import Patch
 from ..coupling.interface import Interface
-from ..offline.local import Patch
 from ..offline.solutions import Solutions
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..._backend import linalg
-from ..._backend.sequential import SequentialSolver
-from ..._backend.types import Floats, Indices, Mask
-from ..._layout.system import Boundary
-from ..._layout.waves import Waves, count_modes, find_waves, plane_waves, resonates
-from ..._layout.window import Window
+from .._backend import linalg
+from .._backend.sequential import SequentialSolver
+from .._backend.types import Floats, Indices, Mask
+from .system import Boundary
+from .waves import Waves, count_modes, find_waves, plane_waves, resonates
+from .window import Window
 
 
 @dataclass(frozen=True, eq=False)

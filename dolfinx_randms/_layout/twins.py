@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..._backend.parallel import exchange, reduce_array
-from ..._backend.types import Floats, Indices
-from ..._layout.window import Window
+from .._backend.parallel import exchange, reduce_array
+from .._backend.types import Floats, Indices
 from .local import LocalProblem, Patch
+from .window import Window
 
 # Entries may differ by this fraction of their row's size. A cell's size is the difference of two
 # coordinates, so on a mesh of n cells a side, rounding moves the entries by about n * 1e-16.
