@@ -20,7 +20,7 @@ from .._backend.linalg import unroll
 from .._backend.types import Floats
 from .._layout.partition import num_owned_cells
 from .factors import derivatives_of, factors, has_shape_derivative
-from .terms import _with_quadrature as with_quadrature
+from .terms import with_quadrature
 
 Compiler = Callable[[ufl.Form], Any]
 _COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"

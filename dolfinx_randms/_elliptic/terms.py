@@ -60,7 +60,7 @@ def split(L: ufl.Form, varying: Collection[Any]) -> dict[Dependence, ufl.Form]:
     They come in the same order on every rank.
     """
     splitter, terms = _Splitter(frozenset(varying)), dict[Dependence, list[ufl.Integral]]()
-    for integral in _with_quadrature(L):
+    for integral in with_quadrature(L):
         for dependence, part in splitter.parts(integral.integrand(), False).items():
             terms.setdefault(dependence, []).append(integral.reconstruct(integrand=part))
     return {dependence: ufl.Form(integrals) for dependence, integrals in terms.items()}
@@ -69,7 +69,7 @@ def split(L: ufl.Form, varying: Collection[Any]) -> dict[Dependence, ufl.Form]:
 def with_finer_quadrature(L: ufl.Form) -> ufl.Form:
     """The form with rules of a higher degree, except where a coefficient brings its own points."""
     integrals = []
-    for integral in _with_quadrature(L):
+    for integral in with_quadrature(L):
         rule = integral.metadata()
         if rule.get("quadrature_rule") != "custom":
             rule = {"quadrature_degree": rule["quadrature_degree"] + _FINER}
@@ -77,7 +77,7 @@ def with_finer_quadrature(L: ufl.Form) -> ufl.Form:
     return ufl.Form(integrals)
 
 
-def _with_quadrature(L: ufl.Form) -> Iterator[ufl.Integral]:
+def with_quadrature(L: ufl.Form) -> Iterator[ufl.Integral]:
     """The integrals in index notation, each with the rule that FFCx chooses for it spelt out.
 
     FFCx adds up the integrands on a subdomain before it chooses, so a part on its own would get

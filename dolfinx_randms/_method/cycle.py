@@ -205,7 +205,7 @@ class Cycle:
         with collective(self.comm):
             for place in places:
                 space = bases.ordered[place]
-                rows = space.patch.inlet_rows
+                rows: np.ndarray | None = space.patch.inlet_rows
                 if loads.in_bulk:  # the solver skips the branches without a load
                     rows = np.flatnonzero(loaded.take(space.patch.unknowns))
                     rows = None if 2 * len(rows) > len(space.patch.unknowns) else rows
