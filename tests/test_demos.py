@@ -70,7 +70,7 @@ def test_many_queries(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/usage.md", "docs/scripts.md", "docs/transport.md"]
+    "page", ["README.md", "docs/usage.md", "docs/linear-problem.md", "docs/transport.md"]
 )
 def test_examples_in_the_manual(page, tmp_path):
     output = run_page(page, tmp_path)
