@@ -155,10 +155,11 @@ def point_loads(
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}.")
     comm, bs, nodes = V.mesh.comm, V.dofmap.index_map_bs, V.dofmap.index_map
+    if len(V.component()):
+        raise ValueError("V is a part of a space. Take the whole, and choose with weights=.")
+    leaves = _leaves(f := fem.Function(V))
     with collective(comm):
-        if len(V.component()):
-            raise ValueError("V is a part of a space. Take the whole, and choose with weights=.")
-        x, leaves = _as_points(points, V.mesh.geometry.dim), _leaves(f := fem.Function(V))
+        x = _as_points(points, V.mesh.geometry.dim)
         width = sum(int(np.prod(leaf.ufl_shape)) for leaf in leaves)
         mixing = _as_weights(
             sp.identity(len(x) * width) if weights is None else weights, len(x) * width
