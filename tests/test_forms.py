@@ -184,3 +184,17 @@ def test_a_flux_that_cannot_be_defined(kind):
     assert "flux was not checked" in str(problem.report)
     with pytest.raises(NotImplementedError, match=r"flux_tol=0\.001 cannot be checked"):
         case.build(flux_tol=1e-3)
+
+
+def test_one_integrand_on_a_tag_and_everywhere():
+    """The oracle has the same form in other words, since ``LinearProblem`` counts one twice."""
+    case = cases.diffusion(cases.rough(cases.square(24)), where=[lambda x: x[1] < 1e-9])
+    (v, u), domain = case.a.arguments(), case.V.mesh
+    right = cases.facets(domain, lambda x: x[0] > 1 - 1e-9)
+    ds = ufl.Measure("ds", domain, subdomain_data=mesh.meshtags(domain, 1, right, 2))
+    robin = 50 * ufl.inner(u, v)
+    case.a += robin * ds(2, degree=4) + robin * ds(degree=4) + ufl.inner(u, v) * ds
+    problem = case.build()
+    case.a = ufl.Form(case.a.integrals_by_type("cell"))
+    case.a += robin * ds(2, degree=4) + 51 * ufl.inner(u, v) * ds
+    assert within(case.errors(problem.solve()))

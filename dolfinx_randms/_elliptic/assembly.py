@@ -16,7 +16,7 @@ from .._backend.parallel import collective, reduce_number
 from .._backend.types import Indices, Mask
 from .._layout.partition import num_owned_cells
 from .._problem.incidence import Incidence
-from .domains import Domains, cells_of
+from .domains import Domains, cells_of, unmerged
 from .forms import is_zero
 from .lifting import Lifting
 from .load import Load
@@ -44,7 +44,9 @@ class Assembler:
     ) -> None:
         def compile_form(form: ufl.Form) -> Any:
             copies: Any = {name: dict(value or {}) for name, value in options.items()}
-            return fem.form(form, dtype=PETSc.ScalarType, entity_maps=entity_maps, **copies)
+            return fem.form(
+                unmerged(form), dtype=PETSc.ScalarType, entity_maps=entity_maps, **copies
+            )
 
         self._ufl, self._V, self.compile = a, V, compile_form
         self.a = compile_form(a)
