@@ -86,12 +86,12 @@ def by_position(u):
     return table[np.lexsort(table[:, :3].T), 3:]
 
 
-def create_mesh(cell, points, cells, comm=WORLD):
+def create_mesh(cell, points, cells, comm=WORLD, **options):
     element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=points.shape[1:]))
     if comm.rank:
         points, cells = points[:0], cells[:0]
     rest = (points, element) if dolfinx.__version__.startswith("0.9") else (element, points)
-    return mesh.create_mesh(comm, cells.astype(np.int64), *rest)
+    return mesh.create_mesh(comm, cells.astype(np.int64), *rest, **options)
 
 
 def triangle_mesh(points, cells, comm=WORLD):

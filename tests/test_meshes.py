@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 
 import cases
 from cases import WORLD
+from dolfinx_randms._backend.compat import VERSION
 from helpers import create_mesh, within
 
 
@@ -21,7 +22,10 @@ def lattice(side, dim, diagonals=False):
     for step in steps:
         starts = points[(points + step < side).all(axis=1)]
         cells.append(np.column_stack([starts @ strides, (starts + step) @ strides]))
-    return create_mesh("interval", points / (side - 1), np.vstack(cells))
+    # Without this, DOLFINx tears a junction apart where it lies between ranks.
+    options = {"max_facet_to_cell_links": None} if VERSION >= (0, 11) else {}
+    comm = WORLD if options else MPI.COMM_SELF
+    return create_mesh("interval", points / (side - 1), np.vstack(cells), comm, **options)
 
 
 def network(side, dim):
@@ -46,7 +50,7 @@ def test_a_network_gets_the_patches_of_the_space_that_it_fills(side, dim):
     if dim == 2:
         assert problem.patches.num_patches == solid.build(tol=0.1).patches.num_patches
     cells = sum(len(problem.patches.cells(p, True)) for p in range(problem.patches.num_patches))
-    assert WORLD.allreduce(cells) <= 4 * dim * side**dim
+    assert case.V.mesh.comm.allreduce(cells) <= 4 * dim * side**dim
 
 
 def test_a_truss():
