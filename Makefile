@@ -7,7 +7,11 @@ demo:
 	$(RUN) plot python demos/demo_elliptic.py
 
 env:
+ifeq ($(SCALARS),complex)
+	scripts/with-complex test
+else
 	$(RUN) test
+endif
 
 test:
 	$(RUN) test python -m pytest -q -n 2 --dist worksteal
@@ -27,9 +31,11 @@ pictures:
 
 bench:
 	$(RUN) bench python benchmarks/speed.py
+	scripts/with-complex plot python benchmarks/speed.py seismic --output output/complex
 	$(RUN) bench python benchmarks/plane.py --output output
 	$(RUN) bench python benchmarks/scaling.py
 	$(RUN) bench sh -c 'mpirun -n 2 "$$PYTHON" benchmarks/random_problems.py'
+	scripts/with-complex plot sh -c 'mpirun -n 2 "$$PYTHON" benchmarks/random_problems.py --complex --count 200'
 
 paper:
 	$(RUN) plot sh -c 'mpirun -n 2 "$$PYTHON" benchmarks/paper.py'
