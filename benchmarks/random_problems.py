@@ -1,6 +1,6 @@
 """Check both tolerances on many small random problems.
 
-    python benchmarks/random_problems.py [--first 0] [--count 1000]
+    python benchmarks/random_problems.py [--first 0] [--count 1000] [--complex]
 
 Each problem follows from its number. It is solved as built, and after new boundary data, a local
 change of its medium, a small change everywhere, and new sources, which for one in five are a long
@@ -79,12 +79,13 @@ class Result:
 def _refined(problem: Any, b: np.ndarray) -> fem.Function:
     """At a contrast of 1e7, a plain direct solve may miss the tolerances itself."""
     starts, columns, values = problem.A.getValuesCSR()
-    A, u = sp.csr_matrix((values.real, columns, starts)), fem.Function(problem.u.function_space)
+    A, u = sp.csr_matrix((values, columns, starts)), fem.Function(problem.u.function_space)
     scale = sp.diags(np.abs(A.diagonal()) ** -0.5)
     factor = splu((scale @ A @ scale).tocsc(), "MMD_AT_PLUS_A", 0.01)
-    x, A = np.zeros(len(b), dtype=np.longdouble), A.astype(np.longdouble)
+    A = A.astype(np.result_type(b, np.longdouble))
+    x = np.zeros(len(b), A.dtype)
     for _ in range(4):
-        x += scale @ factor.solve(scale @ (b.real - A @ x).astype(float))
+        x += scale @ factor.solve(scale @ (b - A @ x).astype(b.dtype))
     u.x.array[:] = x
     return u
 
@@ -226,6 +227,52 @@ class Elliptic(RandomProblem):
         return self.case.errors(problem.u, _refined(problem, b))
 
 
+class Complex(Elliptic):
+    """One of those with complex data, and with losses, a magnetic field, both or neither."""
+
+    def _create(self) -> str:
+        rng, kind = self.rng, self.family
+        self.family = str(rng.choice(["P1", "P2", "elasticity", "anisotropy", "convection", "3D"]))
+        self.family = "P1" if kind in ("Hermitian", "neither") else self.family
+        name, case, values = super()._create(), self.case, self.medium.x.array
+        if kind in ("lossy", "neither"):
+            values *= np.exp(1j * rng.uniform(0, 1.2) * np.cos(np.log(values.real)))
+        if kind in ("Hermitian", "neither"):
+            field, (v, u) = 1j * rng.uniform(0, 0.9), case.a.arguments()
+            case.tensor = cases.constant(case.V.mesh, [[1, field], [-field, 1]])
+            case.a = ufl.inner(case.flux(u), ufl.grad(v)) * ufl.dx
+        self._forms = fem.form(case.a), fem.form(case.L)
+        return f"{self.family}, {name}"
+
+    def _field(self, frequency: float, count: int = 1) -> Callable[[np.ndarray], np.ndarray]:
+        real, imaginary = (super(Complex, self)._field(frequency, count) for _ in range(2))
+        return lambda x: real(x) + 1j * imaginary(x)
+
+
+class Waves(Complex):
+    """Helmholtz, driven on one side. The others absorb, or are walls around a damped medium."""
+
+    def _create(self) -> str:
+        rng, dim = self.rng, 2 + (self.rng.random() < 0.15)
+        degree = 1 + (dim == 2 and rng.random() < 0.3)
+        nodes = int(rng.choice([12, 15] if dim == 3 else [48, 72, 96]))
+        domain, wavelengths = self._mesh(dim, nodes // degree), rng.uniform(0.5, nodes / 8)
+        self.softest, self.offset, contrast = 10 ** rng.uniform(-14, 10), 0, rng.uniform(1, 10)
+        self.medium = rms.media.from_array(domain, self.softest * contrast ** self._levels(dim))
+        side = [lambda x: x[0] < 1e-9 * self.length]
+        case = cases.diffusion(self.medium, where=side, degree=degree)
+        (v, u), k = case.a.arguments(), 2 * np.pi * wavelengths / self.length
+        damping = 10 ** rng.uniform(-4, -1) * (self.family == "damped")
+        mass, outflow = k**2 * (1 + 1j * damping), 1j * k * (not damping)
+        case.a -= cases.constant(domain, self.softest * mass) * ufl.inner(u, v) * ufl.dx
+        case.a -= cases.constant(domain, self.softest * outflow) * ufl.inner(u, v) * ufl.ds
+        self.case, self.source = case, fem.Function(case.V)
+        case.L = ufl.inner(self.source, v) * ufl.dx
+        self._forms = fem.form(case.a), fem.form(case.L)
+        self._new_boundary_data(None, 3)
+        return f"{dim}D, {nodes} nodes, {wavelengths:.1f} wavelengths, damping {damping:.0e}"
+
+
 class Transport(RandomProblem):
     """A slab or the plane, from thin to thick."""
 
@@ -271,13 +318,17 @@ FAMILIES: dict[str, type[RandomProblem]] = {
     ),
     **dict.fromkeys(("slab", "plane"), Transport),
 }
+COMPLEX_FAMILIES: dict[str, type[RandomProblem]] = {
+    **dict.fromkeys(("real matrix", "lossy", "Hermitian", "neither"), Complex),
+    **dict.fromkeys(("absorbing", "damped"), Waves),
+}
 
 
-def draw(number: int) -> RandomProblem:
+def draw(number: int, families: dict[str, type[RandomProblem]] = FAMILIES) -> RandomProblem:
     """The problem with some number."""
     rng = np.random.default_rng(number)
-    family = str(rng.choice([*FAMILIES]))
-    return FAMILIES[family](number, rng, family)
+    family = str(rng.choice([*families]))
+    return families[family](number, rng, family)
 
 
 def main() -> None:
@@ -285,9 +336,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument("--complex", action="store_true", help="draw complex problems and waves")
     args, comm, results = parser.parse_args(), MPI.COMM_WORLD, []
     for number in range(args.first + comm.rank, args.first + args.count, comm.size):
-        problem = draw(number)
+        problem = draw(number, COMPLEX_FAMILIES if args.complex else FAMILIES)
         for result in problem.solves():
             results.append(result)
             if result.warned or not result.excess.max() <= 0.6:

@@ -10,6 +10,7 @@ from ufl import dx, grad, inner
 
 import cases
 import dolfinx_randms as rms
+import random_problems
 from cases import WORLD, relative_error
 from helpers import COMPLEX, ROOT, lifted_vector, needs_complex, new_wave, small, total, within
 
@@ -164,3 +165,12 @@ def test_a_complex_file():
     problem = case.build(basis=path)
     assert total(problem.report.num_resampled) == 0
     assert relative_error(problem.solve(), case.reference()) <= 1e-2
+
+
+@needs_complex
+@pytest.mark.serial
+@pytest.mark.parametrize("number", range(6))
+def test_a_sample_of_the_random_problems(number):
+    for result in random_problems.draw(number, random_problems.COMPLEX_FAMILIES).solves():
+        assert result.excess.max() <= 1, result
+        assert not result.warned
