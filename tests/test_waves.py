@@ -1,5 +1,7 @@
 """Helmholtz's equation, against closed forms and ``LinearProblem``."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
@@ -153,9 +155,13 @@ def test_a_true_resonance_is_named():
         case.build().solve()
 
 
-def test_near_a_resonance():
-    case = cavity(48, eigenvalue(48, 48, 3, 3) * (1 + 1e-5))
-    assert within(case.errors(case.build().solve()))
+@pytest.mark.parametrize("gap", [1e-5, 1e-9, 1e-12])
+def test_near_a_resonance_no_miss_is_silent(gap):
+    case = cavity(48, eigenvalue(48, 48, 1, 1) * (1 + gap))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", rms.ToleranceWarning)
+        errors = case.errors(case.build().solve())
+    assert within(errors) or (gap < 1e-8 and "resonance" in str(caught[0].message))
 
 
 def test_too_many_wavelengths_for_the_memory_are_named(monkeypatch):

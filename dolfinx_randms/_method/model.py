@@ -88,7 +88,8 @@ class Model:
         """The loop for its system, or for one that has drifted from it by a factor. Collective."""
         gain = slack / (1 - CONTRACTION) if self.contracts else HIDDEN
         cycle = partial(self.cycle.galerkin, transpose=transpose)
-        return Krylov((system or self.window.system).A, cycle, gain, transpose=transpose)
+        A = (system or self.window.system).A
+        return Krylov(A, cycle, gain, self.contracts, transpose=transpose)
 
     def with_cycle(self, cycle: Cycle) -> "Model":
         """The same with bases that have grown. Collective."""

@@ -126,10 +126,15 @@ class Corrector:
     def correct(
         self, krylov: Krylov, b: Floats, x: Floats, outcome: Outcome, rtol: float | None
     ) -> None:
-        """Improve ``x`` until it meets the tolerances and ``rtol``, and tell ``outcome``."""
+        """Improve ``x`` until it meets the tolerances and ``rtol``, and tell ``outcome``.
+
+        A cycle that is not known to contract may hide any error, as it does near a resonance. Each
+        run then goes to its end, and the error is what a whole run changes.
+        """
         settings, history = self.cycle.settings, outcome.history
         residual = _Residual(self.cycle.window, self.system, b) if rtol else None
         sizes, floor = np.zeros((2, 2))
+        before = x.copy() if settings.tol and not krylov.measured else None
 
         def reached(x: Floats) -> bool:
             if not (residual and rtol):
@@ -141,7 +146,7 @@ class Corrector:
             if settings.tol:
                 sizes[:] = solution_norms(self.system, settings, x)[0]
                 history.append(ratio(gain * self.probes.norms(z)[0], sizes))
-            return reached(x) and (not settings.tol or outcome.passes(settings))
+            return before is None and reached(x) and (not settings.tol or outcome.passes(settings))
 
         if (not settings.tol or outcome.passes(settings)) and reached(x):
             return
@@ -150,7 +155,9 @@ class Corrector:
             if settings.tol:
                 # The floor is pessimistic. A fresh residual shows most of what is really there.
                 floor = ratio(self.floor * sizes[0], sizes)
-                change = ratio(self.probes.norms(z)[0], sizes)
+                change = ratio(self.probes.norms(z if before is None else x - before)[0], sizes)
+                if before is not None:
+                    before[:], history[-1], passed = x, change, reached(x)
                 history[-1] = np.maximum(history[-1], np.clip(change, floor / 20, floor))
             if passed and (not settings.tol or outcome.passes(settings)):
                 break

@@ -32,6 +32,7 @@ class Krylov:
         A: The fine matrix.
         cycle: ``M``.
         gain: By how much ``M A`` may shrink an error. It rises to the most that a step has seen.
+        measured: Whether rounds have shown that. If not, it is a guess.
         most: How many cycles may be spent.
         transpose: Whether the system is that of the transposed matrix.
         steps: How many have been.
@@ -40,6 +41,7 @@ class Krylov:
     A: PETSc.Mat
     cycle: Map
     gain: float
+    measured: bool
     most: int = _MOST_STEPS
     transpose: bool = False
     steps: int = field(default=0, init=False)
