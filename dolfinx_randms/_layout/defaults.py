@@ -14,7 +14,7 @@ from .system import System
 from .window import node_points
 
 
-def _width_and_buffer(dim: int, nodes: float, checked: bool) -> tuple[float, float]:
+def _width_and_buffer(dim: int, nodes: float, checked: bool, fields: bool) -> tuple[float, float]:
     """Both in nodes. Beyond the caps, a local factorisation costs more than it saves."""
     if dim == 1:
         return nodes**0.5, math.inf
@@ -22,7 +22,8 @@ def _width_and_buffer(dim: int, nodes: float, checked: bool) -> tuple[float, flo
         return (min(2 * nodes**0.5, 64), 16) if dim == 2 else (min(2 * nodes**0.5, 16), 3)
     # A tolerance takes more functions than users name, which favours fewer patches.
     width = min(3 * nodes**0.5, max(nodes / 2, 6))
-    return (min(width, 64), 16) if dim == 2 else (min(width, 24), 5)
+    # A survey needs few functions, so in 3D its time goes to factorising the buffers.
+    return (min(width, 64), 16) if dim == 2 else (min(width, 24), 5 if fields else 3)
 
 
 def _reach(system: System, boxes: partition.Boxes) -> Floats:
@@ -53,7 +54,7 @@ def _stretch(system: System, boxes: partition.Boxes, width: float, least: float)
     return reach
 
 
-def default_patches(system: System, checked: bool) -> Patches:
+def default_patches(system: System, checked: bool, fields: bool) -> Patches:
     """Patches that balance local against coarse work, and suit the medium. Collective.
 
     They hold whole periods if it has one. Otherwise, with a tolerance, they are longest where the
@@ -62,11 +63,12 @@ def default_patches(system: System, checked: bool) -> Patches:
     Args:
         system: The fine system.
         checked: Whether the bases are sized for a tolerance.
+        fields: Whether the problem has data, and so is not for a survey alone.
     """
     mesh, dim = system.V.mesh, partition.dimension(system.V.mesh)
     cells = cells_across(mesh, 1)
     nodes = cells if dim == 1 else system.V.dofmap.index_map.size_global ** (1 / dim)
-    width, buffer = _width_and_buffer(dim, nodes, checked)
+    width, buffer = _width_and_buffer(dim, nodes, checked, fields)
     across, boxes = max(1, round(nodes / width)), partition.cell_boxes(mesh)
     cuts = periodic_cuts(system, boxes, cells / across) if across >= 3 else None
     layers = max(1, round(min(width / 2, buffer) * cells / nodes))

@@ -72,17 +72,18 @@ class Problem(ABC):
                 system = self._assemble_system(settings)
                 self._check_matrix()
                 b = self._core_vector()
+            # Without any data, the user may want a survey alone, which takes smaller bases.
+            fields = anywhere(self._comm, b.any())
             if system.flux is None:
                 arguments.refuse_flux_tol(options["flux_tol"])
                 settings = replace(settings, flux_tol=np.inf)
             with resources.stage("layout", timings):
                 patches = saved.patches(patches) if saved else patches
-                patches = patches or default_patches(system, bool(settings.tol))
+                patches = patches or default_patches(system, bool(settings.tol), fields)
                 window = Window(system, layout_of(patches))
             start = saved.bases(window, settings) if saved else None
             models = [method.build(window, settings, timings, start)]
-            # Without any data, the user may want a survey alone, which takes smaller bases.
-            ready = not models[0].pending or anywhere(self._comm, b.any())
+            ready = fields or not models[0].pending
             model = method.complete(models, lambda: b, timings) if ready else models.pop()
             self._state = State(model, patches, timings, ready)
         self._record = Record(V, self.A, self._state)
