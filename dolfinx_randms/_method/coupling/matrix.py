@@ -44,8 +44,10 @@ def _factorise(
     """One rank alone uses the kernel that factorises the patches. Otherwise PETSc does the work."""
     symmetric = kind == "symmetric" or (kind == "hermitian" and rows.dtype.kind != "c")
     if comm.size == 1 and not options:
-        # Refinement makes up for the digits that an indefinite matrix loses without pivots.
-        factor = Factor(rows, points, symmetric, accuracy=1e-6, hermitian=kind == "hermitian")
+        # A symmetric matrix is so only up to the rounding in its weakest functions, which pivots
+        # cannot mend. Its caller measures what is left, and refines.
+        accuracy = 1e-3 if kind == "symmetric" else 1e-9
+        factor = Factor(rows, points, symmetric, accuracy, hermitian=kind == "hermitian")
         return lambda loads, transpose: factor.solve(loads, transpose=transpose)
     A = linalg.to_petsc(comm, rows, rows.shape[0])
     A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
