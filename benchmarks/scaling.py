@@ -17,7 +17,7 @@ import tempfile
 import time
 import tracemalloc
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -130,10 +130,12 @@ def measure(comm: MPI.Comm, meter: Meter, path: Path) -> Counts:
     return {name: max(found[name] for found in everyone) for name in (*names, "held", "peak")}
 
 
-def job(folder: Path) -> None:
-    """Measure on the first 2, 4, 8 and 16 ranks in turn, while the others sleep."""
+def job(folder: Path, sizes: Sequence[int]) -> None:
+    """Measure on so many of the first ranks in turn, while the others sleep."""
     world, meter, results = MPI.COMM_WORLD, Meter(), {}
-    for size in (world.size, *RANKS):  # the first run compiles and imports
+    # A first run compiles and imports. In pairs, the ranks wait less for each other.
+    measure(world.Split(world.rank // 2), meter, folder / f"pair-{world.rank // 2}.h5")
+    for size in sizes:
         comm = world.Split(world.rank // size)
         if world.rank < size:
             results[size] = measure(comm, meter, folder / "basis.h5")
@@ -141,29 +143,30 @@ def job(folder: Path) -> None:
         while not request.Test():
             time.sleep(0.05)
     if world.rank == 0:
-        (folder / "counts.json").write_text(json.dumps([results[size] for size in RANKS]))
+        (folder / "counts.json").write_text(json.dumps([*results.values()]))
 
 
-def count(timeout: float | None = None) -> dict[int, Counts]:
+def count(sizes: Sequence[int] = RANKS, timeout: float | None = None) -> dict[int, Counts]:
     """The counts for each number of ranks."""
     here = Path(__file__).resolve()
     with tempfile.TemporaryDirectory() as folder:
         library, source = Path(folder) / "traffic.so", here.with_name("traffic.c")
         subprocess.run(["mpicc", "-shared", "-fPIC", "-o", library, source], check=True)
-        launcher = ["mpirun", "-n", str(max(RANKS)), "env", f"LD_PRELOAD={library}"]
+        launcher = ["mpirun", "-n", str(max(sizes)), "env", f"LD_PRELOAD={library}"]
         command = [*launcher, sys.executable, "-m", "mpi4py", here, "--job", folder]
+        command += map(str, sizes)
         # Python's copy of the environment lacks what this process's own MPI has put there.
         subprocess.run(command, check=True, timeout=timeout, env=os.environ)
         found = json.loads((Path(folder) / "counts.json").read_text())
-    return dict(zip(RANKS, found, strict=True))
+    return dict(zip(sizes, found, strict=True))
 
 
 def main() -> None:
     """Print the counts as a table."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--job", type=Path, help=argparse.SUPPRESS)
-    if folder := parser.parse_args().job:
-        return job(folder)
+    parser.add_argument("--job", nargs="+", help=argparse.SUPPRESS)
+    if given := parser.parse_args().job:
+        return job(Path(given[0]), [*map(int, given[1:])])
     results = count()
     print("| Ranks |", " | ".join(map(str, RANKS)), "|\n" + "|---" * (1 + len(RANKS)) + "|")
     for name in results[max(RANKS)]:

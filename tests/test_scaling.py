@@ -11,7 +11,7 @@ from dolfinx_randms._backend import resources
 @pytest.mark.serial
 @pytest.mark.skipif(not shutil.which("mpicc"), reason="the counters need mpicc")
 def test_a_rank_levels_off():
-    counts = scaling.count(timeout=280)
+    counts = scaling.count((2, 4, 16), timeout=280)
     # A rank of a strip has one neighbour on two ranks, and from then on two. Whatever grew with the
     # ranks would be four times as large on 16 as on 4.
     two, four, many = counts[2], counts[4], counts[16]
