@@ -3,6 +3,7 @@
 import argparse
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -23,6 +24,19 @@ def say(*values: object) -> None:
 def stop(message: object) -> NoReturn:
     """End the program with one error message. All ranks must call this."""
     sys.exit(f"error: {message}" if comm.rank == 0 else 1)
+
+
+def on_first_rank(task: Callable[[Any], Any], argument: Any) -> Any:
+    """Run serial work once, and give every rank its result or its error."""
+    result = fault = None
+    if comm.rank == 0:
+        try:
+            result = task(argument)
+        except (OSError, ValueError, ImportError, MemoryError, RuntimeError) as error:
+            fault = str(error) or repr(error)
+    if fault := comm.bcast(fault):
+        stop(fault)
+    return comm.bcast(result)
 
 
 def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:

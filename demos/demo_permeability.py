@@ -7,9 +7,6 @@ hold 0 or NaN are left out of the mesh. The permeability may differ along each a
 model 2, whose file spe_perm.dat needs no options. docs/grids.md lists the formats, with examples.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
@@ -17,24 +14,20 @@ import ufl
 from dolfinx import default_scalar_type, fem
 
 import dolfinx_randms as rms
-from common import flux_error, parse, relative_error, save_fields, save_figure, say, stop
+from common import (
+    flux_error,
+    on_first_rank,
+    parse,
+    relative_error,
+    save_fields,
+    save_figure,
+    say,
+    stop,
+)
 from permeability import dual, meshing, options, picture, reference
 from permeability.sample import load
 
 comm = MPI.COMM_WORLD
-
-
-def on_first_rank(task: Callable[[Any], Any], argument: Any) -> Any:
-    """Run serial work once, and give every rank its result or its error."""
-    result = fault = None
-    if comm.rank == 0:
-        try:
-            result = task(argument)
-        except (OSError, ValueError, ImportError, MemoryError, RuntimeError) as error:
-            fault = str(error) or repr(error)
-    if fault := comm.bcast(fault):
-        stop(fault)
-    return comm.bcast(result)
 
 
 args = parse(options.create_parser(__doc__))
