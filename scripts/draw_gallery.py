@@ -16,7 +16,9 @@ WIDTH = 1200
 def draw(demo: Path, arguments: list[str]) -> None:
     """Run a demo, and save its picture with a palette, which makes the file a third the size."""
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([sys.executable, demo, *arguments, "--output", folder], check=True)
+        waves = demo.stem == "demo_seismic"
+        python = [ROOT / "scripts/with-complex", "plot", "python"] if waves else [sys.executable]
+        subprocess.run([*python, demo, *arguments, "--output", folder], check=True)
         if not (pictures := sorted(Path(folder).glob("*.png"))):
             sys.exit(f"error: {demo.name} drew no picture. Have it call save_figure.")
         image = Image.open(pictures[0]).convert("RGB")

@@ -16,7 +16,10 @@ from sphinx.util.docutils import SphinxDirective
 _CREDITS = {
     "demo_permeability": "Layer 85 of SPE10 model 2 (Christie and Blunt, 2001).",
 }
-_ARGUMENTS = {"demo_permeability": " kx_layer85.txt --cell-size 20 10"}
+_COMMANDS = {
+    "demo_permeability": "python demos/demo_permeability.py kx_layer85.txt --cell-size 20 10",
+    "demo_seismic": ".venv-complex/bin/python demos/demo_seismic.py",
+}
 
 
 def _demos(docs: Path) -> list[Path]:
@@ -46,7 +49,7 @@ def _page(docs: Path, demo: Path) -> str:
     parts = [
         f"# {demo.name}",
         *map(_prose, _docstring(demo)),
-        f"```sh\npython demos/{demo.name}{_ARGUMENTS.get(demo.stem, '')}\n```",
+        f"```sh\n{_COMMANDS.get(demo.stem, f'python demos/{demo.name}')}\n```",
         _picture(docs, demo),
         _CREDITS.get(demo.stem, ""),
         f"```{{literalinclude}} /../demos/{demo.name}\n:language: python\n```",
