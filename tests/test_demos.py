@@ -7,7 +7,7 @@ import dolfinx
 import h5py
 import pytest
 
-from helpers import ROOT, import_gmsh, run
+from helpers import ROOT, import_gmsh, needs_complex, run
 
 pytestmark = pytest.mark.serial
 
@@ -70,7 +70,12 @@ def test_many_queries(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/usage.md", "docs/linear-problem.md", "docs/transport.md"]
+    "page",
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("usage", "linear-problem", "surveys", "transport")),
+        pytest.param("docs/waves.md", marks=[needs_complex, pytest.mark.every_build]),
+    ],
 )
 def test_examples_in_the_manual(page, tmp_path):
     output = run_page(page, tmp_path)
