@@ -15,7 +15,6 @@ import numpy as np
 from cases import CASES, SPE10, WORLD, Case, relative_error
 
 TOLERANCES = (1e-2, 1e-4, 1e-6)
-ROUNDING = 1e-11  # below this, the reference's own error hides ours
 
 
 def row(name: str, seeds: int) -> tuple[str, bool]:
@@ -27,7 +26,9 @@ def row(name: str, seeds: int) -> tuple[str, bool]:
         u = problem.solve()
         error = relative_error(u, reference)
         flux = case.errors(u, reference)[1] if isinstance(case, Case) else 0
-        ratio = problem.estimate_error() / error if error > ROUNDING else 1.0
+        # Two direct solves tell the reference's own error, which hides a smaller one of ours.
+        noise = max(1e-11, 10 * relative_error(problem.solve_fine(), reference))
+        ratio = problem.estimate_error() / error if error > noise else 1.0
         found.append((error / tol, flux / (10 * tol), max(ratio, 1 / ratio)))
         sizes[coupling, tol] = problem.report.num_coarse_dofs
     worst = np.max(found, axis=0)
