@@ -179,7 +179,11 @@ def test_interior_facets_without_ghosts():
     if WORLD.size == 1:
         pytest.skip("needs several ranks")
     case = cases.diffusion(cases.rough(cases.square(8, ghost_mode=mesh.GhostMode.none)))
-    v, u = case.a.arguments()
+    (v, u), problem = case.a.arguments(), case.build()
+    with pytest.raises(ValueError, match="shared_facet"):
+        problem.transfer([case.L], [ufl.conj(v("+")) * ufl.dS])
+    with pytest.raises(ValueError, match="shared_facet"):
+        problem.gradient(ufl.avg(problem.u) * ufl.dS, case.medium)
     case.a += ufl.inner(ufl.jump(ufl.grad(u)), ufl.jump(ufl.grad(v))) * ufl.dS
     with pytest.raises(ValueError, match="shared_facet"):
         case.build()

@@ -24,7 +24,7 @@ from .._method.settings import Settings
 from .._problem import surveys
 from .._problem.base import Problem
 from .._problem.settings import shared_arguments
-from .._problem.tracking import Tracker, require_ghosts
+from .._problem.tracking import Tracker, require_ghosts_for
 from .._survey.loads import Loads
 from . import forms, gradients
 from .assembly import Assembler
@@ -113,8 +113,8 @@ class MultiscaleProblem(Problem):
         with collective(V.mesh.comm):
             forms.check_conditions(V, self.bcs)
         self._conditions = list(self.bcs)  # as last seen
-        if any(form.integrals_by_type("interior_facet") for form in used):
-            require_ghosts(V.mesh, "A form with dS")
+        for form in used:
+            require_ghosts_for(form, V.mesh)
         compiling = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
         self._assembler = Assembler(a, L, V, entity_maps, **compiling)
         self._find_flux = partial(find_flux, a, V, entity_maps, **compiling)
@@ -194,8 +194,8 @@ class MultiscaleProblem(Problem):
         """The derivative of ``sum(weights * transfer(sources, sensors))`` by ``k``. Collective.
 
         It forms one field for each source, or for each sensor if those are fewer, and as many
-        adjoint ones unless the two sets are the same and the problem is symmetric. Their values and
-        their flux meet ``10 * tol``.
+        adjoint ones unless the two sets are the same and the problem is symmetric. It takes as many
+        cycles for all of them as bring a random sample to ``10 * tol``, in values and flux.
 
         Args:
             sources: As for :meth:`transfer`.
@@ -228,6 +228,7 @@ class MultiscaleProblem(Problem):
         return result
 
     def _compile_form(self, form: ufl.Form) -> fem.Form:
+        require_ghosts_for(form, self._V.mesh)
         return self._assembler.compile(form)
 
     def _columns_to_core(self, columns: sp.csr_matrix, strict: bool) -> sp.csr_matrix:

@@ -22,6 +22,12 @@ def require_ghosts(mesh: Mesh, what: str) -> None:
         raise ValueError(f"{what} in parallel needs a mesh with ghost_mode=GhostMode.shared_facet.")
 
 
+def require_ghosts_for(form: ufl.Form, mesh: Mesh) -> None:
+    """The same for a form, if it has interior facets. Collective."""
+    if form.integrals_by_type("interior_facet"):
+        require_ghosts(mesh, "A form with dS")
+
+
 def lives_on(function: Any, mesh: Mesh) -> bool:
     """Whether a function is on this very mesh, and not on a submesh or a parent of it."""
     return function.function_space.mesh._cpp_object is mesh._cpp_object
