@@ -169,6 +169,8 @@ def point_loads(
     numbers, cells = _locate(V.mesh, x)
     dofs = linalg.unroll(V.dofmap.list[cells], bs)
     values = np.zeros((*dofs.shape, width))
+    if V.element.needs_dof_transformations:  # only the ranks with points would ask for these
+        V.mesh.topology.create_entity_permutations()
     with collective(comm):
         for batch in _apart(V.dofmap.list[cells], cells):
             for i, chosen in enumerate(dofs[batch].T):
