@@ -240,8 +240,11 @@ def mode(
     ordinates: Ordinates | None = None,
     **style: Any,
 ) -> Axes:
-    """Draw one function on a patch, such as ``green.modes[:, 0]``. A slab's needs its ordinates."""
-    count = int(green.components.max()) + 1
+    """Draw the real part of one function on a patch, such as ``green.modes[:, 0]``.
+
+    A slab's needs its ordinates.
+    """
+    count, values = int(green.components.max()) + 1, np.real(values)
     if ordinates is not None:
         return _phase_space(
             ax, green.points[::count, 0], ordinates.cosines, values.reshape(-1, count), "", style

@@ -151,6 +151,14 @@ def test_plots(part):
     rms.plot.plt.close("all")
 
 
+@needs_complex
+def test_a_complex_mode_is_drawn():
+    green = rms.analysis.greens_matrix(complex_case("symmetric", 18, (3, 3)).build(samples=2), 4)
+    drawn = rms.plot.mode(green, 1j * green.modes[:, 0]).collections[0].get_array()
+    np.testing.assert_allclose(np.sort(drawn), np.sort(-green.modes[:, 0].imag))
+    rms.plot.plt.close("all")
+
+
 def test_a_complex_file():
     """It is refused by name on a real build."""
     path, case = (
