@@ -73,7 +73,7 @@ def greens_matrix(problem: Problem, patch: int, buffered: bool = True) -> Greens
     """Solve on a patch for every delta on the artificial boundary. Collective.
 
     Args:
-        problem: An elliptic or slab problem. Its physical boundary data is taken as zero.
+        problem: An elliptic or transport problem. Its physical boundary data is taken as zero.
         patch: The number of the patch, from zero.
         buffered: Whether the deltas sit on the buffer's boundary rather than the patch's.
     """
@@ -97,7 +97,7 @@ def sampled_basis(
     They are not orthogonalised, so the first ``k`` columns span the basis for ``samples=k``.
 
     Args:
-        problem: An elliptic or slab problem. Its own settings do not matter.
+        problem: An elliptic or transport problem. Its own settings do not matter.
         patch: The number of the patch, from zero.
         samples: How many to draw.
         sampler: ``"smooth"`` or ``"white"``.

@@ -272,9 +272,9 @@ class Problem(ABC):
     ) -> None:
         """Run the online stage on an assembled system: set ``x`` close to ``A^-1 b``. Collective.
 
-        Without ``check`` this is a linear map, which changes only when a checked solve grows the
-        bases. It follows changed coefficients and conditions, but leaves it to :meth:`solve` to
-        notice a moved mesh.
+        Without ``check`` this is a linear map, which changes only when a checked solve or a survey
+        grows the bases. It follows changed coefficients and conditions, but leaves it to
+        :meth:`solve` to notice a moved mesh.
 
         Args:
             b: The right-hand side, lifted and with Dirichlet values set, as DOLFINx assembles it.
@@ -318,8 +318,8 @@ class Problem(ABC):
         is asked for.
 
         Args:
-            sources: A matrix with a load in each column, as from :func:`point_loads`, or a list of
-                linear forms.
+            sources: A ``PETSc.Mat`` with a load in each column, as from :func:`point_loads`, or a
+                list of linear forms.
             sensors: The same. A column's reading is its plain product with the solution.
 
         Returns:

@@ -23,14 +23,15 @@ class Report:
         num_resampled: The patches sampled for the first build or the last change of coefficient.
         iterations: LSQR iterations in the last solve. Zero with the Galerkin coupling.
         corrections: The cycles that the last checked solve took after its first. ``rtol`` counts.
+            After a survey, its rounds after the first.
         estimated_error: The relative error that the last check against ``tol`` found, if any.
         timings: Seconds on this rank. ``"offline"`` is the whole construction, ``"online"`` the
             last ``solve`` or ``apply``. The others are running totals of single stages.
         estimated_flux_error: The same as ``estimated_error``, for the flux and ``flux_tol``.
             ``None`` means that the flux was not checked.
         num_distinct_patches: How many patches differ from each other. Only those are sampled.
-        rounds: The offline rounds of the first build, or of the last change that needed some. Each
-            has ``num_coarse_dofs``, ``estimated_error``, ``estimated_flux_error`` and
+        rounds: The offline rounds of the first build, or of the last change or survey that needed
+            some. Each has ``num_coarse_dofs``, ``estimated_error``, ``estimated_flux_error`` and
             ``contraction``, the largest share of an error that one cycle left.
         history: Both estimated errors after each step of the last checked solve.
     """
