@@ -1,3 +1,5 @@
+import inspect
+import re
 from collections import Counter
 
 from mpi4py import MPI
@@ -12,15 +14,21 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """More ranks than cores are slow, so there a test runs for every third of its parameters."""
+    """More ranks than cores are slow, so there a test runs for every third of its parameters.
+
+    Of what is left, a file runs all that tells ranks apart, and every second of the rest.
+    """
     if MPI.COMM_WORLD.size == 1 or config.getoption("--every-case"):
         return
     seen, kept, dropped = Counter(), [], []
     for item in items:
-        name = item.nodeid.split("[")[0]
-        wanted = seen[name] % 3 == 0 or item.get_closest_marker("every_case")
-        (kept if wanted else dropped).append(item)
+        name, source = item.nodeid.split("[")[0], inspect.getsource(item.function)
+        wanted = seen[name] % 3 == 0
         seen[name] += 1
+        if wanted and not re.search("rank|WORLD.size", source):
+            wanted = seen[item.path] % 2 == 0
+            seen[item.path] += 1
+        (kept if wanted or item.get_closest_marker("every_case") else dropped).append(item)
     config.hook.pytest_deselected(items=dropped)
     items[:] = kept
 

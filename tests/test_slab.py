@@ -196,6 +196,7 @@ def test_faint_light_needs_the_fine_solution():
     assert slab.transmittance(slab.solve_fine()) == pytest.approx(4.08e-21, rel=2e-3, abs=0)
 
 
+@pytest.mark.serial  # ParMETIS cannot partition one cell
 def test_a_grazing_beam_in_one_thick_cell_warns():
     slab = layer(0.5, 0, cells=1, beam=0.02)
     with pytest.warns(rms.ToleranceWarning, match="cells are too thick"):
