@@ -10,7 +10,7 @@ from ..._backend.types import Floats, Indices
 from ..._layout.window import Window
 from ..accuracy.probes import random_signs
 
-_WAVES = 3  # in a random field, each with up to one period across the mesh
+_WAVES = 3  # in a random field
 
 
 class RandomData:
@@ -43,12 +43,13 @@ class RandomData:
         self._loaded = np.flatnonzero(source[0] * anywhere(comm, inside.any()) != 0)
         self.has_source = anywhere(comm, len(self._loaded))
         self._source = source[0, self._loaded]
-        # A source of waves that is smaller than a patch is a shot. The next may be anywhere.
+        # The next source may be anywhere. So one that fills a small share of the mesh is also
+        # spread over all of it, with as much energy and as fine a detail.
         shares = np.abs(self._source) ** 2 / diagonal[self._loaded]
         total, spread = reduce_array(comm, np.array([shares.sum(), shares @ shares]))
         dofs = system.A.getSize()[0]
-        is_shot = window.oscillates and total**2 * len(window.layout.ranks) < spread * dofs
-        self._shots = np.sqrt(total / dofs * diagonal) if is_shot else None
+        self._share = total**2 / (spread * dofs) if spread else 1.0
+        self._spread = np.sqrt(total / dofs * diagonal) * ~system.fixed
 
     def _places(self, dofs: Indices) -> Floats:
         """The positions and directions of some dofs in a unit box, and a row of ones."""
@@ -58,10 +59,21 @@ class RandomData:
         directions = window.system.directions[:, window.components(dofs)]
         return np.vstack([points, directions, np.ones(len(dofs))])
 
-    def _field(self, places: np.ndarray) -> np.ndarray:
-        """A sum of random waves, with a mean square of about one."""
-        waves = self._rng.uniform(-2 * np.pi, 2 * np.pi, (_WAVES, len(places)))
+    def _field(self, places: np.ndarray, periods: float = 1) -> np.ndarray:
+        """Random waves with up to so many periods across, and a mean square of about one."""
+        waves = periods * self._rng.uniform(-2 * np.pi, 2 * np.pi, (_WAVES, len(places)))
         return np.cos(waves.astype(places.dtype) @ places).sum(axis=0) * (2 / _WAVES) ** 0.5
+
+    def _add_spread(self, b: Floats) -> None:
+        window, owned = self._window, np.arange(len(self._spread))
+        # For waves, a source smaller than a patch radiates in all directions, as only noise does.
+        if window.oscillates and self._share * len(window.layout.ranks) < 1:
+            seed = int(self._rng.integers(2**31))
+            b += self._spread * random_signs(window, owned + window.halo.owned.start, seed, len(b))
+            return
+        places = self._places(owned)
+        for vector in b:
+            vector += self._spread * self._field(places, self._share ** (-1 / window.dim))
 
     def draw(self, b: Floats, with_source: bool = True) -> Floats:
         """Fill a block of zeros with the user's right-hand side and then random ones."""
@@ -73,11 +85,8 @@ class RandomData:
             vector[:] = system.lift(vector)
             if with_source:
                 vector[:, self._loaded] += self._source * self._field(inside)
-        if with_source and self._shots is not None:
-            owned = np.arange(len(self._shots)) + self._window.halo.owned.start
-            b += self._shots * random_signs(
-                self._window, owned, int(self._rng.integers(2**31)), len(b)
-            )
+        if with_source and self._share < 1 / 4:
+            self._add_spread(b)
         b[0] = self.given[0]
         if system.singular:
             b[:] = system.project(b)
