@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 import cases
 import dolfinx_randms as rms
 from cases import WORLD, relative_error
-from helpers import counting, midpoints, new_wave, small, within
+from helpers import counting, midpoints, needs_spe10, new_wave, small, within
 
 LEFT = [lambda x: np.isclose(x[0], 0)]
 
@@ -201,3 +201,34 @@ def test_petsc_does_the_solving(options):
         problem.solve()
         assert solves() == WORLD.size  # one LSQR on each rank, and no patch
         assert adjoints() >= WORLD.size
+
+
+def test_a_hot_spot_that_moves_finds_the_bases_ready():
+    case = cases.diffusion(cases.rough(cases.square(128), n=32), (8, 8), 4)
+    (v, u), f = case.a.arguments(), fem.Function(case.V)
+    case.boundary.x.array[:] = 0
+    case.a, case.L = ufl.inner(u, v) * ufl.dx + 1e-4 * case.a, ufl.inner(f, v) * ufl.dx
+    corrected, problem = 0, None
+    for x0, y0 in np.random.default_rng(0).uniform(0.2, 0.8, (12, 2)):
+        f.interpolate(lambda x, p=x0, q=y0: np.exp(-300 * ((x[0] - p) ** 2 + (x[1] - q) ** 2)))
+        problem = problem or case.build()
+        problem.solve()
+        corrected += problem.report.corrections > 0
+    assert within(case.errors(problem.u))
+    assert corrected <= 2
+
+
+@needs_spe10
+@pytest.mark.serial
+def test_single_precision_is_given_up_where_sources_cannot_spare_it():
+    case, rng = cases.spe10(85, layout=None), np.random.default_rng(0)
+    f = fem.Function(case.V)
+    case.L = ufl.inner(f, case.a.arguments()[0]) * ufl.dx
+    problem, corrected = case.build(), []
+    case.boundary.x.array[:] = 0
+    for _ in range(50):
+        new_wave(f, rng, frequency=6 / 2200)
+        problem.solve()
+        corrected.append(problem.report.corrections > 0)
+    assert within(case.errors(problem.u))
+    assert sum(corrected[-20:]) <= 2

@@ -30,6 +30,7 @@ from .cycle import Cycle, Learned
 from .offline.bases import Bases, LocalSpace, Start, from_samples, require_memory, start_patches
 from .offline.data import RandomData
 from .offline.growth import extend, grow
+from .offline.precision import in_double
 from .offline.responses import store_responses, with_few_inlets
 from .offline.sampling import orthonormal
 from .offline.solutions import Solutions, row_norms
@@ -145,12 +146,19 @@ def solve(model: Model, b: Floats, x: Floats, rtol: float | None = None) -> tupl
     if rtol or (settings.tol and not passed):
         model.corrector().correct(model.krylov(), b, x, outcome, rtol)
         notices.log(cycle.comm, "A solve took %d more cycles", outcome.corrections)
-    if model.estimator and outcome.short and not passed and has_room(cycle.bases):
+    if not model.estimator or passed or not has_room(cycle.bases):
+        return model, outcome
+    if outcome.short:
         seed = [settings.seed, 5, cycle.couplings.space.size]
         cycle = cycle.with_bases(grow(cycle.bases, extend(cycle.bases, x), np.array([GAIN]), seed))
         notices.log(cycle.comm, "The bases grew to %d functions", cycle.couplings.space.size)
-        model = model.with_cycle(cycle)
-        _settle(cycle)
+    elif model.trusted and (bases := in_double(cycle.bases)):  # rounding was what fell short
+        cycle = Cycle(bases, settings)
+        notices.log(cycle.comm, "The bases went back to double precision")
+    else:
+        return model, outcome
+    model = model.with_cycle(cycle)
+    _settle(cycle)
     return model, outcome
 
 
