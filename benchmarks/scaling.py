@@ -19,6 +19,7 @@ import tracemalloc
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -106,11 +107,13 @@ def measure(comm: MPI.Comm, meter: Meter, path: Path) -> Counts:
     size, strip = comm.size, create_strip(comm)
     medium = rms.media.from_array(strip, np.random.default_rng(0).uniform(1, 9, (8, 8 * size)))
     case = cases.diffusion(medium, source=1.0)
+    # As for a large problem, all ranks share the coarse factors.
+    build = partial(case.build, petsc_options={"pc_telescope_reduction_factor": 1})
     meter.counts.clear()
     gc.collect()
     tracemalloc.start()
     with meter.stage("set-up"):
-        problem = case.build(patches=rms.create_patches(strip, (4 * size, 2), 3))
+        problem = build(patches=rms.create_patches(strip, (4 * size, 2), 3))
     gc.collect()
     meter.counts["held"], meter.counts["peak"] = tracemalloc.get_traced_memory()
     tracemalloc.stop()
@@ -120,7 +123,7 @@ def measure(comm: MPI.Comm, meter: Meter, path: Path) -> Counts:
     with meter.stage("save"):
         problem.save(path)
     with meter.stage("load"):
-        case.build(basis=path)
+        build(basis=path)
     # A thin layer along the whole strip, so that every rank has the same share of the change.
     medium.x.array[medium.function_space.tabulate_dof_coordinates()[:, 1] < 1 / 8] *= 2
     with meter.stage("update"):

@@ -133,7 +133,8 @@ def test_mumps_out_of_memory():
 def test_a_petsc_without_mumps(coupling, monkeypatch):
     monkeypatch.setattr(direct, "has_mumps", lambda: False)
     case = cases.convection()
-    problem, reference = case.build(coupling=coupling), case.reference()
+    shared = {"pc_telescope_reduction_factor": 1}
+    problem, reference = case.build(coupling=coupling, petsc_options=shared), case.reference()
     assert relative_error(problem.solve(), reference) <= 1e-4
     assert relative_error(problem.solve_fine(), reference) <= 1e-10
     with pytest.raises(ValueError, match="without MUMPS"):

@@ -18,7 +18,9 @@ from ..._backend.types import Floats, Indices
 from .coarse import CoarseSpace
 from .options import REDUCTION
 
-_DISSECT_FROM = 20_000  # unknowns; for fewer, that ordering takes longer than it saves
+# Below so many unknowns, nested dissection takes MUMPS longer than it saves, and its solves on
+# several ranks take longer than our kernel's on one.
+_LARGE = 20_000
 
 Solve = Callable[[Floats, bool], Floats]  # for a block of owned vectors, transposed or not
 
@@ -51,7 +53,7 @@ def _factorise(
         return lambda loads, transpose: factor.solve(loads, transpose=transpose)
     A = linalg.to_petsc(comm, rows, rows.shape[0])
     A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-    pc = direct.factorise(A, symmetric, rows.shape[1] > _DISSECT_FROM, prefix, options)
+    pc = direct.factorise(A, symmetric, rows.shape[1] > _LARGE, prefix, options)
     return lambda loads, transpose: direct.solve_block(pc, loads, transpose and not symmetric)
 
 
@@ -94,7 +96,8 @@ class CoarseFactor:
         options: Mapping[str, Any],
     ) -> None:
         self._comm, self._size, options = space.comm, space.num_owned, dict(options)
-        step = min(int(options.pop(REDUCTION, 1)), space.comm.size)
+        default = 1 if options or space.size > _LARGE else space.comm.size
+        step = min(int(options.pop(REDUCTION, default)), space.comm.size)
         places, self._dtype = _diagonal_places(rows, space), rows.dtype
         diagonal = rows.data[places]
         rows.data[places] = np.where(diagonal == 0, 1, diagonal * (1 + shift))
