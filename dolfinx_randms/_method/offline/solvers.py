@@ -16,13 +16,14 @@ from ..coupling.options import local_options
 from ..settings import Settings
 
 _MOST_LEVELS = 4
+_FACTORS = 1.5  # of the budget; where they need that much, bases and loads need far less than it
 
 
 class Solvers:
     """One solver for each family of equal patches. One that has no room is made for each use.
 
     Attributes:
-        budget: The bytes that this rank may spend on each of factors, bases and remembered loads.
+        budget: The bytes that this rank may spend on bases, and as many on remembered loads.
         boundaries: The dofs that carry each own patch's data, as far as they are known.
     """
 
@@ -62,7 +63,7 @@ class Solvers:
         if scale != 1:
             local.matrix.data /= scale
         solver = LocalSolver(local, patch, self._prefix, self._options, self._accuracy)
-        if keep and self._nbytes + solver.nbytes <= self.budget:
+        if keep and self._nbytes + solver.nbytes <= _FACTORS * self.budget:
             self._kept[family] = solver
             self._nbytes += solver.nbytes
         return solver
