@@ -178,7 +178,7 @@ def test_a_coefficient_that_is_infinite_outside_its_subdomain():
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("number", range(12))
+@pytest.mark.parametrize("number", [*range(12), 1031238])
 def test_a_sample_of_the_random_problems(number):
     for result in random_problems.draw(number).solves():
         assert result.excess.max() <= 1, result

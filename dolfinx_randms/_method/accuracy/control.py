@@ -10,8 +10,9 @@ from ..._backend.types import Floats
 from ..._layout.partition import coordinate_noise
 from ..._layout.system import System
 from ..._layout.window import Window
-from ..constants import ALLOWANCE, LIMIT, PROBES
+from ..constants import ALLOWANCE, LIMIT, LINEAR, PROBES
 from ..cycle import Cycle, Loads, Local
+from ..offline.solutions import EPSILON
 from ..settings import Settings
 from .estimate import Estimator
 from .krylov import Krylov
@@ -134,7 +135,7 @@ class Corrector:
         settings, history = self.cycle.settings, outcome.history
         residual = _Residual(self.cycle.window, self.system, b) if rtol else None
         sizes, floor = np.zeros((2, 2))
-        before = x.copy() if settings.tol and not krylov.measured else None
+        wary = bool(settings.tol) and not krylov.measured
 
         def reached(x: Floats) -> bool:
             if not (residual and rtol):
@@ -146,19 +147,22 @@ class Corrector:
             if settings.tol:
                 sizes[:] = solution_norms(self.system, settings, x)[0]
                 history.append(ratio(gain * self.probes.norms(z)[0], sizes))
-            return before is None and reached(x) and (not settings.tol or outcome.passes(settings))
+            return not wary and reached(x) and (not settings.tol or outcome.passes(settings))
 
         if (not settings.tol or outcome.passes(settings)) and reached(x):
             return
-        passed, change = False, np.zeros(2)
+        passed, change, before = False, np.zeros(2), x.copy()
         for z, passed in krylov.refine(b, x, test):
             if settings.tol:
                 # The floor is pessimistic. A fresh residual shows most of what is really there.
                 floor = ratio(self.floor * sizes[0], sizes)
-                change = ratio(self.probes.norms(z if before is None else x - before)[0], sizes)
-                if before is not None:
-                    before[:], history[-1], passed = x, change, reached(x)
-                history[-1] = np.maximum(history[-1], np.clip(change, floor / 20, floor))
+                moved, before[:] = x - before, x
+                change = ratio(self.probes.norms(moved if wary else z)[0], sizes)
+                if wary:
+                    history[-1], passed = change, reached(x)
+                # The cycle is linear only so far, and the run's recurrence is off by as much.
+                slip = floor * LINEAR / EPSILON * ratio(norms(self.cycle.comm, moved), sizes[:1])
+                history[-1] = np.max([history[-1], np.clip(change, floor / 20, floor), slip], 0)
             if passed and (not settings.tol or outcome.passes(settings)):
                 break
         else:
