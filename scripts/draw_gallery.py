@@ -33,6 +33,6 @@ for demo in parser.parse_args().demos or sorted(ROOT.glob("demos/demo_*.py")):
     if demo.stem != "demo_permeability":
         draw(demo, [])
     elif layers := os.environ.get("SPE10_DIR"):
-        draw(demo, [f"{layers}/kx_layer85.txt", "--cell-size", "20", "10"])
+        draw(demo, [f"{layers}/spe_perm.dat.gz"])
     else:
         print(f"Keeping the picture of {demo.name}: set SPE10_DIR to draw it again.")

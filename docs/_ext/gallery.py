@@ -14,10 +14,10 @@ from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
 
 _CREDITS = {
-    "demo_permeability": "Layer 85 of SPE10 model 2 (Christie and Blunt, 2001).",
+    "demo_permeability": "SPE10 model 2 (Christie and Blunt, 2001).",
 }
 _COMMANDS = {
-    "demo_permeability": "python demos/demo_permeability.py kx_layer85.txt --cell-size 20 10",
+    "demo_permeability": "mpirun -n 2 python demos/demo_permeability.py spe_perm.dat.gz",
     "demo_seismic": ".venv-complex/bin/python demos/demo_seismic.py",
 }
 
