@@ -160,9 +160,11 @@ class Corrector:
                 change = ratio(self.probes.norms(moved if wary else z)[0], sizes)
                 if wary:
                     history[-1], passed = change, reached(x)
-                # The cycle is linear only so far, and the run's recurrence is off by as much.
-                slip = floor * LINEAR / EPSILON * ratio(norms(self.cycle.comm, moved), sizes[:1])
-                history[-1] = np.max([history[-1], np.clip(change, floor / 20, floor), slip], 0)
+                history[-1] = np.maximum(history[-1], np.clip(change, floor / 20, floor))
+                # The cycle is linear only so far. That leaves noise in what a run adds, which its
+                # recurrence does not see, and which can be a large flux.
+                share = ratio(norms(self.cycle.comm, moved), sizes[:1])[0]
+                history[-1][1] = max(history[-1][1], floor[1] * share * LINEAR / EPSILON)
             if passed and (not settings.tol or outcome.passes(settings)):
                 break
         else:
