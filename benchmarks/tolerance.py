@@ -21,13 +21,13 @@ def row(name: str, seeds: int) -> tuple[str, bool]:
     """The table's row for a case, and whether all is well in it."""
     case, found, sizes = CASES[name](), [], {}
     reference = case.reference()
+    # Two direct solves tell the reference's own error, which hides a smaller one of ours.
+    noise = max(1e-11, 10 * relative_error(case.build(samples=1).solve_fine(), reference))
     for coupling, tol, seed in itertools.product(("lsqr", "galerkin"), TOLERANCES, range(seeds)):
         problem = case.build(tol=tol, coupling=coupling, seed=seed, progress=False)
         u = problem.solve()
         error = relative_error(u, reference)
         flux = case.errors(u, reference)[1] if isinstance(case, Case) else 0
-        # Two direct solves tell the reference's own error, which hides a smaller one of ours.
-        noise = max(1e-11, 10 * relative_error(problem.solve_fine(), reference))
         ratio = problem.estimate_error() / error if error > noise else 1.0
         found.append((error / tol, flux / (10 * tol), max(ratio, 1 / ratio)))
         sizes[coupling, tol] = problem.report.num_coarse_dofs
