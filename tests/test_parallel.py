@@ -65,12 +65,21 @@ def test_no_rank_holds_the_whole_system():
 
 
 def blas_thread_counts():
-    """Ask each OpenBLAS in this process itself, and not the library that sets the limit."""
+    """Ask each OpenBLAS in this process itself, and not the library that sets the limit.
+
+    One that is built on OpenMP takes OpenMP's count at each call, and its own may be out of date.
+    """
     maps = Path("/proc/self/maps")
     paths = set(re.findall(r"/\S*lib\w*openblas\S*", maps.read_text() if maps.exists() else ""))
-    names = [f"{a}openblas_get_num_threads{b}" for a in ("", "scipy_") for b in ("", "64_", "_64")]
-    libraries = map(ctypes.CDLL, sorted(paths))
-    return [getattr(each, name)() for each in libraries for name in names if hasattr(each, name)]
+    names = [f"{a}openblas_get_{{}}{b}" for a in ("", "scipy_") for b in ("", "64_", "_64")]
+    return [
+        library.omp_get_max_threads()
+        if getattr(library, name.format("parallel"))() == 2
+        else getattr(library, name.format("num_threads"))()
+        for library in map(ctypes.CDLL, sorted(paths))
+        for name in names
+        if hasattr(library, name.format("num_threads"))
+    ]
 
 
 def test_blas_has_one_thread_while_we_work(monkeypatch):
