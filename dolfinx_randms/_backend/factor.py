@@ -44,9 +44,11 @@ class _Frontal:
         resources.refuse_above_memory(
             8 * (kept + scratch), "A factorisation", "Use other patches or a larger tol."
         )
-        self._storage, self.pivots, self.nbytes = np.empty(kept), np.empty(size), 8 * kept
+        self._storage, self.pivots = np.empty(kept), np.empty(size)
         work = np.empty(scratch), np.empty(2 * size, dtype=np.int32)
         native.call("factor_compute", self._handle, *csr, self._storage, *work, self.pivots)
+        self._storage.resize(native.call("factor_entries", self._handle), refcheck=False)
+        self.nbytes = self._storage.nbytes
 
     def solve(self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool) -> None:
         if np.iscomplexobj(b):
@@ -56,8 +58,8 @@ class _Frontal:
             return
         rows, wanted = (np.ascontiguousarray(a, dtype=np.int32) for a in (rows, wanted))
         loads, result = ((a, *(stride // 8 for stride in a.strides)) for a in (b, x))
-        arguments = (*loads, rows, len(rows), *result, wanted, len(wanted))
-        if not native.call("factor_solve", self._handle, transpose, len(b), *arguments):
+        arguments = (transpose, len(b), *loads, rows, len(rows), *result, wanted, len(wanted))
+        if not native.call("factor_solve", self._handle, self._storage, *arguments):
             raise MemoryError(f"There is no room to solve for {len(b)} right-hand sides.")
 
 

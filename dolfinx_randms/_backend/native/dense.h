@@ -52,6 +52,14 @@ INLINE void add_to(double *y, Lanes values, int count) {
 #endif
 }
 
+INLINE double total(Lanes values) {
+#if defined(__AVX512VL__)
+    return _mm512_reduce_add_pd(values);
+#else
+    return (values[0] + values[2]) + (values[1] + values[3]);
+#endif
+}
+
 /* Ask for what a row will need soon. The processor would stop at the end of each page. */
 INLINE void look_ahead(const void *matrix, Long i, int single) {
     __builtin_prefetch((const char *)matrix + i * (single ? 4 : 8) + 512);
@@ -105,9 +113,7 @@ INLINE void add_dots(Long n, Long k, double sign, const double *x, const void *B
             }
         UNROLL for (int r = 0; r < 4; r++) {
             if (j < n) sums[r] += load(B, at[r] + j, n - j, single) * load(x, j, n - j, 0);
-            double sum = 0;
-            UNROLL for (int i = 0; i < WIDTH / 2; i++) sum += sums[r][i] + sums[r][i + WIDTH / 2];
-            if (l + r < k) y[l + r] += sign * sum;
+            if (l + r < k) y[l + r] += sign * total(sums[r]);
         }
     }
 }
@@ -119,7 +125,7 @@ typedef struct {
     const double *A;
     const void *B;
     double *C;
-    char streamed; /* the factor whose rows come from memory side by side, if any */
+    int streamed; /* whether the rows of B come from memory, side by side */
 } Product;
 
 /* A tile of a product, held in `rows` by `wide` registers. The last of a row has `count` lanes. */
@@ -128,9 +134,8 @@ INLINE void add_tile(const Product p, Long i, Long j, int rows, int wide, int co
     UNROLL for (int r = 0; r < rows; r++)
         UNROLL for (int w = 0; w < wide; w++) sums[r][w] = (Lanes){0};
     for (Long l = 0; l < p.k; l++) {
-        if (p.streamed == 'B')
+        if (p.streamed)
             UNROLL for (int w = 0; w < wide; w += 1 + single) look_ahead(p.B, l * p.ldb + j + WIDTH * w, single);
-        if (p.streamed == 'A') __builtin_prefetch(p.A + i + l * p.across + 32);
         UNROLL for (int w = 0; w < wide; w++)
             b[w] = load(p.B, l * p.ldb + j + WIDTH * w, w + 1 < wide ? WIDTH : count, single);
         UNROLL for (int r = 0; r < rows; r++)
@@ -152,7 +157,7 @@ INLINE void add_strip(const Product p, Long m, Long j, int wide, int count, int 
 
 /* C += sign * A B. C is m by n, and A[i, l] stands at i * down + l * across. */
 INLINE void add_product(Long m, Long n, Long k, double sign, const double *A, Long down, Long across,
-                        const void *B, Long ldb, double *C, Long ldc, int single, char streamed) {
+                        const void *B, Long ldb, double *C, Long ldc, int single, int streamed) {
     if (m == 1) {
         add_row_product(n, k, sign, A, across, B, ldb, C, single);
         return;

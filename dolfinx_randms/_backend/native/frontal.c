@@ -1,9 +1,6 @@
-/* The multifrontal factorisation A = L D U (Duff and Reid, 1983), without pivoting.
- *
- * Each node of the dissection tree eliminates p unknowns, which are linked to q later ones. It
- * keeps p rows of U and of the transpose of L, each p + q long. Symmetric matrices have U = L^T.
- */
+/* The multifrontal factorisation A = L D U (Duff and Reid, 1983), without pivoting. */
 #include "dissection.h"
+#include "factor.h"
 
 typedef void Gemm(char *, char *, void *, void *, void *, double *, const double *, void *,
                   const double *, void *, double *, double *, void *);
@@ -15,10 +12,6 @@ void use_gemm(Gemm *function, Long wide) { gemm = function, wide_blas = wide; }
 /* C -= A B. One of A's steps is 1. BLAS repays its copying only on large matrices. */
 static void subtract(Long m, Long n, Long k, const double *A, Long down, Long across,
                      const double *B, Long ldb, double *C, Long ldc) {
-    if (n <= 4 * WIDTH && down == 1 && m >= 48) {
-        add_product(m, n, k, -1, A, 1, across, B, ldb, C, ldc, 0, 'A');
-        return;
-    }
     if (m < 48 || k < 48 || n <= 4 * WIDTH) {
         add_product(m, n, k, -1, A, down, across, B, ldb, C, ldc, 0, 0);
         return;
@@ -31,35 +24,16 @@ static void subtract(Long m, Long n, Long k, const double *A, Long down, Long ac
     gemm("N", across == 1 ? "N" : "T", at[0], at[1], at[2], &minus, B, at[3], A, at[4], &one, C, at[5]);
 }
 
-typedef struct {
-    int first, p, q, parent, left, right, side; /* side: the stack that its Schur complement is on */
-    Long later, values;                         /* where its q unknowns and its rows start */
-} Node;
-
-typedef struct {
-    int n, count, symmetric, widest;
-    int *order, *position, *node_of, *later;
-    Node *nodes;
-    Long entries, panel, stack[2]; /* sizes of U, of the largest p rows, and of the stacks */
-    Long *lower_starts;            /* A below the diagonal, by column, until it is factorised */
-    int *lower_rows;
-    double *lower_values, *U, *L, *inverse_pivots;
-} Factor;
-
-static void free_lower(Factor *f) {
-    free(f->lower_starts), free(f->lower_rows), free(f->lower_values);
-    f->lower_starts = NULL, f->lower_rows = NULL, f->lower_values = NULL;
+static void free_analysis(Factor *f) {
+    free(f->later), free(f->lower_starts), free(f->lower_rows), free(f->lower_values);
+    f->later = f->lower_rows = NULL, f->lower_starts = NULL, f->lower_values = NULL;
 }
 
-void factor_free(Factor *f) {
-    free_lower(f), free(f->order), free(f->later), free(f->nodes), free(f);
-}
+void factor_free(Factor *f) { free_analysis(f), free(f->order), free(f->nodes), free(f->U), free(f); }
 
-Long factor_entries(const Factor *f) { return f->entries * (2 - f->symmetric) + f->n; }
+Long factor_entries(const Factor *f) { return f->entries; }
 
-Long factor_scratch(const Factor *f) {
-    return f->panel * (2 - f->symmetric) + f->stack[0] + f->stack[1];
-}
+Long factor_scratch(const Factor *f) { return 2 * f->rows * (2 - f->symmetric) + f->stack[0] + f->stack[1]; }
 
 static int plant_tree(Factor *f, const Long *starts, const int *columns, int dim, const int *points) {
     Long n = f->n;
@@ -141,9 +115,10 @@ static int find_fronts(Factor *f, const Long *starts, const int *columns) {
             for (Long e = f->lower_starts[i]; e < f->lower_starts[i + 1]; e++) ADD(f->lower_rows[e]);
         }
         sort(list, q);
-        node->q = q, node->later = used, node->values = f->entries, used += q;
-        f->entries += (Long)node->p * (node->p + q), f->widest = MAX(f->widest, q);
-        f->panel = MAX(f->panel, (Long)node->p * (node->p + q));
+        node->q = q, node->later = used, used += q;
+        for (Long left = node->p; left > 0; left -= TILE, f->num_panels++)
+            f->entries += (2 - f->symmetric) * panel_size(MIN(left, TILE), MAX(left - TILE, 0) + q);
+        f->rows = MAX(f->rows, (Long)node->p * (node->p + q));
         height[node->side] += (Long)q * q;
         f->stack[node->side] = MAX(f->stack[node->side], height[node->side]);
         for (int c = 0; c < 2 && node->left >= 0; c++) {
@@ -151,7 +126,9 @@ static int find_fronts(Factor *f, const Long *starts, const int *columns) {
             height[!node->side] -= size * size;
         }
     }
-    return seen ? (free(seen), 1) : 0;
+    f->U = seen ? malloc(((2 - f->symmetric) * f->num_panels + 1) * sizeof(Panel)) : NULL;
+    if (f->U) f->L = f->symmetric ? f->U : f->U + f->num_panels;
+    return free(seen), f->U != NULL;
 }
 
 /* Order a matrix in CSR form. Columns from n on are ignored. Returns NULL if memory runs out. */
@@ -168,18 +145,20 @@ Factor *factor_analyse(Long n, const Long *starts, const int *columns, const dou
     return NULL;
 }
 
+enum { BAND = 96 }; /* rows of a Schur complement that are updated together */
+
 /* A node's dense matrix: its p rows, its p columns as rows, and the q by q rest. */
 typedef struct {
     Long p, m;
     int symmetric;
-    double *rows, *columns, *rest, *U, *L, *inverse_pivots;
+    double *rows, *columns, *U, *L, *rest;
 } Front;
 
 /* Eliminate the pivots from `a` up to `b`, within those rows and columns. */
 static void eliminate(const Front *t, Long a, Long b) {
     Long m = t->m, h = a + (b - a > 8 ? (b - a + 7) / 8 * 4 : (b - a) / 2);
     if (b - a == 1) {
-        double inverse = t->inverse_pivots[a] = 1 / t->rows[a * m + a];
+        double inverse = 1 / t->rows[a * m + a];
         for (Long j = a * m + a; j < a * m + m; j++) t->U[j] = t->rows[j] * inverse;
         for (Long j = a * m + a; j < a * m + m && !t->symmetric; j++) t->L[j] = t->columns[j] * inverse;
         return;
@@ -206,7 +185,6 @@ static Long list_columns(const double *rows, Long p, Long q, Long m, int *list) 
 /* With upwinding, many later unknowns only give to a front or only take from it. Where that saves
  * work, update the rest without them, using the front's own rows as scratch. Says if it did. */
 static int update_sparse_rest(const Front *t) {
-    enum { BAND = 96 };
     Long p = t->p, m = t->m, q = m - p;
     double *product = malloc(q * (BAND * sizeof(double) + 2 * sizeof(int)));
     if (!product) return 0;
@@ -229,7 +207,7 @@ static int update_sparse_rest(const Front *t) {
 }
 
 static void update_rest(const Front *t) {
-    Long p = t->p, q = t->m - p, band = !t->symmetric ? q : p < 48 ? 16 : 96;
+    Long p = t->p, q = t->m - p, band = !t->symmetric ? q : p < 48 ? BAND / 6 : BAND;
     if (!t->symmetric && p >= 32 && q && update_sparse_rest(t)) return;
     for (Long i = 0; i < q; i += band)
         subtract(MIN(band, q - i), q - i, p, t->L + p + i, 1, t->m, t->rows + p + i, t->m,
@@ -250,20 +228,43 @@ static void extend_add(const Front *t, const double *S, Long q, const int *place
     }
 }
 
-/* Factorise into `storage`, which must outlive f. `diagonal` gets D, in the caller's numbering. */
+/* Store a front's rows of U, or of the transpose of L, after the f->entries in use. */
+static void pack(Factor *f, const Node *node, const Front *t, const double *rows, Panel *panel, double *storage,
+                 int *columns) {
+    for (Long a = 0, m = t->m; a < t->p; a += TILE, panel++) {
+        Long height = MIN(TILE, t->p - a), count = 0;
+        double *to = storage + f->entries;
+        for (Long r = a; r < a + height; r++) *to++ = 1 / t->rows[r * m + r];
+        for (Long c = a; c < a + height; c++)
+            for (Long r = a; r < c; r++) *to++ = rows[r * m + c];
+        for (Long c = a + height; c < m; c++) {
+            int any = 0;
+            for (Long r = 0; r < height; r++) any |= (to[r] = rows[(a + r) * m + c]) != 0;
+            columns[count] = c < t->p ? node->first + c : f->later[node->later + c - t->p];
+            count += any, to += any * height;
+        }
+        memcpy(to, columns, count * sizeof(int));
+        *panel = (Panel){node->first + a, height, count, node - f->nodes, f->entries};
+        f->entries += panel_size(height, count);
+    }
+}
+
+/* Factorise into `storage`. `diagonal` gets D, in the caller's numbering. */
 void factor_compute(Factor *f, const Long *starts, const int *columns, const double *values,
                     double *storage, double *scratch, int *where, double *diagonal) {
-    f->U = storage, f->L = f->symmetric ? storage : storage + f->entries;
-    f->inverse_pivots = f->L + f->entries;
-    double *top[2] = {scratch, scratch + f->stack[0]}, *panel = top[1] + f->stack[1];
-    int *place = where + f->n;
+    double *top[2] = {scratch, scratch + f->stack[0]}, *rows = top[1] + f->stack[1];
+    int *place = where + f->n, done = 0;
+    f->entries = 0;
     for (const Node *node = f->nodes; node < f->nodes + f->count; node++) {
-        Long p = node->p, q = node->q, m = p + q;
-        Front t = {p, m, f->symmetric, panel, panel + p * m, top[node->side], f->U + node->values,
-                   f->L + node->values, f->inverse_pivots + node->first};
+        Long p = node->p, q = node->q, m = p + q, second = f->symmetric ? 0 : p * m;
+        double *U = rows + p * m + second;
+        Front t = {p, m, f->symmetric, rows, rows + second, U, U + second, top[node->side]};
         top[node->side] += q * q;
-        memset(t.rows, 0, (2 - f->symmetric) * p * m * sizeof(double));
-        memset(t.rest, 0, q * q * sizeof(double));
+        memset(t.rows, 0, (p * m + second) * sizeof(double));
+        for (Long i = 0; i < q; i++) {
+            Long from = f->symmetric ? i - i % BAND : 0;
+            memset(t.rest + i * q + from, 0, (q - from) * sizeof(double));
+        }
         for (int i = 0; i < p; i++) where[node->first + i] = i;
         for (int i = 0; i < q; i++) where[f->later[node->later + i]] = p + i;
         for (int i = node->first; i < node->first + p; i++) {
@@ -278,122 +279,12 @@ void factor_compute(Factor *f, const Long *starts, const int *columns, const dou
             for (int i = 0; i < child->q; i++) place[i] = where[f->later[child->later + i]];
             extend_add(&t, top[child->side] -= (Long)child->q * child->q, child->q, place);
         }
-        if (p) eliminate(&t, 0, p), update_rest(&t);
+        if (p) eliminate(&t, 0, p);
         for (int i = 0; i < p; i++) diagonal[f->order[node->first + i]] = t.rows[i * m + i];
+        pack(f, node, &t, t.U, f->U + done, storage, place);
+        if (!f->symmetric) pack(f, node, &t, t.L, f->L + done, storage, place);
+        done += (p + TILE - 1) / TILE;
+        if (p) update_rest(&t);
     }
-    free_lower(f);
-}
-
-/* Solve with the unit triangle T, or with its transpose, for p rows of X that are w wide. */
-static void substitute(const double *T, Long m, Long p, double *X, Long w, int transposed) {
-    if (w == 1) {
-        for (Long i = 0; i < p && transposed; i += 4) {
-            Long h = MIN(4, p - i);
-            for (Long a = i; a < i + h; a++)
-                for (Long b = a + 1; b < i + h; b++) X[b] -= T[a * m + b] * X[a];
-            add_row_product(p - i - h, h, -1, X + i, 1, T + i * m + i + h, m, X + i + h, 0);
-        }
-        for (Long end = p; end > 0 && !transposed; end -= 4) {
-            Long i = MAX(end - 4, 0);
-            add_dots(p - end, end - i, -1, X + end, T + i * m + end, m, X + i, 0);
-            for (Long a = end - 2; a >= i; a--)
-                for (Long b = a + 1; b < end; b++) X[a] -= T[a * m + b] * X[b];
-        }
-    } else if (p <= 4) {
-        for (Long j = 0; j < w; j += WIDTH)
-            for (Long step = 1; step < p; step++) {
-                Long a = transposed ? step : p - 1 - step;
-                for (Long b = transposed ? 0 : a + 1; b < (transposed ? a : p); b++)
-                    *(Lanes *)(X + a * w + j) -= T[transposed ? b * m + a : a * m + b] * *(Lanes *)(X + b * w + j);
-            }
-    } else if (transposed) {
-        Long h = (p + 7) / 8 * 4;
-        substitute(T, m, h, X, w, 1);
-        subtract(p - h, w, h, T + h, 1, m, X, w, X + h * w, w);
-        substitute(T + h * m + h, m, p - h, X + h * w, w, 1);
-    } else {
-        Long h = (p + 7) / 8 * 4;
-        substitute(T + h * m + h, m, p - h, X + h * w, w, 0);
-        subtract(h, w, p - h, T + h, m, 1, X + h * w, w, X, w);
-        substitute(T, m, h, X, w, 0);
-    }
-}
-
-static void forward(const Factor *f, const Node *node, const double *L, double *X, Long w, double *T) {
-    Long p = node->p, q = node->q;
-    const int *later = f->later + node->later;
-    double *own = X + node->first * w;
-    substitute(L, p + q, p, own, w, 1);
-    memset(T, 0, q * w * sizeof(double));
-    if (w == 1) {
-        add_row_product(q, p, -1, own, 1, L + p, p + q, T, 0);
-        for (Long i = 0; i < q; i++) X[later[i]] += T[i];
-    } else {
-        subtract(q, w, p, L + p, 1, p + q, own, w, T, w);
-        for (Long i = 0; i < q; i++)
-            for (Long j = 0; j < w; j += WIDTH) *(Lanes *)(X + later[i] * w + j) += *(Lanes *)(T + i * w + j);
-    }
-    for (Long i = 0; i < p; i++)
-        if (w == 1) own[i] *= f->inverse_pivots[node->first + i];
-        else for (Long j = 0; j < w; j += WIDTH) *(Lanes *)(own + i * w + j) *= f->inverse_pivots[node->first + i];
-}
-
-static void backward(const Factor *f, const Node *node, const double *U, double *X, Long w, double *T) {
-    Long p = node->p, q = node->q;
-    const int *later = f->later + node->later;
-    double *own = X + node->first * w;
-    if (w == 1) {
-        for (Long i = 0; i < q; i++) T[i] = X[later[i]];
-        add_dots(q, p, -1, T, U + p, p + q, own, 0);
-    } else {
-        for (Long i = 0; i < q; i++)
-            for (Long j = 0; j < w; j += WIDTH) *(Lanes *)(T + i * w + j) = *(Lanes *)(X + later[i] * w + j);
-        subtract(p, w, q, U + p, p + q, 1, T, w, own, w);
-    }
-    substitute(U, p + q, p, own, w, 0);
-}
-
-/* Mark the nodes that hold some unknowns, and their ancestors. */
-static void mark_paths(const Factor *f, const int *unknowns, Long size, char *marks) {
-    memset(marks, 0, f->count);
-    for (Long i = 0; i < size; i++)
-        for (int s = f->node_of[f->position[unknowns[i]]]; s >= 0 && !marks[s]; s = f->nodes[s].parent)
-            marks[s] = 1;
-}
-
-static Long padded(Long count) { return (count + WIDTH - 1) / WIDTH * WIDTH; }
-
-/* Solve for `count` right-hand sides that are zero outside `rows`, and set the unknowns `wanted`.
- * Only the branches that lead to these are visited. b[c, i] stands at c * down + i * across,
- * and x[c, i] likewise.
- * Returns 0 if memory runs out. */
-Long factor_solve(const Factor *f, Long transposed, Long count, const double *b, Long down,
-                  Long across, const int *rows, Long num_rows, double *x, Long x_down, Long x_across,
-                  const int *wanted, Long num_wanted) {
-    /* Large fronts are worth reading less often. Otherwise the vectors should stay in the cache. */
-    Long chunk = f->entries > 100L * f->n ? (count > 64 ? 96 : 32) : count == 24 ? 24 : 16;
-    Long widest = count == 1 ? 1 : MIN(padded(count), chunk);
-    char *memory = malloc((f->n + f->widest) * widest * sizeof(double) + 2 * f->count + 64);
-    if (!memory) return 0;
-    double *X = (double *)(memory + -(uintptr_t)memory % 64), *T = X + f->n * widest;
-    char *loaded = (char *)(T + f->widest * widest), *needed = loaded + f->count;
-    mark_paths(f, rows, num_rows, loaded), mark_paths(f, wanted, num_wanted, needed);
-    for (Long c = 0; c < count; c += chunk) {
-        Long used = MIN(chunk, count - c), w = count == 1 ? 1 : padded(used);
-        memset(X, 0, f->n * w * sizeof(double));
-        for (Long first = 0; first < num_rows; first += 32)
-            for (Long j = 0; j < used; j++)
-                for (Long i = first; i < MIN(first + 32, num_rows); i++)
-                    X[f->position[rows[i]] * w + j] = b[(c + j) * down + rows[i] * across];
-        for (int s = 0; s < f->count; s++)
-            if (loaded[s]) forward(f, f->nodes + s, (transposed ? f->U : f->L) + f->nodes[s].values, X, w, T);
-        for (int s = f->count - 1; s >= 0; s--)
-            if (needed[s]) backward(f, f->nodes + s, (transposed ? f->L : f->U) + f->nodes[s].values, X, w, T);
-        for (Long first = 0; first < num_wanted; first += 32)
-            for (Long j = 0; j < used; j++)
-                for (Long i = first; i < MIN(first + 32, num_wanted); i++)
-                    x[(c + j) * x_down + wanted[i] * x_across] = X[f->position[wanted[i]] * w + j];
-    }
-    free(memory);
-    return 1;
+    free_analysis(f);
 }

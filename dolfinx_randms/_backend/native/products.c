@@ -53,8 +53,8 @@ static void fetch(const Block *b) {
 static void add_real_block(const Block *b, Long first, Long columns, Long count, const double *z, Long ldz,
                            double *y, Long ldy) {
     const void *M = (const char *)b->address + first * (b->single ? 4 : 8);
-    if (b->single) add_product(count, columns, b->rows, 1, z, ldz, b->parts, M, b->stride, y, ldy, 1, 'B');
-    else add_product(count, columns, b->rows, 1, z, ldz, b->parts, M, b->stride, y, ldy, 0, 'B');
+    if (b->single) add_product(count, columns, b->rows, 1, z, ldz, b->parts, M, b->stride, y, ldy, 1, 1);
+    else add_product(count, columns, b->rows, 1, z, ldz, b->parts, M, b->stride, y, ldy, 0, 1);
 }
 
 /* Multiply complex rows by sign * i. */
