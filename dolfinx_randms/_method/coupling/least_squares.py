@@ -106,6 +106,7 @@ class LeastSquares:
         self._options = user_options(settings)
         self._solvers: dict[int, tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]] = {}
         self._steps = 0  # how many solves with the factor are enough; zero if none are known to be
+        self._directions = 0  # how many the running LSQR has asked for
         if not space.size:
             return
         # How close the coefficients must come to the exact minimiser.
@@ -172,6 +173,7 @@ class LeastSquares:
             return np.zeros(size, d.dtype)
         ksp, c, rhs = self._solver(len(d), _PATIENCE if lenient and checked else 1000)
         rhs.array_w[:] = d / scale
+        self._directions = 0
         ksp.solve(rhs, c)
         reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
         result = as_type(c.array_r, d.dtype) * scale
@@ -191,16 +193,34 @@ class LeastSquares:
             "Remove petsc_options that limit it, or use coupling='galerkin'."
         )
 
+    @property
+    def _finished(self) -> bool:
+        """Whether LSQR is in its last step, which it ends by preparing one that it never takes.
+
+        Its result does not depend on that half of the step. With a user's options, which might look
+        at it, the number of steps is not known beforehand.
+        """
+        return 0 < self._steps < self._directions
+
+    def _next_direction(self, rows: Floats) -> Floats:
+        self._directions += 1
+        if self._finished:
+            return np.zeros((1, self.space.num_owned), rows.dtype)
+        return self._transposed(rows)
+
+    def _precondition(self, c: Floats) -> Floats:
+        return c if self._finished else self._factor.solve(c)
+
     def _solver(self, rows: int, most: int) -> tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]:
         """The KSP with its two vectors. PETSc's references must not keep this object alive."""
         if most not in self._solvers:
             me, dtype = weakref.proxy(self), self.space.window.dtype
             comm, size, ksp = self.space.comm, self.space.num_owned, PETSc.KSP()
-            P = Action(lambda c: me._forward(c), dtype, lambda d: me._transposed(d))
+            P = Action(lambda c: me._forward(c), dtype, lambda d: me._next_direction(d))
             matrix = P.as_matrix(comm, rows, size)
             normal = Action(lambda c: me._normal(c), dtype).as_matrix(comm, size, size)
             self._configure(ksp.create(comm), matrix, normal, most)
-            Action(lambda c: me._factor.solve(c), dtype).as_preconditioner(ksp.getPC())
+            Action(lambda c: me._precondition(c), dtype).as_preconditioner(ksp.getPC())
             self._solvers[most] = ksp, *matrix.createVecs()
         return self._solvers[most]
 
