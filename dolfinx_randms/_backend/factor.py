@@ -53,7 +53,7 @@ class _Frontal:
     def solve(self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool) -> None:
         if np.iscomplexobj(b):
             x.imag[:] = 0
-            for part in ("real", "imag") if b.imag[:, rows].any() else ("real",):
+            for part in ("real", "imag") if b.imag.any() else ("real",):
                 self.solve(getattr(b, part), getattr(x, part), rows, wanted, transpose)
             return
         rows, wanted = (np.ascontiguousarray(a, dtype=np.int32) for a in (rows, wanted))
@@ -105,13 +105,13 @@ class _Pivoted:
         self._dtype = matrix.dtype
 
     def solve(self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool) -> None:
-        loads, how = np.zeros(b.shape[::-1], b.dtype), "T" if transpose else "N"
-        loads[rows] = (b[:, rows] * self._scale[rows]).T
+        loads, how = np.zeros((len(self._scale), len(b)), b.dtype), "T" if transpose else "N"
+        loads[rows] = (b * self._scale[rows]).T
         if np.iscomplexobj(b) and self._dtype.kind != "c":
-            x.T[:] = self._lu.solve(loads.real, how) + 1j * self._lu.solve(loads.imag, how)
+            found = self._lu.solve(loads.real, how) + 1j * self._lu.solve(loads.imag, how)
         else:
-            x.T[:] = self._lu.solve(loads, how)
-        x *= self._scale
+            found = self._lu.solve(loads, how)
+        x[:] = found[wanted].T * self._scale[wanted]
 
 
 def backward_error(matrix: sp.csr_matrix, solve: Callable[[Floats], Floats]) -> float:
@@ -171,10 +171,10 @@ class Factor:
     def solve_into(
         self, b: Floats, x: Floats, rows: Indices | None, wanted: Indices | None, transpose: bool
     ) -> None:
-        """As :meth:`solve`, for whole vectors. Entries of ``x`` that are not wanted may be left."""
+        """As :meth:`solve`, from the leading entries of ``b`` into those of ``x``."""
         if len(b):
             rows, wanted = (self._all if part is None else part for part in (rows, wanted))
-            self._method.solve(b, x, rows, wanted, transpose)
+            self._method.solve(b[:, : len(rows)], x[:, : len(wanted)], rows, wanted, transpose)
 
     def solve(
         self,
@@ -192,11 +192,6 @@ class Factor:
             transpose: Whether to solve with the transposed matrix.
         """
         dtype = np.result_type(values, self._dtype, float)
-        if rows is None:
-            b = np.asarray(values, dtype=dtype)
-        else:
-            b = np.zeros((len(values), len(self._all)), dtype=dtype)
-            b[:, rows] = values
-        x = np.empty(b.shape, dtype=dtype)
-        self.solve_into(b, x, rows, wanted, transpose)
-        return x if wanted is None else x.take(wanted, axis=1)
+        x = np.empty((len(values), len(self._all if wanted is None else wanted)), dtype)
+        self.solve_into(np.asarray(values, dtype), x, rows, wanted, transpose)
+        return x

@@ -27,7 +27,8 @@ class _Kernel:
 
     Attributes:
         request: For the next solve: the rows that are loaded, those that are wanted, and whether
-            to transpose. PETSc has no way to say the first two, which spare most branches.
+            to transpose. PETSc has no way to say the first two, which spare most branches. Their
+            entries lead the vectors.
     """
 
     def __init__(self, factor: Factor) -> None:
@@ -161,17 +162,22 @@ class SequentialSolver:
     ) -> Floats:
         """As :meth:`Factor.solve`."""
         ksp, transpose, count = self._ksp, transpose and not self._symmetric, len(values)
-        b, x = _scratch(count, self._size)
+        b, x = _scratch(count, size := self._size)
         if rows is None:
             b = np.ascontiguousarray(values, dtype=PETSc.ScalarType)
+        elif self._kernel:
+            b[:, : len(rows)] = values
         else:
-            if not self._kernel:  # which reads only those rows
-                b[:] = 0
+            b[:] = 0
             b[:, rows] = values
+        leading = wanted if self._kernel and wanted is not None and len(wanted) <= size else None
         if self._kernel:
-            self._kernel.request, transpose = (rows, wanted, transpose), False
+            self._kernel.request, transpose = (rows, leading, transpose), False
         if count < 2 or transpose:
             linalg.map_rows(ksp.solveTranspose if transpose else ksp.solve, b, _SELF, x)
         else:
             linalg.map_block(ksp.matSolve, b, _SELF, x)
-        return linalg.as_type(x.copy() if wanted is None else x.take(wanted, axis=1), self._dtype)
+        if wanted is not leading:
+            return linalg.as_type(x.take(wanted, axis=1), self._dtype)
+        x = x[:, : size if wanted is None else len(wanted)]
+        return np.array(x if self._dtype.kind == "c" else x.real, order="C")

@@ -105,8 +105,8 @@ INLINE void copy(Long count, const double *from, Long from_step, double *to, Lon
 
 static Long padded(Long count) { return count == 1 ? 1 : (count + WIDTH - 1) / WIDTH * WIDTH; }
 
-/* Solve for `count` right-hand sides that are zero outside `rows`, and set the unknowns `wanted`.
- * Only the branches that lead to these are visited. b[c, i] stands at c * down + i * across,
+/* Solve for `count` right-hand sides, given by their entries in `rows`, and give the unknowns
+ * `wanted`. Only the branches that lead to these are visited. b[c, i] stands at c * down + i * across,
  * and x[c, i] likewise.
  * Returns 0 if memory runs out. */
 Long factor_solve(const Factor *f, const double *storage, Long transposed, Long count, const double *b,
@@ -124,13 +124,13 @@ Long factor_solve(const Factor *f, const double *storage, Long transposed, Long 
         for (Long first = 0; first < num_rows; first += STRETCH)
             for (Long j = 0; j < used; j += WIDTH)
                 for (Long i = first; i < MIN(first + STRETCH, num_rows); i++)
-                    copy(used - j, b + (c + j) * down + rows[i] * across, down, X + f->position[rows[i]] * w + j, 1);
+                    copy(used - j, b + (c + j) * down + i * across, down, X + f->position[rows[i]] * w + j, 1);
         sweep(f, transposed ? f->U : f->L, storage, loaded, X, w, 1);
         sweep(f, transposed ? f->L : f->U, storage, needed, X, w, 0);
         for (Long first = 0; first < num_wanted; first += STRETCH)
             for (Long j = 0; j < used; j += WIDTH)
                 for (Long i = first; i < MIN(first + STRETCH, num_wanted); i++)
-                    copy(used - j, X + f->position[wanted[i]] * w + j, 1, x + (c + j) * x_down + wanted[i] * x_across, x_down);
+                    copy(used - j, X + f->position[wanted[i]] * w + j, 1, x + (c + j) * x_down + i * x_across, x_down);
     }
     free(memory);
     return 1;
