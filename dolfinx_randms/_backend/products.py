@@ -151,19 +151,28 @@ class Scatter:
         self._table = table((len(a[1]), len(a[0]), *map(native.address, a)) for a in self._arrays)
         self._widest = max((len(arrays[1]) for arrays in self._arrays), default=0)
 
-    def __call__(self, layers: Sequence[tuple[Blocks, Floats]], x: Floats) -> None:
-        """Set the patches' dofs in ``x``. Each layer has a block a patch, and its coefficients."""
+    def __call__(self, layers: Sequence[tuple[Blocks, Floats | None]], x: Floats) -> None:
+        """Set the patches' dofs in ``x``.
+
+        Each layer has a block a patch, and their coefficients. After the first, a layer may have
+        none, and then its blocks are empty or hold the vectors themselves, in double precision.
+        """
         if not len(self._table):
             return
-        layers, parts = [(blocks, contiguous(z)) for blocks, z in layers], self._parts
+        layers, parts = [(b, z if z is None else contiguous(z)) for b, z in layers], self._parts
         for blocks, z in layers:
-            require_parts(blocks.table, z, x)
-            wanted = len(self._table), len(x), blocks.shape[0], parts
-            if (len(blocks.table), *z.shape, parts_of(z)) != wanted:
+            require_parts(blocks.table, x if z is None else z, x)
+            single, rows = blocks.table[:, 1:3].T
+            if z is None:
+                fits = not (single | ((rows > 0) & (rows != len(x)))).any()
+            else:
+                fits = z.shape == (len(x), blocks.shape[0])
+            if not fits or (len(blocks.table), parts_of(x)) != (len(self._table), parts):
                 raise ValueError("A layer does not fit the patches or the vectors.")
         room = max(self._widest + 16, parts * int(layers[0][0].table[:, 2].max()))
         given = table(
-            (native.address(b.table), native.address(z), parts * z.shape[1]) for b, z in layers
+            (native.address(b.table), 0 if z is None else native.address(z), parts * b.shape[0])
+            for b, z in layers
         )
         work = (self._table, len(self._table), given, len(given), len(x), x, parts * x.shape[1])
         native.call("expand", *work, np.empty(2 * self._TALL * room + 8), room)

@@ -223,7 +223,7 @@ class Cycle:
             if values is not None:
                 patch = space.patch
                 skins[:, self.links.own[patch.number]] += values.take(patch.skin.positions, axis=1)
-        return Layer.solved(parts, len(skins), skins.dtype)
+        return Layer.solved(parts, len(skins))
 
     def defects(self, skins: Floats, loads: Loads) -> Floats:
         """What local solutions with these skins leave of the interface conditions."""

@@ -151,7 +151,7 @@ void add_complex_sparse(Long n, const Long *starts, const int *rows, const doubl
 
 typedef struct {
     const Block *blocks; /* one a patch */
-    const double *z;
+    const double *z; /* or NULL if each block's rows are the vectors themselves */
     Long ldz;
 } Layer;
 
@@ -166,6 +166,14 @@ enum { TALL = 16 }; /* rows of values that fit in the cache together */
 
 static int same_block(const Block *a, const Block *b) {
     return a->address == b->address && a->rows == b->rows;
+}
+
+/* Add `count` rows of a block of doubles to those of y, from the `first` on, if it has any. */
+static void add_plainly(const Block *b, Long first, Long count, double *restrict y, Long ldy) {
+    for (Long r = 0; r < count && b->rows; r++) {
+        const double *restrict row = (const double *)b->address + (first + r) * b->stride;
+        for (Long j = 0; j < b->columns; j++) y[r * ldy + j] += row[j];
+    }
 }
 
 static void scatter(const Target *t, const double *values, double *x) {
@@ -198,7 +206,8 @@ void expand(const Target *targets, Long size, const Layer *layers, Long depth, L
             for (Long i = first; i < end; i++) {
                 double *values = scratch + (i - first) * tall * ld;
                 for (const Layer *l = layers + 1; l < layers + depth; l++)
-                    add_block(l->blocks + i, tall, l->z + c * l->ldz + l->blocks[i].source, l->ldz, values, ld);
+                    if (l->z) add_block(l->blocks + i, tall, l->z + c * l->ldz + l->blocks[i].source, l->ldz, values, ld);
+                    else add_plainly(l->blocks + i, c, tall, values, ld);
                 for (Long r = 0; r < tall; r++) scatter(targets + i, values + r * ld, x + (c + r) * ldx);
             }
         }

@@ -38,7 +38,10 @@ class Functions:
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """One term of a block of vectors on the patches: functions times (count, coefficients)."""
+    """One term of a block of vectors on the patches: functions times (count, coefficients).
+
+    Without stored functions it holds the vectors themselves, and has no coefficients.
+    """
 
     values: Blocks
     coefficients: Floats
@@ -50,10 +53,10 @@ class Layer:
         return cls(functions.values, coefficients, functions)
 
     @classmethod
-    def solved(cls, parts: Sequence[Floats | None], count: int, dtype: np.dtype) -> "Layer":
+    def solved(cls, parts: Sequence[Floats | None], count: int) -> "Layer":
         """The vectors themselves on each patch, or ``None`` where they are zero."""
         blocks = ((np.empty((0, 0)) if part is None else part, 0, 0) for part in parts)
-        return cls(Blocks(blocks, (count, 0)), np.eye(count, dtype=dtype))
+        return cls(Blocks(blocks, (0, 0)), np.empty((count, 0)))
 
     def noise(self, patches: int) -> Floats:
         """The first vector's squared errors in values and equations, (2, patches)."""
@@ -82,7 +85,9 @@ class Expansion:
         """Fill ``x``, (count, owned dofs), but for its fixed dofs. Collective."""
         in_place = self._halo.comm.size == 1 and x.flags.c_contiguous
         view = x if in_place else np.zeros((len(x), self._halo.size), x.dtype)
-        self._scatter([(layer.values, layer.coefficients) for layer in layers], view)
+        self._scatter(
+            [(each.values, each.coefficients if each.stored else None) for each in layers], view
+        )
         if not in_place:
             x[:] = self._halo.reduce(view)
 
