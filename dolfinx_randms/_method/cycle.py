@@ -92,15 +92,17 @@ class Cycle:
         )
         self._caches: dict[bool, Cache] = {}
         self._learned: Learned = old.learned(bases) if old else learned or {}
-        self._adopt(bases, old.couplings if old else None)
+        self._adopt(
+            bases, Couplings(bases, self.interface, settings, old.couplings if old else None)
+        )
 
     def _has_skins(self, bases: Bases) -> bool:
         pairs = ((s.patch, self.bases.spaces[p].patch) for p, s in bases.spaces.items())
         return all(a is b or np.array_equal(a.skin.numbers, b.skin.numbers) for a, b in pairs)
 
-    def _adopt(self, bases: Bases, old: Couplings | None) -> None:
+    def _adopt(self, bases: Bases, couplings: Couplings) -> None:
         self.bases: Bases = bases
-        self.couplings: Couplings = Couplings(bases, self.interface, self.settings, old)
+        self.couplings: Couplings = couplings
         space, spaces = self.couplings.space, bases.ordered
         ranges = [space.own[each.patch.number] for each in spaces]
         self._functions = Functions([s.basis.functions for s in spaces], ranges, space.num_owned)
@@ -112,7 +114,7 @@ class Cycle:
             result._caches, result._learned = {}, self.learned(bases)
         pairs = ((s.basis, self.bases.spaces[p].basis) for p, s in bases.spaces.items())
         if anywhere(self.comm, any(new.functions is not old.functions for new, old in pairs)):
-            result._adopt(bases, self.couplings)
+            result._adopt(bases, self.couplings.with_bases(bases))
         result.bases = bases
         return result
 

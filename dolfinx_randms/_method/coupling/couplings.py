@@ -1,8 +1,10 @@
 """Both couplings of one set of bases, each made when it is first needed."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
+from ..._backend.parallel import anywhere
 from ..offline.bases import Bases
 from ..settings import Settings
 from . import Coupling
@@ -32,6 +34,16 @@ class Couplings:
         old = old if old and old._bases.window.symmetric == bases.window.symmetric else None
         self._blocks: dict[str, BlockRows] = dict(old._blocks) if old else {}
         self._misfit: Misfit | None = old._misfit if old and old.interface is interface else None
+
+    def with_bases(self, bases: Bases) -> "Couplings":
+        """Those for other bases on the same patches. Only their traces count."""
+        old = self._bases.spaces
+        pairs = ((s.basis.functions, old[p].basis.functions) for p, s in bases.spaces.items())
+        if anywhere(self.space.comm, any(one.traces is not other.traces for one, other in pairs)):
+            return Couplings(bases, self.interface, self._settings, self)
+        result = copy(self)
+        result._bases = bases
+        return result
 
     def _project(self, name: str, *sides: Any) -> BlockRows:
         old = self._blocks.get(name, BlockRows())

@@ -70,7 +70,7 @@ class Solutions:
         if (values := in_single(self.values)) is self.values:
             return self
         noise = self.noise + np.outer((SINGLE_ERROR * row_norms(self.values)) ** 2, [1, 0])
-        return Solutions(self.data.copy(), values, self.traces.copy(), noise)
+        return Solutions(self.data, values, self.traces, noise)
 
     def extended(self, more: "Solutions", spare: int = 0) -> "Solutions":
         """These and more, in the same precision if that has the range.
