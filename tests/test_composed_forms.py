@@ -28,7 +28,7 @@ from ufl import avg, div, grad, inner, jump
 
 import cases
 import dolfinx_randms as rms
-from dolfinx_randms._backend.compat import VERSION, facet_entities
+from dolfinx_randms._backend.compat import VERSION, facet_entities, unmerged
 from dolfinx_randms._elliptic import assembly, domains, lifting, load
 from dolfinx_randms._method import model, rounds
 from dolfinx_randms._method.online import caches
@@ -439,7 +439,7 @@ def reference_problem(composed, compiling):
     options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
     prefix = {"petsc_options_prefix": "composed_"} if VERSION >= (0, 10) else {}
     # DOLFINx gets some merged integrals wrong. test_forms.py has that case, with another oracle.
-    a, L, bcs = domains.unmerged(composed.a), domains.unmerged(composed.L), composed.bcs
+    a, L, bcs = unmerged(composed.a), unmerged(composed.L), composed.bcs
     return LinearProblem(a, L, bcs=bcs, petsc_options=options, **compiling, **prefix)
 
 

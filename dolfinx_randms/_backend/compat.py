@@ -4,6 +4,7 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -47,4 +48,24 @@ def facet_entities(mesh: Mesh, integral_type: str, facets: Indices) -> Indices:
     flat = dolfinx.cpp.fem.compute_integration_domains(*arguments)
     return np.asarray(flat, dtype=np.int32).reshape(
         -1, 4 if integral_type == "interior_facet" else 2
+    )
+
+
+def unmerged(form: Any) -> Any:
+    """The same form, in which UFL merges no integral over everything with one over a subdomain.
+
+    Merged, a form can have two kernels for "everywhere", and DOLFINx 0.11 then visits each facet
+    twice with the second. Metadata that no compiler reads keeps them apart.
+    """
+    integrals = form.integrals() if isinstance(form, ufl.Form) else ()
+    tagged = {i.integral_type() for i in integrals if i.subdomain_id() != "everywhere"}
+    if not tagged:
+        return form
+    return ufl.Form(
+        [
+            i.reconstruct(metadata={**i.metadata(), "everywhere": 1})
+            if i.subdomain_id() == "everywhere" and i.integral_type() in tagged
+            else i
+            for i in integrals
+        ]
     )

@@ -11,12 +11,13 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from .._backend.compat import unmerged
 from .._backend.linalg import as_type, global_rows, unroll
 from .._backend.parallel import collective, reduce_number
 from .._backend.types import Indices, Mask
 from .._layout.partition import num_owned_cells
 from .._problem.incidence import Incidence
-from .domains import Domains, cells_of, unmerged
+from .domains import Domains, cells_of
 from .forms import is_zero
 from .lifting import Lifting
 from .load import Load

@@ -25,26 +25,6 @@ def subdomain_data(form: ufl.Form, kind: str) -> Any:
     return data[kind][0]
 
 
-def unmerged(form: Any) -> Any:
-    """The same form, in which UFL merges no integral over everything with one over a subdomain.
-
-    Merged, a form can have two kernels for "everywhere", and DOLFINx 0.11 then visits each facet
-    twice with the second. Metadata that no compiler reads keeps them apart.
-    """
-    integrals = form.integrals() if isinstance(form, ufl.Form) else ()
-    tagged = {i.integral_type() for i in integrals if i.subdomain_id() != "everywhere"}
-    if not tagged:
-        return form
-    return ufl.Form(
-        [
-            i.reconstruct(metadata={**i.metadata(), "everywhere": 1})
-            if i.subdomain_id() == "everywhere" and i.integral_type() in tagged
-            else i
-            for i in integrals
-        ]
-    )
-
-
 class Domains:
     """The cells and facets that this rank integrates a form over.
 
