@@ -207,6 +207,18 @@ def test_transport(dim):
     check_transposed(problem, sensors.getColumnVector(0))
 
 
+def test_a_transport_sensor_with_one_integrand_on_a_tag_and_everywhere():
+    problem = cases.lattice(14).build(inflow=0.0)
+    V = problem.u.function_space
+    right = cases.facets(V.mesh, lambda x: x[0] > 7 - 1e-9)
+    ds = ufl.Measure("ds", V.mesh, subdomain_data=mesh.meshtags(V.mesh, 1, right, 2))
+    v = ufl.conj(ufl.TestFunction(V)[0])
+    parts = [50 * v * ds(2, degree=4), 50 * v * ds(degree=4), v * ds]
+    source = rms.point_loads(V, [[4.6, 6.3]], np.ones((V.dofmap.index_map_bs, 1)))
+    whole, *each = problem.transfer(source, [sum(parts), *parts])
+    assert whole == pytest.approx(sum(each), rel=1e-9)
+
+
 def check_transposed(problem, b):
     (x, exact), ksp = problem.A.createVecs(), cases.direct_solver(problem.A)
     ksp.solveTranspose(b, exact)

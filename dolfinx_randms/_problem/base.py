@@ -15,6 +15,7 @@ import ufl
 from dolfinx import fem
 
 from .._backend import direct, notices, resources, validate
+from .._backend.compat import unmerged
 from .._backend.parallel import anywhere, collective, require_same
 from .._backend.types import Floats, Mask
 from .._layout.defaults import default_patches
@@ -124,7 +125,7 @@ class Problem(ABC):
         return sp.diags(1.0 - self._state.system.fixed) @ columns
 
     def _compile_form(self, form: ufl.Form) -> fem.Form:
-        return fem.form(form, dtype=PETSc.ScalarType)
+        return fem.form(unmerged(form), dtype=PETSc.ScalarType)
 
     def _core_vector(self) -> Floats:
         # This only sizes the bases, and the user may not have set all of the data yet.

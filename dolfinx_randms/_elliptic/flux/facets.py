@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem, la
 
 from ..._backend import hashing, linalg
+from ..._backend.compat import unmerged
 from ..._backend.parallel import norms
 from ..._backend.types import Floats, Indices
 from ..._layout.partition import bounding_box, cell_keys
@@ -67,7 +68,7 @@ class FacetFlux:
         ]
         copies: Any = {name: dict(value or {}) for name, value in options.items()}
         self._form = fem.form(
-            ufl.Form(integrals), dtype=PETSc.ScalarType, entity_maps=entity_maps, **copies
+            unmerged(ufl.Form(integrals)), dtype=PETSc.ScalarType, entity_maps=entity_maps, **copies
         )
 
     def forget(self) -> None:
