@@ -33,7 +33,10 @@ class Couplings:
         old = old if old and old.interface.links is interface.links else None
         old = old if old and old._bases.window.symmetric == bases.window.symmetric else None
         self._blocks: dict[str, BlockRows] = dict(old._blocks) if old else {}
-        self._misfit: Misfit | None = old._misfit if old and old.interface is interface else None
+        old = old if old and old.interface is interface else None
+        self._misfit: Misfit | None = old._misfit if old else None
+        # Where a symmetric Galerkin factor has failed, it will for larger bases too.
+        self._symmetric: bool = old._symmetric if old else bases.window.symmetric
 
     def with_bases(self, bases: Bases) -> "Couplings":
         """Those for other bases on the same patches. Only their traces count."""
@@ -55,7 +58,9 @@ class Couplings:
         """The best that the bases can do, which corrections use whatever the user's coupling."""
         tests, conjugate = self.interface.tests, conjugates(self._bases.window)
         blocks = self._project("galerkin", tests, self.interface.conditions, conjugate)
-        return Galerkin(self.interface, self.space, blocks, self._settings)
+        result = Galerkin(self.interface, self.space, blocks, self._settings, self._symmetric)
+        self._symmetric = result.symmetric
+        return result
 
     @cached_property
     def chosen(self) -> Coupling:

@@ -27,27 +27,36 @@ class Galerkin:
 
     Large bases make the columns of ``Z`` dependent. A small shift keeps the factorisation
     regular, and a step of refinement takes the shift out of the answer. All is collective.
+
+    Attributes:
+        symmetric: Whether a symmetric factor has served. It is tried only if the argument says so.
     """
 
     iterations = 0
 
     def __init__(
-        self, interface: Interface, space: CoarseSpace, blocks: BlockRows, settings: Settings
+        self,
+        interface: Interface,
+        space: CoarseSpace,
+        blocks: BlockRows,
+        settings: Settings,
+        symmetric: bool,
     ) -> None:
         self.space, self._interface, self._conjugate = space, interface, conjugates(space.window)
+        self.symmetric = symmetric
         if not space.size:
             return
         rows = blocks.assemble(space)
         options = coarse_options(settings, least_squares=False)
         self._halo, self._blocks = blocks.as_operator(space)
         # Rounding leaves the matrix a little unsymmetric, which counts where it is nearly singular.
-        for symmetric in (True, False) if interface.window.symmetric else (False,):
+        for self.symmetric in (True, False) if symmetric else (False,):
             try:
                 self._factor = CoarseFactor(
-                    rows, space, "symmetric" * symmetric, 1e-14, _PREFIX, options
+                    rows, space, "symmetric" * self.symmetric, 1e-14, _PREFIX, options
                 )
             except np.linalg.LinAlgError:
-                if symmetric:
+                if self.symmetric:
                     continue
                 message = "The Galerkin coarse matrix is singular. Use more samples."
                 raise RuntimeError(message) from None
