@@ -13,6 +13,7 @@ import cases
 from cases import WORLD, relative_error
 from dolfinx_randms._backend import direct, products
 from dolfinx_randms._backend.factor import Factor
+from dolfinx_randms._method.coupling.matrix import CoarseFactor
 from helpers import small
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
@@ -25,7 +26,7 @@ needs_mumps = pytest.mark.skipif(not direct.has_mumps(), reason="needs MUMPS")
     st.integers(1, 260),
     st.integers(1, 3),
     st.sampled_from(["definite", "unsymmetric", "no diagonal"]),
-    st.sampled_from([1, 3, 8, 53]),
+    st.sampled_from([1, 3, 8, 20, 53]),
     st.booleans(),
 )
 def test_factor_against_lapack(size, dim, kind, count, transpose):
@@ -38,9 +39,8 @@ def test_factor_against_lapack(size, dim, kind, count, transpose):
     rows, wanted = (rng.permutation(size)[: rng.integers(1, size + 1)] for _ in range(2))
     loads = np.zeros((count, size))
     loads[:, rows] = rng.standard_normal((count, len(rows)))
-    found = Factor(sp.csr_matrix(A), points, kind == "definite").solve(
-        loads[:, rows], rows, wanted, transpose
-    )
+    factor = Factor(sp.csr_matrix(A), points, kind == "definite", pivot=kind == "no diagonal")
+    found = factor.solve(loads[:, rows], rows, wanted, transpose)
     expected = np.linalg.solve(A.T if transpose else A, loads.T).T
     np.testing.assert_allclose(found, expected[:, wanted], atol=1e-12)
 
@@ -61,6 +61,31 @@ def test_products_against_numpy(rows, columns, count, dtype):
     moved = y.copy()
     moved[-1, -1] = np.nextafter(y[-1, -1], 9)
     assert len({products.checksum(each) for each in (y, moved, -y, y[:, ::-1])}) == 4
+
+
+@pytest.mark.serial
+def test_a_factor_keeps_no_zeros_where_all_flows_one_way():
+    step, points = sp.diags([2.0, -1], [0, -1], (60, 60)), np.indices((60, 60)).reshape(2, -1) / 60
+    upwind = sp.kronsum(step, step, "csr")
+    one, both = (Factor(A, points, False, pivot=False) for A in (upwind, upwind + upwind.T / 2))
+    assert one.nbytes < 0.7 * both.nbytes
+    b = np.random.default_rng(0).standard_normal((5, 3600))
+    np.testing.assert_allclose(upwind @ one.solve(b).T, b.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("samples", [6, 30])
+def test_lsqr_spares_half_a_step_and_gives_the_same(samples, monkeypatch):
+    """With an option of the user's, LSQR takes whole steps."""
+    calls, solve, case = [], CoarseFactor.solve, small()
+    monkeypatch.setattr(CoarseFactor, "solve", lambda *given: calls.append(1) or solve(*given))
+    problem = case.build(samples=samples)
+    calls.clear()
+    u, steps = problem.solve(), problem.report.iterations
+    assert len(calls) == steps
+    whole = case.build(samples=samples, petsc_options={"ksp_max_it": 50})
+    calls.clear()
+    assert relative_error(u, whole.solve()) < 1e-9
+    assert len(calls) == whole.report.iterations + 1
 
 
 @pytest.mark.serial
