@@ -11,7 +11,7 @@ from ufl import dx, grad, inner
 import cases
 import dolfinx_randms as rms
 from cases import WORLD, dipoles, fine_responses
-from helpers import COMPLEX, UNIT, on_last_rank, small, survey_case, total
+from helpers import COMPLEX, UNIT, counting, midpoints, on_last_rank, small, survey_case, total
 
 RNG = np.random.default_rng
 KINDS = ["symmetric", "convection", *["waves", "neither"] * int(COMPLEX)]
@@ -154,3 +154,20 @@ def test_bad_input():
     with pytest.raises(ValueError, match="NaN"):
         problem.transfer_gradient(loads, loads, np.full((3, 3), np.nan if on_last_rank() else 1), k)
     assert not problem.transfer_gradient(loads, loads, np.zeros((3, 3)), k).x.array.any()
+
+
+@pytest.mark.parametrize("winds", [(0, 0), (3, 3.1), (0, 0.05)], ids=str)
+def test_a_design_loop_keeps_its_factors(winds):
+    """In the last case the step also makes the operator unsymmetric."""
+    case = cases.diffusion(cases.rough(cases.square(48), 10), (4, 4), 4, source=1.0)
+    k, (v, trial), wind = case.medium, case.a.arguments(), cases.constant(case.V.mesh, winds[0])
+    case.a += wind * inner(trial.dx(0), v) * dx
+    problem = case.build(tol=1e-6)
+    J = inner(problem.u, problem.u) * ufl.SpatialCoordinate(case.V.mesh)[0] * dx
+    wind.value = winds[1]
+    with counting("RMS sampling") as samplings:
+        for step in range(3):
+            k.x.array[:] *= 1 + 0.02 * np.cos(midpoints(case.V.mesh) @ [40, 9 * step, 0])
+            gradient = problem.gradient(J, k)
+        assert samplings() == 0
+    check(gradient, k, fine_value(problem, J))

@@ -87,6 +87,8 @@ class Model:
         self, system: System | None = None, slack: float = 1, transpose: bool = False
     ) -> Krylov:
         """The loop for its system, or for one that has drifted from it by a factor. Collective."""
+        # The rounds have measured the rate of the cycle, and not that of its transpose.
+        slack *= 2 if transpose and not self.window.symmetric else 1
         gain = slack / (1 - CONTRACTION) if self.contracts else HIDDEN
         cycle = partial(self.cycle.galerkin, transpose=transpose)
         A = (system or self.window.system).A

@@ -225,10 +225,16 @@ class Problem(ABC):
 
     def _solve_transposed(self, b: Floats) -> Floats:
         """The adjoint solution for zero Dirichlet data, checked if there is a tolerance."""
-        model = self._state.follow(self._inputs())
-        project, x = model.window.system.project, np.empty_like(b)
-        b = project(b * ~model.window.system.fixed)
-        self._answer = queries.apply(self._state, b, x, bool(model.settings.tol), True)
+        state, inputs, x = self._state, self._inputs(), np.empty_like(b)
+        state.follow_matrix(inputs)
+        project = state.system.project
+        b = project(b * ~state.system.fixed)
+        if state.model.settings.tol:
+            outcome = state.solve(inputs, b, x, None, transpose=True)
+            self._answer = queries.answer_of(state.model, outcome)
+        else:
+            state.catch_up(inputs.typical)
+            self._answer = queries.apply(state, b, x, check=False, transpose=True)
         return project(x)
 
     def solve_fine(self) -> fem.Function:

@@ -112,8 +112,10 @@ class State:
         self.follow_matrix(inputs, geometry)
         return self.catch_up(inputs.typical if fields else None)
 
-    def solve(self, inputs: Inputs, b: Floats, x: Floats, rtol: float | None) -> Outcome:
-        """Solve for one vector with the matrix as last followed.
+    def solve(
+        self, inputs: Inputs, b: Floats, x: Floats, rtol: float | None, transpose: bool = False
+    ) -> Outcome:
+        """Solve for one vector with the matrix as last followed, or with its transpose.
 
         After a small change everywhere, the old model serves as the preconditioner, until that has
         cost as much as a new one would.
@@ -124,7 +126,7 @@ class State:
 
             def solve(b: Floats, x: Floats) -> Outcome:
                 # The factor counts for what a cycle may hide, and again for the flux's functionals.
-                krylov = replace(self.model.krylov(system, factor**2), most=RENEWAL // 2)
+                krylov = replace(self.model.krylov(system, factor**2, transpose), most=RENEWAL // 2)
                 return method.iterate(self.model, krylov, system, b, x, rtol)
 
             outcome = self._in_parts(solve, b, x)
@@ -132,7 +134,7 @@ class State:
             if outcome.passes(self.model.settings) and (outcome.residual or 0) <= (rtol or 1):
                 return outcome
         self.catch_up(inputs.typical)
-        return self.solve_checked(b, x, rtol)
+        return self.solve_checked(b, x, rtol, transpose)
 
     def solve_checked(
         self, b: Floats, x: Floats, rtol: float | None = None, transpose: bool = False
@@ -141,8 +143,7 @@ class State:
 
         def solve(b: Floats, x: Floats) -> Outcome:
             if transpose and not self.model.window.symmetric:
-                # The rounds have measured the rate of the cycle, and not that of its transpose.
-                krylov = self.model.krylov(slack=2, transpose=True)
+                krylov = self.model.krylov(transpose=True)
                 return method.iterate(self.model, krylov, self._system, b, x)
             self.model, outcome = method.solve(self.model, b, x, rtol)
             return outcome
