@@ -119,6 +119,7 @@ class Assembler:
         """The right-hand sides for a block of owned values, which are zero where none is fixed."""
         vector, result = self._b, np.empty_like(values)
         block = self._lifting.columns(bcs, len(vector.array))
+        fixed = np.flatnonzero(self._setters(bcs)[: self._owned])
         for given, b in zip(values, result, strict=True):
             vector.array[: self._owned] = given
             vector.scatter_forward()
@@ -127,8 +128,7 @@ class Assembler:
             vector.array[block.rows] -= lifted
             vector.scatter_reverse(la.InsertMode.add)
             b[:] = as_type(vector.array[: self._owned], b.dtype)
-            for dofs, owned in (bc._cpp_object.dof_indices() for bc in bcs):
-                b[dofs[:owned]] = given[dofs[:owned]]
+            b[fixed] = given[fixed]
         return result
 
     def matrix(self, bcs: Sequence[fem.DirichletBC], A: PETSc.Mat | None = None) -> PETSc.Mat:
