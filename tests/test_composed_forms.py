@@ -136,6 +136,8 @@ def draw_recipe(random):
     pick = random.choice
     cell = pick([*DIMS, "triangle", "quadrilateral"])
     element = pick(["P1", "P1", "P2"] + ([] if cell == "prism" else ["DG0", "DG1"]))
+    if cell == "prism" and VERSION < (0, 10):  # whose dofmap crashes for a higher degree
+        element = "P1"
     a, L = (draw_terms(random, cell, element, is_load) for is_load in (False, True))
     changes = [*CHANGES, *random.sample(RARE_CHANGES, 2)]
     return Recipe(
@@ -446,7 +448,9 @@ def reference_problem(composed, compiling):
 def check(recipe, counts, jit_options):
     """Solve after every change, and compare the system, the values and the flux."""
     composed = Composed(recipe)
-    compiling = {"jit_options": jit_options, "entity_maps": composed.entity_maps or None}
+    compiling = {"jit_options": jit_options}
+    if composed.entity_maps:
+        compiling["entity_maps"] = composed.entity_maps
     try:
         oracle = reference_problem(composed, compiling)
         oracle.solve()

@@ -74,6 +74,7 @@ def test_terms_that_miss_the_form_are_not_used(start, early_shortcuts, monkeypat
     assert within(case.errors(u))
 
 
+@pytest.mark.skipif(VERSION < (0, 10), reason="DOLFINx 0.9 refuses this form")
 def test_tags_that_only_the_first_integral_names():
     domain = cases.square(60, cell="triangle")
     case = cases.diffusion(band(domain, 1e-6, 1), data=lambda x: 1 - x[0], where=ENDS)
