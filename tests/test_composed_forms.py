@@ -148,7 +148,7 @@ def draw_recipe(random):
         medium=pick(["DG0", "DG0", "P1"] + (["quadrature"] if element == "P1" else [])),
         split=random.random() < 0.3,
         boundary=pick(["left", "all", "component"] + ([] if cell == "prism" else ["weak"])),
-        data=pick(["every", "first", "lists"]),
+        data=pick(["every", "first", "lists"] if VERSION >= (0, 10) else ["every"]),
         a=a,
         L=L,
         changes=tuple(random.sample(changes, len(changes))),
