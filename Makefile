@@ -13,6 +13,9 @@ else
 	$(RUN) test
 endif
 
+# The tests fill the cores already, and threads in their reference solves would only spin.
+test: export OMP_NUM_THREADS = 1
+test: export OPENBLAS_NUM_THREADS = 1
 test:
 	$(RUN) test python -m pytest -q -n 2 --dist worksteal
 	$(RUN) test sh -c 'mpirun -n 3 "$$PYTHON" -m pytest -q -x -p no:cacheprovider -m "not serial"'
