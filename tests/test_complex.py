@@ -177,8 +177,9 @@ def test_a_complex_file():
 
 @needs_complex
 @pytest.mark.serial
-@pytest.mark.parametrize("number", range(6))
+@pytest.mark.parametrize("number", [*range(6), 11298470])
 def test_a_sample_of_the_random_problems(number):
+    """The last drifts at a contrast of 3e6, where one run of corrections is not enough."""
     for result in random_problems.draw(number, random_problems.COMPLEX_FAMILIES).solves():
         assert result.excess.max() <= 1, result
         assert not result.warned

@@ -162,9 +162,9 @@ class Corrector:
                     history[-1], passed = change, reached(x)
                 history[-1] = np.maximum(history[-1], np.clip(change, floor / 20, floor))
                 # The cycle is linear only so far. That leaves noise in what a run adds, which its
-                # recurrence does not see, and which can be a large flux.
+                # recurrence does not see, and which a high contrast magnifies.
                 share = ratio(norms(self.cycle.comm, moved), sizes[:1])[0]
-                history[-1][1] = max(history[-1][1], floor[1] * share * LINEAR / EPSILON)
+                history[-1] = np.maximum(history[-1], floor * share * LINEAR / EPSILON)
             if passed and (not settings.tol or outcome.passes(settings)):
                 break
         else:
