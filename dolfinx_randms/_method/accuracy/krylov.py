@@ -64,7 +64,11 @@ class Krylov:
         while self.steps < self.most:
             z = self._cycle(b - self.multiply(x))
             size = norms(comm, z)[0]
-            yield z, self._run(x, z / size, size, test) if size else test(x, z, self.gain)
+            if size and self.measured and before < np.inf and test(x + z, z, self.gain):
+                x += z  # the fresh residual confirms the run before
+                yield z, True
+            else:
+                yield z, self._run(x, z / size, size, test) if size else test(x, z, self.gain)
             if not 0 < size < before / 3:
                 return
             before = size
