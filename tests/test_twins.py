@@ -12,6 +12,7 @@ import cases
 import dolfinx_randms as rms
 from cases import WORLD, relative_error
 from dolfinx_randms._backend.sequential import SequentialSolver
+from dolfinx_randms._method.offline.solutions import Solutions
 from helpers import by_position, midpoints, within
 
 
@@ -155,3 +156,13 @@ def test_twins_on_scattered_ranks(coupling, monkeypatch):
         monkeypatch.setattr("dolfinx_randms._layout.patches._assign_ranks", lambda *_, r=ranks: r)
         spread = by_position(lattice().build(**options).solve())
         assert np.linalg.norm(spread - alone) <= 1e-8 * np.linalg.norm(alone)
+
+
+def test_twins_do_not_overwrite_what_the_other_has_learnt():
+    """Both start from one array of responses, which has room to spare."""
+    rows = np.random.default_rng(0).random((4, 1, 5))
+    first, second, one, other = (Solutions.solved(row, row, np.arange(2)) for row in rows)
+    shared = first.extended(second, spare=4)
+    twins = shared.extended(one), shared.extended(other)
+    for twin, own in zip(twins, rows[2:], strict=True):
+        np.testing.assert_array_equal(twin.values, np.vstack([*rows[:2], own]))

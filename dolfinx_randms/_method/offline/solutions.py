@@ -29,6 +29,14 @@ def is_single(values: np.ndarray) -> bool:
     return values.real.itemsize == 4
 
 
+@dataclass(eq=False)
+class _Room:
+    """Arrays with rows to spare, and how many of their rows are in use."""
+
+    arrays: tuple[np.ndarray, ...]
+    used: int
+
+
 @dataclass(frozen=True, eq=False)
 class Solutions:
     """Functions that solve a patch's equations up to rounding, one a row.
@@ -46,7 +54,7 @@ class Solutions:
     values: np.ndarray
     traces: Floats
     noise: Floats
-    _room: tuple[np.ndarray, ...] = field(default=(), repr=False)  # arrays that the above lead
+    _room: _Room | None = field(default=None, repr=False)  # whose leading rows the above are
 
     @classmethod
     def solved(
@@ -76,17 +84,19 @@ class Solutions:
         """These and more, in the same precision if that has the range.
 
         Where it must copy, it leaves room for ``spare`` further rows, which takes no memory until
-        it is used. Only the latest of the results that share such room may be extended.
+        it is used. The first caller gets that room, and a later one, such as a twin, gets a copy.
         """
         more = more.in_single() if is_single(self.values) else more
         old, end, room = len(self), len(self) + len(more), self._room
         types = [np.result_type(*pair) for pair in zip(self.arrays, more.arrays, strict=True)]
-        if not room or len(room[0]) < end or types != [array.dtype for array in room]:
+        free = room and room.used == old and len(room.arrays[0]) >= end
+        if not (room and free and types == [array.dtype for array in room.arrays]):
             shapes = ((end + spare, array.shape[1]) for array in more.arrays)
-            room = tuple(map(np.empty, shapes, types))
-            for array, known in zip(room, self.arrays, strict=True):
+            room = _Room(tuple(map(np.empty, shapes, types)), old)
+            for array, known in zip(room.arrays, self.arrays, strict=True):
                 array[:old] = known
-        for array, new in zip(room, more.arrays, strict=True):
+        room.used = end
+        for array, new in zip(room.arrays, more.arrays, strict=True):
             array[old:end] = new
-        data, values, traces, noise = (array[:end] for array in room)
+        data, values, traces, noise = (array[:end] for array in room.arrays)
         return Solutions(data, values, traces, noise, room)
