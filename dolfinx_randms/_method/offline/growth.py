@@ -19,7 +19,7 @@ from .bases import Bases, LocalSpace
 from .solutions import EPSILON, Solutions, row_norms
 
 _ROUNDING = 1e-13  # a part of a function that is smaller than this is not really there
-_NOISIEST = 1e-5  # the share of a new function that may be rounding error
+_NOISIEST = 1e-9  # the share of a new function that may be rounding error
 
 
 class Extension(NamedTuple):
@@ -67,26 +67,39 @@ def split(space: LocalSpace, values: Floats) -> Split:
     return Split(coefficients, rest, gram * np.outer(real, real))
 
 
-def _new_functions(
-    space: LocalSpace, found: Extension, parts: Split, weights: Floats, level: float
-) -> Solutions | None:
-    """The directions of the weighted rest whose squared size is above a level, orthonormal."""
-    weights = weights * parts.gram.any(axis=1)
-    squares, directions = np.linalg.eigh(parts.gram * np.outer(weights, weights))
+def _directions(gram: Floats, level: float) -> Floats:
+    """The orthonormal combinations of some functions whose squared size was above a level."""
+    squares, directions = np.linalg.eigh(gram)
     keep = np.flatnonzero(squares > max(level, 1e-10 * squares.max(initial=0)))[::-1]
-    if not len(keep):
-        return None
-    mixing = (directions[:, keep] / np.sqrt(squares[keep])).conj().T * weights
-    old, known = space.basis.functions, mixing @ parts.coefficients
-    data, values = (
-        mixing @ found.data - known @ old.data,
-        mixing @ found.values - known @ old.values,
-    )
+    return (directions[:, keep] / np.sqrt(squares[keep])).conj().T
+
+
+def _lacking_data(
+    space: LocalSpace, data: Floats, parts: Split, weights: Floats, level: float
+) -> Floats:
+    """The boundary data of the directions of the weighted rest that are above a level."""
+    weights = weights * parts.gram.any(axis=1)
+    mixing = _directions(parts.gram * np.outer(weights, weights), level) * weights
+    return mixing @ data - (mixing @ parts.coefficients) @ space.basis.functions.data
+
+
+def _new_functions(bases: Bases, space: LocalSpace, data: Floats) -> Solutions:
+    """Solve for that data, and make the solutions orthonormal to the basis.
+
+    A direction is a small difference of large functions, and so is partly rounding error, which
+    the coupling would take for a solution. Solved again from its own data, it is a solution. If it
+    then loses half its length to the basis, the direction was never really there.
+    """
+    old, solved = space.basis.functions, bases.solver(space).extend(data)
+    parts = split(space, solved)
+    mixing = _directions(parts.gram, 1 / 4)
+    known = mixing @ parts.coefficients
+    values = mixing @ solved - known.astype(old.values.dtype) @ old.values
     values[:, space.patch.skin.positions] = traces = mixing @ parts.rest
-    noise = (EPSILON * row_norms(mixing * row_norms(found.values)))[:, None] ** 2
+    noise = (EPSILON * row_norms(mixing * row_norms(solved)))[:, None] ** 2
     noise = noise + np.abs(known) ** 2 @ old.noise
-    # The coupling takes each function for a solution, and cannot see that it is not.
     sound = noise[:, 1] <= (_NOISIEST * row_norms(values)) ** 2
+    data = mixing @ data - known @ old.data
     return Solutions(data[sound], values[sound], traces[sound], noise[sound])
 
 
@@ -117,15 +130,12 @@ def grow(bases: Bases, found: Mapping[int, Extension], excess: Floats, seed: lis
     with collective(window.comm):
         for space, *_ in bases.families:
             patch, basis = space.patch.number, space.basis
-            given = found[patch], splits[patch], weights
-            if pooled[patch] is not data[patch]:
-                mixed = Extension(pooled[patch], bases.solver(space).extend(pooled[patch]))
-                given = (
-                    mixed,
-                    split(space, mixed.values),
-                    np.ones(len(mixed.data)) / energy(space),
-                )
-            if more := _new_functions(space, *given, level):
+            given = found[patch].data, splits[patch], weights
+            if (mixed := pooled[patch]) is not data[patch]:
+                parts = split(space, bases.solver(space).extend(mixed))
+                given = mixed, parts, np.ones(len(mixed)) / energy(space)
+            lacking = _lacking_data(space, *given, level)
+            if len(lacking) and (more := _new_functions(bases, space, lacking)):
                 functions = basis.functions.extended(more, spare=len(basis.functions))
                 changed.append(replace(basis, functions=functions))
     return bases.with_bases(changed)
