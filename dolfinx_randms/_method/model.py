@@ -23,7 +23,7 @@ from .._layout.window import Window
 from .accuracy.control import Corrector, Outcome, checked_cycle
 from .accuracy.duals import Duals, mend_duals
 from .accuracy.estimate import Estimator
-from .accuracy.krylov import Krylov
+from .accuracy.iteration import Krylov
 from .accuracy.probes import Probes
 from .constants import BLOCK, CONTRACTION, GAIN, HIDDEN
 from .cycle import Cycle, Learned

@@ -15,7 +15,7 @@ from ..cycle import Cycle, Loads, Local
 from ..offline.solutions import EPSILON
 from ..settings import Settings
 from .estimate import Estimator
-from .krylov import Krylov
+from .iteration import Krylov
 from .probes import Probes, solution_norms
 
 
