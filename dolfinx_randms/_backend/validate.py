@@ -38,6 +38,14 @@ def choice(name: str, value: object, choices: Sequence[str]) -> str:
     return value
 
 
+def unmasked(name: str, values: Any, fill: float | None = None) -> np.ndarray:
+    """Return a plain array. Masked entries become ``fill``, and are refused without one."""
+    given = np.ma.asarray(values)
+    if fill is None and np.ma.is_masked(given):
+        raise ValueError(f"{name} has masked entries. Leave them out, or fill them with values.")
+    return np.asarray(given.filled(fill))
+
+
 def real(name: str, values: np.ndarray) -> Floats:
     """Return the values as reals, without a copy unless their type is complex."""
     if has_imaginary_part(values) and np.isfinite(values).all():

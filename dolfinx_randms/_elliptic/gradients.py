@@ -79,7 +79,7 @@ def check_functional(
 def as_weights(weights: Any, shape: tuple[int, int], comm: Any) -> Floats:
     """The weights of a survey's responses, checked. Collective."""
     with collective(comm):
-        given = np.asarray(weights)
+        given = validate.unmasked("weights", weights, 0)
         if given.dtype.kind not in "biufc" or given.shape != shape:
             raise ValueError(
                 f"weights must be numbers of shape {shape}, which is (sensors, sources), not "

@@ -202,6 +202,7 @@ class MultiscaleProblem(Problem):
             sensors: As for :meth:`transfer`.
             weights: An array, (sensors, sources). If the sum is complex, its real part is meant.
                 For a misfit ``|T - data|^2 / 2``, they are the conjugate of ``T - data``.
+                Masked entries count as zero.
             k: A Function that ``a`` or some forms among the sources and sensors hold.
 
         Returns:

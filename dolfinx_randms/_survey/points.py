@@ -24,7 +24,7 @@ _NEWTON_STEPS = 12
 
 
 def _as_points(points: npt.ArrayLike, dim: int) -> Floats:
-    given = np.asarray(points)
+    given = validate.unmasked("points", points)
     if given.dtype.kind not in "iufc" or given.ndim != 2 or given.shape[1] not in (dim, 3):
         raise ValueError(
             f"points must be numbers with a row for each point and {dim} or 3 columns, not "
@@ -36,7 +36,7 @@ def _as_points(points: npt.ArrayLike, dim: int) -> Floats:
 
 
 def _as_weights(weights: Any, columns: int) -> sp.csr_matrix:
-    given = weights if sp.issparse(weights) else np.asarray(weights)
+    given = weights if sp.issparse(weights) else validate.unmasked("weights", weights, 0)
     if given.dtype.kind not in "biufc" or given.ndim != 2 or given.shape[0] != columns:
         raise ValueError(
             f"weights must be numbers of shape ({columns}, loads), with a row for each point and "
@@ -143,7 +143,7 @@ def point_loads(
         V: A space whose functions have point values.
         points: Their coordinates, (points, axes) or (points, 3), the same on every rank.
         weights: Combines the columns into others, (columns, loads), as into dipoles. It may be a
-            sparse matrix of SciPy's.
+            sparse matrix of SciPy's. Masked entries count as zero.
 
     Returns:
         A matrix with a row for each dof. Without ``weights`` it has a column for each point and

@@ -42,7 +42,8 @@ def inflow_values(inflow: Any, x: Floats, direction: Floats) -> Floats:
         inflow = inflow.value
     wrong = isinstance(inflow, ufl.classes.Expr)
     if not wrong:
-        values = np.asarray(inflow(x.copy(), direction.copy()) if callable(inflow) else inflow)
+        given = inflow(x.copy(), direction.copy()) if callable(inflow) else inflow
+        values = validate.unmasked("inflow", given)
     if wrong or values.dtype.kind not in "biufc":
         raise TypeError(
             "inflow must be a function of arrays of positions and directions that returns numbers, "

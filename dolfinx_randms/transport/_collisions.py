@@ -23,7 +23,7 @@ def evaluate(kernel: Kernel, into: Floats, sources: Floats) -> Floats:
     if not callable(kernel):
         raise TypeError(f"kernel must be a function k(v, v'), not {kernel!r}.")
     v, source = np.meshgrid(into, sources, indexing="ij")
-    values = validate.finite("The kernel", np.asarray(kernel(v, source)))
+    values = validate.finite("The kernel", validate.unmasked("The kernel", kernel(v, source)))
     if values.shape not in ((), v.shape):
         raise ValueError(
             f"kernel(v, v') must return an array of their shape {v.shape}, not {values.shape}. "

@@ -65,7 +65,8 @@ def legendre_kernel(moments: Sequence[float] | Floats) -> Kernel:
         moments: The ``c_l``, without the factor ``2l + 1``. The first is one for a normalised
             kernel, and the second is the mean cosine. Henyey-Greenstein has ``g**l``.
     """
-    c = validate.finite("The list of Legendre moments", np.array(moments, dtype=float))
+    name = "The list of Legendre moments"
+    c = validate.finite(name, validate.unmasked(name, moments).astype(float))
     if c.ndim != 1 or not len(c) or c[0] <= 0 or (np.abs(c[1:]) > c[0]).any():
         raise ValueError(
             "The Legendre moments must be a list whose first is positive and the largest in size. "

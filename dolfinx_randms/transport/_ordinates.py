@@ -26,8 +26,9 @@ _LEVEL_SYMMETRIC = {
 
 def _freeze(rule: object, *names: str) -> None:
     for name in names:
-        values = np.array(getattr(rule, name), dtype=float)
-        validate.finite(f"The ordinates' {name}", values).flags.writeable = False
+        label = f"The array of the ordinates' {name}"
+        values = validate.unmasked(label, getattr(rule, name)).astype(float)
+        validate.finite(label, values).flags.writeable = False
         object.__setattr__(rule, name, values)
 
 

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._backend import validate
 from .._backend.parallel import collective, reduce_array
 from .._backend.types import Floats, Indices
 from . import _collisions
@@ -17,7 +18,7 @@ from ._rays import Ray
 
 def leaving_cosines(cosines: object, sign: int) -> Floats:
     """The user's cosines, with the sign of the light that leaves on the left (-1) or right (1)."""
-    v = np.array(cosines, dtype=float, ndmin=1)
+    v = np.array(validate.unmasked("cosines", cosines), dtype=float, ndmin=1)
     if v.ndim != 1 or not ((v != 0) & (np.abs(v) <= 1) & ((v > 0) | (sign < 0))).all():
         raise ValueError(
             f"cosines must list values in (0, 1], against the face's outward normal, not {cosines}."
