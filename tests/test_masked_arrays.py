@@ -35,6 +35,7 @@ def test_other_masked_entries_are_refused():
     V, slab = small().V, cases.slab(cells=8)
     for call in [
         lambda: rms.point_loads(V, hide_first(POINTS)),
+        lambda: rms.media.from_array(V.mesh, hide_first(np.ones((2, 2)))),
         lambda: transport.legendre_kernel(hide_first([1, 0.5])),
         lambda: transport.Ordinates(hide_first([-0.5, 0.5]), np.ones(2)),
         lambda: slab.build(inflow=lambda x, v: np.ma.masked_all(v.shape)),

@@ -59,7 +59,8 @@ def from_array(mesh: Mesh, values: npt.ArrayLike) -> fem.Function:
             at the lowest coordinate.
     """
     with collective(mesh.comm):
-        grid = validate.finite("The array", np.asarray(values), default_scalar_type)
+        grid = validate.unmasked("The array", values)
+        grid = validate.finite("The array", grid, default_scalar_type)
         if grid.ndim != mesh.geometry.dim or not grid.size:
             raise ValueError(
                 f"A mesh in {mesh.geometry.dim}D needs a filled array with as many axes, not one "
