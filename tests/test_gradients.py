@@ -2,6 +2,7 @@
 
 from petsc4py import PETSc
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -119,6 +120,25 @@ def test_a_survey_of_a_body_with_cubic_elements():
     problem = case.build(tol=1e-6)
     found = problem.transfer_gradient(loads, loads, weights, case.medium)
     check(found, case.medium, survey_value(problem, loads, loads, weights))
+
+
+def check_many_sources(a, k):
+    """More sources than a cell has dofs, so that each cell sums their fields."""
+    V = a.arguments()[0].ufl_function_space()
+    problem = rms.MultiscaleProblem(a, 0, tol=1e-6)
+    loads, weights = dipoles(V, RNG(0).random((14, 2))), RNG(1).standard_normal((14, 14))
+    found = problem.transfer_gradient(loads, loads, weights, k)
+    check(found, k, survey_value(problem, loads, loads, weights))
+
+
+def test_a_survey_with_dofs_in_tensor_product_order():
+    k = cases.rough(cases.square(8), n=4)
+    element = basix.create_tp_element(
+        basix.ElementFamily.P, basix.CellType.quadrilateral, 2, basix.LagrangeVariant.gll_warped
+    )
+    V = fem.functionspace(k.function_space.mesh, basix.ufl.wrap_element(element))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    check_many_sources(k * inner(grad(u), grad(v)) * dx + inner(u, v) * dx, k)
 
 
 @pytest.mark.every_build

@@ -182,13 +182,15 @@ class PairSum:
 def _broken(V: fem.FunctionSpace) -> fem.FunctionSpace:
     """The space with the same functions on each cell, and no continuity."""
     own = V.element.basix_element
-    element = basix.ufl.element(
+    scalar = basix.create_element(
         own.family,
         own.cell_type,
         own.degree,
         own.lagrange_variant,
         discontinuous=True,
-        shape=V.ufl_element().reference_value_shape or None,
-        symmetry=V.ufl_element().is_symmetric or None,
+        dof_ordering=list(own.dof_ordering),
     )
+    element: Any = basix.ufl.wrap_element(scalar)
+    if shape := V.ufl_element().reference_value_shape:
+        element = basix.ufl.blocked_element(element, shape, V.ufl_element().is_symmetric or None)
     return fem.functionspace(V.mesh, element)
