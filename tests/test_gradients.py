@@ -3,6 +3,7 @@
 from petsc4py import PETSc
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -139,6 +140,14 @@ def test_a_survey_with_dofs_in_tensor_product_order():
     V = fem.functionspace(k.function_space.mesh, basix.ufl.wrap_element(element))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     check_many_sources(k * inner(grad(u), grad(v)) * dx + inner(u, v) * dx, k)
+
+
+@pytest.mark.skipif(dolfinx.__version__.startswith("0.9"), reason="has no vertex integrals")
+def test_a_survey_with_the_coefficient_at_vertices():
+    V = fem.functionspace(cases.square(12), ("Lagrange", 1))
+    u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    k.interpolate(lambda x: 1 + x[0])
+    check_many_sources(k * inner(grad(u), grad(v)) * dx + k**2 * inner(u, v) * ufl.dP, k)
 
 
 @pytest.mark.every_build

@@ -134,9 +134,14 @@ class PairSum:
         (v, u), self._total = a.arguments(), fem.Function(k.function_space)
         self._V = V = v.ufl_function_space()
         self._width, cells = V.dofmap.list.shape[1] * V.dofmap.index_map_bs, num_owned_cells(V.mesh)
-        across = any(k in extract_coefficients(i) for i in a.integrals_by_type("interior_facet"))
+        # Other integrals see several cells, or take no discontinuous functions.
+        cellwise = all(
+            i.integral_type() in ("cell", "exterior_facet")
+            for i in a.integrals()
+            if k in extract_coefficients(i)
+        )
         self._sums: Floats | None = None
-        if count > self._width and not across:
+        if count > self._width and cellwise:
             self._sums, V = (
                 np.zeros((cells, self._width, self._width), PETSc.ScalarType),
                 _broken(V),
