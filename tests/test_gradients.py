@@ -85,6 +85,17 @@ def test_a_smooth_logarithm_on_facets():
     )
 
 
+@pytest.mark.every_build
+def test_total_variation_where_the_coefficient_is_flat():
+    """Each facet gives its length times the sign of the jump, which is zero where there is none."""
+    case = small()
+    k, x = case.medium, midpoints(case.V.mesh)[:, 0]
+    k.x.array[:] = np.where(x < 0.5, 1, 1 + 4 * UNIT)
+    J = (abs(ufl.jump(k)) + abs(ufl.jump(k)) ** 1.5) * ufl.dS
+    expected = UNIT * (1 + 1.5 * 2) / 24 * np.sign(x - 0.5) * (abs(x - 0.5) < 1 / 24)
+    assert np.allclose(case.build().gradient(J, k).x.array, expected, rtol=0, atol=1e-12)
+
+
 def test_a_free_body():
     case = small()
     x, v = ufl.SpatialCoordinate(case.V.mesh), case.a.arguments()[0]

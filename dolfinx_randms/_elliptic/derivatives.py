@@ -42,12 +42,17 @@ def _rewritten(node: Any, rule: Callable[[Any], Any]) -> Any:
 
 
 def _without_abs(node: Any) -> Any:
-    """UFL differentiates an absolute value as if its argument were real."""
-    base, power = node.ufl_operands if isinstance(node, Power) else (node, 1)
-    if isinstance(base, Abs) and extract_coefficients(base):
-        inside = _rewritten(base.ufl_operands[0], _without_abs)
-        return ufl.real(inside * ufl.conj(inside)) ** (1 if power == 2 else power / 2)
-    return None
+    """UFL differentiates an absolute value as if its argument were real.
+
+    At zero the slope is taken as zero, as UFL takes it for real numbers.
+    """
+    squared = isinstance(node, Power) and node.ufl_operands[1] == 2
+    base = node.ufl_operands[0] if squared else node
+    if not (isinstance(base, Abs) and extract_coefficients(base)):
+        return None
+    inside = _rewritten(base.ufl_operands[0], _without_abs)
+    square = ufl.real(inside * ufl.conj(inside))
+    return square if squared else ufl.conditional(ufl.eq(square, 0), 0, ufl.sqrt(square))
 
 
 def _on_one_side(node: Any) -> Any:
