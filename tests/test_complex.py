@@ -183,3 +183,15 @@ def test_a_sample_of_the_random_problems(number):
     for result in random_problems.draw(number, random_problems.COMPLEX_FAMILIES).solves():
         assert result.excess.max() <= 1, result
         assert not result.warned
+
+
+@needs_complex
+@pytest.mark.parametrize(
+    "options",
+    [{"pc_type": "cholesky"}, {"pc_type": "bjacobi", "sub_pc_type": "icc"}],
+    ids=str,
+)
+def test_a_symmetric_factorisation_may_be_asked_for(options):
+    case = complex_case("symmetric")
+    u = case.build(samples=10, petsc_options={"ksp_max_it": 10**4, **options}).solve()
+    assert relative_error(u, case.build(samples=10).solve()) < 1e-8

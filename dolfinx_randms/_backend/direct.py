@@ -15,6 +15,8 @@ from .types import Floats
 _ROOM = "mat_mumps_icntl_14"  # for pivoting, in per cent; untouched pages cost nothing
 # MUMPS's INFOG(1) when its own workspace is too small, and when an allocation is refused.
 _WORKSPACE, _ALLOCATION = (-8, -9, -11, -14, -15, -17, -20), (-5, -7, -13, -19)
+# PETSc's symmetric factorisations do not conjugate, so a Hermitian matrix needs their counterparts.
+_UNSYMMETRIC = {"cholesky": "lu", "icc": "ilu"}
 
 
 def has_mumps() -> bool:
@@ -89,7 +91,12 @@ def factorise(
         MemoryError: If MUMPS runs out of memory, even with more workspace.
         numpy.linalg.LinAlgError: If the matrix is singular.
     """
-    options, forced = dict(options or {}), dict[str, int]()
+    options, forced = dict(options or {}), dict[str, Any]()
+    for key, value in list(options.items()):
+        if key.endswith("pc_type") and value in _UNSYMMETRIC and not symmetric:
+            options[key] = forced[key] = _UNSYMMETRIC[value]
+            if value == "icc":  # which keeps itself definite
+                options.setdefault(key.replace("type", "factor_shift_type"), "positive_definite")
     defaults = _defaults(symmetric, dissect, options.get("pc_type"))
     if not has_mumps() and options.get("pc_type") in ("cholesky", "lu"):
         options = options if "pc_factor_mat_solver_type" in options else {}
@@ -111,7 +118,7 @@ def factorise(
         pc.destroy()
         if code not in _WORKSPACE:
             break
-        forced = {_ROOM: max(4 * room, 100)}
+        forced[_ROOM] = max(4 * room, 100)
     if code in _WORKSPACE + _ALLOCATION:
         raise MemoryError(
             f"MUMPS ran out of memory (error {code}) on a matrix of {A.getSize()[0]:,} unknowns, "
