@@ -88,6 +88,17 @@ def test_lsqr_spares_half_a_step_and_gives_the_same(samples, monkeypatch):
     assert len(calls) == whole.report.iterations + 1
 
 
+@pytest.mark.parametrize(
+    "option", ["ksp_monitor", "ksp_monitor_true_residual", "ksp_view", "ksp_converged_reason"]
+)
+def test_watching_lsqr_changes_nothing(option, folder):
+    case, log = small(), folder / "log"
+    plain, watched = (case.build(samples=30, petsc_options=o) for o in ({}, {option: f":{log}"}))
+    assert relative_error(watched.solve(), plain.solve()) < 1e-14
+    assert watched.report.iterations == plain.report.iterations
+    assert WORLD.rank or log.exists()
+
+
 @pytest.mark.serial
 def test_many_factors_beside_many_meshes():
     """MPI has some 2,000 communicators, and MUMPS would hold five for each patch."""

@@ -18,7 +18,7 @@ from .blocks import BlockRows
 from .coarse import CoarseSpace
 from .interface import Interface
 from .matrix import CoarseFactor
-from .options import coarse_options, is_for_any_factor, user_options
+from .options import coarse_options, steers_lsqr, user_options
 
 _Reason = PETSc.KSP.ConvergedReason
 _PATIENCE = 20  # iterations, after which corrections are the cheaper way on
@@ -116,7 +116,7 @@ class LeastSquares:
         for shift in (0, 2e-15, 1e-13):
             if not self._factorise(normal, shift, last=shift == 1e-13):
                 continue
-            if all(map(is_for_any_factor, self._options)):
+            if not any(map(steers_lsqr, self._options)):
                 self._steps = self._factor.steps_to_reach(accuracy, self._normal)
             if self._steps or shift:
                 break
@@ -165,7 +165,7 @@ class LeastSquares:
 
     def _lsqr(self, d: Floats, checked: bool) -> Floats:
         # With a tolerance, a check decides whether the result will do.
-        lenient = bool(self._settings.tol) and all(map(is_for_any_factor, self._options))
+        lenient = bool(self._settings.tol) and not any(map(steers_lsqr, self._options))
         comm, size = self.space.comm, self.space.num_owned
         # LSQR's stopping tests depend on the scale of the data.
         scale = norms(comm, d[None])[0]
@@ -197,8 +197,8 @@ class LeastSquares:
     def _finished(self) -> bool:
         """Whether LSQR is in its last step, which it ends by preparing one that it never takes.
 
-        Its result does not depend on that half of the step. With a user's options, which might look
-        at it, the number of steps is not known beforehand.
+        Its result does not depend on that half of the step. With options that steer LSQR, the
+        number of steps is not known beforehand.
         """
         return 0 < self._steps < self._directions
 

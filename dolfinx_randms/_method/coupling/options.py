@@ -35,6 +35,12 @@ def is_for_any_factor(key: str) -> bool:
     return key.startswith("mat_mumps_") or key == REDUCTION
 
 
+def steers_lsqr(key: str) -> bool:
+    """Whether an option may change how LSQR converges, which one that only watches does not."""
+    watches = key.startswith("ksp_") and any(w in key for w in ("monitor", "view", "converged_r"))
+    return not (watches or is_for_any_factor(key))
+
+
 def coarse_options(settings: Settings, least_squares: bool) -> dict[str, Any]:
     """Those for a coarse factorisation. The Galerkin one must be exact, and takes fewer."""
     options = {k: v for k, v in user_options(settings).items() if not k.startswith("ksp_")}
