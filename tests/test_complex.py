@@ -195,3 +195,12 @@ def test_a_symmetric_factorisation_may_be_asked_for(options):
     case = complex_case("symmetric")
     u = case.build(samples=10, petsc_options={"ksp_max_it": 10**4, **options}).solve()
     assert relative_error(u, case.build(samples=10).solve()) < 1e-8
+
+
+@needs_complex
+def test_a_real_matrix_trains_on_a_source_of_any_phase():
+    medium, sizes = cases.rough(cases.square(36), n=6), set()
+    for phase in (1, 1j, 1 - 1j):
+        case = cases.diffusion(medium, (4, 4), 3, source=phase, data=lambda x: 0 * x[0])
+        sizes.add(case.build().report.basis_sizes)
+    assert len(sizes) == 1

@@ -27,7 +27,9 @@ class RandomData:
     def __init__(self, window: Window, b: Floats, seed: int) -> None:
         self._window, self._rng = window, np.random.default_rng([seed, 1])
         system, comm, diagonal = window.system, window.comm, window.diagonal[window.halo.owned]
-        b = sum((part for _, part in in_parts(comm, b, window.dtype)), np.zeros(b.shape))
+        # A real matrix trains on a mix of both parts. A plain sum would cancel in (1 - 1j) * f.
+        parts = in_parts(comm, b, window.dtype)
+        b = sum((np.euler_gamma**i * part for i, (_, part) in enumerate(parts)), np.zeros(b.shape))
         unit = reduce_number(comm, np.abs(b[0] / diagonal).max(initial=0), MPI.MAX)
         self.given = b = b / (unit or 1)
         carriers = system.fixed | system.inlets
