@@ -172,6 +172,33 @@ def test_forms_that_hold_the_coefficient():
     check(found, k, lambda: np.sum(weights * exact.transfer(sources, sensors)))
 
 
+@pytest.mark.every_build
+def test_a_derivative_that_is_not_finite_names_its_form():
+    """A root has no slope at zero, which is reached in one cell of the last rank."""
+    case = small()
+    (v, trial), V = case.a.arguments(), case.V
+    p, q, r = (fem.Function(case.medium.function_space) for _ in range(3))
+    for each in (p, q, r):
+        each.x.array[:] = 1
+        each.x.array[0] = not on_last_rank()
+        each.x.scatter_forward()
+    case.a += ufl.sqrt(p) * inner(trial, v) * dx
+    case.L = inner(ufl.sqrt(q), v) * dx
+    problem, loads = case.build(), dipoles(V, RNG(0).random((6, 2)))
+    u, forms = problem.u, [inner(1, v) * dx, case.L]
+    for call, name in [
+        (lambda: problem.gradient(u * dx, p), "a by k"),
+        (lambda: problem.gradient(u * dx, q), "L by k"),
+        (lambda: problem.gradient(ufl.sqrt(r) * dx, r), "J by k"),
+        (lambda: problem.gradient(ufl.sqrt(r * u * u) * dx, p), "J by problem.u"),
+        (lambda: problem.transfer_gradient(loads, loads, np.eye(6), p), "a by k"),
+        (lambda: problem.transfer_gradient(forms, loads, np.ones((6, 2)), q), r"sources\[1\]"),
+        (lambda: problem.transfer_gradient(loads, forms, np.ones((2, 6)), q), r"sensors\[1\]"),
+    ]:
+        with pytest.raises(ValueError, match=f"derivative of {name}"):
+            call()
+
+
 def test_bad_input():
     case = small()
     problem, k, loads = case.build(), case.medium, dipoles(case.V, RNG(0).random((3, 2)))

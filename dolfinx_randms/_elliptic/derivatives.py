@@ -154,6 +154,12 @@ class PairSum:
         self._x, self._y = fem.Function(V), fem.Function(V)
         self._derivative = Derivative(pinned(a, {v: self._y, u: self._x}), k, compile_form)
 
+    def clear(self) -> None:
+        """Forget the pairs so far. An earlier result stays as it is."""
+        self._total = fem.Function(self._total.function_space)
+        if self._sums is not None:
+            self._sums[:] = 0
+
     def add(self, x: Floats, y: Floats) -> None:
         """Take some pairs, as two blocks of owned vectors."""
         if self._sums is None:

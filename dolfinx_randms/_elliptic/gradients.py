@@ -1,6 +1,6 @@
 """Gradients by adjoints: of a functional of the solution, and of a survey's weighted responses."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from petsc4py import PETSc
@@ -101,54 +101,103 @@ def _finished(total: fem.Function, k: fem.Function) -> fem.Function:
     return total
 
 
-def of_functional(
-    J: ufl.Form,
-    k: fem.Function,
-    u: fem.Function,
-    forms: Sequence[ufl.Form],
-    solve_transposed: Callable[[Floats], Floats],
-    compile_form: Compiler,
-) -> fem.Function:
+def _require_finite(total: fem.Function, name: str, by: str = "k") -> None:
+    """Refuse a sum that the form with this name has just spoilt. Collective."""
+    if anywhere(total.function_space.mesh.comm, not np.isfinite(total.x.array).all()):
+        raise ValueError(
+            f"The derivative of {name} by {by} has NaN or infinite values. Look in {name} for a "
+            "root, a power, a logarithm or a quotient whose argument reaches zero, and keep it "
+            "away from there, as in sqrt(s + 1e-12)."
+        )
+
+
+def _add_up(total: fem.Function, parts: Mapping[str, Derivative], by: str = "k") -> fem.Function:
+    """Add this rank's cells' part of the derivatives of some named forms. Collective."""
+    for name, part in parts.items():
+        part.add_to(total)
+        _require_finite(total, name, by)
+    return total
+
+
+class FunctionalGradient:
     """The derivative of ``J + y . (b - A u)``, where ``A^T y`` is that of ``J`` by ``u``.
 
-    ``forms`` are ``a`` and, unless it is zero, ``L``. Collective.
+    Construction compiles the forms. The methods evaluate them for the values that ``u`` has then,
+    and may be called again and again. All is collective.
     """
-    J, y, total = pinned(J), fem.Function(u.function_space), fem.Function(k.function_space)
-    Derivative(J, u, compile_form).add_to(y)
-    fill(y, solve_transposed(finish(y).conj()[None])[0].conj())
-    Derivative(J, k, compile_form).add_to(total)
-    for form, sign in zip(forms, (-1, 1), strict=False):
-        if k in form.coefficients():
-            values = dict(zip(form.arguments(), (y, u), strict=False))
-            Derivative(sign * pinned(form, values), k, compile_form).add_to(total)
-    return _finished(total, k)
+
+    def __init__(
+        self,
+        J: ufl.Form,
+        k: fem.Function,
+        u: fem.Function,
+        forms: Sequence[ufl.Form],
+        compile_form: Compiler,
+    ) -> None:
+        """``forms`` are ``a`` and, unless it is zero, ``L``."""
+        self._k, self._y, J = k, fem.Function(u.function_space), pinned(J)
+        self._by_u = {"J": Derivative(J, u, compile_form)}
+        self._by_k = {"J": Derivative(J, k, compile_form)}
+        for name, sign, form in zip("aL", (-1, 1), forms, strict=False):
+            if k in form.coefficients():
+                values = dict(zip(form.arguments(), (self._y, u), strict=False))
+                self._by_k[name] = Derivative(sign * pinned(form, values), k, compile_form)
+
+    def adjoint_load(self) -> Floats:
+        """The right-hand side for the plain transpose of ``A``, (1, owned dofs)."""
+        load = _add_up(fem.Function(self._y.function_space), self._by_u, "problem.u")
+        return finish(load).conj()[None]
+
+    def __call__(self, adjoint: Floats) -> fem.Function:
+        """The gradient, from the solution for that load with zero Dirichlet values."""
+        fill(self._y, adjoint[0].conj())
+        total = _add_up(fem.Function(self._k.function_space), self._by_k)
+        return _finished(total, self._k)
 
 
-def of_survey(
-    a: ufl.Form,
-    k: fem.Function,
-    pairs: Pairs,
-    sources: Loads,
-    sensors: Loads,
-    compile_form: Compiler,
-) -> fem.Function:
-    """That of ``-y . A x`` over the pairs, and of each load times its field. Collective."""
-    V, holds = a.arguments()[0].ufl_function_space(), k in a.coefficients()
-    sums = PairSum(a, k, len(pairs.sources), compile_form) if holds else None
-    # A source meets the sensors' fields, and a sensor those of the sources.
-    loads = [
-        (form, side, mixing[:, i], fem.Function(V))
-        for side, given, mixing in ((1, sources, pairs.sources), (0, sensors, pairs.sensors))
-        for i, form in enumerate(forms_in(given))
-        if k in form.coefficients()
-    ]
-    for part, *fields in pairs:
+class SurveyGradient:
+    """The derivative of ``-y . A x`` over some pairs, and of each load times its field.
+
+    Construction compiles the forms, for about ``count`` pairs. Each call evaluates them afresh. All
+    is collective.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        k: fem.Function,
+        count: int,
+        sources: Loads,
+        sensors: Loads,
+        compile_form: Compiler,
+    ) -> None:
+        self._k, V = k, a.arguments()[0].ufl_function_space()
+        self._sums = PairSum(a, k, count, compile_form) if k in a.coefficients() else None
+        self._fields: list[tuple[int, int, fem.Function]] = []  # side, number of the load, field
+        self._by_k: dict[str, Derivative] = {}
+        for side, (name, loads) in enumerate([("sources", sources), ("sensors", sensors)]):
+            for i, form in enumerate(forms_in(loads)):
+                if k in form.coefficients():
+                    self._fields.append((side, i, field := fem.Function(V)))
+                    product = pinned(form, {form.arguments()[0]: field})
+                    self._by_k[f"{name}[{i}]"] = Derivative(product, k, compile_form)
+
+    def __call__(self, pairs: Pairs) -> fem.Function:
+        """The gradient, from the fields of the pairs."""
+        sums, mixings = self._sums, (pairs.sources, pairs.sensors)
         if sums:
-            sums.add(fields[0], -fields[1])
-        for _, side, weights, field in loads:
-            field.x.array[: fields[side].shape[1]] += (weights[part] @ fields[side]).conj()
-    total = sums.result() if sums else fem.Function(k.function_space)
-    for form, _, _, field in loads:
-        field.x.scatter_forward()
-        Derivative(pinned(form, {form.arguments()[0]: field}), k, compile_form).add_to(total)
-    return _finished(total, k)
+            sums.clear()
+        for _, _, field in self._fields:
+            field.x.array[:] = 0
+        for part, *blocks in pairs:
+            if sums:
+                sums.add(blocks[0], -blocks[1])
+            # A source meets the sensors' fields, and a sensor those of the sources.
+            for side, i, field in self._fields:
+                met = mixings[side][part, i] @ blocks[1 - side]
+                field.x.array[: len(met)] += met.conj()
+        for _, _, field in self._fields:
+            field.x.scatter_forward()
+        total = sums.result() if sums else fem.Function(self._k.function_space)
+        _require_finite(total, "a")
+        return _finished(_add_up(total, self._by_k), self._k)

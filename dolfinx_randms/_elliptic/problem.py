@@ -173,6 +173,9 @@ class MultiscaleProblem(Problem):
             A new Function in the space of ``k``, with the derivative by each dof as that dof. If
             ``k`` has imaginary parts, the derivatives by those are the imaginary parts.
 
+        Raises:
+            ValueError: If the derivative of a form has NaN or infinite values.
+
         Warns:
             ToleranceWarning: If a solve cannot meet the tolerances.
         """
@@ -182,9 +185,8 @@ class MultiscaleProblem(Problem):
         if not self._is_solved():
             self.solve()
         with self._online():
-            result = gradients.of_functional(
-                J, k, self.u, self._forms, self._solve_transposed, self._compile_form
-            )
+            gradient = gradients.FunctionalGradient(J, k, self.u, self._forms, self._compile_form)
+            result = gradient(self._solve_transposed(gradient.adjoint_load()))
         self._answer.warn(stacklevel=2)
         return result
 
@@ -208,6 +210,9 @@ class MultiscaleProblem(Problem):
         Returns:
             As :meth:`gradient`.
 
+        Raises:
+            ValueError: If the derivative of a form has NaN or infinite values.
+
         Warns:
             ToleranceWarning: If the fields cannot meet that tolerance.
         """
@@ -222,9 +227,10 @@ class MultiscaleProblem(Problem):
                 self._answer = surveys.transfer(state, *columns)[1]
                 self._answer.warn(stacklevel=2)
             pairs = surveys.Pairs(state, weights, *columns)
-            result = gradients.of_survey(
-                self._forms[0], k, pairs, sources, sensors, self._compile_form
+            gradient = gradients.SurveyGradient(
+                self._forms[0], k, len(pairs.sources), sources, sensors, self._compile_form
             )
+            result = gradient(pairs)
         pairs.answer.warn(stacklevel=2)
         return result
 
