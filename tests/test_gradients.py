@@ -1,5 +1,7 @@
 """Gradients, against central differences of fine solves and by Taylor tests."""
 
+from functools import partial
+
 from petsc4py import PETSc
 
 import basix.ufl
@@ -13,7 +15,17 @@ from ufl import dx, grad, inner
 import cases
 import dolfinx_randms as rms
 from cases import WORLD, dipoles, fine_responses
-from helpers import COMPLEX, UNIT, counting, midpoints, on_last_rank, small, survey_case, total
+from helpers import (
+    COMPLEX,
+    UNIT,
+    counting,
+    midpoints,
+    needs_complex,
+    on_last_rank,
+    small,
+    survey_case,
+    total,
+)
 
 RNG = np.random.default_rng
 KINDS = ["symmetric", "convection", *["waves", "neither"] * int(COMPLEX)]
@@ -94,6 +106,29 @@ def test_total_variation_where_the_coefficient_is_flat():
     J = (abs(ufl.jump(k)) + abs(ufl.jump(k)) ** 1.5) * ufl.dS
     expected = UNIT * (1 + 1.5 * 2) / 24 * np.sign(x - 0.5) * (abs(x - 0.5) < 1 / 24)
     assert np.allclose(case.build().gradient(J, k).x.array, expected, rtol=0, atol=1e-12)
+
+
+@needs_complex
+@pytest.mark.every_build
+def test_the_imaginary_part_may_be_a_parameter_while_it_is_zero():
+    case = survey_case("symmetric", 24)
+    k, v = case.medium, case.a.arguments()[0]
+    case.L = inner(1, v) * dx
+    problem, loads = case.build(tol=1e-6), dipoles(case.V, RNG(0).random((6, 2)))
+    J, weights = UNIT * problem.u * dx, UNIT * RNG(1).random((6, 6))
+    for gradient, value in [
+        (partial(problem.gradient, J, k), fine_value(problem, J)),
+        (
+            partial(problem.transfer_gradient, loads, loads, weights, k),
+            survey_value(problem, loads, loads, weights),
+        ),
+    ]:
+        check(gradient(complex_valued=True), k, value, (1, 1j))
+        assert not gradient().x.array.imag.any()
+        k.x.array.imag = 0.5
+        check(real := gradient(complex_valued=False), k, value)
+        assert not real.x.array.imag.any()
+        k.x.array.imag = 0
 
 
 def test_a_free_body():
@@ -206,6 +241,11 @@ def test_bad_input():
     for call, kind, message in [
         (lambda: problem.gradient(J, k.copy()), ValueError, "none of a, L and J"),
         (lambda: problem.gradient(J, cases.constant(case.V.mesh, 1)), TypeError, "a Function"),
+        (
+            lambda: problem.gradient(J, k, "no" if on_last_rank() else None),
+            TypeError,
+            "True, False",
+        ),
         (lambda: problem.gradient(case.L, k), ValueError, "functional"),
         (lambda: problem.gradient(J, problem.u), ValueError, "problem.u is k"),
         (
@@ -218,6 +258,9 @@ def test_bad_input():
     ]:
         with pytest.raises(kind, match=message):
             call()
+    if not COMPLEX:
+        with pytest.raises(ValueError, match="complex build"):
+            problem.transfer_gradient(loads, loads, np.eye(3), k, complex_valued=True)
     with pytest.raises(ValueError, match="NaN"):
         problem.transfer_gradient(loads, loads, np.full((3, 3), np.nan if on_last_rank() else 1), k)
     assert not problem.transfer_gradient(loads, loads, np.zeros((3, 3)), k).x.array.any()

@@ -90,12 +90,24 @@ def as_weights(weights: Any, shape: tuple[int, int], comm: Any) -> Floats:
     return given if np.dtype(PETSc.ScalarType).kind == "c" else given.real
 
 
-def _finished(total: fem.Function, k: fem.Function) -> fem.Function:
-    """The gradient by a real ``k`` is real, also in a complex problem."""
+def is_complex_valued(k: fem.Function, given: Any, comm: Any) -> bool:
+    """Whether the imaginary part of ``k`` is a parameter, from the user's choice. Collective."""
+    with collective(comm):
+        if not (given is None or isinstance(given, bool | np.bool_)):
+            raise TypeError(f"complex_valued must be True, False or None, not {given!r}.")
+        if given and not np.iscomplexobj(k.x.array):
+            raise ValueError(
+                "complex_valued=True needs a complex build of DOLFINx and PETSc. In this one, k "
+                "has no imaginary part to differentiate by."
+            )
+    require_same(comm, "The values of complex_valued", given)
+    return anywhere(comm, has_imaginary_part(k.x.array)) if given is None else bool(given)
+
+
+def _finished(total: fem.Function, complex_valued: bool) -> fem.Function:
+    """The gradient by a real parameter is real, also in a complex problem."""
     finish(total)
-    if np.iscomplexobj(k.x.array) and not anywhere(
-        k.function_space.mesh.comm, has_imaginary_part(k.x.array)
-    ):
+    if np.iscomplexobj(total.x.array) and not complex_valued:
         total.x.array.imag[:] = 0
     total.name = "gradient"
     return total
@@ -133,8 +145,10 @@ class FunctionalGradient:
         u: fem.Function,
         forms: Sequence[ufl.Form],
         compile_form: Compiler,
+        complex_valued: bool,
     ) -> None:
         """``forms`` are ``a`` and, unless it is zero, ``L``."""
+        self._complex_valued = complex_valued
         self._k, self._y, J = k, fem.Function(u.function_space), pinned(J)
         self._by_u = {"J": Derivative(J, u, compile_form)}
         self._by_k = {"J": Derivative(J, k, compile_form)}
@@ -152,7 +166,7 @@ class FunctionalGradient:
         """The gradient, from the solution for that load with zero Dirichlet values."""
         fill(self._y, adjoint[0].conj())
         total = _add_up(fem.Function(self._k.function_space), self._by_k)
-        return _finished(total, self._k)
+        return _finished(total, self._complex_valued)
 
 
 class SurveyGradient:
@@ -170,7 +184,9 @@ class SurveyGradient:
         sources: Loads,
         sensors: Loads,
         compile_form: Compiler,
+        complex_valued: bool,
     ) -> None:
+        self._complex_valued = complex_valued
         self._k, V = k, a.arguments()[0].ufl_function_space()
         self._sums = PairSum(a, k, count, compile_form) if k in a.coefficients() else None
         self._fields: list[tuple[int, int, fem.Function]] = []  # side, number of the load, field
@@ -200,4 +216,4 @@ class SurveyGradient:
             field.x.scatter_forward()
         total = sums.result() if sums else fem.Function(self._k.function_space)
         _require_finite(total, "a")
-        return _finished(_add_up(total, self._by_k), self._k)
+        return _finished(_add_up(total, self._by_k), self._complex_valued)

@@ -159,7 +159,9 @@ class MultiscaleProblem(Problem):
         """
         return self._record.solver()
 
-    def gradient(self, J: ufl.Form, k: fem.Function) -> fem.Function:
+    def gradient(
+        self, J: ufl.Form, k: fem.Function, complex_valued: bool | None = None
+    ) -> fem.Function:
         """The total derivative of a functional by the dofs of a coefficient. Collective.
 
         It solves the problem as it stands, unless that has been done, and then its adjoint.
@@ -168,10 +170,12 @@ class MultiscaleProblem(Problem):
             J: A functional of :attr:`u` and of anything else. If it is complex, its real part is
                 meant.
             k: A Function that ``a``, ``L`` or ``J`` holds.
+            complex_valued: Whether the imaginary part of ``k`` is a parameter too, which needs a
+                complex build. By default it is one unless it is zero everywhere.
 
         Returns:
             A new Function in the space of ``k``, with the derivative by each dof as that dof. If
-            ``k`` has imaginary parts, the derivatives by those are the imaginary parts.
+            ``k`` is complex-valued, the derivatives by its imaginary parts are the imaginary parts.
 
         Raises:
             ValueError: If the derivative of a form has NaN or infinite values.
@@ -182,16 +186,24 @@ class MultiscaleProblem(Problem):
         self._state.require_error_control("gradient")
         with collective(self._comm):
             gradients.check_functional(J, k, self.u, self._forms, self.bcs)
+        complex_valued = gradients.is_complex_valued(k, complex_valued, self._comm)
         if not self._is_solved():
             self.solve()
         with self._online():
-            gradient = gradients.FunctionalGradient(J, k, self.u, self._forms, self._compile_form)
+            gradient = gradients.FunctionalGradient(
+                J, k, self.u, self._forms, self._compile_form, complex_valued
+            )
             result = gradient(self._solve_transposed(gradient.adjoint_load()))
         self._answer.warn(stacklevel=2)
         return result
 
     def transfer_gradient(
-        self, sources: Loads, sensors: Loads, weights: npt.ArrayLike, k: fem.Function
+        self,
+        sources: Loads,
+        sensors: Loads,
+        weights: npt.ArrayLike,
+        k: fem.Function,
+        complex_valued: bool | None = None,
     ) -> fem.Function:
         """The derivative of ``sum(weights * transfer(sources, sensors))`` by ``k``. Collective.
 
@@ -206,6 +218,7 @@ class MultiscaleProblem(Problem):
                 For a misfit ``|T - data|^2 / 2``, they are the conjugate of ``T - data``.
                 Masked entries count as zero.
             k: A Function that ``a`` or some forms among the sources and sensors hold.
+            complex_valued: As for :meth:`gradient`.
 
         Returns:
             As :meth:`gradient`.
@@ -219,6 +232,7 @@ class MultiscaleProblem(Problem):
         with collective(self._comm):
             holders = [self._forms[0], *gradients.forms_in(sources), *gradients.forms_in(sensors)]
             gradients.check_parameter(k, holders, "a, the sources and the sensors")
+        complex_valued = gradients.is_complex_valued(k, complex_valued, self._comm)
         with self._online():
             state, columns = self._state, self._survey(sources, sensors)
             shape = columns[1].shape[1], columns[0].shape[1]
@@ -228,7 +242,13 @@ class MultiscaleProblem(Problem):
                 self._answer.warn(stacklevel=2)
             pairs = surveys.Pairs(state, weights, *columns)
             gradient = gradients.SurveyGradient(
-                self._forms[0], k, len(pairs.sources), sources, sensors, self._compile_form
+                self._forms[0],
+                k,
+                len(pairs.sources),
+                sources,
+                sensors,
+                self._compile_form,
+                complex_valued,
             )
             result = gradient(pairs)
         pairs.answer.warn(stacklevel=2)
