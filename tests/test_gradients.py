@@ -131,6 +131,49 @@ def test_the_imaginary_part_may_be_a_parameter_while_it_is_zero():
         k.x.array.imag = 0
 
 
+@pytest.mark.every_build
+@pytest.mark.every_case
+@pytest.mark.parametrize("everywhere", [False, True], ids=["alone", "in the forms too"])
+def test_dirichlet_values(everywhere):
+    """Two conditions hold ``g`` and share a corner, and a third overrides a part of the first."""
+    case = survey_case("neither" if COMPLEX else "convection", 24)
+    g, other, (v, trial) = case.boundary, fem.Function(case.V), case.a.arguments()
+    g.interpolate(lambda x: UNIT * (2 + cases.sines(x)))
+    case.bcs += [
+        cases.dirichlet(other, lambda x: x[1] > 0.7),
+        cases.dirichlet(g, lambda x: (x[1] < 1e-9) | (x[0] > 0.8)),
+    ]
+    if everywhere:
+        case.a += g**2 * inner(trial, v) * dx
+        case.L = inner(30 * g, v) * dx
+    problem, before = case.build(tol=1e-6), g.x.array.copy()
+    J = abs(problem.u - 1) ** 2 * dx + (g * problem.u * dx if everywhere else problem.u * ufl.ds)
+    found = problem.gradient(J, g)
+    assert np.array_equal(g.x.array, before)
+    check(found, g, fine_value(problem, J), (1, 1j) if COMPLEX else (1,))
+
+
+@pytest.mark.every_case
+@pytest.mark.parametrize("kind", ["whole", "collapsed", "part"])
+def test_dirichlet_values_of_a_vector(kind):
+    """A collapsed space has its own numbering, and one of its dofs sets both components."""
+    case = cases.elastic(cases.rough(cases.square(12), n=4), where=[lambda x: x[0] < 1e-9])
+    V, g, right = case.V, case.boundary, cases.facets(case.V.mesh, lambda x: x[0] > 1 - 1e-9)
+    if kind == "collapsed":
+        g = fem.Function(W := V.sub(0).collapse()[0])
+        g.interpolate(lambda x: 1 + x[1])
+        for part in (V.sub(0), V.sub(1)):
+            dofs = fem.locate_dofs_topological((part, W), 1, right)
+            case.bcs.append(fem.dirichletbc(g, dofs, part))
+    if kind == "part":
+        g = g.copy()
+        dofs = fem.locate_dofs_topological((V.sub(0), V.sub(1)), 1, right)
+        case.bcs.append(fem.dirichletbc(g.sub(1), dofs, V.sub(0)))
+    problem = case.build(tol=1e-6)
+    J = inner(problem.u, problem.u) * dx
+    check(problem.gradient(J, g), g, fine_value(problem, J))
+
+
 def test_a_free_body():
     case = small()
     x, v = ufl.SpatialCoordinate(case.V.mesh), case.a.arguments()[0]
@@ -239,7 +282,7 @@ def test_bad_input():
     problem, k, loads = case.build(), case.medium, dipoles(case.V, RNG(0).random((3, 2)))
     J = inner(problem.u, problem.u) * dx
     for call, kind, message in [
-        (lambda: problem.gradient(J, k.copy()), ValueError, "none of a, L and J"),
+        (lambda: problem.gradient(J, k.copy()), ValueError, "none of a, L, J and bcs"),
         (lambda: problem.gradient(J, cases.constant(case.V.mesh, 1)), TypeError, "a Function"),
         (
             lambda: problem.gradient(J, k, "no" if on_last_rank() else None),
@@ -248,11 +291,6 @@ def test_bad_input():
         ),
         (lambda: problem.gradient(case.L, k), ValueError, "functional"),
         (lambda: problem.gradient(J, problem.u), ValueError, "problem.u is k"),
-        (
-            lambda: problem.gradient(J + case.boundary * dx, case.boundary),
-            NotImplementedError,
-            "BC",
-        ),
         (lambda: problem.transfer_gradient(loads, loads, np.ones(3), k), ValueError, r"\(3, 3\)"),
         (lambda: problem.transfer_gradient(loads, loads, np.eye(3), k.copy()), ValueError, "none"),
     ]:

@@ -12,10 +12,11 @@ from dolfinx import fem
 from .._backend import validate
 from .._backend.linalg import has_imaginary_part
 from .._backend.parallel import anywhere, collective, require_same
-from .._backend.types import Floats
+from .._backend.types import Floats, Indices
 from .._problem.surveys import Pairs
 from .._survey.loads import Loads
 from .derivatives import Compiler, Derivative, PairSum, fill, finish, pinned
+from .trial_values import with_values
 
 
 def forms_in(loads: Loads) -> list[ufl.Form]:
@@ -31,8 +32,19 @@ def _is_part_of(f: fem.Function, whole: fem.Function) -> bool:
     return f is not whole and np.may_share_memory(f.x.array, whole.x.array)
 
 
-def check_parameter(k: Any, forms: Sequence[ufl.Form], names: str) -> None:
-    """Refuse a ``k`` that some forms cannot be differentiated by. Not collective."""
+def conditions_with(k: Any, bcs: Sequence[fem.DirichletBC], comm: Any) -> list[bool]:
+    """Whether each condition takes its values from ``k`` or from a part of it. Collective."""
+    values = [getattr(bc.g, "x", None) if isinstance(k, fem.Function) else None for bc in bcs]
+    return [
+        anywhere(comm, x is not None and np.may_share_memory(x.array, k.x.array)) for x in values
+    ]
+
+
+def check_parameter(k: Any, forms: Sequence[ufl.Form], names: str, elsewhere: bool = False) -> None:
+    """Refuse a ``k`` that some forms cannot be differentiated by. Not collective.
+
+    They need not hold it if it enters the problem ``elsewhere``.
+    """
     if not isinstance(k, fem.Function):
         raise TypeError(
             f"k must be a Function, not {type(k).__name__}. For one number, give a DG0 Function "
@@ -44,7 +56,7 @@ def check_parameter(k: Any, forms: Sequence[ufl.Form], names: str) -> None:
             "k shares its values with another Function, as one from sub() does. Pass the whole "
             "Function, and write its parts in the forms with ufl.split or an index."
         )
-    if k not in held:
+    if k not in held and not elsewhere:
         raise ValueError(
             f"k, the Function {k.name!r}, is in none of {names}. Pass the very Function that they "
             "were written with, and not a copy."
@@ -52,7 +64,7 @@ def check_parameter(k: Any, forms: Sequence[ufl.Form], names: str) -> None:
 
 
 def check_functional(
-    J: Any, k: Any, u: fem.Function, forms: Sequence[ufl.Form], bcs: Sequence[fem.DirichletBC]
+    J: Any, k: Any, u: fem.Function, forms: Sequence[ufl.Form], in_conditions: bool
 ) -> None:
     """Refuse what ``gradient`` would get wrong. Not collective."""
     if not isinstance(J, ufl.Form):
@@ -61,7 +73,7 @@ def check_functional(
         raise ValueError(
             "J must be a functional, but has a test function. Write it with problem.u."
         )
-    check_parameter(k, [*forms, J], "a, L and J")
+    check_parameter(k, [*forms, J], "a, L, J and bcs", in_conditions)
     if k is u or any(f is u or _is_part_of(f, u) for form in forms for f in form.coefficients()):
         raise ValueError(
             "problem.u is k, or a or L holds it, so each solve would change the problem. Keep the "
@@ -69,11 +81,6 @@ def check_functional(
         )
     if any(_is_part_of(f, u) for f in J.coefficients()):
         raise ValueError("J holds a part of problem.u from sub(). Index problem.u instead.")
-    if any(getattr(bc.g, "_cpp_object", bc.g) is k._cpp_object for bc in bcs):
-        raise NotImplementedError(
-            "k is also the value of a DirichletBC, which is not differentiated. Give the condition "
-            "a Function of its own."
-        )
 
 
 def as_weights(weights: Any, shape: tuple[int, int], comm: Any) -> Floats:
@@ -131,8 +138,33 @@ def _add_up(total: fem.Function, parts: Mapping[str, Derivative], by: str = "k")
     return total
 
 
+def _controlled_dofs(
+    V: fem.FunctionSpace, k: fem.Function, bcs: Sequence[fem.DirichletBC], with_k: Sequence[bool]
+) -> tuple[Indices, Indices]:
+    """The owned dofs of ``V`` that take their values from ``k``, and the local dofs of ``k`` there.
+
+    DOLFINx does not tell which dof of its Function a condition reads. So the conditions are applied
+    in their order, while each dof of ``k`` holds its own number.
+    """
+    numbers = fem.Function(V).x.array
+
+    def apply_conditions() -> None:
+        for bc, reads_k in zip(bcs, with_k, strict=True):
+            if reads_k:
+                bc.set(numbers)
+            else:
+                numbers[bc._cpp_object.dof_indices()[0]] = 0
+
+    with_values([k.x.array], [1 + np.arange(len(k.x.array))], apply_conditions)
+    dofs = np.flatnonzero(numbers[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs])
+    return dofs, numbers[dofs].real.astype(np.int64) - 1
+
+
 class FunctionalGradient:
     """The derivative of ``J + y . (b - A u)``, where ``A^T y`` is that of ``J`` by ``u``.
+
+    Here ``A`` has no conditions in it, and ``y`` is zero at the Dirichlet dofs. The derivative by a
+    Dirichlet value is then that of the same sum by ``u`` at its dof.
 
     Construction compiles the forms. The methods evaluate them for the values that ``u`` has then,
     and may be called again and again. All is collective.
@@ -144,6 +176,7 @@ class FunctionalGradient:
         k: fem.Function,
         u: fem.Function,
         forms: Sequence[ufl.Form],
+        bcs: Sequence[fem.DirichletBC],
         compile_form: Compiler,
         complex_valued: bool,
     ) -> None:
@@ -156,6 +189,14 @@ class FunctionalGradient:
             if k in form.coefficients():
                 values = dict(zip(form.arguments(), (self._y, u), strict=False))
                 self._by_k[name] = Derivative(sign * pinned(form, values), k, compile_form)
+        self._reactions: dict[str, Derivative] = {}
+        V = u.function_space
+        if any(with_k := conditions_with(k, bcs, V.mesh.comm)):
+            self._controlled = _controlled_dofs(V, k, bcs, with_k)
+            values = dict(zip(forms[0].arguments(), (self._y, u), strict=True))
+            self._reactions = self._by_u | {
+                "a": Derivative(-pinned(forms[0], values), u, compile_form)
+            }
 
     def adjoint_load(self) -> Floats:
         """The right-hand side for the plain transpose of ``A``, (1, owned dofs)."""
@@ -166,6 +207,10 @@ class FunctionalGradient:
         """The gradient, from the solution for that load with zero Dirichlet values."""
         fill(self._y, adjoint[0].conj())
         total = _add_up(fem.Function(self._k.function_space), self._by_k)
+        if self._reactions:
+            by_u = _add_up(fem.Function(self._y.function_space), self._reactions, "problem.u")
+            dofs, controls = self._controlled
+            np.add.at(total.x.array, controls, finish(by_u)[dofs])
         return _finished(total, self._complex_valued)
 
 

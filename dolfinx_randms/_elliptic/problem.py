@@ -162,14 +162,15 @@ class MultiscaleProblem(Problem):
     def gradient(
         self, J: ufl.Form, k: fem.Function, complex_valued: bool | None = None
     ) -> fem.Function:
-        """The total derivative of a functional by the dofs of a coefficient. Collective.
+        """The total derivative of a functional by the dofs of a Function. Collective.
 
         It solves the problem as it stands, unless that has been done, and then its adjoint.
 
         Args:
             J: A functional of :attr:`u` and of anything else. If it is complex, its real part is
                 meant.
-            k: A Function that ``a``, ``L`` or ``J`` holds.
+            k: A Function that ``a``, ``L`` or ``J`` holds, or that gives the values of some
+                Dirichlet conditions, or both.
             complex_valued: Whether the imaginary part of ``k`` is a parameter too, which needs a
                 complex build. By default it is one unless it is zero everywhere.
 
@@ -185,13 +186,16 @@ class MultiscaleProblem(Problem):
         """
         self._state.require_error_control("gradient")
         with collective(self._comm):
-            gradients.check_functional(J, k, self.u, self._forms, self.bcs)
+            forms.check_conditions(self._V, self.bcs)
+        in_conditions = any(gradients.conditions_with(k, self.bcs, self._comm))
+        with collective(self._comm):
+            gradients.check_functional(J, k, self.u, self._forms, in_conditions)
         complex_valued = gradients.is_complex_valued(k, complex_valued, self._comm)
         if not self._is_solved():
             self.solve()
         with self._online():
             gradient = gradients.FunctionalGradient(
-                J, k, self.u, self._forms, self._compile_form, complex_valued
+                J, k, self.u, self._forms, self.bcs, self._compile_form, complex_valued
             )
             result = gradient(self._solve_transposed(gradient.adjoint_load()))
         self._answer.warn(stacklevel=2)
