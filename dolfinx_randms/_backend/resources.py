@@ -18,6 +18,7 @@ from dolfinx.mesh import Mesh
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from .interrupts import raise_interrupt
 from .parallel import collective, reduce_number
 
 T = TypeVar("T")
@@ -86,9 +87,16 @@ def _thread_pools() -> ThreadpoolController:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Limit BLAS to one thread. Each rank would start one a core, for blocks too small to gain."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        yield
+    """Limit BLAS to one thread. Each rank would start one a core, for blocks too small to gain.
+
+    Every public call runs in this, so it also unwraps an interrupt that struck in a PETSc callback.
+    """
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    except PETSc.Error as error:
+        raise_interrupt(error)
+        raise
 
 
 @contextmanager

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from . import linalg
 from .direct import database
 from .factor import Factor, backward_error
+from .interrupts import raise_interrupt, revive
 from .types import Floats, Indices
 
 # MPICH has 2,048 communicators, and each live MUMPS factor holds five.
@@ -138,6 +139,7 @@ class SequentialSolver:
                 ksp.setUp()
             error = backward_error(matrix, self.solve)
         except PETSc.Error as fault:
+            raise_interrupt(fault)
             raise ValueError(f"PETSc rejected the local_ options {options}:\n{fault}") from None
         if not options and not error <= 1e-8:
             raise np.linalg.LinAlgError("The matrix is singular.")
@@ -173,10 +175,15 @@ class SequentialSolver:
         leading = wanted if self._kernel and wanted is not None and len(wanted) <= size else None
         if self._kernel:
             self._kernel.request, transpose = (rows, leading, transpose), False
-        if count < 2 or transpose:
-            linalg.map_rows(ksp.solveTranspose if transpose else ksp.solve, b, _SELF, x)
-        else:
-            linalg.map_block(ksp.matSolve, b, _SELF, x)
+        try:
+            # PETSc's own loop over columns, once interrupted, leaves a block that cannot be freed.
+            if count < 2 or transpose or ksp.getType() != "preonly":
+                linalg.map_rows(ksp.solveTranspose if transpose else ksp.solve, b, _SELF, x)
+            else:
+                linalg.map_block(ksp.matSolve, b, _SELF, x)
+        except BaseException:
+            revive(ksp)
+            raise
         if wanted is not leading:
             return linalg.as_type(x.take(wanted, axis=1), self._dtype)
         x = x[:, : size if wanted is None else len(wanted)]
