@@ -33,15 +33,21 @@ def database(
     changes = {key: value for key, value in defaults.items() if key not in options}
     changes.update(forced or {})
     before = {key: options.getString(key) for key in changes if key in options}
-    try:
-        for key, value in changes.items():
-            options[key] = value
-        yield options
-    finally:
+
+    def restore() -> None:
         for key in changes:
             del options[key]
         for key, value in before.items():
             options[key] = value or None
+
+    try:
+        for key, value in changes.items():
+            options[key] = value
+        yield options
+        restore()
+    except BaseException:  # which may be an interrupt of that very restoring
+        restore()
+        raise
 
 
 def _defaults(symmetric: bool, dissect: bool, kind: str | None) -> dict[str, Any]:

@@ -53,6 +53,7 @@ class Assembler:
         self.a = compile_form(a)
         self._owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
         self._b = fem.Function(V).x
+        self._maps: Any = None  # the matrix's own numberings, while it has narrower ones
         self._domains, self._incidence = Domains(a, V.mesh), Incidence(V.dofmap.list)
         self._load = None if is_zero(L) else Load(L, V, compile_form)
         self._lifting = Lifting(V, self.a, self._domains, self._incidence, compile_form)
@@ -143,6 +144,7 @@ class Assembler:
             A = dolfinx.fem.petsc.create_matrix(self.a)
             A.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         else:
+            self._complete(A)
             A.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(A, self.a, bcs=list(bcs))
         A.assemble()
@@ -172,19 +174,23 @@ class Assembler:
         # The cells around the marked rows also add to other rows. PETSc drops rows mapped to -1.
         rows = unroll(np.flatnonzero(nodes[: self._owned // bs]), bs)
         A.zeroRows(global_rows(A, rows), diag=0)
-        row_map, column_map = A.getLGMap()
+        self._maps = A.getLGMap()
         indices = np.full(len(nodes), -1, dtype=PETSc.IntType)
         marked = np.flatnonzero(nodes)
         indices[marked] = self._V.dofmap.index_map.local_to_global(marked.astype(np.int32))
         narrow_map = PETSc.LGMap().create(indices, bs, comm=comm)
-        A.setLGMap(narrow_map, column_map)
-        try:
-            dolfinx.fem.petsc.assemble_matrix(A, part, bcs=list(bcs))
-            A.assemble()
-        finally:
-            A.setLGMap(row_map, column_map)
-            narrow_map.destroy()
+        A.setLGMap(narrow_map, self._maps[1])
+        narrow_map.destroy()
+        dolfinx.fem.petsc.assemble_matrix(A, part, bcs=list(bcs))
+        self._complete(A)
         return rows
+
+    def _complete(self, A: PETSc.Mat) -> None:
+        """End an assembly, which may be one that an interrupt has left half done."""
+        A.assemble()
+        if self._maps:
+            A.setLGMap(*self._maps)
+            self._maps = None
 
     def _nodes_reached(self, changed: Mask) -> Mask:
         """The local nodes whose rows depend on the ``changed`` cells of any rank."""

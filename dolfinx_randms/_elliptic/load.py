@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +21,7 @@ from .blocks import Block, assemble_block
 from .domains import Domains
 from .factors import has_shape_derivative
 from .terms import Dependence, split, with_finer_quadrature
+from .trial_values import with_values
 
 # Terms need compiling, so a load is split only once this many cells have been assembled again.
 _MANY_CELLS = 200_000
@@ -109,9 +109,13 @@ class Load:
 
     def _differs(self) -> bool:
         """Whether the terms miss the whole form on this rank, for inputs that hide no term."""
-        whole, total, sizes = (_zeros(self._V) for _ in range(3))
         stored = [term.stored_inputs() for term in self._terms]
-        with _shaken(self._varying.difference(*stored)), np.errstate(all="ignore"):
+        arrays = [values_of(item) for item in self._varying.difference(*stored)]
+        return with_values(arrays, list(_shaken(arrays)), self._differs_now)
+
+    def _differs_now(self) -> bool:
+        whole, total, sizes = (_zeros(self._V) for _ in range(3))
+        with np.errstate(all="ignore"):
             fem.assemble_vector(whole, self.compiled)
             for term in self._terms:
                 part = term.afresh()
@@ -231,19 +235,12 @@ def _inputs(form: ufl.Form) -> list[Any]:
     return [*form.coefficients(), *form.constants()]
 
 
-@contextmanager
-def _shaken(inputs: Iterable[Any]) -> Iterator[None]:
-    """Give some inputs other values for a block: near their own, and not zero."""
-    rng, arrays = np.random.default_rng(0), [values_of(item) for item in inputs]
-    copies = [array.copy() for array in arrays]
-    try:
-        for array in arrays:
-            size = np.abs(array[np.isfinite(array)]).max(initial=0) or 1
-            array += size * rng.uniform(0.01, 0.1, array.shape)
-        yield
-    finally:
-        for array, copy in zip(arrays, copies, strict=True):
-            array[...] = copy
+def _shaken(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Other values for each array: near its own, and not zero."""
+    rng = np.random.default_rng(0)
+    for array in arrays:
+        size = np.abs(array[np.isfinite(array)]).max(initial=0) or 1
+        yield array + size * rng.uniform(0.01, 0.1, array.shape)
 
 
 def _zeros(V: fem.FunctionSpace) -> np.ndarray:

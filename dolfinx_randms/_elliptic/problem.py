@@ -269,6 +269,7 @@ class MultiscaleProblem(Problem):
     def _assemble_system(self, settings: Settings) -> System:
         V, mesh = self._V, self._V.mesh
         self._dirichlet = dirichlet = self._assembler.dirichlet_dofs(self.bcs)
+        self._conditions = list(self.bcs)
         self._A = A = self._assembler.matrix(self.bcs, self._A)
         self._changed_rows: Indices | None = None
         nowhere = np.zeros_like(dirichlet)
@@ -304,8 +305,10 @@ class MultiscaleProblem(Problem):
         if not anywhere(self._comm, list(self.bcs) != self._conditions):
             return False
         dirichlet = self._assembler.dirichlet_dofs(self.bcs)
+        if anywhere(self._comm, (dirichlet != self._dirichlet).any()):
+            return True  # and so again, until the system has been assembled for them
         self._conditions = list(self.bcs)
-        return anywhere(self._comm, (dirichlet != self._dirichlet).any())
+        return False
 
     def _reassemble(self, cells: Mask) -> None:
         self._changed_rows = self._assembler.update(self.bcs, self.A, cells)

@@ -171,10 +171,14 @@ class LeastSquares:
         scale = norms(comm, d[None])[0]
         if scale == 0:
             return np.zeros(size, d.dtype)
-        ksp, c, rhs = self._solver(len(d), _PATIENCE if lenient and checked else 1000)
+        # An interrupted KSP leaves its vectors locked, so only one that has returned is kept.
+        most = _PATIENCE if lenient and checked else 1000
+        kept = self._solvers.pop(most, None)
+        ksp, c, rhs = kept or self._solver(len(d), most)
         rhs.array_w[:] = d / scale
         self._directions = 0
         ksp.solve(rhs, c)
+        self._solvers[most] = ksp, c, rhs
         reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
         result = as_type(c.array_r, d.dtype) * scale
         self.iterations = max(self.iterations, count)
@@ -212,17 +216,15 @@ class LeastSquares:
         return c if self._finished else self._factor.solve(c)
 
     def _solver(self, rows: int, most: int) -> tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]:
-        """The KSP with its two vectors. PETSc's references must not keep this object alive."""
-        if most not in self._solvers:
-            me, dtype = weakref.proxy(self), self.space.window.dtype
-            comm, size, ksp = self.space.comm, self.space.num_owned, PETSc.KSP()
-            P = Action(lambda c: me._forward(c), dtype, lambda d: me._next_direction(d))
-            matrix = P.as_matrix(comm, rows, size)
-            normal = Action(lambda c: me._normal(c), dtype).as_matrix(comm, size, size)
-            self._configure(ksp.create(comm), matrix, normal, most)
-            Action(lambda c: me._precondition(c), dtype).as_preconditioner(ksp.getPC())
-            self._solvers[most] = ksp, *matrix.createVecs()
-        return self._solvers[most]
+        """A new KSP with two vectors. PETSc's references must not keep this object alive."""
+        me, dtype = weakref.proxy(self), self.space.window.dtype
+        comm, size, ksp = self.space.comm, self.space.num_owned, PETSc.KSP()
+        P = Action(lambda c: me._forward(c), dtype, lambda d: me._next_direction(d))
+        matrix = P.as_matrix(comm, rows, size)
+        normal = Action(lambda c: me._normal(c), dtype).as_matrix(comm, size, size)
+        self._configure(ksp.create(comm), matrix, normal, most)
+        Action(lambda c: me._precondition(c), dtype).as_preconditioner(ksp.getPC())
+        return ksp, *matrix.createVecs()
 
     def _configure(self, ksp: PETSc.KSP, P: PETSc.Mat, normal: PETSc.Mat, most: int) -> None:
         ksp.setOperators(P, normal)
