@@ -1,0 +1,1 @@
+"""The parts of ``random_problems.py``: problems that follow from a number, and their checks."""
