@@ -1,45 +1,78 @@
-"""Check both tolerances on many small random problems.
+"""Check solves, readings and gradients against their tolerances on many small random problems.
 
-    python benchmarks/random_problems.py [--first 0] [--count 1000] [--complex]
+    python benchmarks/random_problems.py [--first 0] [--count 1000] [--complex] [--plain]
 
-Each problem follows from its number. It is solved as built, and after new boundary data, a local
-change of its medium, a small change everywhere, and new sources, which for one in five are a long
-run. The reference is a direct solve, refined in extended precision if the problem is elliptic.
+Each problem follows from its number, so ``--first N --count 1`` runs one again and prints all its
+queries. The number gives a plain problem, which a second generator varies: it may get small
+patches, further terms, strong absorption, a lazy constructor, and a change of one term by a factor
+of up to a million. It is then asked for solves, for a survey, or for gradients. The references are
+direct solves, which are refined in extended precision except for the whole fields of transport.
+
+A query misses if an error is above its bound and no ToleranceWarning says so. The run fails if a
+query misses or a problem raises an exception. Under mpirun, each rank takes whole problems.
 """
 
 import argparse
+import time
+from collections.abc import Iterator
 
 from mpi4py import MPI
 
 import numpy as np
 
 from trials.families import COMPLEX_FAMILIES, FAMILIES, draw
+from trials.results import summary
+from trials.trial import Trial
+
+__all__ = ["COMPLEX_FAMILIES", "FAMILIES", "draw"]
+
+
+def turns(comm: MPI.Comm, count: int) -> Iterator[int]:
+    """The numbers below ``count``, each on the rank that asks for it first. Collective."""
+    if comm.size == 1:
+        yield from range(count)
+        return
+    one, turn = np.ones(1, np.int64), np.zeros(1, np.int64)
+    counter = MPI.Win.Allocate(turn.nbytes, turn.itemsize, comm=comm)
+    counter.Lock_all()
+    if comm.rank == 0:
+        counter.Put(turn, 0)
+        counter.Flush(0)
+    comm.barrier()
+    while True:
+        counter.Fetch_and_op(one, turn, 0)
+        counter.Flush(0)
+        if turn[0] >= count:
+            break
+        yield int(turn[0])
+    counter.Unlock_all()
+    counter.Free()
 
 
 def main() -> None:
-    """Print each solve that missed or warned, and a summary. Fail if any missed."""
+    """Print each query that missed, warned or understated its errors, and then a summary."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=0, help="the number of the first problem")
+    parser.add_argument("--count", type=int, default=1000, help="how many problems to run")
     parser.add_argument("--complex", action="store_true", help="draw complex problems and waves")
-    args, comm, results = parser.parse_args(), MPI.COMM_WORLD, []
-    for number in range(args.first + comm.rank, args.first + args.count, comm.size):
-        problem = draw(number, COMPLEX_FAMILIES if args.complex else FAMILIES)
-        for result in problem.solves():
-            results.append(result)
-            if result.warned or not result.excess.max() <= 0.6:
-                print(problem.name, problem.options, result, flush=True)
+    parser.add_argument("--plain", action="store_true", help="only solve, and vary no problem")
+    args, comm, results, start = parser.parse_args(), MPI.COMM_WORLD, [], time.perf_counter()
+    for turn in turns(comm, args.count):
+        if turn and turn % 100 == 0:
+            print(
+                f"Problem {turn} of {args.count}, {time.perf_counter() - start:.0f} s", flush=True
+            )
+        trial = Trial(args.first + turn, COMPLEX_FAMILIES if args.complex else FAMILIES, args.plain)
+        results += (found := list(trial.results()))
+        if args.count > 1:
+            found = [r for r in found if r.missed or r.warned or r.understated or r.raised]
+        if found:
+            print("\n    ".join([trial.name, *map(str, found)]), flush=True)
     results = comm.allreduce(results)
-    excess = np.array([result.excess for result in results])
-    missed = np.count_nonzero(~(excess <= 1).all(axis=1))
-    corrections = np.array([result.corrections for result in results])
     if comm.rank == 0:
-        print(f"{len(results)} solves: {missed} missed, {sum(r.warned for r in results)} warned")
-        for name, column in zip(("tol", "flux_tol"), excess.T, strict=True):
-            print(f"error over {name}: median {np.median(column):.2g}, worst {column.max():.2g}")
-        once, again = (np.mean(corrections > count) for count in (0, 1))
-        print(f"corrected: {once:.0%}; more than once: {again:.0%}")
-    raise SystemExit(int(missed > 0))
+        print(f"\n{args.count} problems from {args.first}, {time.perf_counter() - start:.0f} s")
+        print(summary(results), flush=True)
+    raise SystemExit(int(any(result.missed or result.raised for result in results)))
 
 
 if __name__ == "__main__":

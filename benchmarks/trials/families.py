@@ -1,9 +1,11 @@
-"""The families of random problems, and their plain solves."""
+"""The families of random problems, and their plain solves.
 
-import warnings
+Tests name some problems by number, so the order of the random draws in this module must not change.
+Further choices belong in ``variations``, which has a generator of its own.
+"""
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -12,47 +14,32 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem, mesh
-from scipy.sparse.linalg import splu
 
 import cases
 import dolfinx_randms as rms
 from dolfinx_randms import transport
 
+from .exact import Direct
 from .media import MEDIA
+from .results import Result, watched
 
-
-@dataclass
-class Result:
-    """One solve: its errors over their tolerances, and how it went."""
-
-    what: str
-    excess: np.ndarray
-    corrections: int
-    warned: bool
-
-
-def _refined(problem: Any, b: np.ndarray) -> fem.Function:
-    """At a contrast of 1e7, a plain direct solve may miss the tolerances itself."""
-    starts, columns, values = problem.A.getValuesCSR()
-    A, u = sp.csr_matrix((values, columns, starts)), fem.Function(problem.u.function_space)
-    scale = sp.diags(np.abs(A.diagonal()) ** -0.5)
-    factor = splu((scale @ A @ scale).tocsc(), "MMD_AT_PLUS_A", 0.01)
-    A = A.astype(np.result_type(b, np.longdouble))
-    x = np.zeros(len(b), A.dtype)
-    for _ in range(4):
-        x += scale @ factor.solve(scale @ (b - A @ x).astype(b.dtype))
-    u.x.array[:] = x
-    return u
+Resize = Callable[[int, int], int]
 
 
 class RandomProblem(ABC):
-    """The problem with some number, on this rank alone."""
+    """The problem with some number, on this rank alone.
+
+    ``resize`` takes the mesh's dimension and the cells that were drawn for an axis, and gives the
+    number to use.
+    """
 
     case: Any
     medium: fem.Function
     source: fem.Function
 
-    def __init__(self, number: int, rng: np.random.Generator, family: str) -> None:
+    def __init__(self, number: int, rng: np.random.Generator, family: str, resize: Resize) -> None:
+        self._resize = resize
+        self._direct: Direct | None = None
         self.rng, self.family, self.length = rng, family, 10 ** rng.uniform(-3, 3)
         self.unit, self.pattern = 10 ** rng.uniform(-6, 6), str(rng.choice([*MEDIA]))
         self.options: dict[str, Any] = {
@@ -72,15 +59,29 @@ class RandomProblem(ABC):
         """Make the case, its medium and its source, and describe them."""
 
     @abstractmethod
-    def _new_boundary_data(self, problem: Any, frequency: float) -> None: ...
+    def new_boundary_data(self, problem: Any, frequency: float) -> None:
+        """Draw other Dirichlet values or another inflow."""
 
     @abstractmethod
-    def _new_source(self) -> None: ...
+    def new_source(self) -> None:
+        """Draw another source."""
+
+    @abstractmethod
+    def _matrix(self) -> tuple[sp.csr_matrix, np.ndarray]:
+        """The matrix, newly assembled without Dirichlet conditions, and the Dirichlet dofs."""
 
     @abstractmethod
     def _errors(self, problem: Any) -> tuple[float, float]: ...
 
+    def direct(self) -> Direct:
+        """A direct solver for the coefficients as they are now."""
+        A, fixed = self._matrix()
+        if self._direct is None or (self._direct.A != A).nnz:
+            self._direct = Direct(A, fixed)
+        return self._direct
+
     def _mesh(self, dim: int, cells: int) -> mesh.Mesh:
+        self.dim, self.cells = dim, cells
         corners, simplices = [[0] * dim, [self.length] * dim], self.rng.random() < 0.5
         if dim == 1:
             return mesh.create_interval(MPI.COMM_SELF, cells, [0, self.length])
@@ -93,7 +94,8 @@ class RandomProblem(ABC):
         slices = np.array([MEDIA[self.pattern](self.rng) for _ in range(3 if dim == 3 else 1)])
         return slices[(0,) * (3 - dim)]
 
-    def _field(self, frequency: float, count: int = 1) -> Callable[[np.ndarray], np.ndarray]:
+    def field(self, frequency: float, count: int = 1) -> Callable[[np.ndarray], np.ndarray]:
+        """A random plane wave for each of ``count`` components."""
         waves = self.rng.normal(0, frequency, (count, 3))
         phases = self.rng.uniform(0, 7, (count, 1))
         return lambda x: self.unit * np.cos(waves @ x / self.length + phases)
@@ -109,34 +111,42 @@ class RandomProblem(ABC):
         values = self.medium.x.array
         values *= 1 + 10 ** self.rng.uniform(-3, -0.5) * self.rng.uniform(-1, 1, len(values))
 
-    def solves(self) -> Iterator[Result]:
-        """Build the problem, and solve it after each change."""
-        problem = self.case.build(**self.options)
+    def solve(self, problem: Any, what: str, kind: str = "solve") -> Result:
+        """Solve once, and measure the errors of the values and the flux."""
+        warned = watched(problem.solve)[1]
+        excess = np.divide(self._errors(problem), self.options["tol"]) / [1, 10]
+        return Result(kind, what, excess, warned, problem.report.corrections)
+
+    def solves(self, problem: Any = None) -> Iterator[Result]:
+        """Build the problem unless it is given, and solve it after each change of its data."""
+        problem = self.case.build(**self.options) if problem is None else problem
         changes = [
             ("as built", int),
-            ("new boundary data", lambda: self._new_boundary_data(problem, 12)),
+            ("new boundary data", lambda: self.new_boundary_data(problem, 12)),
             ("new inclusion", self._new_inclusion),
-            *[("new source", self._new_source)] * (20 if self.rng.random() < 0.2 else 1),
+            *[("new source", self.new_source)] * (20 if self.rng.random() < 0.2 else 1),
             ("drift", self._drift),
         ]
         for what, change in changes:
             change()
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", rms.ToleranceWarning)
-                problem.solve()
-            excess = np.divide(self._errors(problem), self.options["tol"]) / [1, 10]
-            yield Result(what, excess, problem.report.corrections, bool(caught))
+            yield self.solve(problem, what)
 
 
 class Elliptic(RandomProblem):
-    """Diffusion or elasticity."""
+    """Diffusion or elasticity.
+
+    Attributes:
+        terms: The Constants that scale the terms of ``a`` other than the medium's, by name.
+    """
+
+    terms: dict[str, fem.Constant]
 
     def _create(self) -> str:
         rng, family = self.rng, self.family
         dim, degree = 2 + (family == "3D"), 1 + (family in ("P2", "rubber"))
         vector = family in ("elasticity", "rubber") or (dim == 3 and rng.random() < 0.2)
         cells = int(rng.choice([12, 15] if dim == 3 else [48, 72])) // degree
-        cells = 2 * cells // 3 if vector else cells
+        cells, self.terms = self._resize(dim, 2 * cells // 3 if vector else cells), {}
         contrast = 10 ** rng.uniform(0, 3 if family in ("rubber", "anisotropy") else 7)
         self.softest, self.offset = 10 ** rng.uniform(-14, 10), 10 ** rng.uniform(0, 4)
         self.offset *= rng.random() < 0.3
@@ -159,27 +169,38 @@ class Elliptic(RandomProblem):
             strength = rng.uniform(-40, 40)  # the Peclet number, where the medium is softest
             wind = cases.constant(domain, strength * self.softest / self.length * along)
             case.a += ufl.inner(ufl.dot(wind, ufl.grad(u)), v) * ufl.dx
+            self.terms["convection"] = wind
         self.case, self.source = case, fem.Function(case.V)
         case.L = ufl.inner(self.source, v) * ufl.dx
-        self._forms = fem.form(case.a), fem.form(case.L)
-        self._new_boundary_data(None, 3)
+        self.new_boundary_data(None, 3)
         return f"{cells} cells, contrast {contrast:.0e}, {strength:.0e}, offset {self.offset:.0e}"
 
-    def _new_boundary_data(self, problem: Any, frequency: float) -> None:
-        self.case.boundary.interpolate(self._field(frequency, self.case.V.dofmap.index_map_bs))
+    def new_boundary_data(self, problem: Any, frequency: float) -> None:
+        """Draw other Dirichlet values."""
+        self.case.boundary.interpolate(self.field(frequency, self.case.V.dofmap.index_map_bs))
         self.case.boundary.x.array[:] += self.offset * self.unit
 
-    def _new_source(self) -> None:
-        self.source.interpolate(self._field(8, self.case.V.dofmap.index_map_bs))
+    def new_source(self) -> None:
+        """Draw another source, which half of the time is all the data."""
+        self.source.interpolate(self.field(8, self.case.V.dofmap.index_map_bs))
         self.source.x.array[:] *= 100 * self.softest / self.length**2
         if self.rng.random() < 0.5:
             self.case.boundary.x.array[:] = 0
 
+    def _matrix(self) -> tuple[sp.csr_matrix, np.ndarray]:
+        fixed = [bc.dof_indices()[0] for bc in self.case.bcs]
+        A = fem.assemble_matrix(fem.form(self.case.a)).to_scipy().tocsr()
+        return A, np.concatenate([np.arange(0), *fixed])
+
+    def solution(self, direct: Direct) -> fem.Function:
+        """The exact solution for the present data."""
+        u = fem.Function(self.case.V)
+        b = fem.assemble_vector(fem.form(self.case.L)).array if self.case.L != 0 else 0 * u.x.array
+        u.x.array[:] = direct.solve(b, self.case.boundary.x.array)
+        return u
+
     def _errors(self, problem: Any) -> tuple[float, float]:
-        b = fem.assemble_vector(self._forms[1]).array
-        fem.apply_lifting(b, self._forms[:1], [self.case.bcs])
-        self.case.bcs[0].set(b)
-        return self.case.errors(problem.u, _refined(problem, b))
+        return self.case.errors(problem.u, self.solution(self.direct()))
 
 
 class Complex(Elliptic):
@@ -196,11 +217,11 @@ class Complex(Elliptic):
             field, (v, u) = 1j * rng.uniform(0, 0.9), case.a.arguments()
             case.tensor = cases.constant(case.V.mesh, [[1, field], [-field, 1]])
             case.a = ufl.inner(case.flux(u), ufl.grad(v)) * ufl.dx
-        self._forms = fem.form(case.a), fem.form(case.L)
         return f"{self.family}, {name}"
 
-    def _field(self, frequency: float, count: int = 1) -> Callable[[np.ndarray], np.ndarray]:
-        real, imaginary = (super(Complex, self)._field(frequency, count) for _ in range(2))
+    def field(self, frequency: float, count: int = 1) -> Callable[[np.ndarray], np.ndarray]:
+        """Two such waves, as the real and the imaginary part."""
+        real, imaginary = (super(Complex, self).field(frequency, count) for _ in range(2))
         return lambda x: real(x) + 1j * imaginary(x)
 
 
@@ -211,6 +232,7 @@ class Waves(Complex):
         rng, dim = self.rng, 2 + (self.rng.random() < 0.15)
         degree = 1 + (dim == 2 and rng.random() < 0.3)
         nodes = int(rng.choice([12, 15] if dim == 3 else [48, 72, 96]))
+        nodes = degree * self._resize(dim, nodes // degree)
         domain, wavelengths = self._mesh(dim, nodes // degree), rng.uniform(0.5, nodes / 8)
         self.softest, self.offset, contrast = 10 ** rng.uniform(-14, 10), 0, rng.uniform(1, 10)
         self.medium = rms.media.from_array(domain, self.softest * contrast ** self._levels(dim))
@@ -219,12 +241,15 @@ class Waves(Complex):
         (v, u), k = case.a.arguments(), 2 * np.pi * wavelengths / self.length
         damping = 10 ** rng.uniform(-4, -1) * (self.family == "damped")
         mass, outflow = k**2 * (1 + 1j * damping), 1j * k * (not damping)
-        case.a -= cases.constant(domain, self.softest * mass) * ufl.inner(u, v) * ufl.dx
-        case.a -= cases.constant(domain, self.softest * outflow) * ufl.inner(u, v) * ufl.ds
+        self.terms = {
+            "inertia": cases.constant(domain, self.softest * mass),
+            "outflow": cases.constant(domain, self.softest * outflow),
+        }
+        case.a -= self.terms["inertia"] * ufl.inner(u, v) * ufl.dx
+        case.a -= self.terms["outflow"] * ufl.inner(u, v) * ufl.ds
         self.case, self.source = case, fem.Function(case.V)
         case.L = ufl.inner(self.source, v) * ufl.dx
-        self._forms = fem.form(case.a), fem.form(case.L)
-        self._new_boundary_data(None, 3)
+        self.new_boundary_data(None, 3)
         return f"{dim}D, {nodes} nodes, {wavelengths:.1f} wavelengths, damping {damping:.0e}"
 
 
@@ -233,7 +258,8 @@ class Transport(RandomProblem):
 
     def _create(self) -> str:
         rng, dim = self.rng, 1 + (self.family == "plane")
-        domain, depth = self._mesh(dim, 12 if dim == 2 else 96), 10 ** rng.uniform(-1, 3)
+        domain = self._mesh(dim, self._resize(dim, 12 if dim == 2 else 96))
+        depth = 10 ** rng.uniform(-1, 3)
         self.medium = rms.media.from_array(domain, depth / self.length * 0.01 ** self._levels(dim))
         self.source = fem.Function(self.medium.function_space)
         absorption = 10 ** rng.uniform(-3, 1) / self.length
@@ -250,7 +276,8 @@ class Transport(RandomProblem):
         self.case = cases.TransportCase(domain, arguments)
         return f"depth {depth:.0e}, absorption {absorption * self.length:.0e}"
 
-    def _new_boundary_data(self, problem: Any, frequency: float) -> None:
+    def new_boundary_data(self, problem: Any, frequency: float) -> None:
+        """Draw another inflow."""
         along, around, phase = self.rng.normal(0, frequency / 2, 3)
 
         def inflow(x: np.ndarray, direction: np.ndarray) -> np.ndarray:
@@ -259,9 +286,16 @@ class Transport(RandomProblem):
 
         problem.inflow = inflow
 
-    def _new_source(self) -> None:
-        self.source.interpolate(self._field(8))
+    def new_source(self) -> None:
+        """Draw another emission."""
+        self.source.interpolate(self.field(8))
         self.source.x.array[:] = (self.source.x.array + self.unit) / self.length
+
+    def _matrix(self) -> tuple[sp.csr_matrix, np.ndarray]:
+        """It comes from a new problem, which has seen no changes and is made as cheap as can be."""
+        patches = rms.create_patches(self.case.mesh, (2,) * self.dim, 1)
+        A = self.case.build(samples=1, patches=patches).A
+        return sp.csr_matrix(A.getValuesCSR()[::-1], A.size), np.arange(0)
 
     def _errors(self, problem: Any) -> tuple[float, float]:
         return cases.relative_error(problem.u, problem.solve_fine()), 0
@@ -279,8 +313,12 @@ COMPLEX_FAMILIES: dict[str, type[RandomProblem]] = {
 }
 
 
-def draw(number: int, families: dict[str, type[RandomProblem]] = FAMILIES) -> RandomProblem:
-    """The problem with some number."""
+def draw(
+    number: int,
+    families: dict[str, type[RandomProblem]] = FAMILIES,
+    resize: Resize = lambda dim, cells: cells,
+) -> RandomProblem:
+    """The plain problem with some number."""
     rng = np.random.default_rng(number)
     family = str(rng.choice([*families]))
-    return families[family](number, rng, family)
+    return families[family](number, rng, family, resize)
