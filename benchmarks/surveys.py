@@ -18,10 +18,12 @@ import dolfinx_randms as rms
 import peers
 from peers import seconds
 from race import OURS, SET_UP, excess, medians, peak
+from trials.surveys import reading_scales
 from workloads import Elliptic, plane
 
 Result = tuple[dict[str, dict[str, float]], dict[str, tuple[float, ...]], list[str]]
 SAMPLE = 8  # sources that hypre solves for, whose mean time stands for all
+TOL = 1e-4  # the package's default, which hypre must meet too
 
 
 def pairs(V: fem.FunctionSpace, ends: np.ndarray) -> PETSc.Mat:
@@ -30,8 +32,8 @@ def pairs(V: fem.FunctionSpace, ends: np.ndarray) -> PETSc.Mat:
 
 
 def gap(found: np.ndarray, exact: np.ndarray) -> tuple[float]:
-    """The relative error in the Frobenius norm."""
-    return (float(np.linalg.norm(found - exact) / np.linalg.norm(exact)),)
+    """The error of the worst reading, in the measure that ``tol`` bounds."""
+    return (float((np.abs(found - exact) / reading_scales(exact)).max()),)
 
 
 def timed(action: Callable[[], Any]) -> tuple[float, Any]:
@@ -47,19 +49,19 @@ def by_mumps(ksp: PETSc.KSP, sources: PETSc.Mat, sensors: PETSc.Mat) -> tuple[fl
 
 
 def by_hypre(work: Elliptic, loads: PETSc.Mat, ours: np.ndarray) -> tuple[float, tuple[float]]:
-    """Its seconds, where it stops at our error in the responses; and that error, on a sample."""
+    """Its seconds, and the error of our worst reading, both from a sample of the sources.
+
+    Each solve stops at the first iteration whose readings all meet ``TOL``, as if it knew them.
+    """
     assembly, A = timed(work.matrix)
     chosen = np.linspace(0, loads.size[1] - 1, SAMPLE).astype(int)
     sample, (x, row) = [loads.getColumnVector(i) for i in chosen], loads.createVecs()[::-1]
 
-    def read(ksp: PETSc.KSP, **limits: Any) -> np.ndarray:
-        ksp.setTolerances(**limits)
-        found = []
-        for b in sample:
+    def read(ksp: PETSc.KSP, counts: list[int]) -> None:
+        for b, count in zip(sample, counts, strict=True):
+            ksp.setTolerances(max_it=count)
             ksp.solve(b, x)
             loads.multTranspose(x, row)
-            found.append(row.array.copy())
-        return np.transpose(found)
 
     best, exact = np.inf, None
     for threshold in peers.HYPRE_THRESHOLDS[::-1]:
@@ -71,23 +73,27 @@ def by_hypre(work: Elliptic, loads: PETSc.Mat, ours: np.ndarray) -> tuple[float,
             history.append(row.array.copy())
 
         ksp.setMonitor(watch)
+        # The smallest readings are held to 1e-8 of the largest, so the reference needs more.
+        ksp.setTolerances(rtol=1e-12, max_it=peers.MOST_ITERATIONS)
         steps = []  # for each source, its responses after each iteration
         for b in sample:
-            ksp.setTolerances(rtol=1e-8 if exact is None else 1e-6, max_it=peers.MOST_ITERATIONS)
             ksp.solve(b, x)
             steps.append(np.array(history))
             history.clear()
         ksp.monitorCancel()
-        exact = np.transpose([each[-1] for each in steps]) if exact is None else exact
-        (error,) = gap(ours[:, chosen], exact)
-        for count in range(1, max(map(len, steps))):
-            if gap(np.transpose([each[: count + 1][-1] for each in steps]), exact)[0] <= error:
-                break
+        if exact is None:
+            # Our other columns only give the largest reading in each row.
+            exact = ours.copy()
+            exact[:, chosen] = np.transpose([each[-1] for each in steps])
+        counts = []
+        for each, i in zip(steps, chosen, strict=True):
+            met = (np.abs(each - exact[:, i]) <= TOL * reading_scales(exact)[:, i]).all(axis=1)
+            counts.append(int(met.argmax()) if met.any() else len(each) - 1)
         ksp.setNormType(PETSc.KSP.NormType.NONE)
-        each = seconds(partial(read, ksp, max_it=count)) / SAMPLE
+        each = seconds(partial(read, ksp, counts)) / SAMPLE
         best = min(best, assembly + set_up + each * loads.size[1])
         ksp.destroy()
-    return best, (error,)
+    return best, gap(ours, exact)
 
 
 def whole_survey(case: cases.Case, loads: PETSc.Mat, k: fem.Function, direct: bool) -> Result:
