@@ -1,21 +1,26 @@
-"""A resistivity survey in 3D: Wenner arrays along a line of electrodes.
+"""A resistivity survey in 3D: dipole-dipole readings along a line of electrodes.
 
     -div(sigma grad u) = I (delta_A - delta_B),    an insulating surface,    u = 0 far away.
 
-A Wenner array has four electrodes A, M, N and B at a spacing a. Its apparent resistivity is
-2 pi a (u_M - u_N) / I. One call of transfer gives the potential at every electrode for a current
-at every other, and so all arrays at once. The demo checks itself on two layered grounds, whose
-answer is a series of images, and then draws the pseudosection over a rough one.
+A reading drives a current I from electrode A to B, and measures the voltage between M and N. At
+separation n, the two dipoles are n metres apart, and the voltage falls like 1 / n^3. The far
+readings are therefore thousands of times smaller than the near ones. With pairs=, transfer holds
+each of them to the tolerance.
+
+The demo first checks Wenner arrays on two layered grounds, whose answer is a series of images. It
+then surveys a rough ground, and compares every reading with a direct solver's.
 """
 
 import argparse
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
 from matplotlib.colors import LogNorm
 from scipy.ndimage import gaussian_filter
 
@@ -23,10 +28,12 @@ import dolfinx_randms as rms
 from common import parse, save_figure, say, stop
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--electrodes", type=int, default=28, help="how many, one metre apart")
+parser.add_argument(
+    "--electrodes", type=int, default=28, help="how many, one metre apart; 23 reach n = 20"
+)
 args = parse(parser)
 if (count := args.electrodes) < 16:
-    stop("--electrodes must be at least 16, for a spacing of five metres.")
+    stop("--electrodes must be at least 16, for a Wenner spacing of five metres.")
 
 # The cells are small along the line, and grow towards the far boundary.
 near = np.array([0, 0.25, 0.5, 0.75, 1, 1.35, 1.8, 2.4, 3.1, 4, 5.2, 6.8])
@@ -47,27 +54,35 @@ a = sigma * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
 far = fem.locate_dofs_geometrical(V, lambda x: np.abs(x).max(axis=0) >= outwards[-1] - 1e-6)
 bc = fem.dirichletbc(default_scalar_type(0), far, V)
 
-# An array's voltage is a small difference of potentials, so those need a tight tolerance.
-problem = rms.MultiscaleProblem(a, 0, bcs=[bc], tol=1e-6)
-electrodes = rms.point_loads(V, np.outer(np.arange(count), [1, 0, 0]))
-spacing, A = np.array([(s, i) for s in range(1, count) for i in range(count - 3 * s)]).T
-M, N, B = A + spacing, A + 2 * spacing, A + 3 * spacing
+problem = rms.MultiscaleProblem(a, 0, bcs=[bc])
+electrodes = np.outer(np.arange(count), [1, 0, 0])
 
 
-def resistances() -> np.ndarray:
-    """The voltage over the current of each array."""
-    T = problem.transfer(electrodes, electrodes).real
-    return T[M, A] - T[M, B] - T[N, A] + T[N, B]
+def dipoles(plus: np.ndarray, minus: np.ndarray) -> PETSc.Mat:
+    """A load for each two electrodes. As a sensor, it reads the voltage between them."""
+    return rms.point_loads(V, electrodes, weights=np.eye(count)[:, plus] - np.eye(count)[:, minus])
 
 
-# As is usual, uniform ground gives the geometric factors. They are 2 pi a but for the mesh's error.
-factors = 1 / resistances()
-gap = np.abs(factors / (2 * np.pi * spacing) - 1).max()
-say(f"geometric factors are off 2 pi a by up to {gap:.1%}")
+# A Wenner array has its electrodes A, M, N and B at one spacing, and a source of its own.
+spacing, A = np.array([(s, i) for s in (1, 2, 5) for i in range(count - 3 * s)]).T
+currents, voltages = dipoles(A, A + 3 * spacing), dipoles(A + spacing, A + 2 * spacing)
+wenner = np.column_stack([np.arange(len(A))] * 2)
+
+# A dipole-dipole line uses the same dipoles as sources and as sensors.
+neighbours = dipoles(np.arange(count - 1), np.arange(1, count))
+separation, source = np.array([(n, i) for n in range(1, 21) for i in range(count - n - 2)]).T
+sensor = source + separation + 1
+pairs = np.column_stack([sensor, source])
+
+# As is usual, uniform ground gives the geometric factors, which turn readings into resistivities.
+wenner_factors = 1 / problem.transfer(currents, voltages, pairs=wenner).real
+line_factors = 1 / problem.transfer(neighbours, neighbours, pairs=pairs).real
+gap = np.abs(wenner_factors / (2 * np.pi * spacing) - 1).max()
+say(f"the mesh puts the Wenner arrays' geometric factors off 2 pi a by up to {gap:.1%}")
 
 for below in (10, 1000):
     sigma.interpolate(lambda x, below=below: 1 / np.where(x[2] > -1, 100, below))
-    apparent = factors * resistances()
+    apparent = wenner_factors * problem.transfer(currents, voltages, pairs=wenner).real
     images, reflection = np.arange(1, 1000), (below - 100) / (below + 100)
     say(f"one metre of 100 ohm m over {below} ohm m")
     for s in (1, 2, 5):
@@ -88,22 +103,53 @@ def resistivity(x: np.ndarray) -> np.ndarray:
 
 
 sigma.interpolate(lambda x: 1 / resistivity(x))
-apparent = factors * resistances()
-say(f"{len(apparent)} arrays over rough ground: from {apparent.min():.1f} to {apparent.max():.1f}")
+readings = problem.transfer(neighbours, neighbours, pairs=pairs).real
+estimates = problem.report.reading_errors / np.abs(readings)
+apparent = line_factors * readings
+say(f"{len(readings)} readings over rough ground, out to separation {separation.max()}")
+say(f"apparent resistivities from {apparent.min():.1f} to {apparent.max():.1f} ohm m")
 say(problem.report)
 
-figure, (top, bottom) = plt.subplots(2, figsize=(9, 5.5), layout="constrained", sharex=True)
+# MUMPS computes the whole field of each source, and the sensors read it.
+matrix = assemble_matrix(fem.form(a), bcs=[bc])
+matrix.assemble()
+direct = PETSc.KSP().create(domain.comm)
+direct.setOperators(matrix)
+direct.setType("preonly")
+direct.getPC().setType("cholesky")
+direct.getPC().setFactorSolverType("mumps")
+(voltage, field), columns = neighbours.createVecs(), []
+for i in range(count - 1):
+    direct.solve(neighbours.getColumnVector(i), field)
+    neighbours.multTranspose(field, voltage)
+    columns.append(np.concatenate(domain.comm.allgather(voltage.array.real)))
+exact = np.array(columns)[source, sensor]
+errors = np.abs(readings / exact - 1)
+say(f"largest over smallest reading {np.abs(exact).max() / np.abs(exact).min():.0f}")
+say(f"worst relative difference from MUMPS {errors.max():.2e}")
+say(f"worst estimated error {estimates.max():.2e}")
+
+figure, (top, middle, bottom) = plt.subplots(3, figsize=(9, 8.5), layout="constrained")
 x, z = np.meshgrid(*((axis[1:] + axis[:-1]) / 2 for axis in nodes[::2]))
 section = resistivity(np.array([x, 0 * x + near[1] / 2, z]).reshape(3, -1)).reshape(x.shape)
 image = top.pcolormesh(nodes[0], nodes[2], section, norm=LogNorm(), cmap="Spectral_r")
 top.plot(np.arange(count), np.zeros(count), "kv", clip_on=False, markersize=4)
 top.set(title="The ground under the line", xlim=(0, count - 1), ylim=(-6.8, 0), ylabel="z, m")
 figure.colorbar(image, label="resistivity, ohm m")
-image = bottom.tripcolor(
-    (A + B) / 2, spacing, apparent, shading="gouraud", norm=LogNorm(), cmap="Spectral_r"
+
+midpoint, ticks = (source + sensor + 1) / 2, [1, *range(5, separation.max() + 1, 5)]
+image = middle.tripcolor(
+    midpoint, separation, apparent, shading="gouraud", norm=LogNorm(), cmap="Spectral_r"
 )
-bottom.plot((A + B) / 2, spacing, "k.", markersize=2)
-bottom.set(title="Wenner pseudosection", xlabel="x, m", ylabel="spacing, m")
-bottom.invert_yaxis()
+middle.plot(midpoint, separation, "k.", markersize=2)
+middle.set(title="Dipole-dipole pseudosection", xlabel="x, m", ylabel="separation n")
+middle.set(xlim=(0, count - 1), ylim=(separation.max() + 0.5, 0.5), yticks=ticks)
 figure.colorbar(image, label="apparent resistivity, ohm m")
+
+bottom.semilogy(separation - 0.12, errors, ".", markersize=4, label="difference from MUMPS")
+bottom.semilogy(separation + 0.12, estimates, ".", markersize=4, label="estimated error")
+bottom.axhline(1e-4, color="k", linestyle="--", label="default tolerance")
+bottom.set(title="The error of each reading", xlabel="separation n", ylabel="relative error")
+bottom.set(xticks=ticks)
+figure.legend(loc="outside lower center", ncols=3, frameon=False)
 save_figure(figure, args.output / "resistivity.png")

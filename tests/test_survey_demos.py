@@ -9,11 +9,15 @@ from helpers import COMPLEX, needs_complex
 pytestmark = pytest.mark.serial
 
 
-def test_wenner_arrays_over_two_layers(tmp_path):
-    output = demo("resistivity", tmp_path, "--electrodes", 16)
+def test_wenner_arrays_over_two_layers_and_a_line_out_to_separation_20(tmp_path):
+    output = demo("resistivity", tmp_path, "--electrodes", 23)
     published = [73.3904, 33.8673, 11.2548, 138.0335, 225.2950, 432.7517]
     assert numbers("series", output) == pytest.approx(published, abs=0.006)
     assert numbers("computed", output) == pytest.approx(published, rel=0.02)
+    assert "210 readings over rough ground, out to separation 20" in output
+    assert numbers("largest over smallest reading", output)[0] > 1000
+    assert 0 < numbers("worst relative difference from MUMPS", output)[0] <= 1e-4
+    assert 0 < numbers("worst estimated error", output)[0] <= 1e-4
     assert (tmp_path / "resistivity.png").exists()
 
 
