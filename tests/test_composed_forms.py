@@ -30,7 +30,7 @@ import cases
 import dolfinx_randms as rms
 from dolfinx_randms._backend.compat import VERSION, facet_entities, unmerged
 from dolfinx_randms._elliptic import assembly, domains, lifting, load
-from dolfinx_randms._method import model, rounds
+from dolfinx_randms._method import model
 from dolfinx_randms._method.online import caches
 
 pytestmark = pytest.mark.serial
@@ -504,7 +504,7 @@ def engage_shortcuts(monkeypatch):
     counts = Counter()
     monkeypatch.setattr(load, "_MANY_CELLS", 0)
     monkeypatch.setattr(lifting, "_MANY_ENTRIES", 0)
-    monkeypatch.setattr(rounds, "_SMALL", 0)
+    monkeypatch.setattr(model, "_SMALL", 0)
 
     def watch(label, owner, name, engaged=lambda result, *arguments: True):
         original = getattr(owner, name)

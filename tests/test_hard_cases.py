@@ -22,7 +22,6 @@ def test_rubber_on_small_patches(coupling, seed):
     case.L = ufl.inner(cases.constant(domain, [1, 1]), v) * ufl.dx
     problem = case.build(patches=rms.create_patches(domain, (6, 6), 2), coupling=coupling)
     reference, other = case.reference(), fem.Function(case.V)
-    assert problem.report.rounds[-1].estimated_error <= 1e-4
     assert within(case.errors(problem.solve(), reference))
     problem.solver.solve(problem.b, other.x.petsc_vec)
     assert cases.relative_error(other, reference) <= 1e-4

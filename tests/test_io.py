@@ -11,7 +11,7 @@ import cases
 import dolfinx_randms as rms
 from cases import CASES, WORLD, relative_error
 from dolfinx_randms._backend.sequential import SequentialSolver
-from dolfinx_randms._method import rounds
+from dolfinx_randms._method import model
 from dolfinx_randms._method.offline.sampling import Sampler
 from helpers import by_position, midpoints, small, within
 
@@ -97,7 +97,7 @@ def test_later_versions_open(path, monkeypatch):
 
 
 def test_twins_single_precision_and_sources_survive(folder, monkeypatch):
-    monkeypatch.setattr(rounds, "_SMALL", 0)
+    monkeypatch.setattr(model, "_SMALL", 0)
     spread, alone = (
         cases.diffusion(cases.fibres(cases.square(48, comm), 6, 0, 10), (6, 6), 4, source=5.0)
         for comm in (WORLD, MPI.COMM_SELF)

@@ -14,7 +14,7 @@ from cases import WORLD
 from dolfinx_randms._backend import resources
 from dolfinx_randms._backend.sequential import SequentialSolver
 from dolfinx_randms._backend.stores import Stores
-from dolfinx_randms._method import rounds
+from dolfinx_randms._method import model
 from helpers import by_position, lifted_vector, midpoints, new_wave, total, within
 
 
@@ -31,7 +31,7 @@ def solves(monkeypatch):
 @pytest.fixture
 def single(monkeypatch):
     """Lets small problems have single precision too."""
-    monkeypatch.setattr(rounds, "_SMALL", 0)
+    monkeypatch.setattr(model, "_SMALL", 0)
 
 
 def with_source(cells=48):

@@ -285,6 +285,7 @@ def test_a_thick_medium_needs_no_corrections_until_a_channel_opens():
     scattering = cellwise(domain, lambda x: 10 ** (np.sin(9 * x[0] + 5 * x[1] ** 2) / 2))
     plane = PlaneProblem(domain, ordinates=S2, scattering=scattering, knudsen=2**-7)
     plane.inflow = lambda x, omega: np.exp(3 * x[0]) * (2 + omega[1])
+    plane.apply(*plane.A.createVecs())  # it was built without data, and so has yet to learn
     assert relative_error(plane.solve(), plane.solve_fine()) <= 1e-4
     assert plane.report.corrections == 0
     x, y, _ = midpoints(domain).T

@@ -156,6 +156,7 @@ def test_a_survey_takes_smaller_bases_than_a_field():
     size = problem.report.num_coarse_dofs
     case.boundary.interpolate(cases.sines)
     assert case.errors(problem.solve())[0] <= 1e-6
+    problem.apply(*problem.A.createVecs())  # which runs the rounds for whole fields
     assert size < 0.8 * problem.report.num_coarse_dofs
     sensors = dipoles(case.V, RNG(1).random((5, 2)))
     assert (

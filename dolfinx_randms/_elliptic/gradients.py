@@ -13,7 +13,7 @@ from .._backend import validate
 from .._backend.linalg import has_imaginary_part
 from .._backend.parallel import anywhere, collective, require_same
 from .._backend.types import Floats, Indices
-from .._problem.surveys import Pairs
+from .._problem.adjoints import Pairs
 from .._survey.loads import Loads
 from .derivatives import Compiler, Derivative, PairSum, fill, finish, pinned
 from .trial_values import with_values
@@ -111,13 +111,10 @@ def is_complex_valued(k: fem.Function, given: Any, comm: Any) -> bool:
     return anywhere(comm, has_imaginary_part(k.x.array)) if given is None else bool(given)
 
 
-def _finished(total: fem.Function, complex_valued: bool) -> fem.Function:
-    """The gradient by a real parameter is real, also in a complex problem."""
-    finish(total)
-    if np.iscomplexobj(total.x.array) and not complex_valued:
-        total.x.array.imag[:] = 0
-    total.name = "gradient"
-    return total
+def _finished(total: fem.Function, complex_valued: bool) -> Floats:
+    """The owned entries. The gradient by a real parameter is real, also in a complex problem."""
+    values = finish(total)
+    return values if complex_valued else values.real
 
 
 def _require_finite(total: fem.Function, name: str, by: str = "k") -> None:
@@ -203,7 +200,7 @@ class FunctionalGradient:
         load = _add_up(fem.Function(self._y.function_space), self._by_u, "problem.u")
         return finish(load).conj()[None]
 
-    def __call__(self, adjoint: Floats) -> fem.Function:
+    def __call__(self, adjoint: Floats) -> Floats:
         """The gradient, from the solution for that load with zero Dirichlet values."""
         fill(self._y, adjoint[0].conj())
         total = _add_up(fem.Function(self._k.function_space), self._by_k)
@@ -243,7 +240,7 @@ class SurveyGradient:
                     product = pinned(form, {form.arguments()[0]: field})
                     self._by_k[f"{name}[{i}]"] = Derivative(product, k, compile_form)
 
-    def __call__(self, pairs: Pairs) -> fem.Function:
+    def __call__(self, pairs: Pairs) -> Floats:
         """The gradient, from the fields of the pairs."""
         sums, mixings = self._sums, (pairs.sources, pairs.sensors)
         if sums:

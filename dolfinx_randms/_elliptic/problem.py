@@ -21,14 +21,17 @@ from .._layout.partition import dimension
 from .._layout.patches import Patches
 from .._layout.system import System
 from .._method.settings import Settings
-from .._problem import surveys
+from .._problem import adjoints, surveys
 from .._problem.base import Problem
+from .._problem.queries import Answer
 from .._problem.settings import shared_arguments
 from .._problem.tracking import Tracker, require_ghosts_for
 from .._survey.loads import Loads
+from .._survey.rounds import MIXTURES
 from . import forms, gradients
 from .assembly import Assembler
 from .balance import Balance
+from .derivatives import fill
 from .flux import find_flux
 from .nullspace import NullSpace
 from .regularity import RegularityCheck
@@ -70,6 +73,9 @@ class MultiscaleProblem(Problem):
         kind: As in ``LinearProblem``, but only for an AIJ matrix, which is the default.
         P: Must be ``None``: the method is its own preconditioner.
         progress: Whether to show a progress bar when on a terminal.
+        lazy: Whether to put off the rounds. Checked solves then iterate, and the rounds run once
+            those iterations have cost as much as the rounds would, or when plain :meth:`apply` or
+            the preconditioner is first used. It suits a few solves in each of many media.
 
     Attributes:
         bcs: The Dirichlet conditions. New ones on the same dofs cost an online stage, and on other
@@ -102,6 +108,7 @@ class MultiscaleProblem(Problem):
         kind: str | None = None,
         P: None = None,
         progress: bool = True,
+        lazy: bool = False,
     ) -> None:
         options = shared_arguments(locals())
         V = forms.function_space(a, L)
@@ -164,7 +171,8 @@ class MultiscaleProblem(Problem):
     ) -> fem.Function:
         """The total derivative of a functional by the dofs of a Function. Collective.
 
-        It solves the problem as it stands, unless that has been done, and then its adjoint.
+        It solves the problem as it stands, unless that has been done, and then its adjoint. It
+        improves that and :attr:`u` until the gradient's relative error is below ``10 * tol``.
 
         Args:
             J: A functional of :attr:`u` and of anything else. If it is complex, its real part is
@@ -182,7 +190,7 @@ class MultiscaleProblem(Problem):
             ValueError: If the derivative of a form has NaN or infinite values.
 
         Warns:
-            ToleranceWarning: If a solve cannot meet the tolerances.
+            ToleranceWarning: If the gradient or a solve cannot meet its tolerance.
         """
         self._state.require_error_control("gradient")
         with collective(self._comm):
@@ -197,9 +205,9 @@ class MultiscaleProblem(Problem):
             gradient = gradients.FunctionalGradient(
                 J, k, self.u, self._forms, self.bcs, self._compile_form, complex_valued
             )
-            result = gradient(self._solve_transposed(gradient.adjoint_load()))
+            values = self._settle_gradient(gradient.adjoint_load, gradient)
         self._answer.warn(stacklevel=2)
-        return result
+        return fill(fem.Function(k.function_space, name="gradient"), values)
 
     def transfer_gradient(
         self,
@@ -212,8 +220,8 @@ class MultiscaleProblem(Problem):
         """The derivative of ``sum(weights * transfer(sources, sensors))`` by ``k``. Collective.
 
         It forms one field for each source, or for each sensor if those are fewer, and as many
-        adjoint ones unless the two sets are the same and the problem is symmetric. It takes as many
-        cycles for all of them as bring a random sample to ``10 * tol``, in values and flux.
+        adjoint ones unless the two sets are the same and the problem is symmetric. It improves
+        all of them until the gradient is within ``10 * tol`` of its own norm.
 
         Args:
             sources: As for :meth:`transfer`.
@@ -231,7 +239,7 @@ class MultiscaleProblem(Problem):
             ValueError: If the derivative of a form has NaN or infinite values.
 
         Warns:
-            ToleranceWarning: If the fields cannot meet that tolerance.
+            ToleranceWarning: If the gradient cannot meet that tolerance.
         """
         with collective(self._comm):
             holders = [self._forms[0], *gradients.forms_in(sources), *gradients.forms_in(sensors)]
@@ -241,10 +249,10 @@ class MultiscaleProblem(Problem):
             state, columns = self._state, self._survey(sources, sensors)
             shape = columns[1].shape[1], columns[0].shape[1]
             weights = gradients.as_weights(weights, shape, self._comm)
-            if state.model.settings.tol and not state.model.contracts:
-                self._answer = surveys.transfer(state, *columns)[1]
-                self._answer.warn(stacklevel=2)
-            pairs = surveys.Pairs(state, weights, *columns)
+            # Rounds make the cycle a good one, which many fields repay.
+            if state.model.settings.tol and not state.model.contracts and min(shape) > MIXTURES:
+                surveys.transfer(state, columns)
+            pairs = adjoints.Pairs(state, weights, columns)
             gradient = gradients.SurveyGradient(
                 self._forms[0],
                 k,
@@ -254,9 +262,9 @@ class MultiscaleProblem(Problem):
                 self._compile_form,
                 complex_valued,
             )
-            result = gradient(pairs)
-        pairs.answer.warn(stacklevel=2)
-        return result
+            values, complaints = pairs.settle(partial(gradient, pairs))
+        Answer(complaints=complaints).warn(stacklevel=2)
+        return fill(fem.Function(k.function_space, name="gradient"), values)
 
     def _compile_form(self, form: ufl.Form) -> fem.Form:
         require_ghosts_for(form, self._V.mesh)

@@ -70,6 +70,10 @@ class Patch:
         order = np.argsort(self.dofs[: self.num_own]).astype(np.int32)
         return order, np.append(self.dofs[order], self.dofs[self.num_own :])
 
+    def on_skin(self, values: Floats) -> Floats:
+        """The values on the skin of a block of functions on the patch."""
+        return values.take(self.skin.positions, axis=1)
+
     def load_rows(self, at_inlets: bool) -> tuple[Indices, Indices]:
         """The unknowns that are inlets, or those that are not.
 

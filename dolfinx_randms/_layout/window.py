@@ -146,17 +146,26 @@ class Window:
         if self.system.row_scale is not None:
             self.scale = self.system.row_scale[self.components(np.arange(self.size))]
 
-    def refreshed(self) -> tuple["Window", Mask]:
-        """The window on the matrix's present values, and the rows that changed. Collective."""
+    def changed_rows(self, A: PETSc.Mat) -> tuple[linalg.Signature, Mask]:
+        """The signature of the matrix's present values, and the rows that changed. Collective."""
         old = self.signature
-        new = linalg.signature(self.system.A, old.probe)
+        new = linalg.signature(A, old.probe)
         # Summing the same element matrices in another order must not count as a change,
         # but many changes that small must add up to one.
         same = np.abs(new.product - old.product) <= 1e-14 * new.diagonal
         np.copyto(new.product, old.product, where=same)
+        return new, self.halo.gather(~same)
+
+    def refreshed(self, signature: linalg.Signature) -> "Window":
+        """The window on the matrix's present values, which have that signature. Collective."""
         window = copy.copy(self)
-        window._read(new)
-        return window, self.halo.gather(~same)
+        window._read(signature)
+        return window
+
+    @property
+    def owned(self) -> Indices:
+        """The dofs that this rank owns."""
+        return np.arange(self.halo.owned.start, self.halo.owned.stop)
 
     def rows(self, dofs: Indices) -> sp.csr_matrix:
         """Rows of the matrix, stored zeros included, with columns in window numbering."""

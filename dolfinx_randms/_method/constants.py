@@ -37,12 +37,21 @@ ALLOWANCE = 0.15
 LINEAR = 1e-11
 """The fraction of its loads that a patch may leave out where the map must be linear."""
 
-# The rest.
+# Rounding.
+NOISE_MARGIN = 2
+"""Rounding errors are taken as even over a patch, which they are not quite."""
 SINGLE = LIMIT / 4
 """The fraction of the tolerances that storing functions in single precision may spend."""
-HIDDEN = 1e3
-"""By this factor a cycle may understate an error, if the rounds have not measured its rate."""
-DRIFT = 2.0
-"""Old factors and bases precondition a matrix whose links are within this factor of theirs."""
-RENEWAL = 30
-"""About how many cycles cost as much as renewing all factors and bases."""
+
+# The iteration, and the account of its cycles.
+DEAD = 0.003
+"""The norm at which a known error with entries of one has died. An error that the cycle hides would
+be a part of it, and would be smaller than this once in 400 times."""
+MOST_CYCLES = 300
+"""Those of one solve."""
+RENEWAL = 12
+"""About how many cycles for one vector cost as much as new factors."""
+LEARNING = 40
+"""About how many cost as much as the rounds and the duals."""
+SPREAD = 4.0
+"""Old factors are not even tried once some rows have grown by this factor more than others."""

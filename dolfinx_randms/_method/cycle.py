@@ -50,10 +50,12 @@ class Local:
 
     Attributes:
         layers: Their values.
+        skins: Their owned skin vectors.
         defects: What they leave of the interface conditions, (count, rows).
     """
 
     layers: list[Layer]
+    skins: Floats
     defects: Floats
 
 
@@ -91,6 +93,7 @@ class Cycle:
             old._edge_fluxes if old else np.flatnonzero(np.isin(self.links.flux_dofs, self._edge))
         )
         self._caches: dict[bool, Cache] = {}
+        self._responses: Cache | None = None
         self._learned: Learned = old.learned(bases) if old else learned or {}
         self._adopt(
             bases, Couplings(bases, self.interface, settings, old.couplings if old else None)
@@ -107,12 +110,13 @@ class Cycle:
         ranges = [space.own[each.patch.number] for each in spaces]
         self._functions = Functions([s.basis.functions for s in spaces], ranges, space.num_owned)
 
-    def with_bases(self, bases: Bases, same_responses: bool = True) -> "Cycle":
-        """The cycle for bases that have grown, or have been rounded."""
+    def with_bases(self, bases: Bases) -> "Cycle":
+        """The cycle for other functions or responses on the same patches."""
         result = copy(self)
-        if not same_responses:
+        pairs = [(s.basis, self.bases.spaces[p].basis) for p, s in bases.spaces.items()]
+        if anywhere(self.comm, any(new.responses is not old.responses for new, old in pairs)):
             result._caches, result._learned = {}, self.learned(bases)
-        pairs = ((s.basis, self.bases.spaces[p].basis) for p, s in bases.spaces.items())
+            result._responses = None
         if anywhere(self.comm, any(new.functions is not old.functions for new, old in pairs)):
             result._adopt(bases, self.couplings.with_bases(bases))
         result.bases = bases
@@ -198,7 +202,8 @@ class Cycle:
         bases, skins, layers = self.bases, self.new_skins(len(loads.view)), []
         places: Sequence[int] = range(len(bases.ordered))
         if not loads.in_bulk:
-            cache = self.cache(at_inlets=True)
+            # What queries have added to the caches would make the map depend on them.
+            cache = self._responses = self._responses or Cache(bases, self.links, True, {})
             recalled = cache.recall(loads.view)
             places = cache.give_up(recalled).tolist()
             layers.append(cache.layer(recalled, skins))
@@ -217,14 +222,14 @@ class Cycle:
                     solved[place] = bases.solver(space).solve(part, rows)
         if places:
             layers.append(self.layer_of(solved, skins))
-        return Local(layers, self.defects(skins, loads))
+        return Local(layers, skins, self.defects(skins, loads))
 
     def layer_of(self, parts: Sequence[Floats | None], skins: Floats) -> Layer:
         """Take vectors on the patches in their order, and add them to ``skins``. Not collective."""
         for space, values in zip(self.bases.ordered, parts, strict=True):
             if values is not None:
                 patch = space.patch
-                skins[:, self.links.own[patch.number]] += values.take(patch.skin.positions, axis=1)
+                skins[:, self.links.own[patch.number]] += patch.on_skin(values)
         return Layer.solved(parts, len(skins))
 
     def defects(self, skins: Floats, loads: Loads) -> Floats:

@@ -6,31 +6,32 @@ the unchanged patches with the old.
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import cache
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from .._backend import notices, resources
+from .._backend import linalg, notices, resources
 from .._backend.parallel import anywhere, reduce_number
 from .._backend.types import Floats, Mask
 from .._layout import twins
 from .._layout.local import LocalProblem, LocalSolver
 from .._layout.system import System
 from .._layout.window import Window
-from .accuracy.control import Corrector, Outcome, checked_cycle
-from .accuracy.duals import Duals, mend_duals
+from .accuracy.control import Outcome, checked_cycle, correct
+from .accuracy.duals import Duals, mend_duals, solve_duals
 from .accuracy.estimate import Estimator
-from .accuracy.iteration import Krylov
+from .accuracy.iteration import Iteration
 from .accuracy.probes import Probes
-from .constants import BLOCK, CONTRACTION, GAIN, HIDDEN
+from .constants import BLOCK, GAIN
 from .cycle import Cycle, Learned
+from .fields import FieldGoal
 from .offline.bases import Bases, LocalSpace, Start, from_samples, require_memory, start_patches
 from .offline.data import RandomData
 from .offline.growth import extend, grow
-from .offline.precision import in_double
+from .offline.precision import in_double, in_single
 from .offline.responses import store_responses, with_few_inlets
 from .offline.sampling import orthonormal
 from .offline.solutions import Solutions, row_norms
@@ -38,17 +39,22 @@ from .offline.solvers import Solvers
 from .rounds import Round, has_room, learn
 from .settings import Settings
 
+_SMALL = 2**20  # so many numbers stay in the cache, and gain nothing from single precision
+
 Timings = dict[str, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A fine system after the offline stage.
+    """A fine system with its factors and bases.
+
+    It has *learned* if it has an estimator, and then checks a solve in one step. If it has not,
+    solves iterate.
 
     Attributes:
         cycle: The map from right-hand sides to solutions.
         probes: The functionals that measure errors.
-        estimator: Checks a solution, once there have been rounds for the tolerances.
+        estimator: Checks a solution, once rounds for whole fields have met the tolerances.
         rounds: Those that made it.
         resampled: How many patches were sampled or renewed to make it.
         distinct: How many different patches the mesh has.
@@ -73,37 +79,18 @@ class Model:
         """The matrix that it is for."""
         return self.cycle.window
 
-    @property
-    def trusted(self) -> bool:
-        """Whether the rounds have shown that the cycle contracts, and that the duals are right."""
-        return bool(self.estimator and self.estimator.trusted)
-
-    @property
-    def pending(self) -> bool:
-        """Whether the rounds for whole fields are still to come. A survey does without them."""
-        return bool(self.settings.tol and not self.estimator)
-
-    def krylov(
-        self, system: System | None = None, slack: float = 1, transpose: bool = False
-    ) -> Krylov:
-        """The loop for its system, or for one that has drifted from it by a factor. Collective."""
+    def iteration(self, system: System, transpose: bool = False) -> Iteration:
+        """The iteration for a system, which is a stranger to the model unless it is its own."""
+        own = system is self.window.system
+        transpose = transpose and not (own and self.window.symmetric)
         # The rounds have measured the rate of the cycle, and not that of its transpose.
-        slack *= 2 if transpose and not self.window.symmetric else 1
-        gain = slack / (1 - CONTRACTION) if self.contracts else HIDDEN
-        cycle = partial(self.cycle.galerkin, transpose=transpose)
-        A = (system or self.window.system).A
-        return Krylov(A, cycle, gain, self.contracts, transpose=transpose)
+        known = (self.contracts and own and not transpose) or not self.settings.tol
+        return Iteration(self.cycle, system, transpose, 1 if known else np.inf)
 
     def with_cycle(self, cycle: Cycle) -> "Model":
         """The same with bases that have grown. Collective."""
-        old = self.estimator
-        estimator = old and Estimator(cycle, old.duals, trusted=old.trusted)
+        estimator = self.estimator and Estimator(cycle, self.estimator.duals)
         return replace(self, cycle=cycle, estimator=estimator)
-
-    def corrector(self, system: System | None = None) -> Corrector:
-        """What drives that loop to the tolerances."""
-        floor = self.estimator.floor if self.estimator else np.zeros(2)
-        return Corrector(self.cycle, system or self.window.system, self.probes, floor)
 
 
 @dataclass(frozen=True)
@@ -128,7 +115,7 @@ class Saved:
 
 
 def solve(model: Model, b: Floats, x: Floats, rtol: float | None = None) -> tuple[Model, Outcome]:
-    """Solve for one vector, into an ``x`` that is another array. Collective.
+    """Solve for one vector with a model that has learned, or has no tolerance. Collective.
 
     Returns:
         The model, with larger bases if they fell short, and how it went.
@@ -139,40 +126,45 @@ def solve(model: Model, b: Floats, x: Floats, rtol: float | None = None) -> tupl
         result = solve(model, b / loads.largest, x, rtol)
         x *= loads.largest
         return result
-    if model.estimator and model.trusted:
+    if model.estimator:
         outcome = checked_cycle(cycle, model.estimator, loads, x)
     else:
         cycle(b, cycle.couplings.chosen, x, together=False)
         outcome = Outcome(iterations=cycle.couplings.chosen.iterations)
-    passed = outcome.passes(settings)
-    if rtol or (settings.tol and not passed):
-        model.corrector().correct(model.krylov(), b, x, outcome, rtol)
+    fell_short = bool(model.estimator) and not outcome.passes(settings)
+    if rtol or fell_short:
+        correct(model.iteration(model.window.system), model.probes, b, x, outcome, rtol)
         notices.log(cycle.comm, "A solve took %d more cycles", outcome.corrections)
-    if not model.estimator or passed or not has_room(cycle.bases):
-        return model, outcome
-    if outcome.short:
-        seed = [settings.seed, 5, cycle.couplings.space.size]
-        cycle = cycle.with_bases(grow(cycle.bases, extend(cycle.bases, x), np.array([GAIN]), seed))
-        notices.log(cycle.comm, "The bases grew to %d functions", cycle.couplings.space.size)
-    elif model.trusted and (bases := in_double(cycle.bases)):  # rounding was what fell short
-        cycle = Cycle(bases, settings)
-        notices.log(cycle.comm, "The bases went back to double precision")
-    else:
-        return model, outcome
-    model = model.with_cycle(cycle)
-    _settle(cycle)
+    if fell_short and not outcome.limit:
+        model = _improved(model, x, outcome.short)
     return model, outcome
 
 
-def iterate(
-    model: Model, krylov: Krylov, system: System, b: Floats, x: Floats, rtol: float | None = None
-) -> Outcome:
-    """Solve by that loop alone, as a drifted or a transposed system needs. Collective."""
-    unit, outcome = model.cycle.read(b).largest or 1, Outcome(corrections=-1)
+def _improved(model: Model, x: Floats, short: bool) -> Model:
+    """A model that would not need corrections for the solution ``x``, if there is room for one."""
+    cycle, settings = model.cycle, model.settings
+    if not has_room(cycle.bases):
+        return model
+    if short:
+        found, seed = extend(cycle.bases, x)[0], [settings.seed, 5, cycle.couplings.space.size]
+        cycle = cycle.with_bases(grow(cycle.bases, found, np.array([GAIN]), seed))
+        notices.log(cycle.comm, "The bases grew to %d functions", cycle.couplings.space.size)
+    elif bases := in_double(cycle.bases):  # rounding was what fell short
+        cycle = Cycle(bases, settings)
+        notices.log(cycle.comm, "The bases went back to double precision")
+    else:
+        return model
+    _settle(cycle)
+    return model.with_cycle(cycle)
+
+
+def iterate(iteration: Iteration, b: Floats, x: Floats, rtol: float | None, most: float) -> Outcome:
+    """Solve for one vector by the iteration alone, in at most so many cycles. Collective."""
+    unit, outcome = iteration.cycle.read(b).largest or 1, Outcome(corrections=-1)
     x[:] = 0
-    model.corrector(system).correct(krylov, b / unit, x, outcome, rtol)
+    correct(iteration, None, b / unit, x, outcome, rtol, most)
     x *= unit
-    notices.log(model.cycle.comm, "A solve took %d cycles", krylov.steps)
+    notices.log(iteration.cycle.comm, "A solve took %d cycles", outcome.corrections + 1)
     return outcome
 
 
@@ -188,8 +180,7 @@ def _model(
 ) -> Model:
     size, distinct = cycle.couplings.space.size, cycle.bases.count_distinct()
     notices.log(cycle.comm, "Coupled %d functions on %d distinct patches", size, distinct)
-    contracts = bool(estimator and estimator.trusted)
-    return Model(cycle, probes, estimator, tuple(rounds), count, distinct, contracts)
+    return Model(cycle, probes, estimator, tuple(rounds), count, distinct, bool(estimator))
 
 
 def _with_responses(cycle: Cycle, data: Callable[[], RandomData]) -> Cycle:
@@ -201,31 +192,43 @@ def _with_responses(cycle: Cycle, data: Callable[[], RandomData]) -> Cycle:
     if not settings.tol:  # only boundary data is sure to need the factors again
         needed = {s.basis.family for s in bases.ordered if not s.basis.responses}
         bases = replace(bases, solvers=bases.solvers.only(needed))
-    return cycle if bases is cycle.bases else cycle.with_bases(bases, same_responses=False)
+    return cycle if bases is cycle.bases else cycle.with_bases(bases)
 
 
-def complete(models: list[Model], b: Callable[[], Floats], timings: Timings) -> Model:
-    """Make a model ready for whole fields, with right-hand sides like ``b``. Collective.
+def _learn_fields(
+    cycle: Cycle, probes: Probes, data: RandomData
+) -> tuple[Cycle, Estimator | None, tuple[Round, ...]]:
+    """Run the rounds for whole fields, and solve for the duals unless those stall."""
+    settings, spaces = cycle.settings, cycle.bases.ordered
+    stored = reduce_number(cycle.comm, sum(space.basis.functions.values.size for space in spaces))
+    single = stored >= _SMALL and bool(settings.tolerances.min() >= 1e-6)
+    goal = FieldGoal(probes, data, settings.tolerances)
+    del spaces
+    cycle, rounds, slow, met = learn(cycle, probes, goal)
+    if (duals := solve_duals(cycle, probes, slow, single) if met else None) is None:
+        return cycle, None, rounds
+    if single:
+        parts = {p: goal.coefficients[:, part] for p, part in cycle.couplings.space.own.items()}
+        roughness = {patch: dual.roughness for patch, dual in duals.items()}
+        with np.errstate(invalid="ignore"):
+            allowed = np.nan_to_num(goal.sizes * settings.tolerances, nan=np.inf)
+        cycle = cycle.with_bases(in_single(cycle.bases, parts, roughness, allowed))
+    return cycle, Estimator(cycle, duals), rounds
 
-    It is taken from its list, so that its first bases can be freed as they grow.
-    """
-    model = models.pop()
-    data = cache(
-        lambda window=model.window, seed=model.settings.seed: RandomData(window, b(), seed)
-    )
+
+def complete(model: Model, b: Callable[[], Floats], timings: Timings) -> Model:
+    """Make a model ready for plain ``apply``, with right-hand sides like ``b``. Collective."""
+    data = cache(lambda: RandomData(model.window, b(), model.settings.seed))
     with resources.stage("sampling", timings):
-        cycles = [_with_responses(model.cycle, data)]
-    probes, estimator, rounds, count = model.probes, model.estimator, model.rounds, model.resampled
-    if model.pending:
-        del model
+        cycle = _with_responses(model.cycle, data)
+    estimator, rounds = model.estimator, model.rounds
+    if model.settings.tol and not estimator:
         with resources.stage("rounds", timings):
-            cycle, estimator, rounds = learn(cycles.pop(), probes, data())
+            cycle, estimator, rounds = _learn_fields(cycle, model.probes, data())
         resources.release_memory()
-    else:
-        cycle = cycles.pop()
     with resources.stage("coupling", timings):
         _settle(cycle)
-    return _model(cycle, probes, estimator, rounds, count)
+    return _model(cycle, model.probes, estimator, rounds, model.resampled)
 
 
 def _sample(
@@ -260,10 +263,8 @@ def build(
 
 
 def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) -> Start:
-    """Start patches from the boundary data of their old functions, if they have grown any."""
+    """Start patches from the boundary data of their old functions."""
     window, afresh = new.window, from_samples(settings, new.likeness)
-    if not settings.tol:
-        return afresh
     data = {}
     for patch in patches:
         space = old.spaces[patch]
@@ -282,51 +283,73 @@ def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) ->
     return start
 
 
-def update(model: Model, system: System, timings: Timings, whole: bool = False) -> Model:
-    """Follow new values of the matrix, or a system with the same fixed dofs. Collective.
+@dataclass(frozen=True, eq=False)
+class Change:
+    """How a system differs from the one that a model was made for.
 
-    The patches whose buffered rows have changed are factorised again, and keep their bases as a
-    start. The result needs :func:`complete`, with rounds if that is most of them, or if the duals
-    cannot be mended.
+    Attributes:
+        system: The system as it stands, which has the same fixed dofs.
+        signature: That of its matrix.
+        rows: The rows of the window that have changed.
+        patches: The own patches that have some of those among their buffered rows.
+        count: How many such patches all ranks have.
+    """
+
+    system: System
+    signature: linalg.Signature
+    rows: Mask
+    patches: list[int]
+    count: int
+
+
+def find_change(model: Model, system: System, whole: bool) -> Change:
+    """Compare a system with a model's. With ``whole``, all patches count as changed. Collective."""
+    window, patches = model.window, (s.patch for s in model.cycle.bases.spaces.values())
+    signature, rows = window.changed_rows(system.A)
+    rows |= whole or system is not window.system
+    every = bool(rows.all())
+    changed = [p.number for p in patches if every or rows[p.unknowns].any() or rows[p.dofs].any()]
+    return Change(system, signature, rows, changed, int(reduce_number(window.comm, len(changed))))
+
+
+def update(model: Model, change: Change, timings: Timings, afresh: bool = False) -> Model:
+    """Factorise the patches that have changed, and give them new bases. Collective.
+
+    The result has learned if the model had, few patches have changed, and the duals can be mended.
 
     Args:
         model: The model so far.
-        system: The system as it stands.
+        change: What has changed.
         timings: Gets the seconds of the stages.
-        whole: Whether to take all patches as changed.
+        afresh: Whether to draw new samples, and not start from the old functions.
     """
-    old, settings, comm = model.cycle.bases, model.settings, model.cycle.comm
+    old, settings, changed = model.cycle.bases, model.settings, change.patches
+    same = change.system is old.window.system
     with resources.stage("layout", timings):
-        if system is old.window.system:
-            window, rows = old.window.refreshed()
+        if same:
+            window = old.window.refreshed(change.signature)
         else:
-            window, whole = Window(system, old.window.layout), True
-        changed = [*old.spaces] if whole else _touched(old, rows)
-    if not (count := int(reduce_number(comm, len(changed)))):
-        return model
+            window = Window(change.system, old.window.layout)
     if window.dtype != old.window.dtype:
         return build(window, settings, timings)
     families = {space.basis.family for p, space in old.spaces.items() if p not in changed}
     likeness = twins.find_likeness(window, changed, old.likeness)
     bases = Bases(window, old.spaces, likeness, old.solvers.only(families, window))
-    start = _from_old(old, bases, changed, settings)
+    if afresh or not settings.tol:
+        start = from_samples(settings, likeness)
+    else:
+        start = _from_old(old, bases, changed, settings)
     old.solvers.drop_all_but(families)
     bases = _sample(bases, settings, start, dict.fromkeys(changed), timings)
     with resources.stage("coupling", timings):
-        cycle = Cycle(bases, settings, model.cycle if system is old.window.system else None)
-    if not (model.estimator and model.trusted) or 2 * count > len(window.layout.ranks):
-        return _model(cycle, Probes(window, settings), None, (), count)
+        cycle = Cycle(bases, settings, model.cycle if same else None)
+    if not model.estimator or 2 * change.count > len(window.layout.ranks):
+        return _model(cycle, Probes(window, settings), None, (), change.count)
     with resources.stage("check", timings):
-        probes, space = model.probes.moved_to(window, rows), model.cycle.couplings.space
+        probes, space = model.probes.moved_to(window, change.rows), model.cycle.couplings.space
         seen = {patch: model.estimator.effects[:, part] for patch, part in space.own.items()}
         mended = mend_duals(cycle, probes, model.estimator.duals, seen, changed)
-    return _model(cycle, probes, mended and Estimator(cycle, *mended), model.rounds, count)
-
-
-def _touched(bases: Bases, rows: Mask) -> list[int]:
-    """The own patches that have some rows of the window among their buffered ones."""
-    patches = (space.patch for space in bases.spaces.values())
-    return [p.number for p in patches if rows.take(p.unknowns).any() or rows.take(p.dofs).any()]
+    return _model(cycle, probes, mended and Estimator(cycle, *mended), model.rounds, change.count)
 
 
 def resample(model: Model, **changes: object) -> Model:

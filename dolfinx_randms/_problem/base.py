@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 from petsc4py import PETSc
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
@@ -27,7 +28,7 @@ from .._method.model import Model
 from .._method.settings import Settings
 from .._storage import reading, writing
 from .._survey.loads import Loads, read_loads
-from . import queries, surveys
+from . import adjoints, queries, surveys
 from . import settings as arguments
 from .record import Record, Solved, make_preconditioner
 from .report import Report, ToleranceWarning, create_report
@@ -74,19 +75,18 @@ class Problem(ABC):
                 self._check_matrix()
                 b = self._core_vector()
             # Without any data, the user may want a survey alone, which takes smaller bases.
-            fields = anywhere(self._comm, b.any())
+            eager = anywhere(self._comm, b.any()) and not options["lazy"]
             if system.flux is None:
                 arguments.refuse_flux_tol(options["flux_tol"])
                 settings = replace(settings, flux_tol=np.inf)
             with resources.stage("layout", timings):
                 patches = saved.patches(patches) if saved else patches
-                patches = patches or default_patches(system, bool(settings.tol), fields)
+                patches = patches or default_patches(system, bool(settings.tol), eager)
                 window = Window(system, layout_of(patches))
             start = saved.bases(window, settings) if saved else None
-            models = [method.build(window, settings, timings, start)]
-            ready = fields or not models[0].pending
-            model = method.complete(models, lambda: b, timings) if ready else models.pop()
-            self._state = State(model, patches, timings, ready)
+            self._state = State(method.build(window, settings, timings, start), patches, timings)
+            if eager or self._state.model.estimator or not settings.tol:
+                self._state.plain(lambda: b)
         self._record = Record(V, self.A, self._state)
         self._answer = queries.Answer()
         arguments.warn_if_hopeless(settings)
@@ -146,8 +146,12 @@ class Problem(ABC):
             lambda: self._assemble_system(self._state.model.settings),
             self._reassemble,
             self._check_matrix,
-            self._core_vector,
         )
+
+    def _follow(self, geometry: bool = True) -> State:
+        """Bring the matrix up to date."""
+        self._state.follow_matrix(self._inputs(), geometry)
+        return self._state
 
     @contextmanager
     def _online(self) -> Iterator[None]:
@@ -170,7 +174,12 @@ class Problem(ABC):
         """Sizes, iterations and timings as they stand. Not collective."""
         state, answer = self._state, self._answer
         return create_report(
-            state.model, answer.iterations, answer.corrections, answer.history, state.timings
+            state.model,
+            answer.iterations,
+            answer.corrections,
+            answer.history,
+            state.timings,
+            answer.errors,
         )
 
     def solve(self, rtol: float | None = None) -> fem.Function:
@@ -195,14 +204,13 @@ class Problem(ABC):
             if rtol is not None:
                 validate.between("rtol", rtol, 0, 1)
         with self._online():
-            state, inputs = self._state, self._inputs()
-            state.follow_matrix(inputs)
+            state = self._follow()
             if rtol is not None:
                 state.require_error_control("solve(rtol=...)")
             # The online stage looks for NaN itself, in the rows that have data.
             load = self._right_hand_side(check=False)
             b, x = self._to_core(load), np.empty_like(load)
-            outcome = state.solve(inputs, b, x, rtol)
+            outcome = state.solve(b, x, rtol)
             self._answer = queries.answer_of(state.model, outcome, rtol)
             solution = state.system.project(x)
             _assign(self._u, solution[0])
@@ -213,7 +221,7 @@ class Problem(ABC):
 
     def _is_solved(self) -> bool:
         """Whether :attr:`u` holds the solution of the problem as it stands."""
-        self._state.follow_matrix(self._inputs())
+        self._follow()
         last, load = self._record.last, self._right_hand_side()
         return not anywhere(
             self._comm,
@@ -223,19 +231,41 @@ class Problem(ABC):
             or not np.array_equal(last.solution[0], self._u.x.array[: load.shape[1]]),
         )
 
-    def _solve_transposed(self, b: Floats) -> Floats:
-        """The adjoint solution for zero Dirichlet data, checked if there is a tolerance."""
-        state, inputs, x = self._state, self._inputs(), np.empty_like(b)
-        state.follow_matrix(inputs)
-        project = state.system.project
-        b = project(b * ~state.system.fixed)
-        if state.model.settings.tol:
-            outcome = state.solve(inputs, b, x, None, transpose=True)
-            self._answer = queries.answer_of(state.model, outcome)
-        else:
-            state.catch_up(inputs.typical)
-            self._answer = queries.apply(state, b, x, check=False, transpose=True)
-        return project(x)
+    def _settle_gradient(
+        self, load: Callable[[], Floats], evaluate: Callable[[Floats], Floats]
+    ) -> Floats:
+        """Solve the adjoint problem, and improve it and :attr:`u` until a gradient stands still.
+
+        Args:
+            load: Gives the adjoint's right-hand side for :attr:`u` as it stands.
+            evaluate: Gives the gradient for that and for an adjoint solution.
+        """
+        state, last = self._state, self._record.last
+        assert last
+        x, y, project = last.x.copy(), np.empty_like(last.x), state.system.project
+
+        def present_load() -> Floats:
+            _assign(self._u, project(x)[0])
+            return project(load() * ~state.system.fixed)
+
+        def gradient() -> Floats:
+            _assign(self._u, project(x)[0])
+            return evaluate(project(y))
+
+        if not state.model.settings.tol:
+            cycle = state.plain(self._core_vector)
+            self._answer = queries.apply_plainly(cycle, present_load(), y, transpose=True)
+            return gradient()
+        outcome = state.solve(present_load(), y, transpose=True)
+        forward = state.iteration().refinements(lambda: last.b, x)
+        adjoint = state.iteration(transpose=True).refinements(present_load, y)
+        aim = adjoints.aim_of(state.model)
+        found = adjoints.settle(self._comm, gradient, [forward, adjoint], aim, gradient())
+        self._record.finish(replace(last, solution=project(x), x=x))
+        answer = queries.answer_of(state.model, outcome)
+        complaints = answer.complaints + adjoints.complaints(state.model, found, outcome.place)
+        self._answer = replace(answer, complaints=complaints)
+        return found.values
 
     def solve_fine(self) -> fem.Function:
         """Solve on the whole mesh with MUMPS, for comparison. Collective.
@@ -244,7 +274,7 @@ class Problem(ABC):
             The fine solution, as a new function.
         """
         with resources.one_thread():
-            self._state.follow_matrix(self._inputs())
+            self._follow()
             x = self._solve_directly(self.A, self._right_hand_side())
         return _assign(fem.Function(self._V, name="u_fine"), x[0])
 
@@ -263,8 +293,7 @@ class Problem(ABC):
                 raise RuntimeError(
                     "The problem as it stands has not been solved. Call solve() first."
                 )
-            model = self._state.with_corrector("estimate_error")
-            error, converged = queries.measure_error(model, last.b, last.x)
+            error, converged = queries.measure_error(self._state.iteration(), last.b, last.x)
         if not converged:
             message = "The error estimate did not converge and may be too low. Use more samples."
             notices.warn(message, ToleranceWarning, stacklevel=2)
@@ -279,8 +308,8 @@ class Problem(ABC):
     ) -> None:
         """Run the online stage on an assembled system: set ``x`` close to ``A^-1 b``. Collective.
 
-        Without ``check`` this is a linear map, which changes only when a checked solve or a survey
-        grows the bases. It follows changed coefficients and conditions, but leaves it to
+        Without ``check`` this is a linear map that does not depend on earlier queries. It
+        follows changed coefficients and conditions, but leaves it to
         :meth:`solve` to notice a moved mesh.
 
         Args:
@@ -308,38 +337,56 @@ class Problem(ABC):
                     )
             if transpose:
                 self._state.require_error_control("apply(transpose=True)")
-            model = self._state.follow(self._inputs(), geometry=check)
-            answer = queries.apply(self._state, self._to_core(source), target, check, transpose)
-            if (system := model.window.system).singular is not None:
-                target[:] = system.project(target)
+            state = self._follow(geometry=check)
+            if check:
+                answer = queries.apply_checked(state, self._to_core(source), target, transpose)
+            else:
+                cycle = state.plain(self._core_vector)
+                answer = queries.apply_plainly(cycle, self._to_core(source), target, transpose)
+            if state.system.singular is not None:
+                target[:] = state.system.project(target)
             x.stateIncrease()  # PETSc caches norms until it hears of a change
         self._answer = answer if check else replace(self._answer, iterations=answer.iterations)
         answer.warn(stacklevel=2)
 
-    def transfer(self, sources: Loads, sensors: Loads) -> np.ndarray:
+    def transfer(
+        self,
+        sources: Loads,
+        sensors: Loads,
+        pairs: npt.ArrayLike | None = None,
+        atol: float = 0,
+    ) -> np.ndarray:
         """What each sensor reads for each source: ``sensors^T A^-1 sources``. Collective.
 
-        The Dirichlet data is taken as zero. No field is formed for a source, and the bases grow
-        only as far as these responses need. If this is all that you want of a problem, build it
-        with a zero ``L`` and zero Dirichlet data: the rounds for whole fields then wait until one
-        is asked for.
+        The Dirichlet data is taken as zero. The bases grow only as far as these readings need. If
+        this is all that you want of a problem, build it with a zero ``L`` and zero Dirichlet data,
+        or with ``lazy=True``, so that it runs no rounds for whole fields.
 
         Args:
             sources: A ``PETSc.Mat`` with a load in each column, as from :func:`point_loads`, or a
                 list of linear forms.
             sensors: The same. A column's reading is its plain product with the solution.
+            pairs: The readings that are wanted, as integers of shape (n, 2), with a sensor and a
+                source in each row. By default all are.
+            atol: An absolute error that each reading may have on top of its relative one.
 
         Returns:
-            The responses, (sensors, sources), on every rank. ``tol`` bounds their relative error in
-            the Frobenius norm.
+            The readings, on every rank. With ``pairs`` they are a vector, and the error of each is
+            at most ``tol * abs(reading) + atol``. Otherwise they are a table, (sensors, sources).
+            A reading below ``1e-4 * m`` is then held only to the error of one of that size, where
+            ``m`` is the geometric mean of the largest magnitudes in its row and in its column.
+            ``report.reading_errors`` has the estimated errors.
 
         Warns:
-            ToleranceWarning: If that is out of reach.
+            ToleranceWarning: If some readings cannot be held to their bounds.
         """
         with self._online():
-            responses, self._answer = surveys.transfer(self._state, *self._survey(sources, sensors))
+            loads = self._survey(sources, sensors)
+            shape = loads[1].shape[1], loads[0].shape[1]
+            request = surveys.check_request(self._comm, pairs, atol, shape)
+            readings, self._answer = surveys.transfer(self._state, loads, *request)
         self._answer.warn(stacklevel=2)
-        return responses
+        return readings
 
     def _survey(self, sources: Loads, sensors: Loads) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         """Bring the model up to date, and give the columns that the core's matrix takes."""
@@ -347,7 +394,7 @@ class Problem(ABC):
         given = read_loads("sources", sources, self._V, self._compile_form)
         same = sensors is sources
         read = given if same else read_loads("sensors", sensors, self._V, self._compile_form)
-        self._state.follow(self._inputs(), fields=False)
+        self._follow().current()
         return self._columns_to_core(given, True), self._columns_to_core(read, False)
 
     def as_preconditioner(self, pc: PETSc.PC) -> None:
@@ -360,8 +407,8 @@ class Problem(ABC):
             pc: The preconditioner of a KSP whose operator is :attr:`A` or close to it.
         """
         with resources.one_thread():
-            self._state.follow(self._inputs())
-            self._state.with_corrector("as_preconditioner").cycle.couplings.galerkin  # noqa: B018
+            self._state.require_error_control("as_preconditioner")
+            self._follow().plain(self._core_vector).couplings.galerkin  # noqa: B018
         if not isinstance(pc, PETSc.PC):
             raise TypeError(f"pc must be a PETSc.PC, such as ksp.getPC(), not {type(pc).__name__}.")
         make_preconditioner(self._state, pc, "as_preconditioner")
@@ -372,21 +419,23 @@ class Problem(ABC):
         An existing file is replaced only once the new one is complete.
         """
         with resources.one_thread():
-            state = self._state
-            model = state.follow(self._inputs(), fields=state.ready or not state.surveyed)
-            writing.save(path, model, self.patches)
+            state = self._follow()
+            if not state.surveyed:  # a survey's bases are all that it needs
+                state.plain(self._core_vector)
+            writing.save(path, state.current(), self.patches)
 
 
 def current_model(problem: Problem) -> Model:
     """A problem's model, brought up to date, for the package's own studies. Collective."""
-    return problem._state.follow(problem._inputs(), fields=False)
+    return problem._follow().current()
 
 
 def resample(problem: Problem, **changes: Any) -> None:
     """Give a problem with fixed samples another ``seed``, ``sampler`` or number of ``samples``."""
     with resources.one_thread():
         model = method.resample(current_model(problem), **changes)
-        problem._state.model = method.complete([model], problem._core_vector, {})
+        problem._state.adopt(model)
+        problem._state.plain(problem._core_vector)
 
 
 def _check_arguments(V: fem.FunctionSpace, u: fem.Function | None, patches: Patches | None) -> None:

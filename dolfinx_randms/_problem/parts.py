@@ -39,4 +39,5 @@ def worst(outcomes: Sequence[Outcome]) -> Outcome:
         longest.corrections,
         next((outcome.limit for outcome in outcomes if outcome.limit), None),
         max((o.residual for o in outcomes if o.residual is not None), default=None),
+        place=next((outcome.place for outcome in outcomes if outcome.place), None),
     )

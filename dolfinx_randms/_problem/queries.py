@@ -12,6 +12,8 @@ from .._backend.parallel import norms, relative
 from .._backend.types import Floats
 from .._layout.waves import TOO_MANY_WAVES
 from .._method.accuracy.control import Outcome
+from .._method.accuracy.iteration import Iteration
+from .._method.cycle import Cycle
 from .._method.model import Model
 from .._method.rounds import has_room
 from .parts import map_parts, worst
@@ -28,12 +30,14 @@ class Answer:
         corrections: The cycles after the first.
         history: The estimated relative errors of values and of flux after each step, if checked.
         complaints: What was asked for and not reached.
+        errors: The estimated absolute errors of a survey's readings.
     """
 
     iterations: int = 0
     corrections: int = 0
     history: tuple[Floats, ...] = ()
     complaints: tuple[str, ...] = ()
+    errors: Floats | None = None
 
     def warn(self, stacklevel: int) -> None:
         """Raise the complaints as warnings."""
@@ -50,6 +54,15 @@ def advice_for_waves(model: Model) -> str | None:
     return (
         "The frequency is at or near a resonance of the whole domain. Add damping or an absorbing "
         "boundary, or move the frequency."
+    )
+
+
+def lost_digits(place: list[float]) -> str:
+    """What to say where the matrix's own rounding spoils the answer."""
+    return (
+        f"The matrix has lost its digits, most of all near {place}, and a direct solver has the "
+        "same limit. Look there for very thin cells or a very high contrast. Merge or thicken such "
+        "cells, lower the contrast, or ask for less."
     )
 
 
@@ -76,7 +89,7 @@ def _complaints(model: Model, outcome: Outcome) -> tuple[str, ...]:
             "offset out of the data, or ask for less"
             f"{'' if missed[0] else ' (flux_tol=inf turns it off)'}."
         )
-    advice = advice_for_waves(model) or advice
+    advice = advice_for_waves(model) or (lost_digits(outcome.place) if outcome.place else advice)
     return (f"{asked} cannot be met: {cause}. {advice}",)
 
 
@@ -89,46 +102,43 @@ def answer_of(model: Model, outcome: Outcome, rtol: float | None = None) -> Answ
     return Answer(outcome.iterations, outcome.corrections, tuple(outcome.history), complaints)
 
 
-def apply(state: State, b: Floats, x: np.ndarray, check: bool, transpose: bool) -> Answer:
-    """Solve for a block of vectors, into an ``x`` that may be ``b``. Collective.
-
-    With ``check``, the answer is the worst over the vectors.
-    """
-    cycle = state.model.cycle
-    if not (check and len(b)) and transpose and not cycle.window.symmetric:
+def apply_plainly(cycle: Cycle, b: Floats, x: np.ndarray, transpose: bool) -> Answer:
+    """One cycle for a block of vectors, into an ``x`` that may be ``b``. Collective."""
+    if transpose and not cycle.window.symmetric:
         cycle.read(b)
         map_parts(cycle.transposed, cycle.window, b, x)
         return Answer()
-    if not (check and len(b)):
-        chosen = cycle.couplings.chosen
-        map_parts(lambda b, x: cycle(b, chosen, x), cycle.window, b, x)
-        return Answer(chosen.iterations)
+    chosen = cycle.couplings.chosen
+    map_parts(lambda b, x: cycle(b, chosen, x), cycle.window, b, x)
+    return Answer(chosen.iterations)
+
+
+def apply_checked(state: State, b: Floats, x: np.ndarray, transpose: bool) -> Answer:
+    """The same within the tolerances. The answer is the worst over the vectors. Collective."""
+    if not len(b):
+        return Answer()
     if len(b) > 1:
-        cycle.read(b)  # refuses bad data before any of it is overwritten
+        state.model.cycle.read(b)  # refuses bad data before any of it is overwritten
     result = np.empty_like(x) if np.may_share_memory(b, x) else x
     outcomes = [
-        state.solve_checked(b[i : i + 1], result[i : i + 1], None, transpose) for i in range(len(b))
+        state.solve(b[i : i + 1], result[i : i + 1], None, transpose) for i in range(len(b))
     ]
     if result is not x:
         x[:] = result
     return answer_of(state.model, worst(outcomes))
 
 
-def measure_error(model: Model, b: Floats, x: Floats) -> tuple[float, bool]:
+def measure_error(iteration: Iteration, b: Floats, x: Floats) -> tuple[float, bool]:
     """The relative error of the values of ``x``, and whether that converged. Collective."""
-    comm, project = model.cycle.comm, model.window.system.project
+    comm, project, error = iteration.cycle.comm, iteration.system.project, np.zeros_like(x)
     unit = norms(comm, x)[0] or 1
-    residual, converged = b / unit - model.cycle.multiply(x / unit), list[bool]()
 
-    def known(error: Floats, z: Floats, gain: float) -> bool:
-        return bool(gain * norms(comm, z)[0] <= norms(comm, error)[0] / 10)
+    def is_known(z: Floats) -> bool:
+        return bool(iteration.error_bound(norms(comm, z))[0] <= norms(comm, error)[0] / 10)
 
-    def solve(residual: Floats, error: Floats) -> None:
-        error[:] = 0
-        converged.append(any(ok for _, ok in model.krylov().refine(residual, error, known)))
-
-    error = project(map_parts(solve, model.window, residual, np.empty_like(residual)))
-    return float(relative(comm, error, project(x) / unit + error)[0]), all(converged)
+    converged = iteration.run(iteration.residual(b / unit, x / unit), error, is_known)
+    error = project(error)
+    return float(relative(comm, error, project(x) / unit + error)[0]), converged
 
 
 def as_block(A: PETSc.Mat, item: Any, name: str) -> np.ndarray:

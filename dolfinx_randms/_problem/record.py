@@ -51,7 +51,8 @@ def make_preconditioner(state: State, pc: PETSc.PC, what: str) -> None:
 
 def _precondition(state: State, what: str, transpose: bool, r: Floats) -> Floats:
     with resources.one_thread():
-        cycle = state.with_corrector(what).cycle
+        state.require_error_control(what)
+        cycle = state.plain(lambda: np.zeros_like(r))
         action = cycle.transposed if transpose else lambda b, x: cycle.galerkin(b, x=x)
         project = cycle.window.system.project
         return project(map_parts(action, cycle.window, project(r), np.empty_like(r)))

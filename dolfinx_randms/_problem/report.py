@@ -1,7 +1,7 @@
 """What a problem tells of itself."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .._backend.types import Floats
 from .._method.model import Model
@@ -34,6 +34,8 @@ class Report:
             some. Each has ``num_coarse_dofs``, ``estimated_error``, ``estimated_flux_error`` and
             ``contraction``, the largest share of an error that one cycle left.
         history: Both estimated errors after each step of the last checked solve.
+        reading_errors: After ``transfer`` with a tolerance, the estimated absolute error of each
+            reading, shaped like its result. It errs on the high side. Otherwise ``None``.
     """
 
     num_dofs: int
@@ -48,6 +50,7 @@ class Report:
     num_distinct_patches: int = 0
     rounds: tuple[Round, ...] = ()
     history: tuple[tuple[float, float | None], ...] = ()
+    reading_errors: Floats | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
         sizes = self.basis_sizes
@@ -83,6 +86,7 @@ def create_report(
     corrections: int,
     history: Sequence[Floats],
     timings: dict[str, float],
+    reading_errors: Floats | None,
 ) -> Report:
     """Describe a model and its last query. Not collective."""
     space, has_flux = model.cycle.couplings.space, model.settings.kinds > 1
@@ -102,4 +106,5 @@ def create_report(
         num_distinct_patches=model.distinct,
         rounds=model.rounds,
         history=steps,
+        reading_errors=reading_errors,
     )

@@ -24,6 +24,7 @@ _SHARED = (
     "petsc_options",
     "petsc_options_prefix",
     "progress",
+    "lazy",
 )
 _SHOWN: dict[Any, Any] = {}  # Python's record of the warnings that it has printed
 

@@ -175,7 +175,7 @@ def _header(model: Model, patches: Patches) -> dict[str, Any]:
         "sampler": settings.sampler,
         "coupling": settings.coupling,
         "seed": str(settings.seed),
-        "checked": model.trusted,
+        "checked": bool(model.estimator),
         "complex": window.dtype.kind == "c",
     }
 

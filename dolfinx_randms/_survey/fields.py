@@ -1,57 +1,79 @@
-"""The fields of many loads, a block at a time, for the gradient of a survey."""
+"""The whole fields of some loads, improved until what is computed from them stands still."""
 
-from collections.abc import Iterator
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._backend.parallel import ratio
-from .._backend.types import Floats
-from .._method.constants import BLOCK, CONTRACTION
-from .._method.model import Model
-from .rounds import mixtures
+from .._backend.parallel import norms, ratio, reduce_array
+from .._backend.types import Floats, Indices
+from .._method.accuracy.iteration import Iteration
+from .readings import Readings
 
-_MOST_CYCLES = 40
+
+def mixtures(columns: sp.csr_matrix, mixing: Floats, b: Floats) -> Floats:
+    """Put combinations of some columns, one for each row of ``mixing``, into a block of zeros."""
+    rows = np.flatnonzero(np.diff(columns.indptr))
+    b[:, rows] = (columns[rows] @ mixing.T).T
+    return b
+
+
+def read(comm: MPI.Comm, sensors: sp.csr_matrix, x: Floats) -> Floats:
+    """What the sensors read of a block of fields, (sensors, count), on every rank. Collective."""
+    rows = np.flatnonzero(np.diff(sensors.indptr))
+    return reduce_array(comm, sensors[rows].T @ x[:, rows].T)
 
 
 class Fields:
-    """Solves for mixtures of loads by repeated cycles. All is collective.
-
-    The mixtures must be alike, as random ones are. The first block then tells how many cycles
-    the others need.
+    """The fields of a block of mixtures of loads. All is collective.
 
     Attributes:
-        converged: Whether the first block met the tolerance.
+        x: The fields so far, (mixtures, owned dofs), which start from zero.
+        refinements: Improves them, as :meth:`Iteration.refinements`.
     """
 
-    def __init__(self, model: Model, columns: sp.csr_matrix, transpose: bool) -> None:
-        self._model, self._columns, self._transpose = model, columns, transpose
-        self._cycles, self.converged = 0 if model.settings.tol else 1, True
+    def __init__(self, iteration: Iteration, columns: sp.csr_matrix, mixing: Floats) -> None:
+        self._iteration, shape = iteration, (len(mixing), columns.shape[0])
+        self.x = np.zeros(shape, dtype := np.result_type(columns.dtype, mixing))
+        self.refinements = iteration.refinements(
+            lambda: mixtures(columns, mixing, np.zeros(shape, dtype)), self.x
+        )
 
-    def _correction(self, b: Floats, x: Floats) -> Floats:
-        cycle = self._model.cycle
-        residual = cycle.multiply(x, self._transpose)
-        return cycle.galerkin(np.subtract(b, residual, out=residual), self._transpose, residual)
+    def noise(self) -> float:
+        """The relative error that rounding leaves in the first few."""
+        comm, some = self._iteration.cycle.comm, self.x[:4]
+        sizes = norms(comm, self._iteration.rounding(some))[: len(some)]
+        return float(ratio(sizes, norms(comm, some)).max())
 
-    def _solve(self, b: Floats) -> Floats:
-        probes, x = self._model.probes, self._model.cycle.galerkin(b, self._transpose)
-        if self._cycles:
-            for _ in range(1, self._cycles):
-                x += self._correction(b, x)
-            return x
-        aim = 10 * (self._model.settings.tol or 0) * (1 - CONTRACTION)
-        for self._cycles in range(1, _MOST_CYCLES):
-            x += (z := self._correction(b, x))
-            sizes = (np.linalg.norm(each, axis=0) for each in (probes.norms(z), probes.sizes(x)))
-            if (ratio(*sizes) <= aim).all():
-                return x
-        self.converged = False
-        return x
 
-    def blocks(self, mixing: Floats) -> Iterator[Floats]:
-        """The field for each row of ``mixing``, as blocks of owned vectors."""
-        window = self._model.window
-        for first in range(0, len(mixing), BLOCK):
-            rows = mixing[first : first + BLOCK]
-            b = np.zeros((len(rows), self._columns.shape[0]), window.dtype)
-            yield window.system.project(self._solve(mixtures(self._columns, rows, b)))
+def read_fields(
+    iteration: Iteration, loads: tuple[sp.csr_matrix, ...], readings: Readings, chosen: Indices
+) -> Fields:
+    """Solve for a block of sources until their readings are within their bounds. Collective.
+
+    Args:
+        iteration: The iteration.
+        loads: The columns of all sources, and of all sensors.
+        readings: Gets the readings and their errors.
+        chosen: The sources.
+    """
+    (sources, sensors), errors = loads, readings.errors
+    fields = Fields(iteration, sources[:, chosen], np.eye(len(chosen)))
+    last: tuple[Floats, Floats, Floats] | None = None
+    errors[:, chosen] = np.inf
+    for moved, factor in fields.refinements:
+        values = readings.values[:, chosen] = read(iteration.cycle.comm, sensors, fields.x)
+        changes = np.abs(values - last[0]) if last else np.abs(values)
+        if last:
+            # One reading may stand still by chance, and so the change before counts as well.
+            found = np.maximum(changes, last[1] * np.minimum(ratio(moved, last[2]), 1))
+            errors[:, chosen] = np.where(found == 0, 0, factor) * found
+            if readings.column_excesses()[chosen].max() <= 1:
+                break
+        last = values, changes, moved
+    if iteration.gain < np.inf:
+        noise = np.abs(read(iteration.cycle.comm, sensors, iteration.rounding(fields.x)))
+        for i, each in enumerate(noise.T):
+            column = errors[:, chosen[i % len(chosen)]]
+            np.maximum(column, iteration.error_bound(each), out=column)
+    return fields

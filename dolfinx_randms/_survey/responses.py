@@ -19,6 +19,7 @@ from .._backend.types import Floats, Indices
 from .._method.coupling.galerkin import conjugates
 from .._method.cycle import Cycle
 from .._method.offline.bases import LocalSpace
+from .fields import read
 
 _ENTRIES = 2**22  # of a dense block at a time
 
@@ -80,11 +81,12 @@ class Survey:
         given.resize(links.shape[0], given.shape[1])
         defects, weights = given - conditions @ skins, tests @ duals
         self._local += (weights.T @ defects).toarray()
+        self._weights = weights.T.tocsr()
         # These two meet the basis functions' traces: as loads, and as readings.
         tested = links.halo.reduce_rows((tests.T @ defects).tocsr())
-        self._seen = -links.halo.reduce_rows((conditions.T @ weights).tocsr())
+        seen = -links.halo.reduce_rows((conditions.T @ weights).tocsr())
         self._parts = {
-            patch: [_rows_of(side, np.arange(own.start, own.stop)) for side in (tested, self._seen)]
+            patch: [_rows_of(side, np.arange(own.start, own.stop)) for side in (tested, seen)]
             for patch, own in links.own.items()
         }
 
@@ -129,16 +131,17 @@ class Survey:
         shape = cycle.couplings.space.traces.shape[1], loads.shape[1]
         return cycle.links.halo.gather_rows(sp.csr_matrix((data, tuple(places)), shape))
 
-    def responses(self, cycle: Cycle) -> Floats:
-        """Those that some bases give, (sensors, sources), on every rank."""
-        space, dtype, result = cycle.couplings.space, cycle.window.dtype, self._local.copy()
-        loads, readings = [], []
+    def responses(self, cycle: Cycle, chosen: Indices) -> Floats:
+        """The responses that some bases give for some ascending sources, on every rank."""
+        space, dtype, result = cycle.couplings.space, cycle.window.dtype, self._local[:, chosen]
+        loads, readings, places = [], [], np.full(self.sources.shape[1], -1)
+        places[chosen] = np.arange(len(chosen))
         for patch, ((sources, tested), (sensors, seen)) in self._parts.items():
             functions, reader = cycle.bases.spaces[patch].basis.functions, self._readers[patch]
             traces, own = functions.traces.T, space.own[patch]
-            loads.append(
-                (sources, own, tested @ (traces.conj() if conjugates(cycle.window) else traces))
-            )
+            tested = tested @ (traces.conj() if conjugates(cycle.window) else traces)
+            used = places[sources] >= 0
+            loads.append((places[sources[used]], own, tested[used]))
             readings += [
                 (sensors, own, seen @ traces),
                 (reader.sensors, own, reader(functions.values)),
@@ -155,17 +158,16 @@ class Survey:
                 part[sensors] += block @ c[:, own].T
         return reduce_array(cycle.comm, result)
 
-    def read(self, cycle: Cycle, z: Floats, skins: Floats) -> Floats:
-        """By how much the readings change with solutions of the equations inside each patch.
+    def read(self, cycle: Cycle, x: Floats, defects: Floats | None = None) -> Floats:
+        """What the sensors read of some owned vectors, (sensors, count), on every rank.
 
         Args:
             cycle: The cycle.
-            z: Their averages, (count, owned dofs).
-            skins: Their owned skin vectors.
-
-        Returns:
-            The changes, (sensors, count), on every rank.
+            x: The vectors.
+            defects: If given, ``y`` times the residual is added. The vectors must then be averages
+                of local solutions that leave these defects of the interface conditions.
         """
-        rows = np.flatnonzero(np.diff(self.sensors.indptr))
-        found = self.sensors[rows].T @ z[:, rows].T + self._seen.T @ skins.T
-        return reduce_array(cycle.comm, found)
+        found = read(cycle.comm, self.sensors, x)
+        if defects is None:
+            return found
+        return found + reduce_array(cycle.comm, self._weights @ defects.T)

@@ -1,88 +1,94 @@
-"""Rounds that grow the bases until the responses of one survey meet the tolerance.
+"""The goal of the rounds for a survey: nearly all of its sources have readings within their bounds.
 
-Their fresh vectors are random mixtures of the sources. What a second cycle changes in their
-readings is a sketch of the error of all responses, whose norm is the Frobenius norm on average.
+The fresh vectors are random mixtures of the sources that are still open. A second cycle tells the
+error of each sensor's reading for each mixture. The root mean square over the mixtures is the norm
+of that sensor's errors over all those sources, and so is a bound for each of them.
 """
 
-from dataclasses import replace
-from itertools import count
-
 import numpy as np
-import scipy.sparse as sp
 
-from .._backend import notices, resources
-from .._backend.parallel import ratio
-from .._backend.types import Floats
+from .._backend.types import Floats, Indices
 from .._method.constants import BLOCK, CONTRACTION, LIMIT
-from .._method.model import Model
-from .._method.offline.growth import grow
-from .._method.rounds import Round, has_room, has_stalled, new_block, run_trial
+from .._method.cycle import Cycle
+from .._method.offline.growth import Extension
+from .._method.rounds import Verdict
+from .fields import mixtures
+from .readings import Readings
 from .responses import Survey
 
-_MESSAGE = "Survey round %d, with %d functions: error %.1e, contraction %.1e"
+MIXTURES = 3 * BLOCK // 4
+"""The mixtures in a round. So many sources or fewer are solved for one by one."""
 
 
-def mixtures(columns: sp.csr_matrix, mixing: Floats, b: Floats) -> Floats:
-    """Put combinations of some columns, one for each row of ``mixing``, into a block of zeros."""
-    rows = np.flatnonzero(np.diff(columns.indptr))
-    b[:, rows] = (columns[rows] @ mixing.T).T
-    return b
+class SurveyGoal:
+    """A :class:`Goal` that fills a table of readings. All is collective.
 
-
-def _mixing(rng: np.random.Generator, size: int, most: int) -> Floats:
-    """Rows that keep a Frobenius norm: exactly if there is one for each column, else on average."""
-    return np.eye(size) if size <= most else rng.standard_normal((most, size)) / np.sqrt(most)
-
-
-def learn(model: Model, survey: Survey) -> tuple[Model, Floats, list[float]]:
-    """Grow the bases for a survey. Collective.
-
-    Returns:
-        The model, the responses, and their estimated relative error after each round.
+    Attributes:
+        open: The sources whose readings are not yet known to be within their bounds.
     """
-    cycle, settings, rounds = model.cycle, model.settings, list[Round]()
-    comm, symmetric = cycle.comm, cycle.window.symmetric
-    # The cycle may leave half of an error, and so a second one may show only the other half.
-    aim, rng = (
-        LIMIT * (1 - CONTRACTION) * (settings.tol or 0),
-        np.random.default_rng([settings.seed, 8]),
-    )
-    slow, carried = np.empty((0, survey.sources.shape[0])), 0 if model.contracts else BLOCK // 4
-    for number in resources.progress(count(), "Rounds", "round", comm, settings.progress):
-        responses, size = survey.responses(cycle), cycle.couplings.space.size
-        # The bases of a symmetric problem serve the sensors too, and must learn from them.
-        sides = [survey.sources] + [survey.sensors] * (
-            symmetric and not survey.shared and number > 0
+
+    def __init__(self, survey: Survey, readings: Readings, sources: Indices, seed: int) -> None:
+        self._survey, self._readings, self.open = survey, readings, sources
+        self._rng = np.random.default_rng([seed, 8])
+
+    def draw(self, cycle: Cycle, number: int, spare: int) -> tuple[Cycle, Floats]:
+        """The bases of a symmetric problem serve the sensors too, and must learn from them."""
+        survey = self._survey
+        both = cycle.window.symmetric and not survey.shared and number > 0
+        others = min(MIXTURES, survey.sensors.shape[1]) * both
+        x = np.zeros((MIXTURES + others + spare, survey.sources.shape[0]), cycle.window.dtype)
+        self._mixing = self._rng.standard_normal((MIXTURES, len(self.open)))
+        mixtures(survey.sources[:, self.open], self._mixing, x[:MIXTURES])
+        mixing = self._rng.standard_normal((others, survey.sensors.shape[1]))
+        mixtures(survey.sensors, mixing, x[MIXTURES : MIXTURES + others])
+        return cycle, x
+
+    def trial(self, cycle: Cycle, x: Floats, fresh: int) -> dict[int, Extension]:
+        """The second cycle takes the true residual, and so sees all that rounding has done."""
+        b, galerkin, survey = x[:fresh].copy(), cycle.couplings.galerkin, self._survey
+        first = cycle.solve_locally(loads := cycle.read(b))
+        cycle.expand(
+            cycle.layers(galerkin.solve(first.defects), first), loads.prescribed, x[:fresh]
         )
-        mixings = [_mixing(rng, side.shape[1], BLOCK - BLOCK // 4) for side in sides]
-        ends = np.cumsum([len(mixing) for mixing in mixings])
-        x = new_block(cycle, ends[-1], slow, carried, number)
-        for side, mixing, b in zip(sides, mixings, np.split(x, ends), strict=False):
-            mixtures(side, mixing, b)
-        trial = run_trial(cycle, model.probes, x, ends[-1])
-        skins = cycle.new_skins(len(x))
-        cycle.layer_of([trial.found[s.patch.number].values for s in cycle.bases.ordered], skins)
-        cycle.couplings.space.traces.combine(trial.change, skins)
-        changes = survey.read(cycle, x[: ends[0]], skins[: ends[0]])
-        error = float(ratio(np.linalg.norm(changes), np.linalg.norm(responses)))
-        slow, rate = trial.slow, float(trial.rates.max(initial=0))
-        rounds.append(Round(size, error, None, rate))
-        notices.log(comm, _MESSAGE, number, size, error, rate)
-        # White noise dies at once, so the first round says nothing of the slowest errors.
-        contracts = model.contracts or (rate <= CONTRACTION and number > 0)
-        if (error <= aim and contracts) or has_stalled(rounds, np.array([aim, 1])):
-            break
-        if has_room(cycle.bases) and (error > aim or rate > CONTRACTION):
-            # Where both sides learn, their errors multiply, and each needs only the root.
-            excess = 2 * (error / aim) ** (0.5 if symmetric else 1) * (error > aim)
-            excess = np.append(np.full(ends[-1], excess), trial.pressure)
-            cycle = cycle.with_bases(
-                grow(cycle.bases, trial.found, excess, [settings.seed, 9, size])
-            )
-            carried = 3 * BLOCK // 4 if carried and error <= aim else carried
-        del trial, x, skins
-    if cycle is not model.cycle:
-        model = model.with_cycle(cycle)
-    if len(rounds) > 1:
-        model = replace(model, rounds=tuple(rounds), contracts=contracts)
-    return model, responses, [each.estimated_error for each in rounds]
+        view, skins, known = (
+            cycle.window.halo.gather(x),
+            first.skins,
+            survey.read(cycle, x[:MIXTURES]),
+        )
+        residual = cycle.multiply(x)
+        np.negative(residual, out=residual)[:fresh] += b
+        del first, loads, b
+
+        second = cycle.solve_locally(cycle.read(residual))
+        coefficients = galerkin.solve(second.defects)
+        second.skins[:fresh] -= skins
+        found = {}
+        for number, space in cycle.bases.spaces.items():
+            patch, around = space.patch, cycle.bases.solvers.boundary(space.patch)
+            traces = view.take(patch.dofs[patch.skin.positions], axis=1)
+            traces += second.skins[:, cycle.links.own[number]]
+            found[number] = Extension(view.take(around, axis=1), traces)
+        z = cycle.expand(cycle.layers(coefficients, second), 0, residual)
+        added = cycle.couplings.space.traces.combine(coefficients[:MIXTURES])
+        defects = second.defects[:MIXTURES] + cycle.interface.defects(added)
+        self._better = known + survey.read(cycle, z[:MIXTURES], defects)
+        x[fresh:] += z[fresh:]
+        return found
+
+    def judge(self, cycle: Cycle, solutions: Floats, contracts: bool) -> Verdict:
+        """Enter the readings of the open sources, and close the sources that have passed."""
+        readings, sources = self._readings, self.open
+        values = readings.values[:, sources] = self._survey.responses(cycle, sources)
+        gaps = np.abs(self._better - values @ self._mixing.T)
+        # The cycle may leave half of an error, and so a second one may show only the other half.
+        bounds = np.sqrt(np.mean(gaps**2, axis=1)) / (1 - CONTRACTION)
+        readings.errors[:, sources] = bounds[:, None]
+        if self._survey.shared:  # a reading is also that of its sensor as a source
+            readings.errors[np.ix_(sources, sources)] = np.minimum.outer(*[bounds[sources]] * 2)
+        excesses = readings.column_excesses()[sources]
+        self.open = sources[excesses > 1] if contracts else sources
+        *_, excess = np.sort(excesses)[:-MIXTURES]
+        # Where both sides learn, their errors multiply, and each needs only the root.
+        wanted = 2 * excess ** (0.5 if cycle.window.symmetric else 1) * (excess > 1)
+        worst = LIMIT * (cycle.settings.tol or 0) * excesses.max()
+        return Verdict(np.array([worst]), excess, np.full(len(solutions), wanted))

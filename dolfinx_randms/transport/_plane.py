@@ -126,6 +126,7 @@ class PlaneProblem(TransportProblem):
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         progress: bool = True,
+        lazy: bool = False,
     ) -> None:
         given = dict(locals())
         options = shared_arguments(given)

@@ -102,6 +102,7 @@ class SlabProblem(TransportProblem):
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         progress: bool = True,
+        lazy: bool = False,
     ) -> None:
         given = dict(locals())
         _check_mesh(mesh)

@@ -2,20 +2,21 @@
 
 from dataclasses import dataclass, field
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..._backend import linalg
-from ..._backend.parallel import norms, ratio, reduce_array
+from ..._backend.parallel import norms, ratio, reduce_array, reduce_number
 from ..._backend.types import Floats
 from ..._layout.partition import coordinate_noise
 from ..._layout.system import System
 from ..._layout.window import Window
-from ..constants import ALLOWANCE, LIMIT, LINEAR, PROBES
+from ..constants import ALLOWANCE, LIMIT, MOST_CYCLES, PROBES
 from ..cycle import Cycle, Loads, Local
-from ..offline.solutions import EPSILON
 from ..settings import Settings
 from .estimate import Estimator
-from .iteration import Krylov
+from .iteration import Iteration
 from .probes import Probes, solution_norms
 
 
@@ -30,6 +31,7 @@ class Outcome:
         limit: What kept it from the tolerances, if anything: ``"rounding"`` or ``"iterations"``.
         residual: The relative residual, if one was asked for.
         short: Whether the bases lacked something.
+        place: Where rounding does most harm, if it is the limit and comes from the matrix.
     """
 
     history: list[Floats] = field(default_factory=list)
@@ -38,6 +40,7 @@ class Outcome:
     limit: str | None = None
     residual: float | None = None
     short: bool = False
+    place: list[float] | None = None
 
     def passes(self, settings: Settings) -> bool:
         """Whether the last estimates are within their limits."""
@@ -61,7 +64,7 @@ def _from_caches(
         cache.learn(bases, loads.view, recalled)
         layers.append(cache.layer(recalled, skins))
         dropped += recalled.effects.sum(axis=0)
-    return Local(layers, cycle.defects(skins, loads)), dropped
+    return Local(layers, skins, cycle.defects(skins, loads)), dropped
 
 
 def checked_cycle(cycle: Cycle, estimator: Estimator, loads: Loads, x: Floats) -> Outcome:
@@ -108,92 +111,113 @@ class _Residual:
         return float(reached[0]), float(reached.max())
 
 
-@dataclass(frozen=True, eq=False)
-class Corrector:
-    """Corrects solutions of a system, which may have drifted from the cycle's. All is collective.
+@dataclass(eq=False)
+class _Check:
+    """Judges each step of an iteration by the tolerances and by ``rtol``. All is collective.
 
     Attributes:
-        cycle: The preconditioner.
-        system: The system.
-        probes: What measures the flux of an error.
-        floor: The errors that double precision may leave in a solution of unit norm.
+        iteration: The iteration.
+        probes: What measures the flux of an error quickly, if the matrix has them already.
+        x: The solution, which the iteration changes.
+        outcome: Gets the errors of each step.
+        residual: Measures the residual, if ``rtol`` is given.
+        rtol: The residual to reach.
+        sizes: The norms of the solution's values and flux.
     """
 
-    cycle: Cycle
-    system: System
-    probes: Probes
-    floor: Floats
+    iteration: Iteration
+    probes: Probes | None
+    x: Floats
+    outcome: Outcome
+    residual: _Residual | None
+    rtol: float
+    sizes: Floats = field(default_factory=lambda: np.ones(2))
 
-    def correct(
-        self, krylov: Krylov, b: Floats, x: Floats, outcome: Outcome, rtol: float | None
-    ) -> None:
-        """Improve ``x`` until it meets the tolerances and ``rtol``, and tell ``outcome``.
+    def relative(self, errors: Floats, quick: bool = False) -> Floats:
+        """The root mean square of some errors over the solution, in values and in flux."""
+        system, settings = self.iteration.system, self.iteration.cycle.settings
+        found = (
+            self.probes.norms(errors)
+            if self.probes
+            else solution_norms(system, settings, errors, quick)
+        )
+        return ratio(np.sqrt(np.mean(found**2, axis=0)), self.sizes)
 
-        A cycle that is not known to contract may hide any error, as it does near a resonance. Each
-        run then goes to its end, and the error is what a whole run changes.
-        """
-        settings, history = self.cycle.settings, outcome.history
-        residual = _Residual(self.cycle.window, self.system, b) if rtol else None
-        sizes, floor = np.zeros((2, 2))
-        wary = bool(settings.tol) and not krylov.measured
+    def reaches_rtol(self) -> bool:
+        """Whether the residual is small enough."""
+        if not self.residual:
+            return True
+        self.outcome.residual, worst = self.residual(self.x)
+        return worst <= self.rtol
 
-        def reached(x: Floats) -> bool:
-            if not (residual and rtol):
-                return True
-            outcome.residual, worst = residual(x)
-            return worst <= rtol
-
-        def test(x: Floats, z: Floats, gain: float) -> bool:
-            if settings.tol:
-                sizes[:] = solution_norms(self.system, settings, x)[0]
-                history.append(ratio(gain * self.probes.norms(z)[0], sizes))
-            return not wary and reached(x) and (not settings.tol or outcome.passes(settings))
-
-        if (not settings.tol or outcome.passes(settings)) and reached(x):
-            return
-        passed, change, before = False, np.zeros(2), x.copy()
-        for z, passed in krylov.refine(b, x, test):
-            if settings.tol:
-                # The floor is pessimistic. A fresh residual shows most of what is really there.
-                floor = ratio(self.floor * sizes[0], sizes)
-                moved, before[:] = x - before, x
-                change = ratio(self.probes.norms(moved if wary else z)[0], sizes)
-                if wary:
-                    history[-1], passed = change, reached(x)
-                history[-1] = np.maximum(history[-1], np.clip(change, floor / 20, floor))
-                # The cycle is linear only so far. That leaves noise in what a run adds, which its
-                # recurrence does not see, and which a high contrast magnifies.
-                share = ratio(norms(self.cycle.comm, moved), sizes[:1])[0]
-                history[-1] = np.maximum(history[-1], floor * share * LINEAR / EPSILON)
-            if passed and (not settings.tol or outcome.passes(settings)):
-                break
-        else:
-            if settings.tol:
-                self._name_the_limit(b - krylov.multiply(x), x, outcome, floor, change)
-        outcome.corrections += krylov.steps
-
-    def _name_the_limit(
-        self, left: Floats, x: Floats, outcome: Outcome, floor: Floats, change: Floats
-    ) -> None:
-        """Say what the corrections have run into, unless the tolerances hold all the same."""
-        window, tolerances = self.cycle.window, self.cycle.settings.tolerances
-        left, size = norms(window.comm, np.vstack([left / window.scale[window.halo.owned], x]))
-        exact = left <= 1e-11 * size
-        errors = np.maximum(outcome.history[-1], change) if exact else outcome.history[-1].copy()
-        if exact and _is_rigid(window, x, size):  # a flux of zero has no relative error
-            errors[1] = 0
-        missed = ~(errors <= tolerances / 2)
-        if missed.any():
-            outcome.limit = (
-                "rounding" if exact or (floor > tolerances)[missed].any() else "iterations"
-            )
-            errors = np.maximum(errors, np.where(missed, floor, 0))
-        outcome.history[-1] = errors
+    def __call__(self, z: Floats) -> bool:
+        """Whether all is met after the change ``z``."""
+        iteration, settings = self.iteration, self.iteration.cycle.settings
+        if not settings.tol:
+            return self.reaches_rtol()
+        self.sizes = solution_norms(iteration.system, settings, self.x)[0]
+        self.outcome.history.append(iteration.error_bound(self.relative(z, quick=True)))
+        # A quick norm of the flux may be too low, and the exact one costs as much as a cycle.
+        if not self.probes and self.outcome.passes(settings):
+            self.outcome.history[-1] = iteration.error_bound(self.relative(z))
+        return self.reaches_rtol() and self.outcome.passes(settings)
 
 
-def _is_rigid(window: Window, x: Floats, size: float) -> bool:
-    """Whether a vector of some norm is a constant or a rigid motion, up to rounding."""
-    owned = np.arange(window.halo.owned.start, window.halo.owned.stop)
+def correct(
+    iteration: Iteration,
+    probes: Probes | None,
+    b: Floats,
+    x: Floats,
+    outcome: Outcome,
+    rtol: float | None,
+    most: float = MOST_CYCLES,
+) -> None:
+    """Improve one vector until it meets the tolerances and ``rtol``, and tell ``outcome``.
+
+    Collective. It takes at most ``most`` cycles.
+    """
+    settings, window, before = iteration.cycle.settings, iteration.cycle.window, iteration.cycles
+    residual = _Residual(window, iteration.system, b) if rtol else None
+    check = _Check(iteration, probes, x, outcome, residual, rtol or 1)
+    if (not settings.tol or outcome.passes(settings)) and check.reaches_rtol():
+        return
+    done = iteration.run(b, x, check, most)
+    outcome.corrections += iteration.cycles - before
+    if settings.tol:
+        noise = np.zeros(2)
+        if iteration.gain < np.inf:
+            noise = iteration.error_bound(check.relative(iteration.rounding(x), quick=True))
+        _name_the_limit(iteration, x, outcome, noise, done or iteration.at_rounding)
+
+
+def _name_the_limit(
+    iteration: Iteration, x: Floats, outcome: Outcome, noise: Floats, converged: bool
+) -> None:
+    """Count the noise of rounding, and say what is in the way if the tolerances do not hold."""
+    window, tolerances = iteration.cycle.window, iteration.cycle.settings.tolerances
+    errors = outcome.history[-1] = np.maximum(outcome.history[-1], noise)
+    if not errors[1] <= tolerances[1] / 2 and converged and _is_rigid(window, x):
+        errors[1] = 0  # a flux of zero has no relative error
+    if (missed := ~(errors <= tolerances / 2)).any():
+        outcome.limit = (
+            "rounding" if converged or (noise > tolerances)[missed].any() else "iterations"
+        )
+        if noise[0] > max(tolerances[0] / 2, 1e-10):
+            outcome.place = stiffest_place(window, x)
+
+
+def stiffest_place(window: Window, x: Floats) -> list[float]:
+    """Where the terms of ``x . A x`` are largest, and so its rounding errors are. Collective."""
+    owned = window.halo.owned
+    terms = (np.abs(x) ** 2).sum(axis=0) * window.diagonal[owned] * ~window.system.fixed
+    largest = reduce_number(window.comm, terms.max(initial=0), MPI.MAX)
+    points = window.points[:, owned][:, terms == largest].T.round(12).tolist()
+    return list(min(point for part in window.comm.allgather(points[:1]) for point in part))
+
+
+def _is_rigid(window: Window, x: Floats) -> bool:
+    """Whether a vector is a constant or a rigid motion, up to rounding."""
+    owned, size = window.owned, norms(window.comm, x)[0]
     (low, high), points = window.box, window.in_space(owned)
     points[:, : window.dim] = (points[:, : window.dim] - (low + high) / 2) / (high - low).max()
     # The modes turn about the centre of their points, so mirror images keep that at zero.

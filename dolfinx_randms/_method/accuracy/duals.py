@@ -6,19 +6,20 @@ errors that are known, and that the cycle is slowest to remove.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..._backend import notices
 from ..._backend.parallel import collective, ratio, reduce_array
 from ..._backend.types import Floats, Indices
-from ..constants import PROBES, STILL
+from ..constants import PATIENCE, PROBES, STILL
 from ..coupling.galerkin import conjugates
 from ..cycle import Cycle
 from ..offline.bases import LocalSpace
 from ..offline.growth import split
 from ..offline.solutions import in_single, row_norms
+from .iteration import Iteration
 from .probes import Probes, root_mean_squares
 
 _TESTS = 4  # known errors
@@ -32,11 +33,14 @@ class Dual:
         values: Those values, (probes, the patch's dofs).
         coefficients: Those multiples, (probes, functions).
         roughness: The squared norm of the flux of white noise on the patch whose own norm is one.
+        sensitivity: The squared errors in values and flux that white noise of unit norm leaves if
+            it is in the patch's equations, divided by their diagonal. It is found on first use.
     """
 
     values: np.ndarray
     coefficients: Floats
     roughness: float
+    sensitivity: Floats = field(default_factory=lambda: np.full(2, np.nan))
 
     def at(self, space: LocalSpace, positions: Indices) -> Floats:
         """The duals at some of the patch's dofs."""
@@ -54,14 +58,24 @@ class Dual:
 Duals = Mapping[int, Dual]
 
 
-def _roughness(flux_probes: Floats) -> float:
-    return float(np.sum(row_norms(flux_probes) ** 2)) / PROBES / max(flux_probes.shape[1], 1)
+def _solve_kind(iteration: Iteration, W: Floats, errors: Floats) -> Floats | None:
+    """The duals of some functionals, or ``None`` if they still miss too much of known errors."""
+    comm, Y = iteration.cycle.comm, np.zeros(W.shape, iteration.cycle.window.dtype)
+    exact, residuals = reduce_array(comm, errors @ W.T), iteration.cycle.multiply(errors)
+
+    def is_done(_: Floats) -> bool:
+        gaps = reduce_array(comm, residuals @ Y.T) - exact
+        missed = ratio(row_norms(gaps), row_norms(exact)).max()
+        notices.log(comm, "The duals miss %.1e", missed)
+        return bool(missed <= STILL)
+
+    return Y if iteration.run(W, Y, is_done, most=3 * PATIENCE) else None
 
 
-def solve_duals(cycle: Cycle, probes: Probes, errors: Floats, single: bool) -> tuple[Duals, bool]:
-    """Iterate ``Y += M^T (W - A^T Y)`` until ``Y`` stands still. Collective.
+def solve_duals(cycle: Cycle, probes: Probes, errors: Floats, single: bool) -> Duals | None:
+    """Solve for the duals with a cycle that contracts. Collective.
 
-    What ``Y`` misses of a known error is all that further steps would still add for it.
+    What they miss of a known error is all that further steps would still add for it.
 
     Args:
         cycle: The cycle.
@@ -70,34 +84,26 @@ def solve_duals(cycle: Cycle, probes: Probes, errors: Floats, single: bool) -> t
         single: Whether to store the duals in single precision.
 
     Returns:
-        The duals, and whether they converged. If not, they still tell the size of rounding errors.
+        The duals, or ``None`` if they did not converge.
     """
-    comm, gather, spaces = cycle.comm, cycle.window.halo.gather, cycle.bases.spaces
-    errors, residuals = errors[:_TESTS], cycle.multiply(errors[:_TESTS])
+    iteration = Iteration(cycle, cycle.window.system, transpose=True, gain=1)
+    spaces, count = cycle.bases.spaces, PROBES * cycle.settings.kinds
     parts: dict[int, list[np.ndarray]] = {patch: [] for patch in spaces}
-    roughness, trusted = dict.fromkeys(spaces, 0.0), True
     for kind in range(cycle.settings.kinds):
-        W = probes.block(kind)
-        Y, before = np.array(W, cycle.window.dtype, order="C"), np.inf
-        exact, Y = reduce_array(comm, errors @ Y.T), cycle.galerkin(Y, True, Y)
-        while True:
-            gaps = reduce_array(comm, residuals @ Y.T) - exact
-            missed = ratio(row_norms(gaps), row_norms(exact)).max()
-            notices.log(comm, "The duals of the %s miss %.1e", ("values", "flux")[kind], missed)
-            trusted &= bool(missed <= STILL or missed < before * 0.8)
-            if missed <= STILL or not trusted:
-                break
-            residual, before = cycle.multiply(Y, transpose=True), missed
-            Y += cycle.galerkin(np.subtract(W, residual, out=residual), True, residual)
-            del residual
-        W, Y = gather(W) if kind else W[:, :0], gather(Y)
+        if (Y := _solve_kind(iteration, probes.block(kind), errors[:_TESTS])) is None:
+            return None
+        Y = cycle.window.halo.gather(Y)
         for number, space in spaces.items():
             values = Y.take(space.patch.dofs, axis=1)
             parts[number].append(in_single(values) if single else values)
-            roughness[number] = _roughness(W.T[space.patch.dofs].T) if kind else 0.0
-        del W, Y
-    none = np.zeros((PROBES * cycle.settings.kinds, 0))
-    return {p: Dual(np.vstack(parts.pop(p)), none, roughness[p]) for p in spaces}, trusted
+        del Y
+    roughness, none = (
+        probes.roughness([s.patch.dofs for s in spaces.values()]),
+        np.zeros((count, 0)),
+    )
+    return {
+        p: Dual(np.vstack(parts.pop(p)), none, r) for p, r in zip(spaces, roughness, strict=True)
+    }
 
 
 def effects_of(cycle: Cycle, weights: Floats) -> Floats:
@@ -139,17 +145,20 @@ def mend_duals(
     duals, seen, count = dict(old), dict(seen), PROBES * cycle.settings.kinds
     spaces = [bases.spaces[patch] for patch in changed]
     found = probes.at([dofs for s in spaces for dofs in (s.patch.unknowns, s.patch.dofs)])
+    roughness = probes.roughness([space.patch.dofs for space in spaces])
     strays, exact = cycle.new_skins(_TESTS), np.zeros((_TESTS, count), cycle.window.dtype)
     with collective(cycle.comm):
-        for each, buffered, own in zip(spaces, found[::2], found[1::2], strict=True):
+        for each, buffered, own, rough in zip(
+            spaces, found[::2], found[1::2], roughness, strict=True
+        ):
             patch, solver, functions = each.patch, bases.solver(each), each.basis.functions
             values = solver.solve(buffered, adjoint=True) / each.scale
-            duals[patch.number] = Dual(values, np.zeros((count, 0)), _roughness(own[PROBES:]))
+            duals[patch.number] = Dual(values, np.zeros((count, 0)), rough)
             own = cycle.expansion.transposed(patch, own)
             seen[patch.number] = own @ functions.values.T
             rng = np.random.default_rng([cycle.settings.seed, 3, patch.number])
             stray = solver.extend(rng.standard_normal((_TESTS, len(bases.solvers.boundary(patch)))))
-            known, strays[:, cycle.links.own[patch.number]], _ = split(each, stray)
+            known, strays[:, cycle.links.own[patch.number]], _ = split(each, patch.on_skin(stray))
             exact += stray @ own.T - known @ seen[patch.number].T
     skins = skins_of(cycle, duals)
     weights = cycle.interface.weights(skins)
@@ -159,7 +168,7 @@ def mend_duals(
     for number, part in space.own.items():
         dual, coefficients = duals[number], coarse[:, part].copy()
         coefficients[:, : dual.coefficients.shape[1]] += dual.coefficients
-        duals[number] = Dual(dual.values, coefficients, dual.roughness)
+        duals[number] = replace(dual, coefficients=coefficients)
     # The error is a stray function less its Galerkin projection, of which the duals miss nothing.
     defects = -cycle.interface.defects(strays)
     loads = space.traces.project(cycle.interface.test(defects))

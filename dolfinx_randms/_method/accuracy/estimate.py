@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from ..._backend.parallel import reduce_array
 from ..._backend.types import Floats, Indices
+from ..constants import NOISE_MARGIN
 from ..cycle import Cycle
 from ..offline.bases import LocalSpace
 from ..offline.solutions import EPSILON, row_norms
@@ -14,7 +15,10 @@ from ..online.expansion import Layer
 from .duals import Duals, effects_of, skins_of
 from .probes import root_mean_squares
 
-NOISE_MARGIN = 2  # rounding errors are taken as even over a patch, which they are not quite
+
+def _sensitivity(duals: Floats, diagonal: Floats) -> Floats:
+    """As :attr:`Dual.sensitivity`, from the duals at some dofs."""
+    return root_mean_squares(row_norms(duals * diagonal)) ** 2 / max(len(diagonal), 1)
 
 
 class Estimator:
@@ -22,7 +26,6 @@ class Estimator:
 
     Attributes:
         duals: The duals.
-        trusted: Whether they converged. If not, only the floor means anything.
         effects: What they see of each owned basis function, (probes, functions).
         floor: The errors that double precision may leave in a solution of unit norm.
     """
@@ -33,22 +36,29 @@ class Estimator:
         duals: Duals,
         skins: Floats | None = None,
         effects: Floats | None = None,
-        trusted: bool = True,
     ) -> None:
         """Take the duals, with their skins and their effects if those are at hand."""
-        self.duals, self.trusted, self._comm = duals, trusted, cycle.comm
+        self.duals, self._comm = duals, cycle.comm
         skins = skins_of(cycle, duals) if skins is None else skins
         weights = cycle.interface.weights(skins)
         self.effects = effects_of(cycle, weights) if effects is None else effects
         self._weights = np.ascontiguousarray(weights.T)
         # The squared errors for unit white noise in each patch's values, and in its equations.
-        self._gains = np.zeros((2, len(duals), 2))
+        self._gains, diagonal = np.zeros((2, len(duals), 2)), cycle.window.diagonal
         for place, space in enumerate(cycle.bases.ordered):
             patch, start = space.patch, cycle.links.own[space.patch.number].start
             # Dependent functions leave the values at shared dofs open, but for their average.
             inner = patch.dofs[patch.skin.positions[patch.skin.positions < patch.num_own]]
-            scaled = skins[:, start : start + len(inner)] * cycle.window.diagonal[inner]
-            squares = root_mean_squares(row_norms(scaled)) ** 2 / max(len(inner), 1)
+            squares = _sensitivity(skins[:, start : start + len(inner)], diagonal[inner])
+            # That follows each change of the medium, but misses what is stiff inside the patch.
+            if np.isnan((dual := duals[patch.number]).sensitivity[0]):
+                values = (
+                    dual.at(space, np.arange(patch.num_own))
+                    if dual.coefficients.size
+                    else dual.values[:, : patch.num_own]
+                )
+                dual.sensitivity[:] = _sensitivity(values, diagonal[patch.dofs[: patch.num_own]])
+            squares = np.maximum(squares, dual.sensitivity)
             self._gains[0, place] = 1, duals[patch.number].roughness
             self._gains[1, place] = squares * (1 + (space.mismatch / EPSILON) ** 2)
         sums = reduce_array(self._comm, self._gains.sum(axis=(0, 1)))

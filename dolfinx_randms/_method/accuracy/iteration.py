@@ -1,114 +1,215 @@
-"""The one loop that corrects a solution: PETSc's GCR on ``M A d = M r``.
+"""The one iteration: ``x += M (b - A x)`` for a block of vectors, with Anderson's acceleration.
 
-GCR keeps the vector ``z = M (r - A d)``. That is the error of ``x + d`` as far as ``M`` is the
-inverse of ``A``, and so the test can measure it in values and in flux.
+With all its history that is GMRES on ``M A`` (Walker and Ni, SIAM J. Numer. Anal. 49, 2011). But
+each step starts from a fresh residual, and so no rounding error builds up unseen.
+
+A step's change stands for the error only if the cycle hides no error. That is measured and never
+assumed: a known random error goes through the same cycles until it has died.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import cycle as repeated
+from itertools import islice
+from typing import Any
 
-from petsc4py import PETSc
+from mpi4py import MPI
 
 import numpy as np
 
-from ..._backend import direct, linalg
-from ..._backend.operators import Action, Map
-from ..._backend.parallel import norms
+from ..._backend import linalg
+from ..._backend.parallel import anywhere, norms, ratio, reduce_array
 from ..._backend.types import Floats
+from ..._layout.system import System
+from ..constants import DEAD, MOST_CYCLES, PATIENCE
+from ..cycle import Cycle
+from ..offline.solutions import EPSILON
+from .probes import random_signs
 
-_MOST_STEPS = 300
-_REDUCTION = 1e-8  # of one run; beyond it, the recurrence for z drifts from the truth
-_PREFIX, _FORCED = "randms_correction_", {"ksp_type": "gcr", "pc_type": "none"}
-
-Test = Callable[[Floats, Floats, float], bool]
-"""Takes a solution, its vector ``z``, and by how much ``z`` may understate its error."""
+_HISTORY = 2**23  # numbers on a rank, in each of the two arrays of past steps
+_EXACT = 1e-11  # a scaled residual below this fraction of the solution may be mere rounding
 
 
 @dataclass
-class Krylov:
-    """Corrections for one matrix. Vectors are (1, owned dofs), and all is collective.
+class Progress:
+    """Counts the steps since a size last fell to half of its best."""
+
+    best: float = np.inf
+    idle: int = 0
+
+    def note(self, size: float) -> int:
+        """Take the latest size, and return that count."""
+        self.best, self.idle = (size, 0) if size < self.best / 2 else (self.best, self.idle + 1)
+        return self.idle
+
+
+class _Anderson:
+    """The differences between past steps, with which each vector's change is made smallest."""
+
+    def __init__(self, comm: MPI.Comm, x: Floats, depth: int) -> None:
+        self._comm, self._depth, self._taken = comm, depth, 0
+        self._moves, self._changes = (
+            np.empty((len(x), depth, x.shape[1]), x.dtype) for _ in range(2)
+        )
+        self._gram = np.zeros((len(x), depth, depth), x.dtype)
+        self._last: tuple[Floats, Floats] | None = None
+
+    def accelerate(self, x: Floats, z: Floats) -> None:
+        """Improve the solutions ``x``, to which the changes ``z`` have just been added."""
+        if not self._depth:
+            return
+        last, self._last = self._last, (x.copy(), z)
+        if last is None:
+            return
+        count, slot = len(x), self._taken % self._depth
+        self._taken += 1
+        used = slice(count), slice(min(self._taken, self._depth))
+        moves, changes, gram = self._moves[used], self._changes[used], self._gram[(*used, used[1])]
+        np.subtract(x, last[0][:count], out=moves[:, slot])
+        np.subtract(z, last[1][:count], out=changes[:, slot])
+        sums = [
+            [(past @ v.conj()).conj() for v in (past[slot], now)]
+            for past, now in zip(changes, z, strict=True)
+        ]
+        products, wanted = reduce_array(self._comm, np.array(sums)).swapaxes(0, 1)
+        gram[:, :, slot], gram[:, slot] = products, products.conj()
+        for vector, past, matrix, right in zip(x, moves, gram, wanted, strict=True):
+            sizes = np.sqrt(matrix.diagonal().real)
+            sizes[~(sizes > 0)] = np.inf
+            scaled = matrix / sizes / sizes[:, None]
+            if np.isfinite(scaled).all():
+                vector -= np.linalg.lstsq(scaled, right / sizes, 1e-13)[0] / sizes @ past
+
+
+@dataclass(eq=False)
+class Iteration:
+    """Improves blocks of owned vectors that solve one system. All is collective.
 
     Attributes:
-        A: The fine matrix.
-        cycle: ``M``.
-        gain: By how much ``M A`` may shrink an error. It rises to the most that a step has seen.
-        measured: Whether rounds have shown that. If not, it is a guess.
-        most: How many cycles may be spent.
-        transpose: Whether the system is that of the transposed matrix.
-        steps: How many have been.
+        cycle: The preconditioner, which may have been made for an earlier matrix.
+        system: The system.
+        transpose: Whether to solve with the transposed matrix.
+        gain: The error after a step is at most its change times this. It is infinite until the
+            rounds or a known error have shown it.
+        cycles: How many have been spent.
+        at_rounding: Whether the last residual was so small that it may be mere rounding.
     """
 
-    A: PETSc.Mat
-    cycle: Map
-    gain: float
-    measured: bool
-    most: int = _MOST_STEPS
+    cycle: Cycle
+    system: System
     transpose: bool = False
-    steps: int = field(default=0, init=False)
+    gain: float = np.inf
+    cycles: int = 0
+    at_rounding: bool = False
 
-    def multiply(self, x: Floats) -> Floats:
-        """The system's matrix times a vector."""
-        return linalg.as_type(linalg.multiply(self.A, x, self.transpose), x.dtype)
+    def residual(self, b: Floats, x: Floats) -> Floats:
+        """``b - A x``, where ``b`` may lack the last vectors, which are zero."""
+        if not anywhere(self.cycle.comm, x.any()):
+            r = np.zeros_like(x)
+        else:
+            r = linalg.as_type(linalg.multiply(self.system.A, x, self.transpose), x.dtype)
+            np.negative(r, out=r)
+        r[: len(b)] += b
+        return r
 
-    def _cycle(self, r: Floats) -> Floats:
-        self.steps += 1
-        return self.cycle(r)
+    def _precondition(self, r: Floats) -> Floats:
+        """``M r``, which may overwrite ``r``. A real cycle takes complex vectors in two parts."""
+        cycle, self.cycles = self.cycle, self.cycles + 1
+        if r.dtype == cycle.window.dtype:
+            return cycle.galerkin(r, self.transpose, r)
+        parts = linalg.in_parts(cycle.comm, r, cycle.window.dtype)
+        return sum((u * cycle.galerkin(p, self.transpose) for u, p in parts), np.zeros_like(r))
 
-    def refine(self, b: Floats, x: Floats, test: Test) -> Iterator[tuple[Floats, bool]]:
-        """Improve ``x`` in runs from a fresh residual, until that stalls or the caller leaves.
+    def _signs(self, count: int, key: int) -> np.ndarray:
+        window = self.cycle.window
+        return random_signs(window, window.owned, self.cycle.settings.seed + key, count)
+
+    def run(
+        self, b: Floats, x: Floats, is_done: Callable[[Floats], bool], most: float = MOST_CYCLES
+    ) -> bool:
+        """Improve ``x`` until a test passes, and say whether it has.
+
+        Args:
+            b: The right-hand sides.
+            x: Their solutions so far, which change in place.
+            is_done: Takes the change of the last step, which ``x`` includes.
+            most: How many cycles may be spent.
+        """
+        comm, window, count = self.cycle.comm, self.cycle.window, len(x)
+        # The known error is the last vector of the block, for as long as it lives.
+        block = np.vstack([x, self._signs(1, 101)]) if self.gain == np.inf else x
+        size = len(block) * self.system.A.getSize()[0] // comm.size
+        depth = np.clip(_HISTORY // size, 0 if self.gain <= 1 else PATIENCE, 100)
+        history, progress, gain = _Anderson(comm, block, depth), Progress(), 1.0
+        for _ in range(int(most)):
+            r = self.residual(b, block)
+            # A residual can be mere rounding only where the changes have ceased to fall.
+            self.at_rounding = bool(progress.idle) and len(block) == count
+            if self.at_rounding:
+                left = norms(comm, r / window.diagonal[window.halo.owned])
+                self.at_rounding = bool((left <= _EXACT * norms(comm, block)).all())
+            block += (z := self._precondition(r))
+            changes = norms(comm, z)
+            size = float(np.linalg.norm(ratio(changes, norms(comm, block))[:count]))
+            if block is not x:
+                x[:], size = block[:count], norms(comm, block[count:])[0]
+                gain = max(gain, float(ratio(size, changes[-1])))
+                if size <= DEAD:
+                    self.gain, block, z, progress, size = gain, x, z[:count], Progress(), np.inf
+            if is_done(z[:count]):
+                return True
+            if not progress.note(size) < (PATIENCE if self.at_rounding else MOST_CYCLES // 5):
+                break
+            if changes.max() > 1e100:  # the squares of the next step would overflow
+                break
+            history.accelerate(block, z)
+        return False
+
+    def refinements(self, loads: Callable[[], Floats], x: Floats) -> Iterator[tuple[Floats, float]]:
+        """Halve the errors of ``x`` again and again, until rounding ends that.
+
+        So whatever a caller computes from ``x`` changes by more than its own error each time.
+
+        Args:
+            loads: Gives the right-hand sides, which may improve in between.
+            x: Their solutions so far, which change in place.
 
         Yields:
-            After each run, the ``z`` that it started from, and whether the test passed.
+            The norm of each vector's change, and the factor by which the error may exceed that
+            change all the same. It is one unless the iteration has failed.
         """
-        comm, before = self.A.comm.tompi4py(), np.inf
-        while self.steps < self.most:
-            z = self._cycle(b - self.multiply(x))
-            size = norms(comm, z)[0]
-            if size and self.measured and before < np.inf and test(x + z, z, self.gain):
-                x += z  # the fresh residual confirms the run before
-                yield z, True
-            else:
-                yield z, self._run(x, z / size, size, test) if size else test(x, z, self.gain)
-            if not 0 < size < before / 3:
+        comm, progress = self.cycle.comm, Progress()
+        while progress.idle < PATIENCE:
+            moved, excess = self._halve(loads(), x)
+            yield moved, max(excess, 1)
+            if excess > 1:
                 return
-            before = size
+            progress.note(float(np.linalg.norm(ratio(moved, norms(comm, x)))))
 
-    def _run(self, x: Floats, z: Floats, size: float, test: Test) -> bool:
-        comm, dtype, count = self.A.comm, x.dtype, x.shape[1]
-        last, passed = [np.zeros_like(z), z], [False]
+    def _halve(self, b: Floats, x: Floats) -> tuple[Floats, float]:
+        comm, start, found = self.cycle.comm, None if self.gain <= 1 else x.copy(), list[Any]()
 
-        def converged(ksp: PETSc.KSP, iteration: int, residual: float) -> bool:
-            if not iteration:
-                return False
-            if not np.isfinite(residual):
-                return True
-            vectors = (ksp.buildSolution(d.duplicate()), ksp.buildResidual(d.duplicate()))
-            now = [linalg.as_type(vector.array_r.copy(), dtype)[None] for vector in vectors]
-            for vector in vectors:
-                vector.destroy()
-            moved, gained = (
-                norms(comm.tompi4py(), a - b)[0] for a, b in zip(now, last, strict=True)
-            )
-            self.gain, last[:] = max(self.gain, moved / gained if gained else 0), now
-            passed[0] = test(x + size * (now[0] + now[1]), size * now[1], self.gain)
-            return passed[0] or residual <= _REDUCTION or self.steps >= self.most
+        def is_done(z: Floats) -> bool:
+            changes = norms(comm, z)
+            moved = changes if start is None else norms(comm, x - start)
+            found[:] = moved, float(ratio(self.error_bound(changes), moved).max())
+            return found[1] <= 1
 
-        MA = Action(lambda v: self._cycle(self.multiply(v)), dtype).as_matrix(
-            comm.tompi4py(), count, count
-        )
-        ksp, (d, load) = PETSc.KSP().create(comm), MA.createVecs()
-        try:
-            ksp.setOptionsPrefix(_PREFIX)
-            ksp.setOperators(MA)
-            # GCR sets aside two vectors for each step before a restart.
-            restart = int(np.clip(2**22 * comm.size // self.A.getSize()[0], 6, 100))
-            with direct.database(_PREFIX, {"ksp_gcr_restart": restart}, _FORCED):
-                ksp.setFromOptions()
-            ksp.setConvergenceTest(converged)
-            load.array_w[:] = z[0]
-            ksp.solve(load, d)
-        finally:
-            for item in (ksp, MA, d, load):
-                item.destroy()
-        x += size * (last[0] + last[1])
-        return passed[0]
+        self.run(b, x, is_done)
+        return found[0], found[1]
+
+    def error_bound(self, changes: Floats) -> Floats:
+        """The errors that may be left after changes of some sizes."""
+        return np.where(changes == 0, 0, self.gain) * changes
+
+    def rounding(self, x: Floats) -> Floats:
+        """Samples of the error that double precision leaves in solutions: one each, or four in all.
+
+        The matrix and each residual are rounded by a fraction of their largest terms. An iteration
+        that meets this noise now and then changes little by chance, and so cannot tell its size.
+        """
+        window = self.cycle.window
+        r = np.abs(np.array(list(islice(repeated(x), max(len(x), 4))))).astype(x.dtype)
+        r *= EPSILON / 2 * window.diagonal[window.halo.owned]
+        r *= self._signs(len(r), 102)
+        return self._precondition(r)

@@ -14,6 +14,7 @@ from ..._backend.types import Floats, Indices, Mask
 from ..._layout.system import System
 from ..._layout.window import Window
 from ..constants import PROBES
+from ..offline.solutions import row_norms
 from ..settings import Settings
 
 
@@ -69,8 +70,7 @@ class Probes:
         window = self._window
         if kind:
             return self._flux.T
-        owned = np.arange(window.halo.owned.start, window.halo.owned.stop)
-        return random_signs(window, owned, self._settings.seed, PROBES)
+        return random_signs(window, window.owned, self._settings.seed, PROBES)
 
     def at(self, wanted: list[Indices]) -> list[Floats]:
         """All of them at each list of dofs of the window, (probes, dofs)."""
@@ -81,6 +81,13 @@ class Probes:
             for part, dofs in zip(parts, wanted, strict=True):
                 part.append(view[dofs].T)
         return [np.vstack(part, dtype=window.dtype) for part in parts]
+
+    def roughness(self, wanted: list[Indices]) -> list[float]:
+        """The squared norm of the flux of white noise of unit norm, on each list of dofs."""
+        if self._settings.kinds < 2:
+            return [0.0] * len(wanted)
+        squares = self._window.halo.gather(row_norms(self._flux) ** 2) / PROBES
+        return [float(squares.take(dofs).sum()) / max(len(dofs), 1) for dofs in wanted]
 
     def sizes(self, x: Floats) -> Floats:
         """The norms of solutions, as :func:`solution_norms`."""

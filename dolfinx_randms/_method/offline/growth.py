@@ -23,20 +23,25 @@ _NOISIEST = 1e-9  # the share of a new function that may be rounding error
 
 
 class Extension(NamedTuple):
-    """Data on a buffer's boundary, (count, its dofs), and the solutions on the patch."""
+    """Data on a buffer's boundary, (count, its dofs), and the solutions on the patch's skin."""
 
     data: Floats
-    values: Floats
+    traces: Floats
 
 
-def extend(bases: Bases, x: Floats) -> dict[int, Extension]:
-    """Solve on each buffered patch, with the values of owned vectors around it. Collective."""
-    view, found = bases.window.halo.gather(x), {}
+def extend(bases: Bases, x: Floats) -> tuple[dict[int, Extension], list[Floats]]:
+    """Solve on each buffered patch, with the values of owned vectors around it. Collective.
+
+    Returns:
+        The extension on each patch, and their values on the whole patches, in ``Bases.ordered``.
+    """
+    view, found, values = bases.window.halo.gather(x), {}, []
     with collective(bases.window.comm):
         for space in bases.ordered:
             data = view.take(bases.solvers.boundary(space.patch), axis=1)
-            found[space.patch.number] = Extension(data, bases.solver(space).extend(data))
-    return found
+            values.append(bases.solver(space).extend(data))
+            found[space.patch.number] = Extension(data, space.patch.on_skin(values[-1]))
+    return found, values
 
 
 class Split(NamedTuple):
@@ -53,10 +58,10 @@ class Split(NamedTuple):
     gram: Floats
 
 
-def split(space: LocalSpace, values: Floats) -> Split:
-    """Project functions on a patch's basis, by Gram-Schmidt done twice."""
+def split(space: LocalSpace, rest: Floats) -> Split:
+    """Project functions on a patch's skin on its basis, by Gram-Schmidt done twice."""
     skin, traces = space.patch.skin, space.basis.functions.traces
-    weights, rest = skin.strength * skin.interface, values.take(skin.positions, axis=1)
+    weights = skin.strength * skin.interface
     sizes = np.einsum("ij,j,ij->i", traces, weights, traces.conj()).real
     whole, coefficients = np.abs(rest) ** 2 @ weights, np.zeros((len(rest), len(traces)))
     for _ in range(2):
@@ -91,7 +96,7 @@ def _new_functions(bases: Bases, space: LocalSpace, data: Floats) -> Solutions:
     then loses half its length to the basis, the direction was never really there.
     """
     old, solved = space.basis.functions, bases.solver(space).extend(data)
-    parts = split(space, solved)
+    parts = split(space, space.patch.on_skin(solved))
     mixing = _directions(parts.gram, 1 / 4)
     known = mixing @ parts.coefficients
     values = mixing @ solved - known.astype(old.values.dtype) @ old.values
@@ -112,7 +117,7 @@ def grow(bases: Bases, found: Mapping[int, Extension], excess: Floats, seed: lis
         excess: By which factor each vector's error must fall. Zero leaves it out.
         seed: Selects how twins pool their data.
     """
-    window, splits = bases.window, {p: split(s, found[p].values) for p, s in bases.spaces.items()}
+    window, splits = bases.window, {p: split(s, found[p].traces) for p, s in bases.spaces.items()}
     squares = sum((parts.gram.diagonal().real for parts in splits.values()), np.zeros(len(excess)))
     squares = reduce_array(window.comm, squares)
     # An error is taken to fall as its vector's rest does, and so the rest must end at one.
@@ -132,7 +137,7 @@ def grow(bases: Bases, found: Mapping[int, Extension], excess: Floats, seed: lis
             patch, basis = space.patch.number, space.basis
             given = found[patch].data, splits[patch], weights
             if (mixed := pooled[patch]) is not data[patch]:
-                parts = split(space, bases.solver(space).extend(mixed))
+                parts = split(space, space.patch.on_skin(bases.solver(space).extend(mixed)))
                 given = mixed, parts, np.ones(len(mixed)) / energy(space)
             lacking = _lacking_data(space, *given, level)
             if len(lacking) and (more := _new_functions(bases, space, lacking)):
