@@ -24,23 +24,6 @@ pytestmark = pytest.mark.serial
 PACKAGE = str(Path(rms.__file__).parent)
 
 
-@pytest.fixture(autouse=True)
-def unlogged():
-    """PETSc stops counting an event that has raised, and other tests count these."""
-    PETSc.Log.begin()
-    for stage in ("offline", "online"):
-        PETSc.Log.Stage(f"RMS {stage}")
-    events = [
-        PETSc.Log.Event(n) for n in ("KSPSolve", "KSPMatSolve", "MatMult", "MatMultTranspose")
-    ]
-    events += [PETSc.Log.Event(f"RMS {name}") for name in ("online", "sampling")]
-    for event in events:
-        event.setActiveAll(False)
-    yield
-    for event in events:
-        event.setActiveAll(True)
-
-
 def traced(call, target=None):
     """Return the places that a call passes, or interrupt it at the target, which is one of them.
 
