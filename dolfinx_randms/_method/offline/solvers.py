@@ -6,7 +6,7 @@ from copy import copy
 
 import numpy as np
 
-from ..._backend import resources
+from ..._backend import notices, resources
 from ..._backend.parallel import collective
 from ..._backend.sequential import MOST_MUMPS_FACTORS
 from ..._backend.types import Indices
@@ -36,7 +36,7 @@ class Solvers:
         self.budget = resources.memory_share(window.comm)
         self.boundaries: dict[int, Indices] = {}
         self._kept: dict[object, LocalSolver] = {}
-        self._nbytes = 0
+        self._nbytes, self._warned = 0, False
         count = len(window.patch_dofs)
         with collective(window.comm):
             if self._options.get("pc_factor_mat_solver_type") == "mumps" and (
@@ -66,6 +66,14 @@ class Solvers:
         if keep and self._nbytes + solver.nbytes <= _FACTORS * self.budget:
             self._kept[family] = solver
             self._nbytes += solver.nbytes
+        elif keep and not self._warned:
+            self._warned = True
+            notices.warn(
+                f"The patches' factors need more than their {_FACTORS * self.budget / 2**30:.3g} "
+                "GiB of this rank's memory. The rest are computed again for each use, which is "
+                "slow. Use more machines, or give create_patches a thinner buffer.",
+                stacklevel=1,
+            )
         return solver
 
     def off_resonance(self, patch: int, buffered: bool) -> tuple[LocalProblem, object]:
