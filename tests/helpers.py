@@ -55,6 +55,13 @@ def within(errors, tol=1e-4):
     return errors[0] <= tol and errors[1] <= 10 * tol
 
 
+def each_within(found, exact, tol=1e-4):
+    """Whether each reading of a whole table is within its bound."""
+    sizes = abs(exact)
+    floor = 1e-4 * np.sqrt(np.outer(sizes.max(axis=1), sizes.max(axis=0)))
+    return bool((abs(found - exact) <= tol * np.maximum(sizes, floor)).all())
+
+
 def worst_error(case, **options):
     """The largest error and iteration count over five seeds."""
     reference, results = case.reference(), []

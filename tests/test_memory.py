@@ -125,6 +125,30 @@ def test_apply_is_linear_while_the_bases_stand(single):
     np.testing.assert_allclose(applied(one), first, rtol=1e-13)
 
 
+def test_factors_without_room_are_reported_once(monkeypatch):
+    monkeypatch.setattr(resources, "memory_share", lambda _: 1e3)
+    case = with_source(24)[0]
+    with pytest.warns(UserWarning, match="computed again for each use") as caught:
+        problem = case.build()
+        for _ in range(2):
+            case.medium.x.array[:10] *= 3
+            assert within(case.errors(problem.solve()))
+    assert sum("computed again" in str(each.message) for each in caught) == 1
+
+
+def test_a_large_offset_is_paid_for_once(single):
+    case, rng = cases.paper(), np.random.default_rng(0)
+    problem, corrected = case.build(), []
+    for _ in range(8):
+        new_wave(case.boundary, rng)
+        case.boundary.x.array[:] += 1e5
+        assert within(case.errors(problem.solve()))
+        corrected.append(problem.report.corrections > 0)
+    assert corrected[0]
+    assert sum(corrected[3:]) <= 1
+
+
+@pytest.mark.filterwarnings("ignore:The patches' factors")
 @pytest.mark.parametrize("budget", [0, 1.5e6])
 def test_the_memory_keeps_its_limit(budget, monkeypatch, folder):
     """With no room, nothing is kept and the bases do not grow, but the answers hold."""

@@ -171,3 +171,21 @@ def test_stages_are_petsc_events():
     problem, before = small().build(samples=3), event.getPerfInfo()["count"]
     assert isinstance(problem.solve(), fem.Function)
     assert event.getPerfInfo()["count"] == before + 1
+
+
+@pytest.mark.every_build
+def test_plain_apply_and_the_preconditioner_ignore_earlier_queries():
+    case = cases.diffusion(cases.rough(cases.square(48)), (4, 4), 2)
+    used, unused = case.build(), case.build()
+    (x, b), size = used.A.createVecs(), used.report.num_coarse_dofs
+    case.boundary.interpolate(lambda x: np.sin(60 * x[0] - 45 * x[1]))
+    used.solve()
+    loads = cases.dipoles(case.V, np.random.default_rng(0).random((40, 2)))
+    used.transfer(loads, loads)
+    assert used.report.num_coarse_dofs > size
+    b.array[:], found = lifted_vector(case), []
+    for problem in (used, unused):
+        for apply in (problem.apply, problem.solver.getPC().apply):
+            apply(b, x)
+            found.append(x.array.copy())
+    np.testing.assert_allclose(found[:2], found[2:], atol=1e-12)

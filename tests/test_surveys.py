@@ -13,7 +13,16 @@ from ufl import dx, inner
 import cases
 import dolfinx_randms as rms
 from cases import WORLD, dipoles, fine_responses
-from helpers import COMPLEX, UNIT, needs_complex, on_last_rank, punched_square, small, survey_case
+from helpers import (
+    COMPLEX,
+    UNIT,
+    each_within,
+    needs_complex,
+    on_last_rank,
+    punched_square,
+    small,
+    survey_case,
+)
 
 RNG = np.random.default_rng
 KINDS = ["symmetric", "convection", *["waves", "neither"] * int(COMPLEX)]
@@ -136,6 +145,7 @@ def test_transfer(kind, folder):
         error = gap(found := problem.transfer(*pair), fine_responses(problem.A, *pair, case.bcs))
         assert found.shape == (pair[1].size[1], pair[0].size[1])
         assert error <= min(1e-4, 5 * problem.report.estimated_error)
+        assert each_within(found, fine_responses(problem.A, *pair, case.bcs))
         assert all(np.array_equal(found, other) for other in WORLD.allgather(found))
     problem.save(folder / "basis.h5")
     loaded = case.build(basis=folder / "basis.h5")
@@ -149,9 +159,10 @@ def test_a_survey_takes_smaller_bases_than_a_field():
     case = survey_case("symmetric", 96)
     problem, loads = case.build(tol=1e-6), dipoles(case.V, RNG(0).random((40, 2)))
     assert not problem.report.rounds
+    exact = fine_responses(problem.A, loads, loads, case.bcs)
+    # This allows all readings together the relative error that a field may have.
     assert (
-        gap(problem.transfer(loads, loads), fine_responses(problem.A, loads, loads, case.bcs))
-        <= 1e-6
+        gap(problem.transfer(loads, loads, atol=1e-6 * np.linalg.norm(exact) / 40), exact) <= 1e-6
     )
     size = problem.report.num_coarse_dofs
     case.boundary.interpolate(cases.sines)
@@ -204,7 +215,7 @@ def test_transport(dim):
     isotropic = np.kron(np.eye(5), np.ones((V.dofmap.index_map_bs, 1)))
     sources, sensors = (rms.point_loads(V, x, isotropic) for x in (points, points[::-1] * 0.9))
     exact = fine_responses(problem.A, sources, sensors)
-    assert gap(problem.transfer(sources, sensors), exact) <= 1e-4
+    assert each_within(problem.transfer(sources, sensors), exact)
     check_transposed(problem, sensors.getColumnVector(0))
 
 
