@@ -113,11 +113,12 @@ def map_block(
     result: np.ndarray | None = None,
 ) -> np.ndarray:
     """Run ``action(X, Y)`` on dense PETSc views of all vectors and of their result. Collective."""
-    count, size = vectors.shape
     result = np.empty(vectors.shape, PETSc.ScalarType) if result is None else result
     arrays = (np.ascontiguousarray(vectors, dtype=PETSc.ScalarType), result)
-    shape = ((size, None), (None, count))
-    X, Y = (PETSc.Mat().createDense(shape, array=a.ravel(), comm=comm) for a in arrays)
+    X, Y = (
+        PETSc.Mat().createDense(((a.shape[1], None), (None, len(a))), array=a.ravel(), comm=comm)
+        for a in arrays
+    )
     try:
         action(X, Y)
     finally:
