@@ -1,6 +1,6 @@
 """Compiling and loading the kernels."""
 
-import ctypes
+import itertools
 import shutil
 
 from mpi4py import MPI
@@ -12,8 +12,7 @@ import scipy.sparse as sp
 import cases
 import dolfinx_randms as rms
 from cases import WORLD
-from dolfinx_randms._backend import native
-from dolfinx_randms._backend.factor import Factor
+from dolfinx_randms._backend import factor, native
 from helpers import error, small, total
 
 
@@ -48,33 +47,18 @@ def test_a_missing_compiler_raises_on_every_rank(entry, unloaded, monkeypatch):
 
 
 @pytest.mark.serial
-def test_a_blas_with_64_bit_integers(monkeypatch):
-    size, number = ctypes.POINTER(ctypes.c_int64), ctypes.POINTER(ctypes.c_double)
-    types = [ctypes.c_char_p] * 2 + [size] * 3 + [number] * 2 + [size, number, size] + [number] * 2
-    calls = []
-
-    def columns(data, count, rows, step):
-        flat = np.ctypeslib.as_array(data, ((count - 1) * step[0] + rows,))
-        return np.lib.stride_tricks.as_strided(flat, (count, rows), (8 * step[0], 8))
-
-    @ctypes.CFUNCTYPE(None, *types, size)
-    def dgemm(_, second, m, n, k, alpha, A, lda, B, ldb, beta, C, ldc):
-        calls.append(1)
-        B = columns(B, n[0], k[0], ldb) if second == b"N" else columns(B, k[0], n[0], ldb).T
-        columns(C, n[0], m[0], ldc)[:] += alpha[0] * B @ columns(A, k[0], m[0], lda)
-
-    name = b"void (char *, char *, int64_t *, int64_t *, int64_t *, ...)"
-    new = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p)
-    capsule = new(("PyCapsule_New", ctypes.pythonapi))(dgemm, name, None)
-    A = np.random.default_rng(0).random((300, 300)) + 300 * np.eye(300)
-    try:
-        with monkeypatch.context() as patched:
-            patched.setitem(native.cython_blas.__pyx_capi__, "dgemm", capsule)
-            native._kernels = None
-            native.load(MPI.COMM_SELF)
-            found = Factor(sp.csr_matrix(A), np.zeros((1, 300)), False).solve(A.T)
-    finally:
-        native._kernels = None
-        native.load(MPI.COMM_SELF)
-    assert calls
-    np.testing.assert_allclose(found, np.eye(300), atol=1e-12)
+@pytest.mark.parametrize("tuning", [["-march=native", "-mno-avx512f"], []], ids=str)
+def test_factors_on_narrower_registers(tuning, unloaded, monkeypatch):
+    monkeypatch.setattr(native, "_TUNINGS", [tuning, []])
+    monkeypatch.setattr(factor, "_plans", {})  # a plan depends on the width of the registers
+    native.load(MPI.COMM_SELF)
+    rng = np.random.default_rng(0)
+    points = rng.integers(5, size=(2, 700)).astype(float)
+    links = np.abs(points.T[:, None] - points.T).max(axis=2) < 2
+    for unit, symmetric, single in itertools.product((1, 1j), (False, True), (False, True)):
+        A = links * (rng.standard_normal(links.shape) + unit * rng.standard_normal(links.shape))
+        A = (A + A.T if symmetric else A) + 200 * np.eye(700)
+        made = factor.Factor(sp.csr_matrix(A), points, symmetric, pivot=False, single=single)
+        for count in (1, 7, 45):
+            x = rng.standard_normal((count, 700))
+            np.testing.assert_allclose(made.solve(x @ A.T), x, atol=1e-6 if single else 1e-12)

@@ -6,7 +6,11 @@ along the branches between the rows that are loaded and those that are wanted. T
 so SuperLU takes the matrices on which they prove unstable.
 """
 
+import functools
+import hashlib
+import threading
 import weakref
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -14,80 +18,87 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from . import native, resources
-from .linalg import row_sizes, unroll
+from .linalg import row_sizes
 from .types import Floats, Indices
 
+# Single storage leaves at most this backward error, unless the elimination amplifies its rounding.
+_SINGLE_ERROR = 1e-6
+# Pivots that differ by more than this ratio could push entries out of single precision's range.
+_SINGLE_RANGE = 1e20
 
-def _on_a_grid(points: Floats) -> Indices:
-    """Positions, (axes, unknowns), as whole numbers that rounding noise does not change."""
+
+@functools.lru_cache(1)
+def _room(thread: int) -> np.ndarray:
+    return np.empty(2**26, np.uint8)
+
+
+def _scratch(nbytes: int) -> np.ndarray:
+    """Memory for one call of a kernel. It is reused, since touching new pages is slow."""
+    room = _room(threading.get_ident())
+    return room if nbytes <= len(room) else np.empty(nbytes, np.uint8)
+
+
+class _Plan:
+    """The order of a nested dissection and its fronts, which depend on no values."""
+
+    def __init__(self, starts: Indices, columns: Indices, grid: Indices, symmetric: bool) -> None:
+        size = len(starts) - 1
+        self.handle = native.call("plan_create", size, starts, columns, symmetric, len(grid), grid)
+        if not self.handle:
+            raise MemoryError(f"There is no room to order a matrix of {size} unknowns.")
+        weakref.finalize(self, native.kernel("plan_free"), self.handle).atexit = False
+
+
+_plans: weakref.WeakValueDictionary[object, _Plan] = weakref.WeakValueDictionary()
+_recent_plans: deque[_Plan] = deque(maxlen=32)  # these outlive their factors, for the next ones
+
+
+def _plan(starts: Indices, columns: Indices, points: Floats, symmetric: bool) -> _Plan:
+    """The plan that all matrices with this pattern and these relative positions share."""
     points = points - points.min(axis=1, keepdims=True)
     extent = points.max(axis=1)
     points = points[extent > 0] / extent[extent > 0, None]
-    return np.ascontiguousarray(points * 2**30 + 0.382, dtype=np.int32)
+    grid = np.ascontiguousarray(points * 2**30 + 0.382, dtype=np.int32)  # free of rounding noise
+    key = symmetric, *(hashlib.sha256(array.data).digest() for array in (starts, columns, grid))
+    plan = _plans[key] = _plans.get(key) or _Plan(starts, columns, grid, symmetric)
+    if plan not in _recent_plans and len(starts) < 10**5:  # each holds a few megabytes at most
+        _recent_plans.append(plan)
+    return plan
 
 
 class _Frontal:
-    """``L D U`` in the order of a nested dissection."""
-
-    def __init__(self, matrix: sp.csr_matrix, points: Floats, symmetric: bool) -> None:
-        size, grid = matrix.shape[0], _on_a_grid(points)
-        csr = (
-            matrix.indptr.astype(np.int64),
-            np.ascontiguousarray(matrix.indices, dtype=np.int32),
-            np.ascontiguousarray(matrix.data.real, dtype=float),
-        )
-        self._handle = native.call("factor_analyse", size, *csr, symmetric, len(grid), grid)
-        if not self._handle:
-            raise MemoryError(f"There is no room to order a matrix of {size} unknowns.")
-        weakref.finalize(self, native.kernel("factor_free"), self._handle).atexit = False
-        kept, scratch = (native.call(f"factor_{n}", self._handle) for n in ("entries", "scratch"))
-        resources.refuse_above_memory(
-            8 * (kept + scratch), "A factorisation", "Use other patches or a larger tol."
-        )
-        self._storage, self.pivots = np.empty(kept), np.empty(size)
-        work = np.empty(scratch), np.empty(2 * size, dtype=np.int32)
-        native.call("factor_compute", self._handle, *csr, self._storage, *work, self.pivots)
-        self._storage.resize(native.call("factor_entries", self._handle), refcheck=False)
-        self.nbytes = self._storage.nbytes
-
-    def solve(self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool) -> None:
-        if np.iscomplexobj(b):
-            x.imag[:] = 0
-            for part in ("real", "imag") if b.imag.any() else ("real",):
-                self.solve(getattr(b, part), getattr(x, part), rows, wanted, transpose)
-            return
-        rows, wanted = (np.ascontiguousarray(a, dtype=np.int32) for a in (rows, wanted))
-        loads, result = ((a, *(stride // 8 for stride in a.strides)) for a in (b, x))
-        arguments = (transpose, len(b), *loads, rows, len(rows), *result, wanted, len(wanted))
-        if not native.call("factor_solve", self._handle, self._storage, *arguments):
-            raise MemoryError(f"There is no room to solve for {len(b)} right-hand sides.")
-
-
-class _Paired:
-    """A complex matrix ``B + iC`` as the real one ``[[B, -C], [C, B]]``, pair by pair.
-
-    That is symmetric if the matrix is Hermitian. If the matrix is symmetric, the sign of the second
-    row makes it so.
-    """
+    """``L D U`` without pivoting, by the real kernel wherever the entries allow it."""
 
     def __init__(
-        self, matrix: sp.csr_matrix, points: Floats, symmetric: bool, hermitian: bool
+        self, matrix: sp.csr_matrix, points: Floats, symmetric: bool, hermitian: bool, single: bool
     ) -> None:
-        self._flipped, size = symmetric, matrix.shape[0]
-        B, C, sign = matrix.data.real, matrix.data.imag, -1 if symmetric else 1
-        blocks = np.column_stack([B, -C, sign * C, sign * B]).reshape(-1, 2, 2)
-        real = sp.bsr_matrix(
-            (blocks, matrix.indices, matrix.indptr), (2 * size, 2 * matrix.shape[1])
+        real = not (np.iscomplexobj(matrix) and matrix.data.imag.any())
+        self._kind = kind = "real" if real else "complex"
+        values = np.ascontiguousarray(
+            *((matrix.data.real, float) if real else (matrix.data, complex))
         )
-        self._real = _Frontal(real.tocsr(), np.repeat(points, 2, axis=1), symmetric or hermitian)
-        self.pivots, self.nbytes = self._real.pivots, self._real.nbytes
+        pattern = matrix.indptr.astype(np.int64), np.ascontiguousarray(matrix.indices, np.int32)
+        self._plan = plan = _plan(*pattern, points, symmetric or hermitian)
+        kept = native.call(f"{kind}_storage", plan.handle, single)
+        scratch = native.call(f"{kind}_scratch", plan.handle)
+        resources.refuse_above_memory(
+            kept + scratch, "A factorisation", "Use other patches or a larger tol."
+        )
+        storage, inverses = np.empty(kept, np.uint8), np.empty(matrix.shape[0], values.dtype)
+        self._factor = plan.handle, storage, inverses, single, hermitian
+        used = native.call(f"{kind}_compute", *self._factor, *pattern, values, _scratch(scratch))
+        storage.resize(used, refcheck=False)
+        self.nbytes, sizes = used + inverses.nbytes, np.abs(inverses)
+        self.in_range = bool(sizes.max() / _SINGLE_RANGE < sizes.min())
+        # Elimination with positive pivots in a Hermitian matrix cannot be unstable.
+        positive = np.isfinite(sizes).all() and (inverses.real > 0).all()
+        self.definite = bool((hermitian or (symmetric and real)) and positive)
 
     def solve(self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool) -> None:
-        loads = np.ascontiguousarray(b.conj() if self._flipped or transpose else b)
-        pairs = unroll(rows, 2), unroll(wanted, 2)
-        self._real.solve(loads.view(float), x.view(float), *pairs, transpose)
-        if transpose and not self._flipped:  # the real transpose is the conjugate one
-            np.conjugate(x, out=x)
+        rows, wanted = (np.ascontiguousarray(a, dtype=np.int32) for a in (rows, wanted))
+        scratch = _scratch(native.call(f"{self._kind}_solve_scratch", self._plan.handle))
+        vectors = len(b), np.iscomplexobj(b), b, rows, len(rows), x, wanted, len(wanted)
+        native.call(f"{self._kind}_solve", *self._factor, transpose, *vectors, scratch)
 
 
 class _Pivoted:
@@ -134,8 +145,13 @@ class Factor:
         accuracy: The largest backward error to accept without pivoting.
         pivot: Whether to pivot where that is needed. If not, such a matrix counts as singular.
         hermitian: Whether it is its own conjugate transpose.
+        single: Whether to store the factor in single precision. All arithmetic stays in double
+            precision, so solves are linear maps, with errors of about 1e-7. The factor is stored
+            in double precision after all if its pivots span too many magnitudes, or if single
+            precision leaves a backward error above both 1e-6 and ``accuracy``.
 
     Attributes:
+        single: Whether it is stored in single precision.
         nbytes: The memory that it holds.
         error: Its backward error, or zero if that is sure to be mere rounding.
 
@@ -151,30 +167,35 @@ class Factor:
         accuracy: float = 1e-13,
         pivot: bool = True,
         hermitian: bool = False,
+        single: bool = False,
     ) -> None:
         self._all, self._dtype = np.arange(matrix.shape[0], dtype=np.int32), matrix.dtype
-        self._method: _Frontal | _Paired | _Pivoted
-        if np.iscomplexobj(matrix) and matrix.data.imag.any():
-            self._method = _Paired(matrix, points, symmetric, hermitian)
-        else:
-            self._method = _Frontal(matrix, points, symmetric or hermitian)
-        # Elimination with positive pivots in a symmetric matrix cannot be unstable.
-        definite = (symmetric or hermitian) and bool((self._method.pivots > 0).all())
-        self.error = 0.0 if definite else backward_error(matrix, self.solve)
-        if pivot and not self.error <= accuracy:
+        self._method: _Frontal | _Pivoted
+        for self.single in (True, False) if single else (False,):
+            self._method = _Frontal(matrix, points, symmetric, hermitian, self.single)
+            self.nbytes: int = self._method.nbytes
+            self.error = 0.0 if self._method.definite else backward_error(matrix, self.solve)
+            rounded = self.single and self.error <= _SINGLE_ERROR
+            if (self.error <= accuracy or rounded) and (self._method.in_range or not self.single):
+                return
+            del self._method  # to make room for the next attempt
+        if pivot:
             self._method = _Pivoted(matrix, row_sizes(matrix) ** -0.5)
-            self.error, accuracy = backward_error(matrix, self.solve), 1e-8
-        if not self.error <= accuracy:
+            self.nbytes, self.error = self._method.nbytes, backward_error(matrix, self.solve)
+        if not (pivot and self.error <= 1e-8):
             raise np.linalg.LinAlgError("The matrix is singular.")
-        self.nbytes: int = self._method.nbytes
 
     def solve_into(
         self, b: Floats, x: Floats, rows: Indices | None, wanted: Indices | None, transpose: bool
     ) -> None:
-        """As :meth:`solve`, from the leading entries of ``b`` into those of ``x``."""
-        if len(b):
-            rows, wanted = (self._all if part is None else part for part in (rows, wanted))
-            self._method.solve(b[:, : len(rows)], x[:, : len(wanted)], rows, wanted, transpose)
+        """As :meth:`solve`, from ``b`` into ``x``, which are contiguous and of one type."""
+        rows, wanted = (self._all if part is None else part for part in (rows, wanted))
+        if (b.shape, x.shape) != ((len(b), len(rows)), (len(b), len(wanted))):
+            raise ValueError(f"Loads of shape {b.shape} do not fit {len(rows)} rows.")
+        if b.dtype.kind == "c" != self._dtype.kind and not b.imag.any():
+            x[:] = self.solve(b.real, rows, wanted, transpose)
+        elif len(b):
+            self._method.solve(b, x, rows, wanted, transpose)
 
     def solve(
         self,
@@ -193,5 +214,5 @@ class Factor:
         """
         dtype = np.result_type(values, self._dtype, float)
         x = np.empty((len(values), len(self._all if wanted is None else wanted)), dtype)
-        self.solve_into(np.asarray(values, dtype), x, rows, wanted, transpose)
+        self.solve_into(np.ascontiguousarray(values, dtype), x, rows, wanted, transpose)
         return x

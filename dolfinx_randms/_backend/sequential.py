@@ -1,6 +1,5 @@
 """Exact solves on one rank, each through a ``PETSc.KSP`` that users can swap and watch."""
 
-import functools
 import weakref
 from collections.abc import Mapping
 from contextlib import suppress
@@ -19,7 +18,6 @@ from .types import Floats, Indices
 
 # MPICH has 2,048 communicators, and each live MUMPS factor holds five.
 MOST_MUMPS_FACTORS = 200
-_MOST_SCRATCH = 2**22
 _SELF = PETSc.COMM_SELF
 
 
@@ -28,8 +26,8 @@ class _Kernel:
 
     Attributes:
         request: For the next solve: the rows that are loaded, those that are wanted, and whether
-            to transpose. PETSc has no way to say the first two, which spare most branches. Their
-            entries lead the vectors.
+            to transpose. PETSc has no way to say the first two, which spare most branches. The
+            vectors then have only those entries.
     """
 
     def __init__(self, factor: Factor) -> None:
@@ -47,26 +45,8 @@ class _Kernel:
         self._factor.solve_into(loads, X.getDenseArray().T, *self.request)
 
 
-def _scratch(count: int, size: int) -> np.ndarray:
-    """Two blocks of vectors, which the next call overwrites. New pages would cost a tenth more."""
-    needed = 2 * count * size
-    if needed > _MOST_SCRATCH:
-        return np.empty((2, count, size), PETSc.ScalarType)
-    return _room()[:needed].reshape(2, count, size)
-
-
-@functools.cache
-def _room() -> np.ndarray:
-    return np.empty(_MOST_SCRATCH, PETSc.ScalarType)
-
-
-def _pivoting_package() -> str | None:
-    """A sequential LU of PETSc's that pivots. Its own does not."""
-    return next(filter(PETSc.Sys.hasExternalPackage, ("superlu", "umfpack")), None)
-
-
 class SequentialSolver:
-    """A KSP whose preconditioner is our kernel, unless the options or the pivots call for PETSc's.
+    """A KSP whose preconditioner is our kernel, unless the options call for PETSc's.
 
     Args:
         matrix: The matrix. Columns beyond its square part are ignored.
@@ -75,6 +55,7 @@ class SequentialSolver:
         prefix: That of the KSP's options.
         options: Those, without the prefix.
         accuracy: The largest backward error to accept from the kernel.
+        single: As for :class:`Factor`. With options, the solver is exact to double precision.
 
     Attributes:
         nbytes: The memory that it holds.
@@ -93,39 +74,28 @@ class SequentialSolver:
         prefix: str,
         options: Mapping[str, Any],
         accuracy: float = 1e-13,
+        single: bool = False,
     ) -> None:
-        self._size = size = matrix.shape[0]
+        self._size = matrix.shape[0]
         self._symmetric, self._dtype = symmetric, matrix.dtype
         self._kernel: _Kernel | None = None  # if it is applied just once, to the loads themselves
         self._ksp = ksp = PETSc.KSP().create(_SELF)
         weakref.finalize(self, ksp.destroy).atexit = False
         ksp.setOptionsPrefix(prefix)
         ksp.setType("preonly")
-        ksp.getPC().setType("lu")
-        self.nbytes, self.error, defaults = 0, 0.0, {}
-        if not any(key.startswith(("pc_", "mat_")) for key in options):
-            package = _pivoting_package()
-            try:
-                factor = Factor(matrix, points, symmetric, accuracy, pivot=package is None)
-            except np.linalg.LinAlgError:
-                if package is None:
-                    raise
-                defaults["pc_factor_mat_solver_type"] = package
-            else:
-                context, self.nbytes, self.error = _Kernel(factor), factor.nbytes, factor.error
-                ksp.getPC().setType("python")
-                ksp.getPC().setPythonContext(context)
-                self._kernel = None if options else context
-        if self._kernel:  # nothing will multiply, so the KSP needs no copy of the entries
-            A = PETSc.Mat().createPython((size, size), object(), _SELF).setUp()
-            ksp.setOperators(A)
-            A.destroy()
+        self.nbytes, self.error, self._shape = 0, 0.0, (-1, -1)
+        if any(key.startswith(("pc_", "mat_")) for key in options):
+            ksp.getPC().setType("lu")
         else:
-            self._configure(matrix, defaults, options)
+            factor = Factor(matrix, points, symmetric, accuracy, single=single and not options)
+            context, self.nbytes, self.error = _Kernel(factor), factor.nbytes, factor.error
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(context)
+            self._kernel = None if options else context
+        if options:
+            self._configure(matrix, options)
 
-    def _configure(
-        self, matrix: sp.csr_matrix, defaults: Mapping[str, Any], options: Mapping[str, Any]
-    ) -> None:
+    def _configure(self, matrix: sp.csr_matrix, options: Mapping[str, Any]) -> None:
         """Give PETSc the matrix itself, and see that what it then does is exact."""
         ksp, square = self._ksp, matrix[:, : self._size].sorted_indices()
         A = linalg.to_petsc(_SELF, square, self._size)
@@ -134,16 +104,14 @@ class SequentialSolver:
         A.destroy()
         ksp.setTolerances(rtol=1e-14, atol=0)
         try:
-            with database(ksp.getOptionsPrefix(), {**defaults, **options}):
+            with database(ksp.getOptionsPrefix(), options):
                 ksp.setFromOptions()
                 ksp.setUp()
             error = backward_error(matrix, self.solve)
         except PETSc.Error as fault:
             raise_interrupt(fault)
             raise ValueError(f"PETSc rejected the local_ options {options}:\n{fault}") from None
-        if not options and not error <= 1e-8:
-            raise np.linalg.LinAlgError("The matrix is singular.")
-        if options and not error <= 1e-12:
+        if not error <= 1e-12:
             raise ValueError(
                 f"The local_ options {options} do not solve a patch exactly: they leave a relative "
                 f"residual of {error:.1e}. Choose a factorisation, one that pivots if the operator "
@@ -163,28 +131,38 @@ class SequentialSolver:
         transpose: bool = False,
     ) -> Floats:
         """As :meth:`Factor.solve`."""
-        ksp, transpose, count = self._ksp, transpose and not self._symmetric, len(values)
-        b, x = _scratch(count, size := self._size)
-        if rows is None:
-            b = np.ascontiguousarray(values, dtype=PETSc.ScalarType)
-        elif self._kernel:
-            b[:, : len(rows)] = values
-        else:
-            b[:] = 0
-            b[:, rows] = values
-        leading = wanted if self._kernel and wanted is not None and len(wanted) <= size else None
+        transpose, count = transpose and not self._symmetric, len(values)
         if self._kernel:
-            self._kernel.request, transpose = (rows, leading, transpose), False
+            self._kernel.request = rows, wanted, transpose
+            x = np.empty((count, self._size if wanted is None else len(wanted)), PETSc.ScalarType)
+            self._reshape((values.shape[1], x.shape[1]))
+            return self._run(values, x, False)
+        b, x = np.zeros((2, count, self._size), PETSc.ScalarType)
+        b[:, slice(None) if rows is None else rows] = values
+        x = self._run(b, x, transpose)
+        return x.copy() if wanted is None else x.take(wanted, axis=1)
+
+    def _reshape(self, shape: tuple[int, int]) -> None:
+        """Give the KSP an operator from the wanted unknowns to the loaded rows.
+
+        The kernel then writes straight into the result. Nothing multiplies, so it needs no entries.
+        """
+        if shape != self._shape:
+            A = PETSc.Mat().createPython(tuple((n, n) for n in shape), object(), _SELF).setUp()
+            self._ksp.reset()
+            self._ksp.setOperators(A)
+            A.destroy()
+            self._shape = shape
+
+    def _run(self, b: Floats, x: Floats, transpose: bool) -> Floats:
+        ksp = self._ksp
         try:
             # PETSc's own loop over columns, once interrupted, leaves a block that cannot be freed.
-            if count < 2 or transpose or ksp.getType() != "preonly":
+            if len(b) < 2 or transpose or ksp.getType() != "preonly":
                 linalg.map_rows(ksp.solveTranspose if transpose else ksp.solve, b, _SELF, x)
             else:
                 linalg.map_block(ksp.matSolve, b, _SELF, x)
         except BaseException:
             revive(ksp)
             raise
-        if wanted is not leading:
-            return linalg.as_type(x.take(wanted, axis=1), self._dtype)
-        x = x[:, : size if wanted is None else len(wanted)]
-        return np.array(x if self._dtype.kind == "c" else x.real, order="C")
+        return linalg.as_type(x, self._dtype)

@@ -18,7 +18,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from scipy.linalg import cython_blas
 
 from ..parallel import anywhere, collective
 
@@ -67,15 +66,6 @@ def _build(folder: Path) -> Path:
     raise RuntimeError(f"The kernels of dolfinx_randms did not compile:\n{result.stderr}")
 
 
-def _dgemm() -> tuple[int, bool]:
-    """The address of the BLAS routine that SciPy uses, and whether its integers have 64 bits."""
-    capsule, api, item = cython_blas.__pyx_capi__["dgemm"], ctypes.pythonapi, ctypes.py_object
-    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, item)(("PyCapsule_GetName", api))
-    read = ctypes.PYFUNCTYPE(ctypes.c_void_p, item, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
-    # The capsule's name is the routine's C signature, whose third parameter is a size.
-    return int(read(capsule, name(capsule))), name(capsule).split(b", ")[2] != b"int *"
-
-
 def load(comm: Any) -> None:
     """Have the kernels ready on every rank, or raise on every rank. Collective.
 
@@ -96,8 +86,7 @@ def load(comm: Any) -> None:
                     path = _build(Path(stack.enter_context(tempfile.TemporaryDirectory())))
         path = node.bcast(path)
         with collective(comm):
-            kernels, (gemm, wide) = ctypes.CDLL(str(path)), _dgemm()
-            kernels.use_gemm(ctypes.c_void_p(gemm), ctypes.c_int64(wide))
+            kernels = ctypes.CDLL(str(path))
     _kernels = kernels
 
 

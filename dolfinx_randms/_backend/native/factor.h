@@ -1,42 +1,46 @@
-/* What frontal.c makes, and what substitution.c reads: A = L D U, with unit triangles.
+/* The factorisation A = L D U, with unit triangles. Symmetric matrices have U = L^T.
  *
- * Each node of the dissection tree eliminates p unknowns, which are linked to q later ones. Its rows
- * of U, and those of the transpose of L, are kept in panels of up to TILE rows. Symmetric matrices
- * have U = L^T.
+ * analysis.c makes a plan from the pattern, which all matrices with that pattern can share. frontal.h
+ * eliminates, panels.h stores the result, and substitution.h solves with it. Those three are compiled
+ * once for each kind of number in numbers.h.
  */
 #ifndef FACTOR_H
 #define FACTOR_H
 
 #include "dense.h"
 
-/* The `height` rows from `first` on. From `start` in the storage come their inverse pivots, their
- * triangle by columns, those `count` later columns that are not all zero, and the numbers of these. */
+/* A node of the dissection tree eliminates p unknowns, which are linked to q later ones. */
 typedef struct {
-    int first, height, count, node;
-    Long start;
-} Panel;
-
-INLINE Long head_size(Long height) { return height * (height + 1) / 2; }
-
-INLINE Long panel_size(Long height, Long count) { return head_size(height) + count * height + (count + 1) / 2; }
-
-typedef struct {
-    int first, p, q, parent, left, right, side; /* side: the stack that its Schur complement is on */
-    Long later;                                 /* where its q unknowns start */
+    int first, p, q, parent, left, right;
+    int stack;  /* which of the two holds its Schur complement */
+    int panel;  /* the number of its first panel */
+    Long front; /* where its p + q unknowns start in the plan's `fronts` */
 } Node;
 
+/* Unknowns are numbered in the order of elimination, except in `order` and as indices of `position`. */
 typedef struct {
-    int n, count, symmetric, num_panels;
-    int *order, *position, *node_of;
+    int n, count, num_panels;
+    int sides; /* 1 if U tells all, and 2 if L is needed too */
+    int *order, *position, *node_of, *fronts;
     Node *nodes;
-    Panel *U, *L;
-    Long entries; /* of the storage: at most so many before the factorisation, and so many after */
-    /* The rest lives only until the factorisation. */
-    Long rows, stack[2]; /* the sizes of the largest p rows, and of the stacks */
-    int *later;
-    Long *lower_starts; /* A below the diagonal, by column */
+    Long *lower_starts; /* for each node, the rows with entries below the diagonal in its columns */
     int *lower_rows;
-    double *lower_values;
-} Factor;
+    Long entries;          /* of one side, beyond the triangles of its panels */
+    Long widest;           /* the most columns of a front, with their padding */
+    Long top, stacks[2];   /* the room for a front's p rows and for the stacks, in rows of a strip */
+} Plan;
+
+/* The rows of U, and those of the transpose of L, are kept in panels of up to WIDTH rows. The
+ * storage starts with a table of these, side after side. */
+typedef struct {
+    Long start; /* in bytes */
+    Long count; /* of the later columns that it keeps */
+} Panel;
+
+/* Dense matrices are cut into strips of WIDTH columns, each of which is stored by rows. */
+INLINE Long strips_of(Long columns) { return (columns + WIDTH - 1) / WIDTH; }
+
+/* The rows in the first strips of an upper triangle. Each strip ends with its diagonal block. */
+INLINE Long triangle_rows(Long strips) { return WIDTH * strips * (strips + 1) / 2; }
 
 #endif

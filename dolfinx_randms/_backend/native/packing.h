@@ -1,0 +1,97 @@
+/* From the eliminated rows of a front to the panels of panels.h. */
+#include "panels.h"
+
+enum { SLACK = 64 }; /* bytes after the last panel, since columns move a whole register at a time */
+
+/* The most bytes that the storage can need. */
+Long NAME(storage)(const Plan *plan, Long single) {
+    Long table = plan->num_panels * (sizeof(Panel) + 8);
+    Long heads = plan->n * ((WIDTH - 1) * sizeof(Number) / 2 + single * sizeof(Correction));
+    return plan->sides * (table + heads + plan->entries * PARTS * (single ? 4 : 8)) + SLACK;
+}
+
+/* Where the panels of a factor stand while it is made. */
+typedef struct {
+    Long used;     /* bytes of the storage */
+    Row *columns;  /* scratch for the later columns of one panel */
+    Number *sums;  /* of the rows of U, before rounding */
+} Packer;
+
+INLINE Lanes magnitudes(Row row) {
+    Lanes sum = {0};
+    EACH(k, PARTS) sum += masked(row.part[k], (Bits){0} + INT64_MAX);
+    return sum;
+}
+
+/* Turn a strip's part of a panel into `count` columns, divided by the pivots. */
+INLINE void turn(const Row *block, const Number *inverses, Long height, Row *columns) {
+    Lanes parts[PARTS][WIDTH];
+    EACH(r, WIDTH) {
+        Row row = r < height ? times(inverses[r], block[r]) : (Row){0};
+        EACH(k, PARTS) parts[k][r] = row.part[k];
+    }
+    EACH(k, PARTS) {
+        transpose(parts[k]);
+        EACH(j, WIDTH) columns[j].part[k] = parts[k][j];
+    }
+}
+
+/* Store columns in single precision. Returns the sums of their rows. */
+static Row round_columns(const View v, const Row *columns) {
+    Row sums = {0}, lost = {0};
+    Lanes largest = {0};
+    Bits where = {0};
+    for (Long j = 0; j < v.count; j++) {
+        EACH(k, PARTS) {
+            Floats rounded = __builtin_convertvector(columns[j].part[k], Floats);
+            *(Floats *)((float *)(v.values + j * v.column_bytes) + k * v.height) = rounded;
+            sums.part[k] += columns[j].part[k];
+            lost.part[k] += columns[j].part[k] - load(&rounded, 0, WIDTH, 1);
+        }
+        Lanes sizes = magnitudes(columns[j]);
+        Bits larger = (Bits)sizes > (Bits)largest;
+        largest = (Lanes)(((Bits)sizes & larger) | ((Bits)largest & ~larger));
+        where = (j & larger) | (where & ~larger);
+    }
+    for (Long r = 0; r < v.height; r++) {
+        v.corrections[r].column = where[r];
+        EACH(k, PARTS) v.corrections[r].value[k] = lost.part[k][r];
+    }
+    return sums;
+}
+
+/* Store the panel from a node's a-th row on. The front's rows are in strips, `step` apart. */
+static void pack(const Factor *f, Packer *packer, int side, const Node *node, Long a, const Row *rows, Long step,
+                 int *kept) {
+    const Long height = MIN(WIDTH, node->p - a), own = strips_of(node->p), all = node->p + node->q - a - height;
+    const Number *inverses = f->inverses + node->first + a;
+    const int *numbers = f->plan->fronts + node->front + a + height;
+    Row *columns = packer->columns, square[WIDTH];
+    turn(rows + a / WIDTH * step + a, inverses, height, square);
+    for (Long s = a / WIDTH + 1; s < own; s++)
+        turn(rows + s * step + a, inverses, height, columns + s * WIDTH - a - height);
+    for (Long s = 0; s < strips_of(node->q); s++)
+        turn(rows + (own + s) * step + a, inverses, height, columns + all - node->q + s * WIDTH);
+
+    /* Leaves have many columns of zeros, and so has any front where the flow goes one way. */
+    Long count = 0, column_bytes = height * PARTS * (f->single ? 4 : 8);
+    for (Long j = 0; j < all; j++) kept[count] = j, count += any_nonzero(magnitudes(columns[j]));
+    if (count * (column_bytes + 4) >= all * column_bytes) count = all;
+    for (Long j = 0; j < count && count < all; j++) columns[j] = columns[kept[j]];
+
+    const View v = view(f, node, a, *panel_at(f, side, node, a) = (Panel){packer->used, count});
+    for (Long c = 1; c < height; c++)
+        for (Long r = 0; r < c; r++) v.triangle[c * (c - 1) / 2 + r] = lane(square + c, r);
+    Row sums = {0};
+    if (f->single) sums = round_columns(v, columns);
+    for (Long j = 0; j < count && !f->single; j++)
+        EACH(k, PARTS) memcpy(v.values + j * column_bytes + 8 * k * height, columns[j].part + k, sizeof(Lanes));
+    for (Long j = 0; j < count && count < all; j++) v.columns[j] = numbers[kept[j]];
+    for (Long r = 0; r < height && f->single; r++) {
+        v.corrections[r].column = count ? v.columns[v.corrections[r].column] : v.first + r;
+        Number sum = 1 + lane(&sums, r);
+        for (Long c = r + 1; c < height; c++) sum += lane(square + c, r);
+        if (!side) packer->sums[v.first + r] = sum;
+    }
+    packer->used = (v.values - f->storage + count * (column_bytes + 4 * (count < all)) + 7) / 8 * 8;
+}

@@ -1,0 +1,53 @@
+/* How a factor is stored. A panel holds, one after another:
+ *
+ * - its own triangle by columns, always in double precision;
+ * - a Correction for each row, if the rest is in single precision;
+ * - its later columns, each with the real parts first;
+ * - the numbers of these columns, if it leaves out those that are zero. If not, the plan has them.
+ */
+#ifndef PANELS_H
+#define PANELS_H
+
+#include "numbers.h"
+
+/* What rounding took from the sum of a row. It is put back at the row's largest entry, so that the
+ * error of a substitution scales with the differences between neighbours, and not with their values.
+ * Otherwise that error would act as a strong source inside stiff inclusions. */
+typedef struct {
+    int column;
+    float value[PARTS];
+} Correction;
+
+typedef struct {
+    const Plan *plan;
+    char *storage;
+    Number *inverses; /* of the pivots */
+    int single, hermitian;
+} Factor;
+
+/* The parts of one panel, whose rows are the `height` from `first` on. */
+typedef struct {
+    Long first, height, count, column_bytes;
+    Number *triangle;
+    Correction *corrections;
+    char *values;
+    int *columns;
+} View;
+
+/* The panel that starts at a node's a-th row. */
+INLINE View view(const Factor *f, const Node *node, Long a, Panel panel) {
+    View v = {node->first + a, MIN(WIDTH, node->p - a), panel.count};
+    v.column_bytes = v.height * PARTS * (f->single ? 4 : 8);
+    v.triangle = (Number *)(f->storage + panel.start);
+    v.corrections = (Correction *)(v.triangle + v.height * (v.height - 1) / 2);
+    v.values = (char *)(v.corrections + f->single * v.height);
+    int whole = v.count == node->p + node->q - a - v.height;
+    v.columns = whole ? f->plan->fronts + node->front + a + v.height : (int *)(v.values + v.count * v.column_bytes);
+    return v;
+}
+
+INLINE Panel *panel_at(const Factor *f, int side, const Node *node, Long a) {
+    return (Panel *)f->storage + side * f->plan->num_panels + node->panel + a / WIDTH;
+}
+
+#endif

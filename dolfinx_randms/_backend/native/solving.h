@@ -1,0 +1,103 @@
+/* A solve from end to end: which branches it visits, and how the caller's vectors get in and out. */
+#include "substitution.h"
+
+/* Mark the nodes that hold some unknowns and their ancestors, or more. */
+static void mark_paths(const Plan *plan, const int *unknowns, Long size, char *marks) {
+    memset(marks, size >= plan->n, plan->count);
+    for (Long i = 0; i < size && size < plan->n; i++)
+        for (int s = plan->node_of[plan->position[unknowns[i]]]; s >= 0 && !marks[s]; s = plan->nodes[s].parent)
+            marks[s] = 1;
+}
+
+/* The caller's vectors, one a row, with their entries at some unknowns. */
+typedef struct {
+    double *values;
+    const int *unknowns;
+    Long size; /* of a row, in doubles */
+} Vectors;
+
+/* Those of them that are being solved for. A real factor takes a complex vector as two real ones. */
+typedef struct {
+    Real *X;
+    Long count, paired; /* the vectors, and whether they are complex */
+    Long w, stride;     /* the Rows and the Reals for each unknown */
+    Long gap;           /* from a real part to its imaginary part */
+    double scales[MOST];
+} Block;
+
+/* Where the i-th double of a row belongs, for the first vector. */
+INLINE Real *place_of(const Plan *plan, const Block *b, const Vectors *v, Long i) {
+    return b->X + plan->position[v->unknowns[i >> b->paired]] * b->stride + (i & b->paired) * b->gap;
+}
+
+/* Add vectors to the block or take them out, by squares that are transposed in registers. */
+INLINE void exchange(const Plan *plan, const Block *b, const Vectors *v, int inward) {
+    enum { STRETCH = 128 }; /* few enough entries for their part of the block to stay in the cache */
+    for (Long i = 0; i < v->size && !b->w; i++) {
+        if (inward) *place_of(plan, b, v, i) += v->values[i];
+        else v->values[i] = *place_of(plan, b, v, i);
+    }
+    for (Long first = 0; first < v->size && b->w; first += STRETCH) {
+        const Long size = MIN(STRETCH, v->size - first);
+        Real *places[STRETCH];
+        for (Long i = 0; i < strips_of(size) * WIDTH; i++) places[i] = place_of(plan, b, v, first + MIN(i, size - 1));
+        for (Long c = 0; c < b->count; c += WIDTH)
+            for (Long i = 0; i < size; i += WIDTH) {
+                const Long shift = c / LANES * LANES * PARTS + c % LANES, some = MIN(WIDTH, size - i);
+                double *values = v->values + c * v->size + first + i;
+                Lanes square[WIDTH];
+                EACH(r, WIDTH) {
+                    if (!inward) square[r] = load(places[i + r], shift, WIDTH, ROUGH);
+                    else square[r] = c + r < b->count ? load(values, r * v->size, some, 0) : (Lanes){0};
+                    if (inward && ROUGH && c + r < b->count) square[r] *= 1 / b->scales[c + r];
+                }
+                transpose(square);
+                EACH(r, WIDTH) {
+                    if (inward) *(Column *)(places[i + r] + shift) += __builtin_convertvector(square[r], Column);
+                    if (inward || c + r >= b->count) continue;
+                    if (ROUGH) square[r] *= b->scales[c + r];
+                    if (some == WIDTH) *(Lanes *)(values + r * v->size) = square[r];
+                    else for (Long j = 0; j < some; j++) values[r * v->size + j] = square[r][j];
+                }
+            }
+    }
+}
+
+static void conjugate_block(const Plan *plan, const Block *b) {
+    for (Long i = 0; i < plan->n && !b->w; i++) b->X[2 * i + 1] *= -1;
+    for (Long i = 0; i < plan->n * b->w; i++) ((Row *)b->X)[i] = conjugate(((Row *)b->X)[i]);
+}
+
+/* The bytes of scratch that a solve needs. Registers reach past the last unknown. */
+Long NAME(solve_scratch)(const Plan *plan) { return 64 + (plan->n + WIDTH) * MOST * sizeof(Real) + 2 * plan->count; }
+
+/* Solve for `count` right-hand sides, given by their entries in `rows`, and give the unknowns
+ * `wanted`. Only the branches that lead to these are visited. `paired` says that b and x are complex. */
+void NAME(solve)(const Plan *plan, char *storage, Number *inverses, Long single, Long hermitian, Long transposed,
+                 Long count, Long paired, double *b, const int *rows, Long num_rows, double *x, const int *wanted,
+                 Long num_wanted, char *scratch) {
+    const Factor f = {plan, storage, inverses, single, PARTS == 2 && hermitian};
+    const int forward_side = transposed ? 0 : plan->sides - 1;
+    char *loaded = scratch, *needed = loaded + plan->count;
+    mark_paths(plan, rows, num_rows, loaded), mark_paths(plan, wanted, num_wanted, needed);
+    for (Long c = 0; c < count; c += MOST >> paired) {
+        const Vectors loads = {b + (c * num_rows << paired), rows, num_rows << paired};
+        const Vectors results = {x + (c * num_wanted << paired), wanted, num_wanted << paired};
+        Block block = {aligned(needed + plan->count), MIN(MOST >> paired, count - c), paired};
+        const Long lanes = (block.count << paired) / PARTS;
+        block.w = lanes == 1 && !ROUGH ? 0 : (lanes + LANES - 1) / LANES;
+        block.stride = PARTS * MAX(block.w * LANES, 1);
+        block.gap = PARTS == 2 && block.w ? LANES : block.count;
+        for (const Node *node = plan->nodes; node < plan->nodes + plan->count; node++)
+            if (loaded[node - plan->nodes] || needed[node - plan->nodes])
+                memset(block.X + node->first * block.stride, 0, node->p * block.stride * sizeof(Real));
+        exchange(plan, &block, &loads, 1);
+        /* A Hermitian matrix has L = conj(U)^T, and conjugating the vectors does for conjugating U. */
+        if (f.hermitian && !transposed) conjugate_block(plan, &block);
+        sweep(&f, forward_side, loaded, block.X, block.w, 1, 1);
+        if (f.hermitian) conjugate_block(plan, &block);
+        sweep(&f, plan->sides - 1 - forward_side, needed, block.X, block.w, 1, 0);
+        if (f.hermitian && transposed) conjugate_block(plan, &block);
+        exchange(plan, &block, &results, 0);
+    }
+}

@@ -1,0 +1,195 @@
+/* Solves with the panels of panels.h. The vectors stand side by side, in `w` Rows for each unknown.
+ * A single vector has w = 0, and is an array of Numbers. */
+#ifndef SUBSTITUTION_H
+#define SUBSTITUTION_H
+
+#include "panels.h"
+
+enum { ROUGH = sizeof(Real) == 4 };
+enum { MOST = 256 / sizeof(Real) }; /* real vectors at a time, which then stay in the cache */
+enum { CHUNK = 64 };                /* columns of a panel that are converted together */
+enum { AHEAD = 4096 };              /* how many bytes early the factor is asked for */
+
+/* WIDTH numbers in the type that we compute in. */
+typedef Real Column __attribute__((vector_size(WIDTH * sizeof(Real)), aligned(4), may_alias));
+
+INLINE Number correction(const View *v, Long r) {
+    return number(v->corrections[r].value[0], v->corrections[r].value[PARTS - 1]);
+}
+
+/* One part of a panel's j-th column, with zeros beyond its height. */
+INLINE Lanes entries(const View *v, Long j, int part, Bits mask, int single) {
+    return masked(load(v->values + j * v->column_bytes, part * v->height, WIDTH, single), mask);
+}
+
+/* The forward substitution for one vector, with the division by D. A column fills a register. */
+INLINE void forward_on_one(const View v, const Number *inverses, Number *x, int single) {
+    const Bits mask = lanes_between(0, v.height);
+    Number own[WIDTH] = {0};
+    Lanes known[2] = {{0}};
+    EACH(c, WIDTH) if (c < v.height) {
+        own[c] = x[v.first + c];
+        EACH(r, c) own[c] -= v.triangle[c * (c - 1) / 2 + r] * own[r];
+        if (single) x[v.corrections[c].column] -= correction(&v, c) * own[c];
+        x[v.first + c] = own[c] * inverses[c];
+        EACH(k, PARTS) known[k][c] = part_of(own[c], k);
+    }
+    for (Long j = 0; j < v.count; j++) {
+        __builtin_prefetch(v.values + j * v.column_bytes + AHEAD);
+        Lanes real = entries(&v, j, 0, mask, single), imaginary = entries(&v, j, PARTS - 1, mask, single);
+        if (PARTS == 1) x[v.columns[j]] -= total(real * known[0]);
+        else x[v.columns[j]] -= number(total(real * known[0] - imaginary * known[1]), total(real * known[1] + imaginary * known[0]));
+    }
+}
+
+INLINE void backward_on_one(const View v, Number *x, int single) {
+    const Bits mask = lanes_between(0, v.height);
+    Row sums[4] = {0};
+    Number own[WIDTH] = {0};
+    Long j = v.count;
+#define STEP(i)                                                                    \
+    {                                                                              \
+        Row column;                                                                \
+        __builtin_prefetch(v.values + --j * v.column_bytes - AHEAD);               \
+        EACH(k, PARTS) column.part[k] = (Register)entries(&v, j, k, mask, single); \
+        sums[i] = minus(sums[i], x[v.columns[j]], column);                         \
+    }
+    while (j >= 4) EACH(i, 4) STEP(i)
+    while (j) STEP(0)
+    EACH(k, PARTS) sums[0].part[k] += sums[1].part[k] + (sums[2].part[k] + sums[3].part[k]);
+    EACH(r, WIDTH) if (r < v.height) {
+        own[r] = x[v.first + r] + lane(sums, r);
+        if (single) own[r] -= correction(&v, r) * x[v.corrections[r].column];
+    }
+    EACH(up, WIDTH) {
+        const int c = WIDTH - 1 - up;
+        if (c >= v.height) continue;
+        EACH(r, c) own[r] -= v.triangle[c * (c - 1) / 2 + r] * own[c];
+        x[v.first + c] = own[c];
+    }
+}
+
+/* Solve with a panel's triangle, forward. X gets the result over the pivots, and `known` without. */
+INLINE void forward_triangle(const View *v, const Number *inverses, double unit, int corrected, Row *X, Long w,
+                             Row *known) {
+    for (Long s = 0; s < w; s++) {
+        Row own[WIDTH] = {0};
+        EACH(c, WIDTH) {
+            if (c < v->height) {
+                own[c] = X[(v->first + c) * w + s];
+                EACH(r, c) own[c] = minus(own[c], v->triangle[c * (c - 1) / 2 + r], own[r]);
+                if (corrected) {
+                    Row *other = X + v->corrections[c].column * w + s;
+                    *other = minus(*other, correction(v, c), own[c]);
+                }
+                X[(v->first + c) * w + s] = times(ROUGH ? inverses[c] * unit : inverses[c], own[c]);
+            }
+            known[c * w + s] = own[c];
+        }
+    }
+}
+
+INLINE void backward_triangle(const View *v, int corrected, Row *X, Long w) {
+    for (Long s = 0; s < w; s++) {
+        Row own[WIDTH] = {0};
+        EACH(r, WIDTH) if (r < v->height) {
+            own[r] = X[(v->first + r) * w + s];
+            if (corrected) own[r] = minus(own[r], correction(v, r), X[v->corrections[r].column * w + s]);
+        }
+        EACH(up, WIDTH) {
+            const int c = WIDTH - 1 - up;
+            if (c >= v->height) continue;
+            EACH(r, c) own[r] = minus(own[r], v->triangle[c * (c - 1) / 2 + r], own[c]);
+            X[(v->first + c) * w + s] = own[c];
+        }
+    }
+}
+
+/* Some columns of a panel, as WIDTH numbers for each part. `soon` leads through those that come
+ * later, by `step` bytes a column, to fetch them early. */
+typedef struct {
+    const Real *values;
+    const int *columns;
+    Long count, height, w, step;
+    const char *soon;
+} Chunk;
+
+/* Exchange between `wide` Rows of the panel's own unknowns, which stay in registers, and the later ones. */
+INLINE void on_rows(const Chunk c, Row *mine, Row *X, int height, int wide, int forward) {
+    Row own[WIDTH][ABREAST], other[ABREAST];
+    EACH(r, height) EACH(k, wide) own[r][k] = mine[r * c.w + k];
+    const Real *v = c.values;
+    for (Long j = 0; j < c.count; j++, v += PARTS * WIDTH) {
+        Row *row = X + c.columns[j] * c.w;
+        __builtin_prefetch(c.soon + j * c.step, 0, 2);
+        EACH(k, wide) other[k] = row[k];
+        EACH(r, height) EACH(k, wide) {
+            if (forward) other[k] = minus_parts(other[k], v[r], v[(PARTS - 1) * WIDTH + r], own[r][k]);
+            else own[r][k] = minus_parts(own[r][k], v[r], v[(PARTS - 1) * WIDTH + r], other[k]);
+        }
+        if (forward) EACH(k, wide) row[k] = other[k];
+    }
+    if (!forward) EACH(r, height) if (r < c.height) EACH(k, wide) mine[r * c.w + k] = own[r][k];
+}
+
+INLINE void on_chunk(Chunk c, Row *mine, Row *X, int height, int forward) {
+    for (Long s = 0, wide; s < c.w; s += wide, c.soon += c.count * c.step) {
+        wide = MIN(c.w - s == 4 ? 2 : c.w - s, ABREAST);
+        if (wide == ABREAST) on_rows(c, mine + s, X + s, height, ABREAST, forward);
+        else if (wide == 2) on_rows(c, mine + s, X + s, height, MIN(2, ABREAST), forward);
+        else on_rows(c, mine + s, X + s, height, 1, forward);
+    }
+}
+
+/* Go through a panel's later columns in the direction of the sweep, as the storage does. */
+INLINE void on_columns(const View *v, int single, Row *mine, Row *X, Long w, int forward) {
+    Column converted[CHUNK * PARTS] __attribute__((aligned(64)));
+    const Bits mask = lanes_between(0, v->height);
+    const int passes = (w + ABREAST - 1) / ABREAST, step = ((int)v->column_bytes + passes - 1) / passes;
+    for (Long done = 0; done < v->count; done += CHUNK) {
+        const Long count = MIN(CHUNK, v->count - done), first = forward ? done : v->count - done - count;
+        const char *values = v->values + first * v->column_bytes;
+        Chunk c = {(const Real *)values, v->columns + first, count, v->height, w, step, values + (forward ? 2 : -2) * AHEAD};
+        if (v->height < WIDTH || single != ROUGH) {
+            c.values = (const Real *)converted;
+            for (Long j = 0; j < count; j++)
+                EACH(k, PARTS) converted[j * PARTS + k] = __builtin_convertvector(
+                    single ? entries(v, first + j, k, mask, 1) : entries(v, first + j, k, mask, 0), Column);
+        }
+        if (v->height > WIDTH / 2) on_chunk(c, mine, X, WIDTH, forward);
+        else on_chunk(c, mine, X, WIDTH / 2, forward);
+    }
+}
+
+INLINE void on_panel(const Factor *f, const View v, Real *X, Long w, double unit, int forward) {
+    Row known[WIDTH * MOST / LANES] __attribute__((aligned(64))), *rows = (Row *)X;
+    const Number *inverses = f->inverses + v.first;
+    if (!ROUGH && !w) {
+        if (forward && f->single) forward_on_one(v, inverses, (Number *)X, 1);
+        else if (forward) forward_on_one(v, inverses, (Number *)X, 0);
+        else if (f->single) backward_on_one(v, (Number *)X, 1);
+        else backward_on_one(v, (Number *)X, 0);
+    } else if (forward) {
+        forward_triangle(&v, inverses, unit, f->single && !ROUGH, rows, w, known);
+        on_columns(&v, f->single, known, rows, w, 1);
+    } else {
+        on_columns(&v, f->single, rows + v.first * w, rows, w, 0);
+        backward_triangle(&v, f->single && !ROUGH, rows, w);
+    }
+}
+
+/* Go through one side's panels of the marked nodes, or of all: forward, with the division by D, or
+ * backward. A rough sweep counts the pivots in multiples of `unit`. */
+static void sweep(const Factor *f, int side, const char *marks, Real *X, Long w, double unit, int forward) {
+    for (Long i = 0; i < f->plan->count; i++) {
+        const Long s = forward ? i : f->plan->count - 1 - i;
+        const Node *node = f->plan->nodes + s;
+        if (marks && !marks[s]) continue;
+        for (Long a = 0; forward && a < node->p; a += WIDTH)
+            on_panel(f, view(f, node, a, *panel_at(f, side, node, a)), X, w, unit, 1);
+        for (Long a = (strips_of(node->p) - 1) * WIDTH; !forward && a >= 0; a -= WIDTH)
+            on_panel(f, view(f, node, a, *panel_at(f, side, node, a)), X, w, unit, 0);
+    }
+}
+
+#endif
