@@ -94,11 +94,14 @@ class _Frontal:
         positive = np.isfinite(sizes).all() and (inverses.real > 0).all()
         self.definite = bool((hermitian or (symmetric and real)) and positive)
 
-    def solve(self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool) -> None:
+    def solve(
+        self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool, rough: bool
+    ) -> None:
+        kind = f"rough_{self._kind}" if rough else self._kind
         rows, wanted = (np.ascontiguousarray(a, dtype=np.int32) for a in (rows, wanted))
-        scratch = _scratch(native.call(f"{self._kind}_solve_scratch", self._plan.handle))
+        scratch = _scratch(native.call(f"{kind}_solve_scratch", self._plan.handle))
         vectors = len(b), np.iscomplexobj(b), b, rows, len(rows), x, wanted, len(wanted)
-        native.call(f"{self._kind}_solve", *self._factor, transpose, *vectors, scratch)
+        native.call(f"{kind}_solve", *self._factor, transpose, *vectors, scratch)
 
 
 class _Pivoted:
@@ -115,7 +118,9 @@ class _Pivoted:
         self.nbytes = 12 * self._lu.nnz
         self._dtype = matrix.dtype
 
-    def solve(self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool) -> None:
+    def solve(
+        self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool, rough: bool
+    ) -> None:
         loads, how = np.zeros((len(self._scale), len(b)), b.dtype), "T" if transpose else "N"
         loads[rows] = (b * self._scale[rows]).T
         if np.iscomplexobj(b) and self._dtype.kind != "c":
@@ -186,16 +191,22 @@ class Factor:
             raise np.linalg.LinAlgError("The matrix is singular.")
 
     def solve_into(
-        self, b: Floats, x: Floats, rows: Indices | None, wanted: Indices | None, transpose: bool
+        self,
+        b: Floats,
+        x: Floats,
+        rows: Indices | None,
+        wanted: Indices | None,
+        transpose: bool,
+        rough: bool = False,
     ) -> None:
         """As :meth:`solve`, from ``b`` into ``x``, which are contiguous and of one type."""
         rows, wanted = (self._all if part is None else part for part in (rows, wanted))
         if (b.shape, x.shape) != ((len(b), len(rows)), (len(b), len(wanted))):
             raise ValueError(f"Loads of shape {b.shape} do not fit {len(rows)} rows.")
         if b.dtype.kind == "c" != self._dtype.kind and not b.imag.any():
-            x[:] = self.solve(b.real, rows, wanted, transpose)
+            x[:] = self.solve(b.real, rows, wanted, transpose, rough)
         elif len(b):
-            self._method.solve(b, x, rows, wanted, transpose)
+            self._method.solve(b, x, rows, wanted, transpose, rough and self.single and len(b) > 4)
 
     def solve(
         self,
@@ -203,6 +214,7 @@ class Factor:
         rows: Indices | None = None,
         wanted: Indices | None = None,
         transpose: bool = False,
+        rough: bool = False,
     ) -> Floats:
         """Solve for a block of right-hand sides.
 
@@ -211,8 +223,10 @@ class Factor:
             rows: Where they may be nonzero.
             wanted: The unknowns to return, if not all.
             transpose: Whether to solve with the transposed matrix.
+            rough: Whether errors of about 1e-6 will do, which are not linear in the loads. A factor in
+                single precision then substitutes larger blocks in that precision too.
         """
         dtype = np.result_type(values, self._dtype, float)
         x = np.empty((len(values), len(self._all if wanted is None else wanted)), dtype)
-        self.solve_into(np.ascontiguousarray(values, dtype), x, rows, wanted, transpose)
+        self.solve_into(np.ascontiguousarray(values, dtype), x, rows, wanted, transpose, rough)
         return x

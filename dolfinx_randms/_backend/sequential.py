@@ -25,14 +25,14 @@ class _Kernel:
     """A ``Factor`` as the context of a PETSc preconditioner.
 
     Attributes:
-        request: For the next solve: the rows that are loaded, those that are wanted, and whether
-            to transpose. PETSc has no way to say the first two, which spare most branches. The
-            vectors then have only those entries.
+        request: For the next solve: the rows that are loaded, those that are wanted, whether
+            to transpose, and whether it may be rough. PETSc has no way to say the first two, which
+            spare most branches. The vectors then have only those entries.
     """
 
     def __init__(self, factor: Factor) -> None:
         self._factor = factor
-        self.request: tuple[Indices | None, Indices | None, bool] = None, None, False
+        self.request: tuple[Indices | None, Indices | None, bool, bool] = None, None, False, False
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._factor.solve_into(b.array_r[None], x.array_w[None], *self.request)
@@ -129,11 +129,12 @@ class SequentialSolver:
         rows: Indices | None = None,
         wanted: Indices | None = None,
         transpose: bool = False,
+        rough: bool = False,
     ) -> Floats:
         """As :meth:`Factor.solve`."""
         transpose, count = transpose and not self._symmetric, len(values)
         if self._kernel:
-            self._kernel.request = rows, wanted, transpose
+            self._kernel.request = rows, wanted, transpose, rough
             x = np.empty((count, self._size if wanted is None else len(wanted)), PETSc.ScalarType)
             self._reshape((values.shape[1], x.shape[1]))
             return self._run(values, x, False)

@@ -104,7 +104,7 @@ static void measure(Plan *f) {
         for (Long left = node->p; left > 0; left -= WIDTH)
             f->entries += MIN(left, WIDTH) * (MAX(left - WIDTH, 0) + node->q);
         f->widest = MAX(f->widest, WIDTH * (own + later));
-        f->top = MAX(f->top, f->sides * WIDTH * own * (own + later));
+        f->top = MAX(f->top, f->sides * trapezium_rows(own + later, own));
         height[node->stack] += f->sides * triangle_rows(later);
         f->stacks[node->stack] = MAX(f->stacks[node->stack], height[node->stack]);
         for (int c = 0; c < 2 && node->left >= 0; c++)

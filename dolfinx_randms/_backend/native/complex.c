@@ -1,7 +1,7 @@
 /* The factorisation and the solves for complex matrices. */
 #define PARTS 2
+#define ROUGH 0
 #define NAME(name) complex_##name
-typedef double Real;
 
 #include "frontal.h"
 #include "solving.h"

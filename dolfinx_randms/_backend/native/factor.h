@@ -43,4 +43,9 @@ INLINE Long strips_of(Long columns) { return (columns + WIDTH - 1) / WIDTH; }
 /* The rows in the first strips of an upper triangle. Each strip ends with its diagonal block. */
 INLINE Long triangle_rows(Long strips) { return WIDTH * strips * (strips + 1) / 2; }
 
+/* The same if only the first `own` strips' worth of rows are kept. */
+INLINE Long trapezium_rows(Long strips, Long own) {
+    return triangle_rows(MIN(strips, own)) + MAX(strips - own, 0) * own * WIDTH;
+}
+
 #endif

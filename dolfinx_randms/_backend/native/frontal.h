@@ -15,12 +15,12 @@ enum { SPAN = 240 / WIDTH };         /* strips whose part of those pivots' rows 
 typedef struct {
     Long p, own, strips; /* the pivots, their strips, and all strips */
     int sides, hermitian;
-    Row *top[2];  /* the rows of the pivots, in strips of equal length */
+    Row *top[2];  /* the rows of the pivots */
     Row *rest[2]; /* the triangle that becomes the Schur complement */
     Number *inverses;
 } Front;
 
-INLINE Row *top_strip(const Front *t, int side, Long s) { return t->top[side] + s * t->own * WIDTH; }
+INLINE Row *top_strip(const Front *t, int side, Long s) { return t->top[side] + trapezium_rows(s, t->own); }
 
 /* The square block in the i-th WIDTH rows of a strip. */
 INLINE Row *block_at(const Front *t, int side, Long i, Long s) {
@@ -138,23 +138,27 @@ typedef struct {
     const Number *values;
 } Matrix;
 
-/* Set the rows of the pivots to the matrix's own entries. `where` has each unknown's place in the front. */
-static void assemble(const Front *t, const Plan *plan, const Node *node, const Matrix A, const int *where) {
+/* Where the number in the first row and the j-th column of a front's side stands, counted in doubles. */
+INLINE Long column_start(const Front *t, Long j) { return trapezium_rows(j / WIDTH, t->own) * PARTS * WIDTH + j % WIDTH; }
+
+/* Set the rows of the pivots to the matrix's own entries. `where` has each unknown's place in the
+ * front, and `starts` is scratch for each place. */
+static void assemble(const Front *t, const Plan *plan, const Node *node, const Matrix A, const int *where, Long *starts) {
     const int n = plan->n, first = node->first, *position = plan->position;
-    for (int side = 0; side < t->sides; side++)
-        for (Long s = 0; s < t->strips; s++) memset(top_strip(t, side, s), 0, MIN(s + 1, t->own) * WIDTH * sizeof(Row));
+    for (Long j = 0; j < t->strips * WIDTH; j++) starts[j] = column_start(t, j);
+    memset(t->top[0], 0, t->sides * trapezium_rows(t->strips, t->own) * sizeof(Row));
     for (int i = first; i < first + node->p; i++)
         for (Long e = A.starts[plan->order[i]], end = A.starts[plan->order[i] + 1]; e < end; e++) {
             int j = A.columns[e] < n ? position[A.columns[e]] : -1;
-            if (j >= i) add_to_lane(top_strip(t, 0, (unsigned)where[j] / WIDTH) + i - first, (unsigned)where[j] % WIDTH, A.values[e]);
+            if (j >= i) add_to_lane(t->top[0] + i - first, starts[where[j]], A.values[e]);
         }
     const Long *lower = plan->lower_starts + (node - plan->nodes);
     for (Long l = lower[0]; l < lower[1]; l++) {
         const int i = plan->lower_rows[l], last = MIN(i, first + node->p);
-        Row *strip = top_strip(t, 1, where[i] / WIDTH);
+        const Long start = starts[where[i]];
         for (Long e = A.starts[plan->order[i]], end = A.starts[plan->order[i] + 1]; e < end; e++) {
             int j = A.columns[e] < n ? position[A.columns[e]] : -1;
-            if (first <= j && j < last) add_to_lane(strip + j - first, where[i] % WIDTH, A.values[e]);
+            if (first <= j && j < last) add_to_lane(t->top[1] + j - first, start, A.values[e]);
         }
     }
 }
@@ -196,10 +200,10 @@ Long NAME(compute)(const Plan *plan, char *storage, Number *inverses, Long singl
         const Long p = node->p, own = strips_of(p), later = strips_of(node->q);
         Row *rest = stacks[node->stack];
         stacks[node->stack] += plan->sides * triangle_rows(later);
-        const Front t = {p, own, own + later, plan->sides, f.hermitian, {top, top + WIDTH * own * (own + later)},
+        const Front t = {p, own, own + later, plan->sides, f.hermitian, {top, top + trapezium_rows(own + later, own)},
                          {rest, rest + triangle_rows(later)}, inverses + node->first};
         for (Long i = 0; i < p + node->q; i++) where[plan->fronts[node->front + i]] = i < p ? i : i - p + own * WIDTH;
-        assemble(&t, plan, node, A, where);
+        assemble(&t, plan, node, A, where, (Long *)packer.columns);
         Child children[2] = {{0}};
         for (int c = 0; c < 2 && node->left >= 0; c++) {
             const Node *from = plan->nodes + (c ? node->left : node->right);
@@ -213,7 +217,7 @@ Long NAME(compute)(const Plan *plan, char *storage, Number *inverses, Long singl
         eliminate(&t);
         for (int c = 0; c < 2; c++) extend_add(&t, children + c, 1);
         for (int side = 0; side < plan->sides; side++)
-            for (Long a = 0; a < p; a += WIDTH) pack(&f, &packer, side, node, a, t.top[side], own * WIDTH, places);
+            for (Long a = 0; a < p; a += WIDTH) pack(&f, &packer, side, node, a, t.top[side], places);
     }
     /* The pivots of a Hermitian matrix must stay real. */
     if (single && !f.hermitian) match_constants(&f, A, packer.sums, packer.sums + plan->n);

@@ -1,7 +1,7 @@
 /* Real and complex arithmetic in registers, under the same names.
  *
- * The file that includes this defines PARTS as 1 for real numbers or 2 for complex ones, Real as the
- * type to compute in, and NAME to give its functions names of their own.
+ * The file that includes this defines PARTS as 1 for real numbers or 2 for complex ones, ROUGH as 1
+ * to compute in single precision, and NAME to give its functions names of their own.
  */
 #ifndef NUMBERS_H
 #define NUMBERS_H
@@ -9,6 +9,12 @@
 #include "factor.h"
 
 #define EACH(i, n) UNROLL for (int i = 0; i < (n); i++)
+
+#if ROUGH
+typedef float Real;
+#else
+typedef double Real;
+#endif
 
 #if PARTS == 1
 typedef double Number;
@@ -79,6 +85,20 @@ INLINE Bits lanes_between(Long first, Long end) {
 
 INLINE Lanes masked(Lanes values, Bits mask) { return (Lanes)((Bits)values & mask); }
 
+INLINE Floats narrowed(Lanes values) {
+#if defined(__AVX512VL__)
+    return _mm512_cvtpd_ps(values);
+#elif defined(__AVX__)
+    return _mm256_cvtpd_ps(values);
+#else
+    return (Floats){values[0], values[1], values[2], values[3]};
+#endif
+}
+
+INLINE Lanes absolute(Lanes values) { return masked(values, (Bits){0} + INT64_MAX); }
+
+INLINE Bits choose(Bits mask, Bits one, Bits other) { return (one & mask) | (other & ~mask); }
+
 INLINE int any_nonzero(Lanes values) {
 #if defined(__AVX512VL__)
     return _mm512_cmp_pd_mask(values, (Lanes){0}, _CMP_NEQ_UQ) != 0;
@@ -110,6 +130,19 @@ INLINE void transpose(Lanes v[WIDTH]) {
 #else
     EACH(i, WIDTH) EACH(j, WIDTH) t[i][j] = v[j][i];
     EACH(i, WIDTH) v[i] = t[i];
+#endif
+}
+
+/* The sum of each of WIDTH registers, side by side. That takes far fewer steps than one by one. */
+INLINE Lanes totals(Lanes v[WIDTH]) {
+#if defined(__AVX512VL__)
+    EACH(i, 4) v[i] = _mm512_unpacklo_pd(v[2 * i], v[2 * i + 1]) + _mm512_unpackhi_pd(v[2 * i], v[2 * i + 1]);
+    EACH(round, 2) EACH(i, 2 - round)
+        v[i] = _mm512_shuffle_f64x2(v[2 * i], v[2 * i + 1], 0x88) + _mm512_shuffle_f64x2(v[2 * i], v[2 * i + 1], 0xdd);
+    return v[0];
+#else
+    transpose(v);
+    return (v[0] + v[1]) + (v[2] + v[3]);
 #endif
 }
 

@@ -18,12 +18,12 @@ typedef struct {
 } Packer;
 
 INLINE Lanes magnitudes(Row row) {
-    Lanes sum = {0};
-    EACH(k, PARTS) sum += masked(row.part[k], (Bits){0} + INT64_MAX);
+    Lanes sum = absolute(row.part[0]);
+    if (PARTS == 2) sum += absolute(row.part[PARTS - 1]);
     return sum;
 }
 
-/* Turn a strip's part of a panel into `count` columns, divided by the pivots. */
+/* Turn a strip's part of a panel into columns, divided by the pivots. */
 INLINE void turn(const Row *block, const Number *inverses, Long height, Row *columns) {
     Lanes parts[PARTS][WIDTH];
     EACH(r, WIDTH) {
@@ -43,15 +43,15 @@ static Row round_columns(const View v, const Row *columns) {
     Bits where = {0};
     for (Long j = 0; j < v.count; j++) {
         EACH(k, PARTS) {
-            Floats rounded = __builtin_convertvector(columns[j].part[k], Floats);
+            Floats rounded = narrowed(columns[j].part[k]);
             *(Floats *)((float *)(v.values + j * v.column_bytes) + k * v.height) = rounded;
             sums.part[k] += columns[j].part[k];
             lost.part[k] += columns[j].part[k] - load(&rounded, 0, WIDTH, 1);
         }
         Lanes sizes = magnitudes(columns[j]);
         Bits larger = (Bits)sizes > (Bits)largest;
-        largest = (Lanes)(((Bits)sizes & larger) | ((Bits)largest & ~larger));
-        where = (j & larger) | (where & ~larger);
+        largest = (Lanes)choose(larger, (Bits)sizes, (Bits)largest);
+        where = choose(larger, (Bits){0} + j, where);
     }
     for (Long r = 0; r < v.height; r++) {
         v.corrections[r].column = where[r];
@@ -60,18 +60,17 @@ static Row round_columns(const View v, const Row *columns) {
     return sums;
 }
 
-/* Store the panel from a node's a-th row on. The front's rows are in strips, `step` apart. */
-static void pack(const Factor *f, Packer *packer, int side, const Node *node, Long a, const Row *rows, Long step,
-                 int *kept) {
+/* Store the panel from a node's a-th row on. `rows` are the front's, and `kept` is scratch. */
+static void pack(const Factor *f, Packer *packer, int side, const Node *node, Long a, const Row *rows, int *kept) {
     const Long height = MIN(WIDTH, node->p - a), own = strips_of(node->p), all = node->p + node->q - a - height;
     const Number *inverses = f->inverses + node->first + a;
     const int *numbers = f->plan->fronts + node->front + a + height;
     Row *columns = packer->columns, square[WIDTH];
-    turn(rows + a / WIDTH * step + a, inverses, height, square);
+    turn(rows + trapezium_rows(a / WIDTH, own) + a, inverses, height, square);
     for (Long s = a / WIDTH + 1; s < own; s++)
-        turn(rows + s * step + a, inverses, height, columns + s * WIDTH - a - height);
+        turn(rows + trapezium_rows(s, own) + a, inverses, height, columns + s * WIDTH - a - height);
     for (Long s = 0; s < strips_of(node->q); s++)
-        turn(rows + (own + s) * step + a, inverses, height, columns + all - node->q + s * WIDTH);
+        turn(rows + trapezium_rows(own + s, own) + a, inverses, height, columns + all - node->q + s * WIDTH);
 
     /* Leaves have many columns of zeros, and so has any front where the flow goes one way. */
     Long count = 0, column_bytes = height * PARTS * (f->single ? 4 : 8);

@@ -50,4 +50,17 @@ INLINE Panel *panel_at(const Factor *f, int side, const Node *node, Long a) {
     return (Panel *)f->storage + side * f->plan->num_panels + node->panel + a / WIDTH;
 }
 
+INLINE Number correction(const View *v, Long r) {
+    return number(v->corrections[r].value[0], v->corrections[r].value[PARTS - 1]);
+}
+
+/* One part of a panel's j-th column, with zeros beyond its height. */
+INLINE Lanes entries(const View *v, Long j, int part, Bits mask, int single) {
+#if defined(__AVX__)
+    return masked(load(v->values + j * v->column_bytes, part * v->height, WIDTH, single), mask);
+#else /* GCC 16 crashes on masks of converted numbers here. */
+    return load(v->values + j * v->column_bytes, part * v->height, v->height, single);
+#endif
+}
+
 #endif

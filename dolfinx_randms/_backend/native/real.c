@@ -1,7 +1,7 @@
 /* The factorisation and the solves for real matrices. */
 #define PARTS 1
+#define ROUGH 0
 #define NAME(name) real_##name
-typedef double Real;
 
 #include "frontal.h"
 #include "solving.h"

@@ -1,4 +1,6 @@
 /* A solve from end to end: which branches it visits, and how the caller's vectors get in and out. */
+#include <float.h>
+
 #include "substitution.h"
 
 /* Mark the nodes that hold some unknowns and their ancestors, or more. */
@@ -22,8 +24,17 @@ typedef struct {
     Long count, paired; /* the vectors, and whether they are complex */
     Long w, stride;     /* the Rows and the Reals for each unknown */
     Long gap;           /* from a real part to its imaginary part */
-    double scales[MOST];
+    double sizes[MOST]; /* of the loads, by which a rough solve divides them */
+    double unit;        /* and of the pivots */
 } Block;
+
+INLINE Column as_column(Lanes values) {
+#if ROUGH
+    return narrowed(values);
+#else
+    return values;
+#endif
+}
 
 /* Where the i-th double of a row belongs, for the first vector. */
 INLINE Real *place_of(const Plan *plan, const Block *b, const Vectors *v, Long i) {
@@ -49,13 +60,13 @@ INLINE void exchange(const Plan *plan, const Block *b, const Vectors *v, int inw
                 EACH(r, WIDTH) {
                     if (!inward) square[r] = load(places[i + r], shift, WIDTH, ROUGH);
                     else square[r] = c + r < b->count ? load(values, r * v->size, some, 0) : (Lanes){0};
-                    if (inward && ROUGH && c + r < b->count) square[r] *= 1 / b->scales[c + r];
+                    if (inward && ROUGH && c + r < b->count) square[r] *= 1 / b->sizes[c + r];
                 }
                 transpose(square);
                 EACH(r, WIDTH) {
-                    if (inward) *(Column *)(places[i + r] + shift) += __builtin_convertvector(square[r], Column);
+                    if (inward) *(Column *)(places[i + r] + shift) += as_column(square[r]);
                     if (inward || c + r >= b->count) continue;
-                    if (ROUGH) square[r] *= b->scales[c + r];
+                    if (ROUGH) square[r] = square[r] * (1 / b->unit) * b->sizes[c + r];
                     if (some == WIDTH) *(Lanes *)(values + r * v->size) = square[r];
                     else for (Long j = 0; j < some; j++) values[r * v->size + j] = square[r][j];
                 }
@@ -68,6 +79,19 @@ static void conjugate_block(const Plan *plan, const Block *b) {
     for (Long i = 0; i < plan->n * b->w; i++) ((Row *)b->X)[i] = conjugate(((Row *)b->X)[i]);
 }
 
+/* Loads of size one keep a rough solve within the range of single precision. */
+static void measure_loads(Block *b, const Vectors *loads) {
+    for (Long c = 0; c < b->count; c++) {
+        Lanes largest = {0};
+        for (Long i = 0; i < loads->size; i += WIDTH) {
+            Lanes sizes = absolute(load(loads->values, c * loads->size + i, MIN(WIDTH, loads->size - i), 0));
+            largest = (Lanes)choose((Bits)sizes > (Bits)largest, (Bits)sizes, (Bits)largest);
+        }
+        b->sizes[c] = DBL_MIN;
+        EACH(j, WIDTH) b->sizes[c] = MAX(b->sizes[c], largest[j]);
+    }
+}
+
 /* The bytes of scratch that a solve needs. Registers reach past the last unknown. */
 Long NAME(solve_scratch)(const Plan *plan) { return 64 + (plan->n + WIDTH) * MOST * sizeof(Real) + 2 * plan->count; }
 
@@ -78,12 +102,18 @@ void NAME(solve)(const Plan *plan, char *storage, Number *inverses, Long single,
                  Long num_wanted, char *scratch) {
     const Factor f = {plan, storage, inverses, single, PARTS == 2 && hermitian};
     const int forward_side = transposed ? 0 : plan->sides - 1;
+    const double unit = ROUGH ? 1 / (__builtin_fabs(__real__ *inverses) + __builtin_fabs(__imag__ *inverses)) : 1;
+#if defined(__AVX__)
+    /* Solutions that decay soon reach the subnormal floats, which some processors are very slow on. */
+    const unsigned control = _mm_getcsr();
+    if (ROUGH) _mm_setcsr(control | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON);
+#endif
     char *loaded = scratch, *needed = loaded + plan->count;
     mark_paths(plan, rows, num_rows, loaded), mark_paths(plan, wanted, num_wanted, needed);
     for (Long c = 0; c < count; c += MOST >> paired) {
         const Vectors loads = {b + (c * num_rows << paired), rows, num_rows << paired};
         const Vectors results = {x + (c * num_wanted << paired), wanted, num_wanted << paired};
-        Block block = {aligned(needed + plan->count), MIN(MOST >> paired, count - c), paired};
+        Block block = {aligned(needed + plan->count), MIN(MOST >> paired, count - c), paired, .unit = unit};
         const Long lanes = (block.count << paired) / PARTS;
         block.w = lanes == 1 && !ROUGH ? 0 : (lanes + LANES - 1) / LANES;
         block.stride = PARTS * MAX(block.w * LANES, 1);
@@ -91,13 +121,17 @@ void NAME(solve)(const Plan *plan, char *storage, Number *inverses, Long single,
         for (const Node *node = plan->nodes; node < plan->nodes + plan->count; node++)
             if (loaded[node - plan->nodes] || needed[node - plan->nodes])
                 memset(block.X + node->first * block.stride, 0, node->p * block.stride * sizeof(Real));
+        if (ROUGH) measure_loads(&block, &loads);
         exchange(plan, &block, &loads, 1);
         /* A Hermitian matrix has L = conj(U)^T, and conjugating the vectors does for conjugating U. */
         if (f.hermitian && !transposed) conjugate_block(plan, &block);
-        sweep(&f, forward_side, loaded, block.X, block.w, 1, 1);
+        sweep(&f, forward_side, loaded, block.X, block.w, unit, 1);
         if (f.hermitian) conjugate_block(plan, &block);
-        sweep(&f, plan->sides - 1 - forward_side, needed, block.X, block.w, 1, 0);
+        sweep(&f, plan->sides - 1 - forward_side, needed, block.X, block.w, unit, 0);
         if (f.hermitian && transposed) conjugate_block(plan, &block);
         exchange(plan, &block, &results, 0);
     }
+#if defined(__AVX__)
+    if (ROUGH) _mm_setcsr(control);
+#endif
 }

@@ -4,70 +4,16 @@
 #define SUBSTITUTION_H
 
 #include "panels.h"
+#if !ROUGH
+#include "one_vector.h"
+#endif
 
-enum { ROUGH = sizeof(Real) == 4 };
 enum { MOST = 256 / sizeof(Real) }; /* real vectors at a time, which then stay in the cache */
 enum { CHUNK = 64 };                /* columns of a panel that are converted together */
-enum { AHEAD = 4096 };              /* how many bytes early the factor is asked for */
+enum { AHEAD = 8192 };              /* how many bytes early the factor is asked for */
 
 /* WIDTH numbers in the type that we compute in. */
 typedef Real Column __attribute__((vector_size(WIDTH * sizeof(Real)), aligned(4), may_alias));
-
-INLINE Number correction(const View *v, Long r) {
-    return number(v->corrections[r].value[0], v->corrections[r].value[PARTS - 1]);
-}
-
-/* One part of a panel's j-th column, with zeros beyond its height. */
-INLINE Lanes entries(const View *v, Long j, int part, Bits mask, int single) {
-    return masked(load(v->values + j * v->column_bytes, part * v->height, WIDTH, single), mask);
-}
-
-/* The forward substitution for one vector, with the division by D. A column fills a register. */
-INLINE void forward_on_one(const View v, const Number *inverses, Number *x, int single) {
-    const Bits mask = lanes_between(0, v.height);
-    Number own[WIDTH] = {0};
-    Lanes known[2] = {{0}};
-    EACH(c, WIDTH) if (c < v.height) {
-        own[c] = x[v.first + c];
-        EACH(r, c) own[c] -= v.triangle[c * (c - 1) / 2 + r] * own[r];
-        if (single) x[v.corrections[c].column] -= correction(&v, c) * own[c];
-        x[v.first + c] = own[c] * inverses[c];
-        EACH(k, PARTS) known[k][c] = part_of(own[c], k);
-    }
-    for (Long j = 0; j < v.count; j++) {
-        __builtin_prefetch(v.values + j * v.column_bytes + AHEAD);
-        Lanes real = entries(&v, j, 0, mask, single), imaginary = entries(&v, j, PARTS - 1, mask, single);
-        if (PARTS == 1) x[v.columns[j]] -= total(real * known[0]);
-        else x[v.columns[j]] -= number(total(real * known[0] - imaginary * known[1]), total(real * known[1] + imaginary * known[0]));
-    }
-}
-
-INLINE void backward_on_one(const View v, Number *x, int single) {
-    const Bits mask = lanes_between(0, v.height);
-    Row sums[4] = {0};
-    Number own[WIDTH] = {0};
-    Long j = v.count;
-#define STEP(i)                                                                    \
-    {                                                                              \
-        Row column;                                                                \
-        __builtin_prefetch(v.values + --j * v.column_bytes - AHEAD);               \
-        EACH(k, PARTS) column.part[k] = (Register)entries(&v, j, k, mask, single); \
-        sums[i] = minus(sums[i], x[v.columns[j]], column);                         \
-    }
-    while (j >= 4) EACH(i, 4) STEP(i)
-    while (j) STEP(0)
-    EACH(k, PARTS) sums[0].part[k] += sums[1].part[k] + (sums[2].part[k] + sums[3].part[k]);
-    EACH(r, WIDTH) if (r < v.height) {
-        own[r] = x[v.first + r] + lane(sums, r);
-        if (single) own[r] -= correction(&v, r) * x[v.corrections[r].column];
-    }
-    EACH(up, WIDTH) {
-        const int c = WIDTH - 1 - up;
-        if (c >= v.height) continue;
-        EACH(r, c) own[r] -= v.triangle[c * (c - 1) / 2 + r] * own[c];
-        x[v.first + c] = own[c];
-    }
-}
 
 /* Solve with a panel's triangle, forward. X gets the result over the pivots, and `known` without. */
 INLINE void forward_triangle(const View *v, const Number *inverses, double unit, int corrected, Row *X, Long w,
@@ -141,21 +87,31 @@ INLINE void on_chunk(Chunk c, Row *mine, Row *X, int height, int forward) {
     }
 }
 
+/* Bring some columns to the type that we compute in, and to the full height. */
+INLINE void convert(const View *v, Long first, Long count, int single, Column *to) {
+#if ROUGH
+    typedef int Mask __attribute__((vector_size(4 * WIDTH)));
+    const Mask mask = __builtin_convertvector(lanes_between(0, v->height), Mask);
+    const float *values = (const float *)(v->values + first * v->column_bytes);
+    for (Long j = 0; j < count * PARTS; j++) to[j] = (Column)((Mask)*(const Column *)(values + j * v->height) & mask);
+#else
+    const Bits mask = lanes_between(0, v->height);
+    if (v->height == WIDTH && single)
+        UNROLL for (Long j = 0; j < count * PARTS; j++) to[j] = load(v->values, (first * PARTS + j) * WIDTH, WIDTH, 1);
+    else
+        for (Long j = 0; j < count; j++) EACH(k, PARTS) to[j * PARTS + k] = entries(v, first + j, k, mask, single);
+#endif
+}
+
 /* Go through a panel's later columns in the direction of the sweep, as the storage does. */
 INLINE void on_columns(const View *v, int single, Row *mine, Row *X, Long w, int forward) {
     Column converted[CHUNK * PARTS] __attribute__((aligned(64)));
-    const Bits mask = lanes_between(0, v->height);
     const int passes = (w + ABREAST - 1) / ABREAST, step = ((int)v->column_bytes + passes - 1) / passes;
     for (Long done = 0; done < v->count; done += CHUNK) {
         const Long count = MIN(CHUNK, v->count - done), first = forward ? done : v->count - done - count;
         const char *values = v->values + first * v->column_bytes;
-        Chunk c = {(const Real *)values, v->columns + first, count, v->height, w, step, values + (forward ? 2 : -2) * AHEAD};
-        if (v->height < WIDTH || single != ROUGH) {
-            c.values = (const Real *)converted;
-            for (Long j = 0; j < count; j++)
-                EACH(k, PARTS) converted[j * PARTS + k] = __builtin_convertvector(
-                    single ? entries(v, first + j, k, mask, 1) : entries(v, first + j, k, mask, 0), Column);
-        }
+        Chunk c = {(const Real *)values, v->columns + first, count, v->height, w, step, values + (forward ? AHEAD : -AHEAD)};
+        if (v->height < WIDTH || single != ROUGH) convert(v, first, count, single, converted), c.values = (const Real *)converted;
         if (v->height > WIDTH / 2) on_chunk(c, mine, X, WIDTH, forward);
         else on_chunk(c, mine, X, WIDTH / 2, forward);
     }
@@ -164,12 +120,15 @@ INLINE void on_columns(const View *v, int single, Row *mine, Row *X, Long w, int
 INLINE void on_panel(const Factor *f, const View v, Real *X, Long w, double unit, int forward) {
     Row known[WIDTH * MOST / LANES] __attribute__((aligned(64))), *rows = (Row *)X;
     const Number *inverses = f->inverses + v.first;
-    if (!ROUGH && !w) {
-        if (forward && f->single) forward_on_one(v, inverses, (Number *)X, 1);
-        else if (forward) forward_on_one(v, inverses, (Number *)X, 0);
-        else if (f->single) backward_on_one(v, (Number *)X, 1);
-        else backward_on_one(v, (Number *)X, 0);
-    } else if (forward) {
+#if !ROUGH
+    if (!w) {
+        if (v.height < WIDTH) on_one(v, inverses, (Number *)X, v.height, f->single, forward);
+        else if (f->single) on_one(v, inverses, (Number *)X, WIDTH, 1, forward);
+        else on_one(v, inverses, (Number *)X, WIDTH, 0, forward);
+        return;
+    }
+#endif
+    if (forward) {
         forward_triangle(&v, inverses, unit, f->single && !ROUGH, rows, w, known);
         on_columns(&v, f->single, known, rows, w, 1);
     } else {
