@@ -12,7 +12,8 @@ import scipy.sparse as sp
 import cases
 import dolfinx_randms as rms
 from cases import WORLD
-from dolfinx_randms._backend import factor, native
+from dolfinx_randms._backend import native
+from dolfinx_randms._backend.factor import Factor
 from helpers import error, small, total
 
 
@@ -50,7 +51,6 @@ def test_a_missing_compiler_raises_on_every_rank(entry, unloaded, monkeypatch):
 @pytest.mark.parametrize("tuning", [["-march=native", "-mno-avx512f"], []], ids=str)
 def test_factors_on_narrower_registers(tuning, unloaded, monkeypatch):
     monkeypatch.setattr(native, "_TUNINGS", [tuning, []])
-    monkeypatch.setattr(factor, "_plans", {})  # a plan depends on the width of the registers
     native.load(MPI.COMM_SELF)
     rng = np.random.default_rng(0)
     points = rng.integers(5, size=(2, 700)).astype(float)
@@ -58,7 +58,7 @@ def test_factors_on_narrower_registers(tuning, unloaded, monkeypatch):
     for unit, symmetric, single in itertools.product((1, 1j), (False, True), (False, True)):
         A = links * (rng.standard_normal(links.shape) + unit * rng.standard_normal(links.shape))
         A = (A + A.T if symmetric else A) + 200 * np.eye(700)
-        made = factor.Factor(sp.csr_matrix(A), points, symmetric, pivot=False, single=single)
+        made = Factor(sp.csr_matrix(A), points, symmetric, pivot=False, single=single)
         for count in (1, 7, 45):
             x = rng.standard_normal((count, 700))
             np.testing.assert_allclose(made.solve(x @ A.T), x, atol=1e-6 if single else 1e-12)

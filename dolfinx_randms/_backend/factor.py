@@ -6,7 +6,6 @@ along the branches between the rows that are loaded and those that are wanted. T
 so SuperLU takes the matrices on which they prove unstable.
 """
 
-import functools
 import hashlib
 import threading
 import weakref
@@ -21,21 +20,18 @@ from . import native, resources
 from .linalg import row_sizes
 from .types import Floats, Indices
 
-# Single storage leaves at most this backward error, unless the elimination amplifies its rounding.
-_SINGLE_ERROR = 1e-6
-# Pivots that differ by more than this ratio could push entries out of single precision's range.
-_SINGLE_RANGE = 1e20
+Request = tuple[Indices, Indices, bool, bool]  # rows, wanted, transpose and rough, as in `solve`
 
-
-@functools.lru_cache(1)
-def _room(thread: int) -> np.ndarray:
-    return np.empty(2**26, np.uint8)
+_SINGLE_ERROR = 1e-6  # single storage leaves less, unless the elimination amplifies its rounding
+_SINGLE_RANGE = 1e20  # pivots that differ by more could push entries out of the range of floats
+_threads = threading.local()
 
 
 def _scratch(nbytes: int) -> np.ndarray:
-    """Memory for one call of a kernel. It is reused, since touching new pages is slow."""
-    room = _room(threading.get_ident())
-    return room if nbytes <= len(room) else np.empty(nbytes, np.uint8)
+    """Memory for one call of a kernel. Each thread reuses its own, since new pages are slow."""
+    if not hasattr(_threads, "room"):
+        _threads.room = np.empty(2**26, np.uint8)
+    return _threads.room if nbytes <= len(_threads.room) else np.empty(nbytes, np.uint8)
 
 
 class _Plan:
@@ -59,7 +55,8 @@ def _plan(starts: Indices, columns: Indices, points: Floats, symmetric: bool) ->
     extent = points.max(axis=1)
     points = points[extent > 0] / extent[extent > 0, None]
     grid = np.ascontiguousarray(points * 2**30 + 0.382, dtype=np.int32)  # free of rounding noise
-    key = symmetric, *(hashlib.sha256(array.data).digest() for array in (starts, columns, grid))
+    digests = (hashlib.sha256(array.data).digest() for array in (starts, columns, grid))
+    key = native.call("plan_width"), symmetric, *digests
     plan = _plans[key] = _plans.get(key) or _Plan(starts, columns, grid, symmetric)
     if plan not in _recent_plans and len(starts) < 10**5:  # each holds a few megabytes at most
         _recent_plans.append(plan)
@@ -74,9 +71,7 @@ class _Frontal:
     ) -> None:
         real = not (np.iscomplexobj(matrix) and matrix.data.imag.any())
         self._kind = kind = "real" if real else "complex"
-        values = np.ascontiguousarray(
-            *((matrix.data.real, float) if real else (matrix.data, complex))
-        )
+        values = np.require(matrix.data.real if real else matrix.data, "d" if real else "D", "C")
         pattern = matrix.indptr.astype(np.int64), np.ascontiguousarray(matrix.indices, np.int32)
         self._plan = plan = _plan(*pattern, points, symmetric or hermitian)
         kept = native.call(f"{kind}_storage", plan.handle, single)
@@ -94,11 +89,9 @@ class _Frontal:
         positive = np.isfinite(sizes).all() and (inverses.real > 0).all()
         self.definite = bool((hermitian or (symmetric and real)) and positive)
 
-    def solve(
-        self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool, rough: bool
-    ) -> None:
+    def solve(self, b: Floats, x: Floats, request: Request) -> None:
+        rows, wanted, transpose, rough = request
         kind = f"rough_{self._kind}" if rough else self._kind
-        rows, wanted = (np.ascontiguousarray(a, dtype=np.int32) for a in (rows, wanted))
         scratch = _scratch(native.call(f"{kind}_solve_scratch", self._plan.handle))
         vectors = len(b), np.iscomplexobj(b), b, rows, len(rows), x, wanted, len(wanted)
         native.call(f"{kind}_solve", *self._factor, transpose, *vectors, scratch)
@@ -115,12 +108,10 @@ class _Pivoted:
             if "singular" not in str(error):
                 raise MemoryError(f"SuperLU ran out of memory: {error}") from None
             raise np.linalg.LinAlgError("The matrix is singular.") from None
-        self.nbytes = 12 * self._lu.nnz
-        self._dtype = matrix.dtype
+        self.nbytes, self._dtype = 12 * self._lu.nnz, matrix.dtype
 
-    def solve(
-        self, b: Floats, x: Floats, rows: Indices, wanted: Indices, transpose: bool, rough: bool
-    ) -> None:
+    def solve(self, b: Floats, x: Floats, request: Request) -> None:
+        rows, wanted, transpose, _ = request
         loads, how = np.zeros((len(self._scale), len(b)), b.dtype), "T" if transpose else "N"
         loads[rows] = (b * self._scale[rows]).T
         if np.iscomplexobj(b) and self._dtype.kind != "c":
@@ -150,10 +141,9 @@ class Factor:
         accuracy: The largest backward error to accept without pivoting.
         pivot: Whether to pivot where that is needed. If not, such a matrix counts as singular.
         hermitian: Whether it is its own conjugate transpose.
-        single: Whether to store the factor in single precision. All arithmetic stays in double
-            precision, so solves are linear maps, with errors of about 1e-7. The factor is stored
-            in double precision after all if its pivots span too many magnitudes, or if single
-            precision leaves a backward error above both 1e-6 and ``accuracy``.
+        single: Whether to store it in single precision. All arithmetic stays in double precision,
+            so solves are linear maps. That is refused if the pivots span too many magnitudes, or
+            if it leaves a backward error above both 1e-6 and ``accuracy``.
 
     Attributes:
         single: Whether it is stored in single precision.
@@ -190,24 +180,6 @@ class Factor:
         if not (pivot and self.error <= 1e-8):
             raise np.linalg.LinAlgError("The matrix is singular.")
 
-    def solve_into(
-        self,
-        b: Floats,
-        x: Floats,
-        rows: Indices | None,
-        wanted: Indices | None,
-        transpose: bool,
-        rough: bool = False,
-    ) -> None:
-        """As :meth:`solve`, from ``b`` into ``x``, which are contiguous and of one type."""
-        rows, wanted = (self._all if part is None else part for part in (rows, wanted))
-        if (b.shape, x.shape) != ((len(b), len(rows)), (len(b), len(wanted))):
-            raise ValueError(f"Loads of shape {b.shape} do not fit {len(rows)} rows.")
-        if b.dtype.kind == "c" != self._dtype.kind and not b.imag.any():
-            x[:] = self.solve(b.real, rows, wanted, transpose, rough)
-        elif len(b):
-            self._method.solve(b, x, rows, wanted, transpose, rough and self.single and len(b) > 4)
-
     def solve(
         self,
         values: Floats,
@@ -215,6 +187,7 @@ class Factor:
         wanted: Indices | None = None,
         transpose: bool = False,
         rough: bool = False,
+        out: Floats | None = None,
     ) -> Floats:
         """Solve for a block of right-hand sides.
 
@@ -223,10 +196,20 @@ class Factor:
             rows: Where they may be nonzero.
             wanted: The unknowns to return, if not all.
             transpose: Whether to solve with the transposed matrix.
-            rough: Whether errors of about 1e-6 will do, which are not linear in the loads. A factor in
-                single precision then substitutes larger blocks in that precision too.
+            rough: Whether a factor in single precision may substitute in that precision too. That
+                is faster on blocks, and adds errors of about 1e-6 that are not linear in the loads.
+            out: Where to write the result.
         """
-        dtype = np.result_type(values, self._dtype, float)
-        x = np.empty((len(values), len(self._all if wanted is None else wanted)), dtype)
-        self.solve_into(np.ascontiguousarray(values, dtype), x, rows, wanted, transpose, rough)
+        b = np.ascontiguousarray(values, np.result_type(values, self._dtype, float))
+        rows, wanted = (self._all if a is None else np.require(a, "i", "C") for a in (rows, wanted))
+        x = np.empty((len(b), len(wanted)), b.dtype) if out is None else out
+        fits = x.flags.c_contiguous and (x.shape, x.dtype) == ((len(b), len(wanted)), b.dtype)
+        if not fits or b.shape[1] != len(rows):
+            raise ValueError(f"Blocks of shapes {b.shape} and {x.shape} do not fit the request.")
+        if np.iscomplexobj(b) and self._dtype.kind != "c" and not b.imag.any():
+            x[:] = self.solve(b.real, rows, wanted, transpose, rough)
+        elif len(b):  # a few vectors fit a register in double precision too
+            self._method.solve(
+                b, x, (rows, wanted, transpose, rough and self.single and len(b) > 4)
+            )
         return x

@@ -25,24 +25,22 @@ class _Kernel:
     """A ``Factor`` as the context of a PETSc preconditioner.
 
     Attributes:
-        request: For the next solve: the rows that are loaded, those that are wanted, whether
-            to transpose, and whether it may be rough. PETSc has no way to say the first two, which
-            spare most branches. The vectors then have only those entries.
+        request: The keywords of :meth:`Factor.solve` for the next solve. PETSc has no way to say
+            which rows are loaded and which unknowns are wanted, though that spares most branches.
     """
 
     def __init__(self, factor: Factor) -> None:
-        self._factor = factor
-        self.request: tuple[Indices | None, Indices | None, bool, bool] = None, None, False, False
+        self._solve = factor.solve
+        self.request: dict[str, Any] = {}
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._factor.solve_into(b.array_r[None], x.array_w[None], *self.request)
+        self._solve(b.array_r[None], out=x.array_w[None], **self.request)
 
     def applyTranspose(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._factor.solve_into(b.array_r[None], x.array_w[None], None, None, True)
+        self._solve(b.array_r[None], out=x.array_w[None], transpose=True)
 
     def matApply(self, _: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat) -> None:
-        loads = B.getDenseArray(readonly=True).T
-        self._factor.solve_into(loads, X.getDenseArray().T, *self.request)
+        self._solve(B.getDenseArray(readonly=True).T, out=X.getDenseArray().T, **self.request)
 
 
 class SequentialSolver:
@@ -76,8 +74,7 @@ class SequentialSolver:
         accuracy: float = 1e-13,
         single: bool = False,
     ) -> None:
-        self._size = matrix.shape[0]
-        self._symmetric, self._dtype = symmetric, matrix.dtype
+        self._size, self._symmetric, self._dtype = matrix.shape[0], symmetric, matrix.dtype
         self._kernel: _Kernel | None = None  # if it is applied just once, to the loads themselves
         self._ksp = ksp = PETSc.KSP().create(_SELF)
         weakref.finalize(self, ksp.destroy).atexit = False
@@ -134,14 +131,14 @@ class SequentialSolver:
         """As :meth:`Factor.solve`."""
         transpose, count = transpose and not self._symmetric, len(values)
         if self._kernel:
-            self._kernel.request = rows, wanted, transpose, rough
+            self._kernel.request = dict(rows=rows, wanted=wanted, transpose=transpose, rough=rough)
             x = np.empty((count, self._size if wanted is None else len(wanted)), PETSc.ScalarType)
             self._reshape((values.shape[1], x.shape[1]))
             return self._run(values, x, False)
-        b, x = np.zeros((2, count, self._size), PETSc.ScalarType)
+        b = np.zeros((count, self._size), PETSc.ScalarType)
         b[:, slice(None) if rows is None else rows] = values
-        x = self._run(b, x, transpose)
-        return x.copy() if wanted is None else x.take(wanted, axis=1)
+        x = self._run(b, np.empty_like(b), transpose)
+        return x if wanted is None else x.take(wanted, axis=1)
 
     def _reshape(self, shape: tuple[int, int]) -> None:
         """Give the KSP an operator from the wanted unknowns to the loaded rows.

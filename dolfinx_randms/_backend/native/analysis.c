@@ -2,6 +2,9 @@
 #include "dissection.h"
 #include "factor.h"
 
+/* A plan serves only kernels that were compiled for registers of this width. */
+Long plan_width(void) { return WIDTH; }
+
 void plan_free(Plan *f) {
     free(f->order), free(f->fronts), free(f->nodes), free(f->lower_starts), free(f->lower_rows), free(f);
 }
