@@ -77,6 +77,13 @@ def test_factor_against_lapack(
 
 
 @pytest.mark.serial
+def test_loads_of_the_wrong_length():
+    A, points, _ = diffusion(np.ones((6, 6)))
+    with pytest.raises(ValueError, match="do not fit"):
+        Factor(A, points, True).solve(np.ones((2, 24)))
+
+
+@pytest.mark.serial
 def test_the_bytes_of_single_and_complex_factors():
     A, points, _ = diffusion(np.ones((100, 100)))
     double = Factor(A, points, True).nbytes

@@ -1,8 +1,8 @@
 /* The factorisation A = L D U, with unit triangles. Symmetric matrices have U = L^T.
  *
  * analysis.c makes a plan from the pattern, which all matrices with that pattern can share. frontal.h
- * eliminates, panels.h stores the result, and substitution.h solves with it. Those three are compiled
- * once for each kind of number in numbers.h.
+ * eliminates, packing.h stores the result as panels.h describes, and solving.h solves with it. Those
+ * are compiled once for each kind of number in numbers.h.
  */
 #ifndef FACTOR_H
 #define FACTOR_H

@@ -6,8 +6,10 @@
 #include "packing.h"
 #include "substitution.h"
 
-enum { DEPTH = 128 };                /* pivots that update the front together */
-enum { SPAN = 240 / WIDTH };         /* strips whose part of those pivots' rows stays in the cache */
+enum { DEPTH = 128 };        /* pivots that update the front together */
+enum { SPAN = 240 / WIDTH }; /* strips whose part of those pivots' rows stays in the cache */
+/* The blocks that are updated together. With three, GCC runs out of the sixteen registers of AVX. */
+enum { BLOCKS = WIDTH == 8 ? ABREAST : MIN(ABREAST, 2) };
 
 /* A node's dense matrix. Side 0 is its upper triangle, and side 1 the transpose of its lower one.
  * The p pivots and the q later unknowns are each padded with zeros to whole strips. What stands below
@@ -37,13 +39,13 @@ INLINE Row multipliers(const Front *t, int side, Long i, Long k) {
 /* Subtract `depth` pivot rows from `wide` blocks side by side. Those that are `fresh` count as zero. */
 INLINE void update_blocks(const Front *t, int side, Long i, Long s, int wide, const Row *factors, Long first,
                           Long depth, int fresh) {
-    Row sums[WIDTH][ABREAST], *blocks[ABREAST];
-    const Row *pivots[ABREAST];
+    Row sums[WIDTH][BLOCKS], *blocks[BLOCKS];
+    const Row *pivots[BLOCKS];
     EACH(w, wide) blocks[w] = block_at(t, side, i, s + w), pivots[w] = top_strip(t, side, s + w) + first;
     EACH(w, wide) EACH(r, WIDTH) sums[r][w] = (Row){0};
     if (depth > 32) EACH(w, wide) EACH(r, WIDTH * PARTS * WIDTH / 8) __builtin_prefetch((char *)blocks[w] + 64 * r, 1);
     for (Long k = 0; k < depth; k++) {
-        Row row[ABREAST];
+        Row row[BLOCKS];
         EACH(w, wide) row[w] = pivots[w][k];
         EACH(r, WIDTH) EACH(w, wide) sums[r][w] = minus(sums[r][w], lane(factors + k, r), row[w]);
     }
@@ -58,9 +60,9 @@ static void update(const Front *t, int side, Long i, Long s, Long end, Long firs
     if (!depth && !fresh) return;
     for (Long k = 0; k < depth; k++) factors[k] = multipliers(t, side, i, first + k);
     for (Long wide; s < end; s += wide) {
-        wide = MIN(end - s == 4 ? 2 : end - s, ABREAST);
-        if (wide == ABREAST) update_blocks(t, side, i, s, ABREAST, factors, first, depth, fresh);
-        else if (wide == 2) update_blocks(t, side, i, s, MIN(2, ABREAST), factors, first, depth, fresh);
+        wide = MIN(end - s == 4 ? 2 : end - s, BLOCKS);
+        if (wide == BLOCKS) update_blocks(t, side, i, s, BLOCKS, factors, first, depth, fresh);
+        else if (wide == 2) update_blocks(t, side, i, s, MIN(2, BLOCKS), factors, first, depth, fresh);
         else update_blocks(t, side, i, s, 1, factors, first, depth, fresh);
     }
 }

@@ -22,8 +22,8 @@ typedef double Number;
 typedef double _Complex Number;
 #endif
 
-enum { LANES = 8 * WIDTH / sizeof(Real) };  /* the numbers in a register */
-enum { ABREAST = PARTS == 1 ? 3 : 1 };      /* WIDTH times so many Rows fill the registers */
+enum { LANES = 8 * WIDTH / sizeof(Real) }; /* the numbers in a register */
+enum { ABREAST = PARTS == 1 ? 3 : 1 };     /* WIDTH times so many Rows fill the registers */
 typedef Real Register __attribute__((vector_size(8 * WIDTH), aligned(sizeof(Real)), may_alias));
 typedef Long Bits __attribute__((vector_size(8 * WIDTH)));
 typedef float Floats __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
@@ -97,7 +97,13 @@ INLINE Floats narrowed(Lanes values) {
 
 INLINE Lanes absolute(Lanes values) { return masked(values, (Bits){0} + INT64_MAX); }
 
-INLINE Bits choose(Bits mask, Bits one, Bits other) { return (one & mask) | (other & ~mask); }
+INLINE Bits larger(Bits a, Bits b) {
+#if defined(__AVX512VL__)
+    return (Bits)_mm512_max_epi64((__m512i)a, (__m512i)b);
+#else
+    return (a & (a > b)) | (b & (a <= b));
+#endif
+}
 
 INLINE int any_nonzero(Lanes values) {
 #if defined(__AVX512VL__)

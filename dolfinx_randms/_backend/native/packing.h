@@ -39,8 +39,9 @@ INLINE void turn(const Row *block, const Number *inverses, Long height, Row *col
 /* Store columns in single precision. Returns the sums of their rows. */
 static Row round_columns(const View v, const Row *columns) {
     Row sums = {0}, lost = {0};
-    Lanes largest = {0};
-    Bits where = {0};
+    /* Sizes compare as their bits do, and their last digits make room for the column's number. */
+    const Long digits = ((Long)1 << 31) - 1;
+    Bits largest = {0};
     for (Long j = 0; j < v.count; j++) {
         EACH(k, PARTS) {
             Floats rounded = narrowed(columns[j].part[k]);
@@ -48,13 +49,10 @@ static Row round_columns(const View v, const Row *columns) {
             sums.part[k] += columns[j].part[k];
             lost.part[k] += columns[j].part[k] - load(&rounded, 0, WIDTH, 1);
         }
-        Lanes sizes = magnitudes(columns[j]);
-        Bits larger = (Bits)sizes > (Bits)largest;
-        largest = (Lanes)choose(larger, (Bits)sizes, (Bits)largest);
-        where = choose(larger, (Bits){0} + j, where);
+        largest = larger(largest, ((Bits)magnitudes(columns[j]) & ~digits) | j);
     }
     for (Long r = 0; r < v.height; r++) {
-        v.corrections[r].column = where[r];
+        v.corrections[r].column = largest[r] & digits;
         EACH(k, PARTS) v.corrections[r].value[k] = lost.part[k][r];
     }
     return sums;

@@ -85,7 +85,7 @@ static void measure_loads(Block *b, const Vectors *loads) {
         Lanes largest = {0};
         for (Long i = 0; i < loads->size; i += WIDTH) {
             Lanes sizes = absolute(load(loads->values, c * loads->size + i, MIN(WIDTH, loads->size - i), 0));
-            largest = (Lanes)choose((Bits)sizes > (Bits)largest, (Bits)sizes, (Bits)largest);
+            largest = (Lanes)larger((Bits)sizes, (Bits)largest);
         }
         b->sizes[c] = DBL_MIN;
         EACH(j, WIDTH) b->sizes[c] = MAX(b->sizes[c], largest[j]);
@@ -102,6 +102,7 @@ void NAME(solve)(const Plan *plan, char *storage, Number *inverses, Long single,
                  Long num_wanted, char *scratch) {
     const Factor f = {plan, storage, inverses, single, PARTS == 2 && hermitian};
     const int forward_side = transposed ? 0 : plan->sides - 1;
+    /* Single storage is refused where pivots differ vastly, so any of them will do as their unit. */
     const double unit = ROUGH ? 1 / (__builtin_fabs(__real__ *inverses) + __builtin_fabs(__imag__ *inverses)) : 1;
 #if defined(__AVX__)
     /* Solutions that decay soon reach the subnormal floats, which some processors are very slow on. */
