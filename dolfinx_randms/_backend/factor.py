@@ -197,7 +197,8 @@ class Factor:
             wanted: The unknowns to return, if not all.
             transpose: Whether to solve with the transposed matrix.
             rough: Whether a factor in single precision may substitute in that precision too. That
-                is faster on blocks, and adds errors of about 1e-6 that are not linear in the loads.
+                is faster on blocks, and adds errors that are not linear in the loads: about 1e-6
+                for diffusion, and up to 1e-4 for waves.
             out: Where to write the result.
         """
         b = np.ascontiguousarray(values, np.result_type(values, self._dtype, float))
