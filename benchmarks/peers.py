@@ -2,7 +2,7 @@
 
 import ctypes
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from petsc4py import PETSc
@@ -139,6 +139,22 @@ def hypre(A: PETSc.Mat, threshold: float, **options: Any) -> PETSc.KSP:
     return create(
         A, **{"ksp_type": "cg", "pc_type": "hypre", "ksp_norm_type": "none"} | setting | options
     )
+
+
+def reference(A: PETSc.Mat, orderings: Sequence[str] = (), rtol: float = 1e-11) -> PETSc.KSP:
+    """A solver to check answers by: MUMPS with the last of the orderings, or hypre without any."""
+    if orderings:
+        return mumps(A, orderings[-1])
+    return hypre(A, 0.7, ksp_norm_type="natural", ksp_rtol=rtol)
+
+
+def exact_solution(ksp: PETSc.KSP, b: PETSc.Vec) -> np.ndarray:
+    """The solution by an accurate solver, checked by its residual."""
+    x = b.duplicate()
+    ksp.solve(b, x)
+    if not (ksp.getOperators()[0] * x - b).norm() <= 1e-7 * b.norm():
+        raise RuntimeError("The reference solution is wrong.")
+    return x.array_r.copy()
 
 
 def stop_at_error(ksp: PETSc.KSP, b: PETSc.Vec, exact: np.ndarray, error: float) -> bool:

@@ -8,7 +8,6 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 
 import peers
 from peers import seconds
@@ -141,13 +140,9 @@ class Race:
 
     def _exact(self) -> np.ndarray:
         """The solution for the current right-hand side, checked by its residual."""
-        x = self.b.duplicate()
         if "MUMPS" not in self.peers and self._reference is None:
-            self._reference = peers.hypre(self.A, 0.7, ksp_norm_type="natural", ksp_rtol=1e-11)
-        self.peers.get("MUMPS", self._reference).solve(self.b, x)
-        if (self.A * x - self.b).norm() > 1e-7 * self.b.norm():
-            raise RuntimeError("The reference solution is wrong.")
-        return x.array_r.copy()
+            self._reference = peers.reference(self.A)
+        return peers.exact_solution(self.peers.get("MUMPS", self._reference), self.b)
 
     def _our_error(self) -> tuple[np.ndarray, float]:
         """The solution for the current right-hand side, and our relative error in it."""
@@ -162,19 +157,12 @@ class Race:
             for name in self._iterative:
                 peers.stop_at_error(self.peers[name], self.b, exact, error)
 
-    def _errors(self, x: np.ndarray, exact: np.ndarray) -> tuple[float, ...]:
-        if not isinstance(self.work, Elliptic):
-            return (float(np.linalg.norm(x - exact) / np.linalg.norm(exact)),)
-        u, reference = (fem.Function(self.work.case.V) for _ in range(2))
-        u.x.array[:], reference.x.array[:] = x, exact
-        return self.work.case.errors(u, reference)
-
     def _record(
         self, name: str, actions: Actions, rounds: int, prepare: Callable[[], object]
     ) -> None:
         """Time one kind of work, on new data in each round, and check our last answer."""
         self.times[name] = medians(actions, rounds, prepare)
-        self.errors[name] = self._errors(actions[OURS]().copy(), self._exact())
+        self.errors[name] = self.work.errors(actions[OURS]().copy(), self._exact())
 
     def _answer(self, solve: Callable[[Any, Any], object]) -> np.ndarray:
         solve(self.b, self.x)
@@ -235,7 +223,7 @@ class Race:
         X, name = B.duplicate(), f"{BATCH} new data, apply"
         solvers = {"MUMPS": self.peers["MUMPS"].getPC().matApply, OURS: self.ours.apply}
         self.times[name] = medians({n: partial(f, B, X) for n, f in solvers.items()}, 3)
-        self.errors[name] = self._errors(X.getDenseArray(readonly=True)[:, -1], self._exact())
+        self.errors[name] = self.work.errors(X.getDenseArray(readonly=True)[:, -1], self._exact())
         B.destroy()
         X.destroy()
 
@@ -279,7 +267,7 @@ class Race:
                 elapsed = seconds(actions[name])
                 times[name] += [elapsed] * (2 * step > work.steps)
             if step % 20 == 0:
-                errors.append(self._errors(self.ours.u.x.array, self._exact()))
+                errors.append(self.work.errors(self.ours.u.x.array, self._exact()))
             work.old.x.array[:] = self.ours.u.x.array
         name = f"last {work.steps // 2} of {work.steps} heat steps, solve()"
         self.times[name] = {solver: float(np.mean(found)) for solver, found in times.items()}

@@ -8,47 +8,26 @@ writes speed.md and speed.png, and fails if one of our answers misses a toleranc
 
 import argparse
 import json
-import os
-import resource
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-import cases
 import dolfinx_randms as rms
 import peers
+from harness import is_accurate, reason_to_skip, run_job, table
 from peers import seconds
 from race import EARLIER, LOAD, OURS, QUERY, SET_UP, Race, excess, peak, warm_up
 from surveys import SURVEYS
 from workloads import WORKLOADS, plane
 
-TOLERANCES = 1e-4, 1e-3
-MEMORY = 22 * 2**30  # bytes that a job may ask for
 Table = dict[str, dict[str, float]]  # seconds, by kind of work and solver
-
-
-def child(*arguments: object, ranks: int = 1) -> Any:
-    """Run one job of this script in fresh processes, with one thread each."""
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    threads = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
-    output = subprocess.run(
-        [*launcher, sys.executable, __file__, "--job", *map(str, arguments)],
-        env=os.environ | threads,
-        check=True,
-        stdout=subprocess.PIPE,
-        preexec_fn=partial(resource.setrlimit, resource.RLIMIT_DATA, (MEMORY // ranks,) * 2),
-        text=True,
-    ).stdout
-    return json.loads(output.splitlines()[-1])
+child = partial(run_job, __file__)
 
 
 def race_job(name: str) -> Any:
@@ -106,11 +85,6 @@ def files_job(patches: str) -> Any:
         times = [problem.report.timings["offline"], seconds(lambda: problem.save(path))]
         times.append(seconds(lambda: case.build(basis=path).solve()))
         return problem.patches.num_patches, *times, path.stat().st_size / 2**20
-
-
-def table(head: list[str], rows: list[list[str]]) -> list[str]:
-    """The lines of a Markdown table."""
-    return [f"| {' | '.join(row)} |" for row in [head, ["---"] * len(head), *rows]]
 
 
 def break_even(times: Table, peer: str) -> str:
@@ -191,10 +165,8 @@ def main() -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     drawn, text, inaccurate = {}, "", []
     for part in args.parts or [*WORKLOADS, *SURVEYS, *others]:
-        if part in ("spe10", "rock", "rock-20", "wells", "ranks") and not cases.SPE10.is_dir():
-            lines = ["Skipped: set SPE10_DIR to the folder of the SPE10 files."]
-        elif (part == "seismic") != (np.dtype(PETSc.ScalarType).kind == "c"):
-            lines = [f"Skipped: this needs a {'complex' if part == 'seismic' else 'real'} PETSc."]
+        if reason := reason_to_skip(part):
+            lines = [reason]
         elif part in others:
             lines = others[part]()
         else:
@@ -202,7 +174,7 @@ def main() -> None:
             lines = race_table(times, errors, notes)
             # Without a check, data of a kind that the bases were not sized for has no promise.
             errors.pop("new source, apply", None)
-            if any(e > t for row in errors.values() for e, t in zip(row, TOLERANCES, strict=False)):
+            if not all(map(is_accurate, errors.values())):
                 inaccurate.append(part)
             if part in ("rock", "rock-20", "rubber", "2d"):
                 drawn[part] = times

@@ -39,9 +39,17 @@ class Workload:
 
     earlier: ClassVar[int] = 30  # solves with new boundary data, before one counts as a query
 
-    def build(self) -> Any:
-        """Run our offline stage, with the default settings."""
-        return self.case.build(progress=False)
+    def build(self, **options: Any) -> Any:
+        """Run our offline stage, with the default settings unless others are given."""
+        return self.case.build(progress=False, **options)
+
+    def errors(self, x: np.ndarray, exact: np.ndarray) -> tuple[float, ...]:
+        """The relative error of the values, and that of the flux if the problem has one."""
+        if not isinstance(self.case, cases.Case):
+            return (float(np.linalg.norm(x - exact) / np.linalg.norm(exact)),)
+        u, reference = (fem.Function(self.case.V) for _ in range(2))
+        u.x.array[:], reference.x.array[:] = x, exact
+        return self.case.errors(u, reference)
 
 
 def _waves(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
