@@ -17,11 +17,12 @@ import cases
 import dolfinx_randms as rms
 import peers
 from peers import seconds
-from race import OURS, SET_UP, excess, medians, peak
+from race import OURS, SET_UP, excess, medians, peak, warm_up
 from trials.surveys import reading_scales
-from workloads import Elliptic, plane
+from workloads import Elliptic, Shots, plane
 
 Result = tuple[dict[str, dict[str, float]], dict[str, tuple[float, ...]], list[str]]
+Survey = tuple[cases.Case, PETSc.Mat, fem.Function]  # the problem, its loads and its medium
 SAMPLE = 8  # sources that hypre solves for, whose mean time stands for all
 TOL = 1e-4  # the package's default, which hypre must meet too
 
@@ -121,7 +122,7 @@ def whole_survey(case: cases.Case, loads: PETSc.Mat, k: fem.Function, direct: bo
     return times, {name: error}, notes
 
 
-def dipoles_on_a_block() -> Result:
+def block_survey() -> Survey:
     """128 dipoles on the top of a log-normal block that is fixed at the bottom."""
     domain = mesh.create_box(
         cases.WORLD, [[0] * 3, [64, 64, 32]], [64, 64, 32], mesh.CellType.hexahedron
@@ -129,14 +130,28 @@ def dipoles_on_a_block() -> Result:
     k = rms.media.from_array(domain, np.exp(1.5 * cases.gaussian_field((32, 64, 64), 2)))
     case = cases.diffusion(k, where=[lambda x: x[2] < 1e-9])
     y, x = 2 + 4 * np.indices((16, 16)).reshape(2, -1)
-    return whole_survey(case, pairs(case.V, np.column_stack([x, y, 0 * x + 32])), k, direct=True)
+    return case, pairs(case.V, np.column_stack([x, y, 0 * x + 32])), k
 
 
-def wells_in_rock() -> Result:
+def rock_survey() -> Survey:
     """100 pairs of points anywhere in the whole SPE10 model."""
     case = cases.rock()
     ends = np.random.default_rng(0).integers([1, 1, 1], [60, 220, 85], (200, 3)) * [20, 10, 2]
-    return whole_survey(case, pairs(case.V, ends), case.a.coefficients()[0], direct=False)
+    return case, pairs(case.V, ends), case.a.coefficients()[0]
+
+
+def plane_dipoles(V: fem.FunctionSpace, rng: np.random.Generator) -> PETSc.Mat:
+    """1,000 dipoles at random nodes of the unit square with 1024 cells a side."""
+    starts = np.repeat(rng.integers(8, 1000, (1000, 2)), 2, axis=0)
+    return pairs(V, (starts + np.tile([[0, 0], [8, 0]], (1000, 1))) / 1024)
+
+
+def seismic_lines(work: Shots) -> list[PETSc.Mat]:
+    """500 shots and 500 receivers, on two lines near the surface."""
+    cells = work.cells
+    along = 12 + 2 * np.arange(500) * cells // 1024
+    lines = (np.column_stack([along + i, 0 * along + cells - 20 * (i + 1)]) for i in (0, 1))
+    return [rms.point_loads(work.case.V, line / cells) for line in lines]
 
 
 def dipoles_in_the_plane() -> Result:
@@ -144,8 +159,7 @@ def dipoles_in_the_plane() -> Result:
     work, rng = plane(), np.random.default_rng(0)
     problem, ksp, rows = work.build(), peers.mumps(work.matrix(), "METIS"), []
     for _ in range(3):
-        starts = np.repeat(rng.integers(8, 1000, (1000, 2)), 2, axis=0)
-        loads = pairs(work.case.V, (starts + np.tile([[0, 0], [8, 0]], (1000, 1))) / 1024)
+        loads = plane_dipoles(work.case.V, rng)
         rows.append(timed(partial(problem.transfer, loads, loads)))
     (spent, exact), name = by_mumps(ksp, loads, loads), "1,000 by 1,000, after the set-up"
     times = {name: {OURS: float(np.median([row[0] for row in rows])), "MUMPS": spent}}
@@ -154,47 +168,26 @@ def dipoles_in_the_plane() -> Result:
 
 def seismic(cells: int = 1024) -> Result:
     """Shots in folded layers, 64 wavelengths across, against MUMPS's symmetric factorisation."""
-    case, rng = cases.seismic(cells, cells / 16), np.random.default_rng(0)
-    a, L = fem.form(case.a), fem.form(case.L)
-    problem, (x, b), earlier = (
-        case.build(progress=False),
-        fem.petsc.create_matrix(a).createVecs(),
-        [],
-    )
+    work, rng = Shots(cells), np.random.default_rng(0)
+    problem = work.build()
+    earlier, (x, b) = warm_up(work, problem, rng), problem.A.createVecs()
 
     def new_shot() -> None:
-        cases.shot(case.boundary, (rng.uniform(0.05, 0.95), 0.95), cells)
-        b.array[:] = fem.assemble_vector(L).array
+        work.new_data(problem, rng)
+        b.array[:] = work.vector()
 
-    def factorise(ordering: str) -> PETSc.KSP:
-        A = fem.petsc.assemble_matrix(a)
-        A.assemble()
-        A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        return peers.mumps(A, ordering)
-
-    for _ in range(Elliptic.earlier):
-        new_shot()
-        earlier.append(seconds(problem.solve))
     report = problem.report
     notes = [
         f"{report.num_dofs:,} unknowns, {report.num_coarse_dofs:,} coarse ones",
         f"at most {max(report.basis_sizes)} functions a patch, our peak memory {peak():.0f} MiB",
     ]
-    set_up, ksp = timed(partial(factorise, "AMF"))
+    set_up, ksp = timed(lambda: peers.mumps(work.matrix(), "AMF"))
     actions = {OURS: problem.solve, "MUMPS": partial(ksp.solve, b, x)}
     shot, survey = "a new shot, solve()", "500 by 500, after the set-up"
     times = {SET_UP: {"MUMPS": set_up}, shot: medians(actions, 5, new_shot)}
     times[SET_UP][OURS] = report.timings["offline"] + excess(earlier, times[shot][OURS])
-    reference = fem.Function(case.V)
-    reference.x.array[:] = x.array
-    errors = {shot: case.errors(problem.u, reference)}
-    along = 12 + 2 * np.arange(500) * cells // 1024
-    sources, sensors = (
-        rms.point_loads(
-            case.V, np.column_stack([along + i, 0 * along + cells - 20 * (i + 1)]) / cells
-        )
-        for i in (0, 1)
-    )
+    errors = {shot: work.errors(problem.u.x.array, x.array_r)}
+    sources, sensors = seismic_lines(work)
     spent, responses = timed(partial(problem.transfer, sources, sensors))
     theirs, exact = by_mumps(ksp, sources, sensors)
     times[survey], errors[survey] = {OURS: spent, "MUMPS": theirs}, gap(responses, exact)
@@ -202,8 +195,8 @@ def seismic(cells: int = 1024) -> Result:
 
 
 SURVEYS: dict[str, Callable[[], Result]] = {
-    "dipoles": dipoles_on_a_block,
-    "wells": wells_in_rock,
+    "dipoles": lambda: whole_survey(*block_survey(), direct=True),
+    "wells": lambda: whole_survey(*rock_survey(), direct=False),
     "dipoles-2d": dipoles_in_the_plane,
     "seismic": seismic,
 }

@@ -169,6 +169,29 @@ class Transport(Workload):
             problem.inflow = lambda x, omega: level + np.cos(along @ x + around @ omega + phase)
 
 
+class Shots(Workload):
+    """Helmholtz in folded layers, with 16 cells to a wavelength and shots near the surface."""
+
+    def __init__(self, cells: int = 1024) -> None:
+        super().__init__(cases.seismic(cells, cells / 16), ["AMF"], None, ())
+        self.cells, self._a, self._L = cells, fem.form(self.case.a), fem.form(self.case.L)
+
+    def matrix(self, problem: Any = None) -> PETSc.Mat:
+        """Assemble the matrix, which is complex symmetric."""
+        A = dolfinx.fem.petsc.assemble_matrix(self._a)
+        A.assemble()
+        A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return A
+
+    def vector(self, problem: Any = None) -> np.ndarray:
+        """Assemble the right-hand side."""
+        return fem.assemble_vector(self._L).array
+
+    def new_data(self, problem: Any, rng: np.random.Generator) -> None:
+        """Move the shot to a random place."""
+        cases.shot(self.case.boundary, (rng.uniform(0.05, 0.95), 0.95), self.cells)
+
+
 def oscillatory(domain: Any, eps: float) -> cases.Case:
     """The paper's medium, times a slow factor so that no two patches are equal."""
     medium = rms.media.oscillatory(domain, eps)
