@@ -281,8 +281,15 @@ def lognormal_cube(cells: int = 64, comm: MPI.Comm = WORLD) -> Case:
     return diffusion(rms.media.from_array(cube(cells, comm), values))
 
 
+def elastic_cube(cells: int = 36, comm: MPI.Comm = WORLD) -> Case:
+    """Elasticity with such a medium as its stiffness, and with one side fixed."""
+    values = np.exp(1.5 * gaussian_field((cells,) * 3, 2))
+    medium = rms.media.from_array(cube(cells, comm), values)
+    return elastic(medium, where=[lambda x: np.isclose(x[0], 0)])
+
+
 def drift(cells: int = 768, comm: MPI.Comm = WORLD) -> Case:
-    """The same in 2D. Its workload changes the coefficient by 1% before each solve."""
+    """The log-normal diffusion problem in 2D. Its workload changes it by 1% before each solve."""
     values = np.exp(1.5 * gaussian_field((cells,) * 2, 4))
     return diffusion(rms.media.from_array(square(cells, comm), values))
 

@@ -221,6 +221,7 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "rock-20": lambda: Elliptic(cases.rock(20), ["METIS"], None, ()),
     "cube": lambda: Elliptic(cases.lognormal_cube(), [], None, ()),
     "rubber": lambda: Elliptic(cases.rubber(), _2D, None, (), repeats=3),
+    "elastic-cube": lambda: Elliptic(cases.elastic_cube(), ["METIS"], None, ()),
     "lattice": lambda: Transport(cases.lattice(), ["AMF", "METIS"], None, ()),
     "drift": lambda: Drift(cases.drift(), _2D, None, ("drift",)),
     "2d": plane,
