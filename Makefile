@@ -36,6 +36,8 @@ bench:
 	$(RUN) bench python benchmarks/speed.py
 	scripts/with-complex plot python benchmarks/speed.py seismic --output output/complex
 	$(RUN) bench python benchmarks/plane.py --output output
+	$(RUN) bench python benchmarks/against_release.py
+	scripts/with-complex plot python benchmarks/against_release.py waves seismic --output output/complex
 	$(RUN) bench python benchmarks/scaling.py
 	$(RUN) bench sh -c 'mpirun -n 2 "$$PYTHON" benchmarks/random_problems.py'
 	scripts/with-complex plot sh -c 'mpirun -n 2 "$$PYTHON" benchmarks/random_problems.py --complex --count 200'

@@ -36,6 +36,7 @@ from dolfinx_randms.transport import _forms
 from peers import seconds
 
 KINDS, QUERIES = ("inflow", "source"), 6
+CELLS, ORDER, KNUDSEN = 128, 4, 2**-8  # the default problem
 MAX_SWEEPS = 3000
 Row = dict[str, Any]
 
@@ -301,9 +302,9 @@ def ratios(rows: dict[str, Row]) -> str:
 def main() -> None:
     """Run each solver in a process of its own, or be that process."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cells", type=int, default=128, help="cells a side")
-    parser.add_argument("--order", type=int, default=4, help="of the level-symmetric ordinates")
-    parser.add_argument("--knudsen", type=float, default=2**-8, help="the Knudsen number")
+    parser.add_argument("--cells", type=int, default=CELLS, help="cells a side")
+    parser.add_argument("--order", type=int, default=ORDER, help="of the level-symmetric ordinates")
+    parser.add_argument("--knudsen", type=float, default=KNUDSEN, help="the Knudsen number")
     # Of MUMPS's orderings, METIS is the fastest and the leanest here from about 70 cells a side.
     parser.add_argument("--orderings", nargs="+", default=["METIS"], choices=peers.MUMPS_ORDERINGS)
     parser.add_argument("--output", type=Path, help="a folder for plane.md")
