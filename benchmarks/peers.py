@@ -157,8 +157,13 @@ def exact_solution(ksp: PETSc.KSP, b: PETSc.Vec) -> np.ndarray:
     return x.array_r.copy()
 
 
-def stop_at_error(ksp: PETSc.KSP, b: PETSc.Vec, exact: np.ndarray, error: float) -> bool:
-    """Make CG do just the iterations that reach an error, as if it knew the answer, if it can."""
+def stop_at_error(
+    ksp: PETSc.KSP, b: PETSc.Vec, exact: np.ndarray, error: float, start: np.ndarray | None = None
+) -> bool:
+    """Make CG do just the iterations that reach an error, as if it knew the answer, if it can.
+
+    With ``start``, those are the iterations from that guess, which the caller must then supply.
+    """
     x, limit, reached = b.duplicate(), error * np.linalg.norm(exact), []
 
     def enough(ksp: PETSc.KSP, count: int, _: float) -> int:
@@ -169,6 +174,10 @@ def stop_at_error(ksp: PETSc.KSP, b: PETSc.Vec, exact: np.ndarray, error: float)
     other = create(ksp.getOperators()[0], ksp_type="cg", pc_type="none", ksp_max_it=MOST_ITERATIONS)
     other.setPC(ksp.getPC())
     other.setConvergenceTest(enough)
+    if start is not None:
+        x.array[:] = start
+    for each in (ksp, other):
+        each.setInitialGuessNonzero(start is not None)
     other.solve(b, x)
     other.destroy()
     ksp.setTolerances(max_it=reached[0] if reached else MOST_ITERATIONS)

@@ -23,6 +23,7 @@ import peers
 from harness import is_accurate, reason_to_skip, run_job, table
 from peers import seconds
 from race import EARLIER, LOAD, OURS, QUERY, SET_UP, Race, excess, peak, warm_up
+from sequences import SEQUENCES
 from surveys import SURVEYS
 from workloads import WORKLOADS, plane
 
@@ -32,8 +33,8 @@ child = partial(run_job, __file__)
 
 def race_job(name: str) -> Any:
     """All solvers on one workload."""
-    if name in SURVEYS:
-        return SURVEYS[name]()
+    if name not in WORKLOADS:
+        return (SURVEYS | SEQUENCES)[name]()
     race = Race(WORKLOADS[name]())
     for query in race.work.queries:
         getattr(race, query)()
@@ -151,8 +152,9 @@ def draw(results: dict[str, Table], path: Path) -> None:
 def main() -> None:
     """Run the parts that were asked for."""
     others = {"ranks": ranks, "memory": memory, "files": files}
+    parts = [*WORKLOADS, *SURVEYS, *SEQUENCES, *others]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join([*WORKLOADS, *SURVEYS, *others])}")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}")
     parser.add_argument("--output", type=Path, default=Path("output"))
     parser.add_argument("--job", nargs="+", help=argparse.SUPPRESS)
     args = parser.parse_args()
@@ -164,7 +166,7 @@ def main() -> None:
         return
     args.output.mkdir(parents=True, exist_ok=True)
     drawn, text, inaccurate = {}, "", []
-    for part in args.parts or [*WORKLOADS, *SURVEYS, *others]:
+    for part in args.parts or parts:
         if reason := reason_to_skip(part):
             lines = [reason]
         elif part in others:
