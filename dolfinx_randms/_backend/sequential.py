@@ -58,6 +58,7 @@ class SequentialSolver:
     Attributes:
         nbytes: The memory that it holds.
         error: The kernel's backward error, where that may be more than rounding.
+        single: Whether the factor is in single precision.
 
     Raises:
         numpy.linalg.LinAlgError: If the matrix is singular.
@@ -80,7 +81,7 @@ class SequentialSolver:
         weakref.finalize(self, ksp.destroy).atexit = False
         ksp.setOptionsPrefix(prefix)
         ksp.setType("preonly")
-        self.nbytes, self.error, self._shape = 0, 0.0, (-1, -1)
+        self.nbytes, self.error, self.single, self._shape = 0, 0.0, False, (-1, -1)
         if any(key.startswith(("pc_", "mat_")) for key in options):
             ksp.getPC().setType("lu")
         else:
@@ -88,7 +89,7 @@ class SequentialSolver:
             context, self.nbytes, self.error = _Kernel(factor), factor.nbytes, factor.error
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(context)
-            self._kernel = None if options else context
+            self._kernel, self.single = None if options else context, factor.single
         if options:
             self._configure(matrix, options)
 

@@ -123,25 +123,32 @@ class Cycle:
         return result
 
     def __call__(
-        self, b: Floats, coupling: Coupling, x: Floats | None = None, together: bool = True
+        self,
+        b: Floats,
+        coupling: Coupling,
+        x: Floats | None = None,
+        together: bool = True,
+        rough: bool = False,
     ) -> Floats:
-        """``M b``, in ``x`` if given, which may be ``b``. It is a linear map."""
+        """``M b``, in ``x`` if given, which may be ``b``. It is a linear map, unless ``rough``."""
         x = np.empty(b.shape, b.dtype) if x is None else x
         parts = [slice(first, first + _COLUMNS) for first in range(0, len(b), _COLUMNS)]
         # Bad data must be refused before any of it is overwritten.
         for part, loads in zip(parts, [self.read(b[part]) for part in parts], strict=True):
-            local = self.solve_locally(loads)  # p: each patch solves on its buffer
+            local = self.solve_locally(loads, rough)  # p: each patch solves on its buffer
             c = coupling.solve(local.defects, together)  # the coefficients that couple p + G c
             self.expand(self.layers(c, local), loads.prescribed, x[part])
         return x
 
-    def galerkin(self, b: Floats, transpose: bool = False, x: Floats | None = None) -> Floats:
+    def galerkin(
+        self, b: Floats, transpose: bool = False, x: Floats | None = None, rough: bool = False
+    ) -> Floats:
         """``M b`` with that coupling, or what does as well for the transposed matrix."""
         if self.window.symmetric or not transpose:  # which is the cheaper
-            return self(b, self.couplings.galerkin, x)
-        return self.transposed(b, x)
+            return self(b, self.couplings.galerkin, x, rough=rough)
+        return self.transposed(b, x, rough)
 
-    def transposed(self, s: Floats, x: Floats | None = None) -> Floats:
+    def transposed(self, s: Floats, x: Floats | None = None, rough: bool = False) -> Floats:
         """``M^T s`` for the Galerkin coupling: the same steps transposed, from last to first."""
         bases, halo, space = self.bases, self.window.halo, self.couplings.space
         view, result = halo.gather(s), np.zeros((len(s), halo.size), s.dtype)
@@ -158,7 +165,7 @@ class Cycle:
             for each in bases.ordered:
                 patch, part = each.patch, parts.pop(each.patch.number)
                 part[:, patch.skin.positions] += skins[:, self.links.own[patch.number]]
-                result[:, patch.unknowns] += bases.solver(each).transposed(part) / each.scale
+                result[:, patch.unknowns] += bases.solver(each).transposed(part, rough) / each.scale
         result = halo.reduce(result)
         result[:, self._fixed] = s[:, self._fixed]
         if x is not None:
@@ -197,7 +204,7 @@ class Cycle:
         """Owned skin vectors of zeros."""
         return np.zeros((count, self.couplings.space.traces.shape[1]), self.window.dtype)
 
-    def solve_locally(self, loads: Loads) -> Local:
+    def solve_locally(self, loads: Loads, rough: bool = False) -> Local:
         """Solve on each patch, unless its responses match the loads to rounding."""
         bases, skins, layers = self.bases, self.new_skins(len(loads.view)), []
         places: Sequence[int] = range(len(bases.ordered))
@@ -219,7 +226,7 @@ class Cycle:
                 dofs = space.patch.unknowns if rows is None else space.patch.unknowns[rows]
                 if (part := loads.view.take(dofs, axis=1)).any():
                     part /= space.scale
-                    solved[place] = bases.solver(space).solve(part, rows)
+                    solved[place] = bases.solver(space).solve(part, rows, rough=rough)
         if places:
             layers.append(self.layer_of(solved, skins))
         return Local(layers, skins, self.defects(skins, loads))

@@ -6,9 +6,11 @@ from .._backend.parallel import anywhere, ratio
 from .._backend.types import Floats
 from .accuracy.probes import Probes
 from .constants import AIM, BLOCK
-from .cycle import Cycle, Local
+from .cycle import Cycle
+from .offline.bases import Bases
 from .offline.data import RandomData
 from .offline.growth import Extension, extend
+from .offline.precision import in_single
 from .offline.responses import store_responses, with_many_inlets
 from .rounds import Verdict
 
@@ -18,58 +20,73 @@ _REACH = 1e-12  # of a relative error, which rounding keeps any basis from
 class FieldGoal:
     """A :class:`Goal` that measures the errors of values and flux. All is collective.
 
-    Attributes:
-        coefficients: Those of the basis functions in the last round's solutions.
-        sizes: The norms of those solutions' values and flux.
+    Args:
+        probes: What measures errors.
+        data: The right-hand sides.
+        tolerances: Those for values and flux.
+        single: Whether the bases may be stored in single precision, where the solutions allow it.
     """
 
-    coefficients: Floats
-    sizes: Floats
-
-    def __init__(self, probes: Probes, data: RandomData, tolerances: Floats) -> None:
-        self._probes, self._data = probes, data
-        self._aims = np.maximum(AIM * tolerances, _REACH)
+    def __init__(self, probes: Probes, data: RandomData, tolerances: Floats, single: bool) -> None:
+        self._probes, self._data, self._single = probes, data, single
+        self._aims, self._errors = np.maximum(AIM * tolerances, _REACH), np.full(2, np.inf)
+        self._block = np.empty((0, 0))
 
     def draw(self, cycle: Cycle, number: int, spare: int) -> tuple[Cycle, Floats]:
         """Draw data, and let the patches store their responses to it if it has no source."""
-        window, bases = cycle.window, cycle.bases
+        window, bases = cycle.window, self.rounded(cycle)
         count = BLOCK * (1 + (cycle.couplings.space.size >= 1.5 * BLOCK * len(window.layout.ranks)))
-        x = np.zeros((count, len(window.system.fixed)), window.dtype)
+        if not len(self._block):  # fresh pages are slow, and those that stay unused cost nothing
+            self._block = np.empty((2 * BLOCK, len(window.system.fixed)), window.dtype)
+        self._x = x = self._block[:count]
+        x[: count - spare] = 0
         b = self._data.draw(x[: count - spare])
         if not self._data.has_source and anywhere(cycle.comm, wide := with_many_inlets(bases)):
-            cycle = cycle.with_bases(
-                store_responses(bases, wide, b, [cycle.settings.seed, 7, number])
-            )
-        return cycle, x
+            bases = store_responses(bases, wide, b, [cycle.settings.seed, 7, number])
+        return cycle.with_bases(bases), x
 
-    def trial(self, cycle: Cycle, x: Floats, fresh: int) -> dict[int, Extension]:
+    def rounded(self, cycle: Cycle) -> Bases:
+        """The bases, in single precision as soon as the solutions are good enough to tell where."""
+        bases = cycle.bases
+        if not (self._single and self._errors.max() < 0.3):
+            return bases
+        self._single = False
+        roughness = self._probes.roughness([space.patch.dofs for space in bases.spaces.values()])
+        allowed = np.where(cycle.settings.tolerances < np.inf, self._sizes, 1)
+        return in_single(bases, self._known, roughness, allowed * cycle.settings.tolerances)
+
+    def trial(self, cycle: Cycle, x: Floats, fresh: int, rough: bool) -> dict[int, Extension]:
         """In the second cycle, each patch takes its boundary values from the first."""
-        galerkin, loads = cycle.couplings.galerkin, cycle.read(x[:fresh])
-        local = cycle.solve_locally(loads)
-        self.coefficients, self._defects = galerkin.solve(local.defects), local.defects
-        cycle.expand(cycle.layers(self.coefficients, local), loads.prescribed, x[:fresh])
-        self.sizes = self._probes.sizes(x[:fresh])
+        galerkin, space = cycle.couplings.galerkin, cycle.couplings.space
+        local = cycle.solve_locally(loads := cycle.read(x[:fresh]))
+        self._first, self._defects = galerkin.solve(local.defects), local.defects
+        cycle.expand(cycle.layers(self._first, local), loads.prescribed, x[:fresh])
+        self._sizes = self._probes.sizes(x[:fresh])
+        self._known = {patch: self._first[:, part] for patch, part in space.own.items()}
         del local, loads
 
-        found, values = extend(cycle.bases, x)
-        skins = cycle.new_skins(len(x))
-        layer = cycle.layer_of(values, skins)
-        self._second = Local([layer], skins, cycle.interface.defects(skins))
-        self._second.defects[:fresh] += self._defects
-        self._change = galerkin.solve(self._second.defects)
-        self._change[:fresh] -= self.coefficients
-        cycle.expand(cycle.layers(self._change, self._second), 0, x)
-        self._block = x
+        rough = rough and bool(cycle.bases.solvers.spare)
+        found, values = extend(cycle.bases, x, self._known if rough else None)
+        self._second = cycle.layer_of(values, skins := cycle.new_skins(len(x)))
+        if rough:
+            space.traces.combine(self._first, skins[:fresh])
+        defects = cycle.interface.defects(skins)
+        del skins
+        defects[:fresh] += self._defects
+        self._change = galerkin.solve(defects)
+        self._change[:fresh] -= 0 if rough else self._first
+        cycle.expand([*cycle.layers(self._change), self._second], 0, x)
         return found
 
     def judge(self, cycle: Cycle, changes: Floats, contracts: bool) -> Verdict:
         """The user's coupling must meet the aims, but it is formed only once Galerkin's does."""
-        errors, chosen = ratio(self._probes.norms(changes), self.sizes), cycle.settings.coupling
-        if (errors <= self._aims).all() and chosen != "galerkin":
-            gap = self.coefficients - cycle.couplings.chosen.solve(self._defects)
-            self._change[: len(gap)] += gap
-            cycle.expand(cycle.layers(self._change, self._second), 0, self._block)
-            errors = ratio(self._probes.norms(changes), self.sizes)
-        del self._second, self._block, self._defects
-        wanted = (errors / self._aims).max(axis=1)
-        return Verdict(errors.max(axis=0)[: cycle.settings.kinds], wanted.max(), wanted)
+        errors = ratio(self._probes.norms(changes), self._sizes)
+        if (errors <= self._aims).all() and cycle.settings.coupling != "galerkin":
+            self._change[: len(changes)] += self._first - cycle.couplings.chosen.solve(
+                self._defects
+            )
+            cycle.expand([*cycle.layers(self._change), self._second], 0, self._x)
+            errors = ratio(self._probes.norms(changes), self._sizes)
+        del self._second, self._defects
+        self._errors, wanted = errors.max(axis=0), (errors / self._aims).max(axis=1)
+        return Verdict(self._errors[: cycle.settings.kinds], wanted.max(), wanted)

@@ -31,7 +31,7 @@ from .fields import FieldGoal
 from .offline.bases import Bases, LocalSpace, Start, from_samples, require_memory, start_patches
 from .offline.data import RandomData
 from .offline.growth import extend, grow
-from .offline.precision import in_double, in_single
+from .offline.precision import in_double
 from .offline.responses import store_responses, with_few_inlets
 from .offline.sampling import orthonormal
 from .offline.solutions import Solutions, row_norms
@@ -39,7 +39,7 @@ from .offline.solvers import Solvers
 from .rounds import Round, has_room, learn
 from .settings import Settings
 
-_SMALL = 2**20  # so many numbers stay in the cache, and gain nothing from single precision
+_SMALL = 2**16  # unknowns, whose bases stay in the cache and gain nothing from single precision
 
 Timings = dict[str, float]
 
@@ -135,23 +135,23 @@ def solve(model: Model, b: Floats, x: Floats, rtol: float | None = None) -> tupl
     if rtol or fell_short:
         correct(model.iteration(model.window.system), model.probes, b, x, outcome, rtol)
         notices.log(cycle.comm, "A solve took %d more cycles", outcome.corrections)
-    if fell_short and not outcome.limit:
-        model = _improved(model, x, outcome.short)
+    if fell_short and outcome.cause and not outcome.limit:
+        model = _improved(model, x, outcome.cause)
     return model, outcome
 
 
-def _improved(model: Model, x: Floats, short: bool) -> Model:
+def _improved(model: Model, x: Floats, cause: str) -> Model:
     """A model that would not need corrections for the solution ``x``, if there is room for one."""
     cycle, settings = model.cycle, model.settings
     if not has_room(cycle.bases):
         return model
-    if short:
+    if cause == "bases":
         found, seed = extend(cycle.bases, x)[0], [settings.seed, 5, cycle.couplings.space.size]
         cycle = cycle.with_bases(grow(cycle.bases, found, np.array([GAIN]), seed))
         notices.log(cycle.comm, "The bases grew to %d functions", cycle.couplings.space.size)
-    elif bases := in_double(cycle.bases):  # rounding was what fell short
+    elif bases := in_double(cycle.bases, factors=cause == "factors"):
         cycle = Cycle(bases, settings)
-        notices.log(cycle.comm, "The bases went back to double precision")
+        notices.log(cycle.comm, "The %s went back to double precision", cause)
     else:
         return model
     _settle(cycle)
@@ -199,21 +199,21 @@ def _learn_fields(
     cycle: Cycle, probes: Probes, data: RandomData
 ) -> tuple[Cycle, Estimator | None, tuple[Round, ...]]:
     """Run the rounds for whole fields, and solve for the duals unless those stall."""
-    settings, spaces = cycle.settings, cycle.bases.ordered
-    stored = reduce_number(cycle.comm, sum(space.basis.functions.values.size for space in spaces))
-    single = stored >= _SMALL and bool(settings.tolerances.min() >= 1e-6)
-    goal = FieldGoal(probes, data, settings.tolerances)
-    del spaces
+    single = _gains_from_single(cycle.window, cycle.settings)
+    goal = FieldGoal(probes, data, cycle.settings.tolerances, single)
     cycle, rounds, slow, met = learn(cycle, probes, goal)
-    if (duals := solve_duals(cycle, probes, slow, single) if met else None) is None:
-        return cycle, None, rounds
-    if single:
-        parts = {p: goal.coefficients[:, part] for p, part in cycle.couplings.space.own.items()}
-        roughness = {patch: dual.roughness for patch, dual in duals.items()}
-        with np.errstate(invalid="ignore"):
-            allowed = np.nan_to_num(goal.sizes * settings.tolerances, nan=np.inf)
-        cycle = cycle.with_bases(in_single(cycle.bases, parts, roughness, allowed))
-    return cycle, Estimator(cycle, duals), rounds
+    cycle = cycle.with_bases(goal.rounded(cycle)) if met else cycle
+    del goal
+    duals = solve_duals(cycle, probes, slow, single) if met else None
+    if met and duals is None and (bases := in_double(cycle.bases, factors=True)):
+        duals = solve_duals(cycle := Cycle(bases, cycle.settings), probes, slow, single)
+    return cycle, None if duals is None else Estimator(cycle, duals), rounds
+
+
+def _gains_from_single(window: Window, settings: Settings) -> bool:
+    """Whether a problem is large enough for single precision to pay, and its tolerances loose."""
+    large = window.system.A.getSize()[0] >= _SMALL
+    return bool(large and settings.tol and settings.tolerances.min() >= 1e-6)
 
 
 def complete(model: Model, b: Callable[[], Floats], timings: Timings) -> Model:
@@ -228,15 +228,26 @@ def complete(model: Model, b: Callable[[], Floats], timings: Timings) -> Model:
         resources.release_memory()
     with resources.stage("coupling", timings):
         _settle(cycle)
-    return _model(cycle, model.probes, estimator, rounds, model.resampled)
+    learned = _model(cycle, model.probes, estimator, rounds, model.resampled)
+    if estimator and not model.estimator and cycle.bases.solvers.spare:
+        # The rounds cannot see what single precision leaves in the patches' equations. A check can.
+        with resources.stage("check", timings):
+            typical = data().draw(np.zeros((2, len(cycle.window.system.fixed)), cycle.window.dtype))
+            learned = solve(learned, typical[1:], typical[:1])[0]
+    return learned
 
 
 def _sample(
     bases: Bases, settings: Settings, start: Start, groups: Mapping[int, Hashable], timings: Timings
 ) -> Bases:
     """Factorise some patches, and give them their first functions."""
+
+    def measured(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
+        functions = start(local, solver)
+        return functions.with_residuals(solver().residuals(functions.values))
+
     with resources.stage("sampling", timings):
-        bases = start_patches(bases, settings, start, groups)
+        bases = start_patches(bases, settings, measured if bases.solvers.spare else start, groups)
     comm = bases.window.comm
     notices.log(comm, "Sampled %d patches", reduce_number(comm, len(groups)))
     return bases
@@ -249,7 +260,9 @@ def build(
     require_memory(window, settings)
     resources.release_memory()
     saved, likeness = saved or Saved(), twins.find_likeness(window, window.patch_dofs)
-    bases = Bases(window, saved.spaces, likeness, Solvers(window, settings))
+    # The functions of early files lack the data that solves in single precision start from.
+    solvers = Solvers(window, settings, _gains_from_single(window, settings) and not saved.start)
+    bases = Bases(window, saved.spaces, likeness, solvers)
     known = {*saved.spaces, *saved.groups}
     missing = dict.fromkeys(p for p in window.patch_dofs if p not in known)
     if saved.start:
@@ -269,7 +282,7 @@ def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) ->
     for patch in patches:
         space = old.spaces[patch]
         order = window.canonical_order(old.solvers.boundary(space.patch))  # the mesh may have moved
-        rows = space.basis.functions.data[:, order]
+        rows = space.basis.functions.data[:, order].astype(window.dtype)
         data[patch] = rows / np.maximum(row_norms(rows), 1e-300)[:, None]
     most = int(reduce_number(window.comm, max(map(len, data.values()), default=0), MPI.MAX))
     data = twins.pool(window, new.likeness, data, most, [settings.seed, 6])

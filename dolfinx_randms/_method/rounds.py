@@ -20,6 +20,7 @@ from .constants import BLOCK, CONTRACTION, GAIN, PATIENCE
 from .cycle import Cycle
 from .offline.bases import Bases
 from .offline.growth import Extension, grow
+from .offline.precision import in_double
 
 _MESSAGE = "Round %d, with %d functions: errors %.1e and %.1e, contraction %.1e"
 
@@ -61,8 +62,8 @@ class Goal(Protocol):
     def draw(self, cycle: Cycle, number: int, spare: int) -> tuple[Cycle, Floats]:
         """The cycle for a round, and a block of its right-hand sides and ``spare`` more rows."""
 
-    def trial(self, cycle: Cycle, x: Floats, fresh: int) -> dict[int, Extension]:
-        """Solve for the leading rows, and run one more cycle on all.
+    def trial(self, cycle: Cycle, x: Floats, fresh: int, rough: bool) -> dict[int, Extension]:
+        """Solve for the leading rows, and run one more cycle on all, which may be ``rough``.
 
         That leaves the change of each vector in ``x``, which for a slow one is what is left of it.
 
@@ -171,29 +172,35 @@ def learn(cycle: Cycle, probes: Probes, goal: Goal, contracts: bool = False) -> 
         contracts: Whether the cycle is known to shrink every error already.
     """
     settings, slow = cycle.settings, _SlowErrors(probes, contracts)
-    rounds, excesses, best = list[Round](), list[float](), cycle.bases
+    rounds, excesses, best, rough = list[Round](), list[float](), cycle.bases, True
     for number in resources.progress(count(), "Rounds", "round", cycle.comm, settings.progress):
         cycle, x = goal.draw(cycle, number, slow.count)
         fresh = len(x) - slow.count
         slow.put(cycle, x[fresh:])
-        found = goal.trial(cycle, x, fresh)
+        found = goal.trial(cycle, x, fresh, rough)
         slow.take(cycle, x[fresh:])
         verdict, rate = goal.judge(cycle, x[:fresh], slow.contracts), slow.rates.max(initial=0)
-        error, *fluxes = verdict.errors.tolist()
-        flux = fluxes[0] if fluxes else None
-        rounds.append(Round(cycle.couplings.space.size, error, flux, float(rate)))
-        notices.log(
-            cycle.comm, _MESSAGE, number, cycle.couplings.space.size, error, flux or 0, rate
-        )
+        rounds.append(_round(cycle, number, verdict.errors, float(rate)))
         if verdict.excess <= 1 and slow.contracts:
             return Learning(cycle, tuple(rounds), slow.vectors, True)
-        excesses.append(max(verdict.excess, rate / CONTRACTION))
-        best = cycle.bases if excesses[-1] <= min(excesses) else best
-        if _has_stalled(rounds, excesses):
-            break
-        if excesses[-1] > 1 and has_room(cycle.bases):
+        excess = max(verdict.excess, rate / CONTRACTION)
+        # Where a round has not gained, the noise of single precision may be the cause.
+        rough &= not excesses or excess < excesses[-1] / 1.5
+        excesses.append(excess)
+        best = cycle.bases if excess <= min(excesses) else best
+        if _has_stalled(rounds[-len(excesses) :], excesses):
+            if not (doubled := in_double(best, factors=True)):
+                break
+            cycle, excesses = Cycle(doubled, settings), []
+        elif excess > 1 and has_room(cycle.bases):
             wanted, seed = np.append(verdict.wanted, slow.wanted), [settings.seed, 4, number]
             cycle = cycle.with_bases(grow(cycle.bases, found, wanted, seed))
             slow.count = 3 * BLOCK // 4 if verdict.excess <= 1 else slow.count
         del found, x
     return Learning(cycle.with_bases(best), tuple(rounds), slow.vectors, False)
+
+
+def _round(cycle: Cycle, number: int, errors: Floats, rate: float) -> Round:
+    size, (error, *fluxes) = cycle.couplings.space.size, errors.tolist()
+    notices.log(cycle.comm, _MESSAGE, number, size, error, sum(fluxes), rate)
+    return Round(size, error, fluxes[0] if fluxes else None, rate)

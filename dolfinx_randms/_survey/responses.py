@@ -67,6 +67,7 @@ class Survey:
         self, cycle: Cycle, sources: sp.csr_matrix, sensors: sp.csr_matrix, same: bool
     ) -> None:
         self.sources, self.sensors, self.shared = sources, sensors, same and cycle.window.symmetric
+        self._same, self._solvers = same, cycle.bases.solvers
         halo, links, interface = cycle.window.halo, cycle.links, cycle.interface
         loads = halo.gather_rows(sources)
         readings = loads if same else halo.gather_rows(sensors)
@@ -89,6 +90,12 @@ class Survey:
             patch: [_rows_of(side, np.arange(own.start, own.stop)) for side in (tested, seen)]
             for patch, own in links.own.items()
         }
+
+    def for_cycle(self, cycle: Cycle) -> "Survey":
+        """The same for a cycle, whose factors may have gone back to double precision."""
+        if cycle.bases.solvers is self._solvers:
+            return self
+        return Survey(cycle, self.sources, self.sensors, self._same)
 
     @staticmethod
     def _reader(cycle: Cycle, space: LocalSpace, readings: sp.csr_matrix) -> _Reader:

@@ -15,7 +15,7 @@ from ..._layout.window import Window
 from ..constants import ALLOWANCE, LIMIT, MOST_CYCLES, PROBES
 from ..cycle import Cycle, Loads, Local
 from ..settings import Settings
-from .estimate import Estimator
+from .estimate import CAUSES, Estimator
 from .iteration import Iteration
 from .probes import Probes, solution_norms
 
@@ -30,7 +30,7 @@ class Outcome:
         corrections: The cycles after the first.
         limit: What kept it from the tolerances, if anything: ``"rounding"`` or ``"iterations"``.
         residual: The relative residual, if one was asked for.
-        short: Whether the bases lacked something.
+        cause: What did most harm in the first cycle, if anything did much: one of ``CAUSES``.
         place: Where rounding does most harm, if it is the limit and comes from the matrix.
     """
 
@@ -39,7 +39,7 @@ class Outcome:
     corrections: int = 0
     limit: str | None = None
     residual: float | None = None
-    short: bool = False
+    cause: str | None = None
     place: list[float] | None = None
 
     def passes(self, settings: Settings) -> bool:
@@ -80,10 +80,11 @@ def checked_cycle(cycle: Cycle, estimator: Estimator, loads: Loads, x: Floats) -
         local, dropped = _from_caches(cycle, estimator, loads, fraction * tolerances * sizes)
         layers = cycle.layers(coupling.solve(local.defects, together=False), local)
         sizes = solution_norms(system, settings, cycle.expand(layers, loads.prescribed, x))[0]
-        lacking, errors = estimator.errors(local.defects, layers, dropped)
+        causes, errors = estimator.errors(local.defects, layers, dropped)
         errors = ratio(np.hypot(errors, estimator.floor * sizes[0]), sizes)
-        short = (ratio(lacking, sizes) > LIMIT / 2 * tolerances).any()
-        outcome = Outcome([errors], coupling.iterations, short=bool(short))
+        shares = (ratio(causes, sizes) / tolerances).max(axis=1)
+        cause = CAUSES[shares.argmax()] if shares.max() > LIMIT / 2 else None
+        outcome = Outcome([errors], coupling.iterations, cause=cause)
         memory.expected = ratio(sizes, np.array(loads.largest))
         if outcome.passes(settings) and fraction < memory.allowance and (guess <= 2 * sizes).all():
             memory.allowance /= 2

@@ -15,6 +15,9 @@ from ..online.expansion import Layer
 from .duals import Duals, effects_of, skins_of
 from .probes import root_mean_squares
 
+CAUSES = "bases", "values", "factors"
+"""What the bases lack, the rounding of their stored values, and that of the local solves."""
+
 
 def _sensitivity(duals: Floats, diagonal: Floats) -> Floats:
     """As :attr:`Dual.sensitivity`, from the duals at some dofs."""
@@ -71,7 +74,7 @@ class Estimator:
     def errors(
         self, defects: Floats, layers: Sequence[Layer], dropped: Floats
     ) -> tuple[Floats, Floats]:
-        """The errors of one vector: from the bases, and in all.
+        """The errors of one vector: from each of the :data:`CAUSES`, and in all.
 
         Args:
             defects: What its local solutions leave of the interface conditions, (1, rows).
@@ -82,7 +85,8 @@ class Estimator:
         given = sp.csr_matrix((defects[0, rows], rows, [0, len(rows)]), defects.shape)
         left = (given @ self._weights)[0] - self.effects @ layers[0].coefficients[0]
         noise = sum(layer.noise(len(self.duals)) for layer in layers)
-        sums = np.concatenate([left, dropped, np.einsum("kp,kpe->e", noise, self._gains)])
-        left, dropped, noise = np.split(reduce_array(self._comm, sums), [len(left), -2])
+        sums = np.concatenate([left, dropped, np.einsum("kp,kpe->ke", noise, self._gains).ravel()])
+        left, dropped, noise = np.split(reduce_array(self._comm, sums), [len(left), -4])
         lacking, both = root_mean_squares(np.array([left, left + dropped]))
-        return lacking, np.hypot(both, NOISE_MARGIN * np.sqrt(noise.real))
+        noise = NOISE_MARGIN * np.sqrt(noise.real).reshape(2, 2)
+        return np.array([lacking, *noise]), np.hypot.reduce([both, *noise])

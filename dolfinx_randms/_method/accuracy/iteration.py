@@ -93,6 +93,7 @@ class Iteration:
             rounds or a known error have shown it.
         cycles: How many have been spent.
         at_rounding: Whether the last residual was so small that it may be mere rounding.
+        rough: Whether blocks may be substituted in single precision. That ends once a step fails.
     """
 
     cycle: Cycle
@@ -101,6 +102,7 @@ class Iteration:
     gain: float = np.inf
     cycles: int = 0
     at_rounding: bool = False
+    rough: bool = True
 
     def residual(self, b: Floats, x: Floats) -> Floats:
         """``b - A x``, where ``b`` may lack the last vectors, which are zero."""
@@ -116,7 +118,7 @@ class Iteration:
         """``M r``, which may overwrite ``r``. A real cycle takes complex vectors in two parts."""
         cycle, self.cycles = self.cycle, self.cycles + 1
         if r.dtype == cycle.window.dtype:
-            return cycle.galerkin(r, self.transpose, r)
+            return cycle.galerkin(r, self.transpose, r, self.rough)
         parts = linalg.in_parts(cycle.comm, r, cycle.window.dtype)
         return sum((u * cycle.galerkin(p, self.transpose) for u, p in parts), np.zeros_like(r))
 
@@ -160,6 +162,7 @@ class Iteration:
                 return True
             if not progress.note(size) < (PATIENCE if self.at_rounding else MOST_CYCLES // 5):
                 break
+            self.rough &= not progress.idle
             if changes.max() > 1e100:  # the squares of the next step would overflow
                 break
             history.accelerate(block, z)
@@ -184,7 +187,7 @@ class Iteration:
             yield moved, max(excess, 1)
             if excess > 1:
                 return
-            progress.note(float(np.linalg.norm(ratio(moved, norms(comm, x)))))
+            self.rough &= not progress.note(float(np.linalg.norm(ratio(moved, norms(comm, x)))))
 
     def _halve(self, b: Floats, x: Floats) -> tuple[Floats, float]:
         comm, start, found = self.cycle.comm, None if self.gain <= 1 else x.copy(), list[Any]()

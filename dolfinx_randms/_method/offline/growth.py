@@ -29,8 +29,16 @@ class Extension(NamedTuple):
     traces: Floats
 
 
-def extend(bases: Bases, x: Floats) -> tuple[dict[int, Extension], list[Floats]]:
+def extend(
+    bases: Bases, x: Floats, known: Mapping[int, Floats] | None = None
+) -> tuple[dict[int, Extension], list[Floats]]:
     """Solve on each buffered patch, with the values of owned vectors around it. Collective.
+
+    Args:
+        bases: The bases.
+        x: The vectors.
+        known: Coefficients of each patch's functions for the leading vectors. If they are given,
+            only what those functions leave is solved for, and six digits of that are enough.
 
     Returns:
         The extension on each patch, and their values on the whole patches, in ``Bases.ordered``.
@@ -39,7 +47,10 @@ def extend(bases: Bases, x: Floats) -> tuple[dict[int, Extension], list[Floats]]
     with collective(bases.window.comm):
         for space in bases.ordered:
             data = view.take(bases.solvers.boundary(space.patch), axis=1)
-            values.append(bases.solver(space).extend(data))
+            if known is not None:
+                coefficients = known[space.patch.number]
+                data[: len(coefficients)] -= coefficients @ space.basis.functions.data
+            values.append(bases.solver(space).extend(data, rough=known is not None))
             found[space.patch.number] = Extension(data, space.patch.on_skin(values[-1]))
     return found, values
 
@@ -59,16 +70,20 @@ class Split(NamedTuple):
 
 
 def split(space: LocalSpace, rest: Floats) -> Split:
-    """Project functions on a patch's skin on its basis, by Gram-Schmidt done twice."""
+    """Project functions on a patch's skin on its basis, by Gram-Schmidt until nothing cancels."""
     skin, traces = space.patch.skin, space.basis.functions.traces
-    weights = skin.strength * skin.interface
+    weights, coefficients = skin.strength * skin.interface, np.zeros((len(rest), len(traces)))
     sizes = np.einsum("ij,j,ij->i", traces, weights, traces.conj()).real
-    whole, coefficients = np.abs(rest) ** 2 @ weights, np.zeros((len(rest), len(traces)))
-    for _ in range(2):
-        more = (rest * weights) @ traces.conj().T / np.where(sizes > 0, sizes, 1)
+    weighted = rest * weights
+    whole = before = np.einsum("ij,ij->i", weighted, rest.conj()).real
+    for _ in range(4):
+        more = (weighted.conj() @ traces.T).conj() / np.where(sizes > 0, sizes, 1)
         coefficients, rest = coefficients + more, rest - more @ traces
-    gram = (rest * weights) @ rest.conj().T
-    real = gram.diagonal().real > _ROUNDING**2 * whole
+        gram = (weighted := rest * weights) @ rest.conj().T
+        real = gram.diagonal().real > _ROUNDING**2 * whole
+        if (gram.diagonal().real > before / 1e3)[real].all():
+            break
+        before = gram.diagonal().real
     return Split(coefficients, rest, gram * np.outer(real, real))
 
 
@@ -95,17 +110,20 @@ def _new_functions(bases: Bases, space: LocalSpace, data: Floats) -> Solutions:
     the coupling would take for a solution. Solved again from its own data, it is a solution. If it
     then loses half its length to the basis, the direction was never really there.
     """
-    old, solved = space.basis.functions, bases.solver(space).extend(data)
+    old, solver = space.basis.functions, bases.solver(space)
+    solved = solver.extend(data)
     parts = split(space, space.patch.on_skin(solved))
     mixing = _directions(parts.gram, 1 / 4)
-    known = mixing @ parts.coefficients
-    values = mixing @ solved - known.astype(old.values.dtype) @ old.values
+    known, values = mixing @ parts.coefficients, mixing @ solved
+    residuals = solver.residuals(values)
+    values -= known.astype(old.values.dtype) @ old.values
     values[:, space.patch.skin.positions] = traces = mixing @ parts.rest
     noise = (EPSILON * row_norms(mixing * row_norms(solved)))[:, None] ** 2
     noise = noise + np.abs(known) ** 2 @ old.noise
-    sound = noise[:, 1] <= (_NOISIEST * row_norms(values)) ** 2
-    data = mixing @ data - known @ old.data
-    return Solutions(data[sound], values[sound], traces[sound], noise[sound])
+    sound = noise[:, 1] <= np.maximum(_NOISIEST * row_norms(values), 100 * residuals) ** 2
+    data = mixing @ data - known.astype(old.data.dtype) @ old.data
+    found = Solutions(data[sound], values[sound], traces[sound], noise[sound])
+    return found.with_residuals(residuals[sound])
 
 
 def grow(bases: Bases, found: Mapping[int, Extension], excess: Floats, seed: list[int]) -> Bases:
@@ -141,6 +159,6 @@ def grow(bases: Bases, found: Mapping[int, Extension], excess: Floats, seed: lis
                 given = mixed, parts, np.ones(len(mixed)) / energy(space)
             lacking = _lacking_data(space, *given, level)
             if len(lacking) and (more := _new_functions(bases, space, lacking)):
-                functions = basis.functions.extended(more, spare=len(basis.functions))
+                functions = basis.functions.extended(more, spare=4 * len(basis.functions))
                 changed.append(replace(basis, functions=functions))
     return bases.with_bases(changed)

@@ -13,21 +13,24 @@ from .solutions import SINGLE_ERROR, Solutions, is_single, row_norms
 
 
 def in_single(
-    bases: Bases, coefficients: dict[int, Floats], roughness: dict[int, float], allowed: Floats
+    bases: Bases, coefficients: dict[int, Floats], roughness: list[float], allowed: Floats
 ) -> Bases:
     """The bases in single precision, on as many patches as some solutions allow. Collective.
 
     Args:
         bases: The bases.
-        coefficients: Those of each patch's functions in the solutions.
+        coefficients: Those of each patch's leading functions in the solutions.
         roughness: The squared flux of white noise of unit norm on each patch.
         allowed: The errors in values and flux that the tolerances allow, (solutions, 2).
     """
     classes = bases.likeness.classes
     noise = np.zeros(len(classes))
-    for patch, space in bases.spaces.items():
-        parts = row_norms(coefficients[patch] * row_norms(space.basis.functions.values))
-        gains = NOISE_MARGIN * SINGLE_ERROR * np.sqrt([1, roughness[patch]])
+    for (patch, space), flux in zip(bases.spaces.items(), roughness, strict=True):
+        parts = row_norms(
+            coefficients[patch]
+            * row_norms(space.basis.functions.values)[: coefficients[patch].shape[1]]
+        )
+        gains = NOISE_MARGIN * SINGLE_ERROR * np.sqrt([1, flux])
         errors = ratio(np.outer(parts, gains), allowed)
         noise[classes[patch]] += np.nan_to_num(errors.max(), nan=np.inf) ** 2
     # The quietest go first, until their errors add up to what they may.
@@ -37,31 +40,37 @@ def in_single(
     chosen = [first.basis for first, *_ in bases.families if classes[first.patch.number] in fits]
     return bases.with_bases(
         replace(
-            b, functions=b.functions.in_single(), responses=b.responses and b.responses.in_single()
+            b,
+            functions=b.functions.in_single(data=True),
+            responses=b.responses and b.responses.in_single(),
         )
         for b in chosen
     )
 
 
-def in_double(bases: Bases) -> Bases | None:
-    """The functions and responses solved for again, or ``None`` if none is single. Collective."""
-    changed = []
+def in_double(bases: Bases, factors: bool) -> Bases | None:
+    """The functions and responses solved for again, in double precision. Collective.
+
+    Args:
+        bases: The bases.
+        factors: Whether the factors go back to double precision too, and not the values alone.
+
+    Returns:
+        The new bases, or ``None`` if all that was in double precision already.
+    """
+    solvers, changed = bases.solvers.in_double() if factors else None, []
+    bases = replace(bases, solvers=solvers or bases.solvers)
     with collective(bases.window.comm):
         for space, *_ in bases.families:
-            old, skin = space.basis.functions, space.patch.skin.positions
-            if not is_single(old.values):
+            old, responses = space.basis.functions, space.basis.responses
+            if not (solvers or is_single(old.values)):
                 continue
-            values = bases.solver(space).extend(old.data)
-            # The traces were never rounded, so they tell how well that went.
-            gaps = (
-                row_norms(values[:, skin] - old.traces) ** 2 * values.shape[1] / max(len(skin), 1)
-            )
-            noise = np.repeat((old.noise[:, 1] + gaps)[:, None], 2, axis=1)
-            worse = ~(noise[:, 0] < old.noise[:, 0])
-            values[worse], noise[worse] = old.values[worse], old.noise[worse]
-            values[:, skin] = old.traces
-            functions = Solutions(old.data, np.ascontiguousarray(values), old.traces, noise)
-            if responses := space.basis.responses:
+            solver, data = bases.solver(space), old.data.astype(old.traces.dtype)
+            new = Solutions.solved(data, solver.extend(data), space.patch.skin.positions)
+            new = new.with_residuals(solver.residuals(new.values))
+            for array, kept in zip(new.arrays, old.arrays, strict=True):
+                array[~data.any(axis=1)] = kept[~data.any(axis=1)]  # early files have no data
+            if responses:
                 responses = respond(bases, space, responses.data, space.patch.load_rows(True)[0])
-            changed.append(replace(space.basis, functions=functions, responses=responses))
+            changed.append(replace(space.basis, functions=new, responses=responses))
     return bases.with_bases(changed) if anywhere(bases.window.comm, changed) else None

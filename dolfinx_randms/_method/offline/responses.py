@@ -12,14 +12,16 @@ from ..._layout import twins
 from ..constants import COMPLETE, LINEAR
 from .bases import Bases, LocalSpace
 from .sampling import left_singular
-from .solutions import Solutions, row_norms
+from .solutions import Solutions, is_single, row_norms
 
 
 def respond(bases: Bases, space: LocalSpace, loads: np.ndarray, rows: np.ndarray) -> Solutions:
     """Solve for loads in some rows. Stored loads are divided by the diagonal, and have no units."""
     diagonal = bases.window.diagonal[space.patch.unknowns[rows]] / space.scale
-    values = bases.solver(space).solve(loads * diagonal, rows)
-    return Solutions.solved(loads, values, space.patch.skin.positions)
+    solver, given = bases.solver(space), loads * diagonal
+    values = solver.solve(given, rows)
+    found = Solutions.solved(loads, values, space.patch.skin.positions)
+    return found.with_residuals(solver.residuals(values, given, rows))
 
 
 def store_responses(bases: Bases, patches: Iterable[int], b: Floats, seed: list[int]) -> Bases:
@@ -46,6 +48,7 @@ def store_responses(bases: Bases, patches: Iterable[int], b: Floats, seed: list[
             mode: Any = "complete" if len(rows) <= COMPLETE else "reduced"
             if len(directions := np.linalg.qr(directions, mode)[0].T[: len(rows) - len(known)]):
                 more = respond(bases, space, directions, rows)
+                more = more.in_single() if is_single(space.basis.functions.values) else more
                 more = old.extended(more, spare=len(old)) if old else more
                 changed.append(replace(space.basis, responses=more))
     return bases.with_bases(changed)

@@ -1,6 +1,6 @@
 """Solutions on one patch as they are stored, with their data and their rounding errors."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -73,12 +73,16 @@ class Solutions:
         """All that it holds."""
         return self.data, self.values, self.traces, self.noise
 
-    def in_single(self) -> "Solutions":
-        """The same with the values in single precision, if it has the range."""
+    def with_residuals(self, residuals: Floats) -> "Solutions":
+        """The same, with what a factor in single precision has left of their equations."""
+        return replace(self, noise=self.noise + np.outer(residuals**2, [0, 1]), _room=None)
+
+    def in_single(self, data: bool = False) -> "Solutions":
+        """The same with the values, and perhaps the data, in single precision if they fit it."""
         if (values := in_single(self.values)) is self.values:
             return self
         noise = self.noise + np.outer((SINGLE_ERROR * row_norms(self.values)) ** 2, [1, 0])
-        return Solutions(self.data, values, self.traces, noise)
+        return Solutions(in_single(self.data) if data else self.data, values, self.traces, noise)
 
     def extended(self, more: "Solutions", spare: int = 0) -> "Solutions":
         """These and more, in the same precision if that has the range.
@@ -86,7 +90,7 @@ class Solutions:
         Where it must copy, it leaves room for ``spare`` further rows, which takes no memory until
         it is used. The first caller gets that room, and a later one, such as a twin, gets a copy.
         """
-        more = more.in_single() if is_single(self.values) else more
+        more = more.in_single(is_single(self.data)) if is_single(self.values) else more
         old, end, room = len(self), len(self) + len(more), self._room
         types = [np.result_type(*pair) for pair in zip(self.arrays, more.arrays, strict=True)]
         free = room and room.used == old and len(room.arrays[0]) >= end

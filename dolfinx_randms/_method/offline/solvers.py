@@ -25,10 +25,14 @@ class Solvers:
     Attributes:
         budget: The bytes that this rank may spend on bases, and as many on remembered loads.
         boundaries: The dofs that carry each own patch's data, as far as they are known.
+        spare: The relative error that a factor in single precision may leave. Zero forbids those.
     """
 
-    def __init__(self, window: Window, settings: Settings) -> None:
-        """Start with none. Collective."""
+    def __init__(self, window: Window, settings: Settings, single: bool) -> None:
+        """Start with none. With ``single``, they may be in that precision. Collective."""
+        # Errors grow on their way through the domain. In waves they start a thousand times larger.
+        loose = single and settings.tolerances.min() >= 1e-5 and not window.oscillates
+        self.spare = float(settings.tolerances.min()) / 1e3 if loose else 0.0
         self._window, self._options = window, local_options(settings)
         self._prefix = settings.petsc_options_prefix + "local_"
         # Elimination without pivots loses some digits on waves, which a loose tolerance can spare.
@@ -62,7 +66,7 @@ class Solvers:
         local = local or LocalProblem(self._window, patch.number, patch.buffered)
         if scale != 1:
             local.matrix.data /= scale
-        solver = LocalSolver(local, patch, self._prefix, self._options, self._accuracy)
+        solver = LocalSolver(local, patch, self._prefix, self._options, self._accuracy, self.spare)
         if keep and self._nbytes + solver.nbytes <= _FACTORS * self.budget:
             self._kept[family] = solver
             self._nbytes += solver.nbytes
@@ -101,6 +105,14 @@ class Solvers:
         result._window, result.boundaries = window or self._window, dict(self.boundaries)
         result._kept = {key: item for key, item in self._kept.items() if key in families}
         result._nbytes = sum(solver.nbytes for solver in result._kept.values())
+        return result
+
+    def in_double(self) -> "Solvers | None":
+        """Those that are exact to double precision, or ``None`` if all are."""
+        if not self.spare:
+            return None
+        result = self.only({family for family, solver in self._kept.items() if not solver.single})
+        result.spare = 0.0
         return result
 
     def drop_all_but(self, families: Set[object]) -> None:
