@@ -7,6 +7,7 @@ import ufl
 import cases
 import dolfinx_randms as rms
 from cases import WORLD, relative_error
+from dolfinx_randms._backend import resources
 from dolfinx_randms._problem import state
 from helpers import counting, lifted_vector, new_wave, small, within
 
@@ -82,10 +83,14 @@ def test_an_iteration_that_is_cut_short_warns(monkeypatch):
         rough().build(lazy=True).solve()
 
 
-def test_rounds_that_stall_leave_no_estimate_trusted():
-    case = small(source=1.0)
-    problem = case.build(tol=1e-4, flux_tol=1e-15)
-    with pytest.warns(rms.ToleranceWarning, match="flux_tol"):
-        problem.solve()
-    assert problem.report.iterations == 0  # LSQR and its check have not run
-    assert relative_error(problem.u, case.reference()) <= 1e-10
+@pytest.mark.filterwarnings("ignore:The patches' factors")
+def test_rounds_that_stall_leave_no_estimate_trusted(monkeypatch):
+    monkeypatch.setattr(resources, "memory_share", lambda _: 0)  # so the bases cannot grow
+    case = small(buffer=1, source=1.0)
+    problem = case.build()
+    assert problem.report.rounds[-1].estimated_error > 1e-4
+    with counting("RMS rounds") as rounds:
+        for _ in range(10):
+            assert within(case.errors(problem.solve()))
+            assert problem.report.iterations == 0  # LSQR and its check have not run
+        assert rounds() == 0

@@ -1,18 +1,24 @@
-"""The goal of the rounds for whole fields: random data of the user's kind meets the tolerances."""
+"""The rounds for whole fields, in which random data of the user's kind must meet the tolerances.
+
+At first a second cycle on the whole mesh tells the errors. Once the goal is near, the duals are
+solved for. From then on they tell the errors, and the rounds stay on the interfaces.
+"""
 
 import numpy as np
 
 from .._backend.parallel import anywhere, ratio
 from .._backend.types import Floats
+from .accuracy.duals import solve_duals
+from .accuracy.estimate import Estimator
 from .accuracy.probes import Probes
-from .constants import AIM, BLOCK
-from .cycle import Cycle
-from .offline.bases import Bases
+from .constants import AIM, BLOCK, GAIN, LIMIT
+from .cycle import Cycle, Local
 from .offline.data import RandomData
 from .offline.growth import Extension, extend
-from .offline.precision import in_single
+from .offline.precision import in_double, in_single, quiet_patches
 from .offline.responses import store_responses, with_many_inlets
-from .rounds import Verdict
+from .online.expansion import Layer
+from .rounds import Round, Verdict, learn
 
 _REACH = 1e-12  # of a relative error, which rounding keeps any basis from
 
@@ -23,70 +29,144 @@ class FieldGoal:
     Args:
         probes: What measures errors.
         data: The right-hand sides.
-        tolerances: Those for values and flux.
         single: Whether the bases may be stored in single precision, where the solutions allow it.
+
+    Attributes:
+        estimator: What tells the errors, once there are duals.
     """
 
-    def __init__(self, probes: Probes, data: RandomData, tolerances: Floats, single: bool) -> None:
-        self._probes, self._data, self._single = probes, data, single
-        self._aims, self._errors = np.maximum(AIM * tolerances, _REACH), np.full(2, np.inf)
-        self._block = np.empty((0, 0))
+    def __init__(self, probes: Probes, data: RandomData, single: bool) -> None:
+        self._probes, self._data, self._undecided = probes, data, single
+        self._errors, self._block = np.full((1, 2), np.inf), np.empty((0, 0))
+        self._noisy_factors = False
+        self.estimator: Estimator | None = None
 
     def draw(self, cycle: Cycle, number: int, spare: int) -> tuple[Cycle, Floats]:
         """Draw data, and let the patches store their responses to it if it has no source."""
-        window, bases = cycle.window, self.rounded(cycle)
+        cycle, window = self._in_right_precision(cycle), cycle.window
         count = BLOCK * (1 + (cycle.couplings.space.size >= 1.5 * BLOCK * len(window.layout.ranks)))
         if not len(self._block):  # fresh pages are slow, and those that stay unused cost nothing
             self._block = np.empty((2 * BLOCK, len(window.system.fixed)), window.dtype)
-        self._x = x = self._block[:count]
+        x = self._block[:count]
         x[: count - spare] = 0
         b = self._data.draw(x[: count - spare])
-        if not self._data.has_source and anywhere(cycle.comm, wide := with_many_inlets(bases)):
-            bases = store_responses(bases, wide, b, [cycle.settings.seed, 7, number])
-        return cycle.with_bases(bases), x
+        if not self._data.has_source and anywhere(
+            cycle.comm, wide := with_many_inlets(cycle.bases)
+        ):
+            seed = [cycle.settings.seed, 7, cycle.couplings.space.size]
+            cycle = cycle.with_bases(store_responses(cycle.bases, wide, b, seed))
+        return cycle, x
 
-    def rounded(self, cycle: Cycle) -> Bases:
-        """The bases, in single precision as soon as the solutions are good enough to tell where."""
-        bases = cycle.bases
-        if not (self._single and self._errors.max() < 0.3):
-            return bases
-        self._single = False
-        roughness = self._probes.roughness([space.patch.dofs for space in bases.spaces.values()])
-        allowed = np.where(cycle.settings.tolerances < np.inf, self._sizes, 1)
-        return in_single(bases, self._known, roughness, allowed * cycle.settings.tolerances)
+    def release(self) -> None:
+        """Free the block of vectors."""
+        self._block = np.empty((0, 0))
+
+    def _in_right_precision(self, cycle: Cycle) -> Cycle:
+        """Choose each patch's precision, as soon as the solutions are good enough to tell."""
+        bases, tolerances = cycle.bases, cycle.settings.tolerances
+        doubled = in_double(bases, factors=True) if self._noisy_factors else None
+        if self._undecided and self._errors.max() < 0.3 and not doubled:
+            self._undecided = False
+            roughness = self._probes.roughness([s.patch.dofs for s in bases.spaces.values()])
+            allowed = np.where(tolerances < np.inf, self._sizes, 1) * tolerances
+            quiet = quiet_patches(bases, self._known, roughness, allowed)
+            doubled = in_double(bases := in_single(bases, quiet), but=quiet)
+        return Cycle(doubled, cycle.settings) if doubled else cycle.with_bases(bases)
 
     def trial(self, cycle: Cycle, x: Floats, fresh: int, rough: bool) -> dict[int, Extension]:
         """In the second cycle, each patch takes its boundary values from the first."""
-        galerkin, space = cycle.couplings.galerkin, cycle.couplings.space
         local = cycle.solve_locally(loads := cycle.read(x[:fresh]))
-        self._first, self._defects = galerkin.solve(local.defects), local.defects
-        cycle.expand(cycle.layers(self._first, local), loads.prescribed, x[:fresh])
-        self._sizes = self._probes.sizes(x[:fresh])
-        self._known = {patch: self._first[:, part] for patch, part in space.own.items()}
-        del local, loads
-
         rough = rough and bool(cycle.bases.solvers.spare)
-        found, values = extend(cycle.bases, x, self._known if rough else None)
-        self._second = cycle.layer_of(values, skins := cycle.new_skins(len(x)))
-        if rough:
-            space.traces.combine(self._first, skins[:fresh])
-        defects = cycle.interface.defects(skins)
-        del skins
-        defects[:fresh] += self._defects
-        self._change = galerkin.solve(defects)
-        self._change[:fresh] -= 0 if rough else self._first
-        cycle.expand([*cycle.layers(self._change), self._second], 0, x)
+
+        def solve(coefficients: Floats) -> list[Layer]:
+            self._known = {p: coefficients[:, s] for p, s in cycle.couplings.space.own.items()}
+            cycle.expand(layers := cycle.layers(coefficients, local), loads.prescribed, x[:fresh])
+            self._sizes = self._probes.sizes(x[:fresh])
+            return layers
+
+        if self.estimator:  # the user's coupling is the one that must meet the tolerances
+            self._check(cycle, local, solve(cycle.couplings.chosen.solve(local.defects)))
+            if self._excesses(cycle, LIMIT).max() <= 1:
+                return {}
+        first = solve(cycle.couplings.galerkin.solve(local.defects))[0].coefficients
+        defects, local = local.defects, None  # type: ignore[assignment]
+        found, values = extend(cycle.bases, x, self._known if rough else None, not self.estimator)
+        if not self.estimator:
+            _second_cycle(cycle, values, first, defects, rough, x)
         return found
 
+    def _check(self, cycle: Cycle, local: Local, layers: list[Layer]) -> None:
+        assert self.estimator
+        self.estimator = self.estimator.for_cycle(cycle)
+        lacking, values, factors = self.estimator.causes(local.defects, layers)
+        self._errors, self._noise = ratio(lacking, self._sizes), np.hypot(values, factors)
+        self._noisy_factors = bool(
+            (ratio(factors, self._sizes) > AIM * cycle.settings.tolerances).any()
+        )
+
+    def _excesses(self, cycle: Cycle, aim: float) -> Floats:
+        """By which factor the errors of each fresh vector are above a share of the tolerances.
+
+        What drowns in rounding is no reason for more functions.
+        """
+        aims = np.maximum(aim * cycle.settings.tolerances, ratio(self._noise, self._sizes))
+        return np.asarray(np.nan_to_num(ratio(self._errors, np.maximum(aims, _REACH))).max(axis=1))
+
     def judge(self, cycle: Cycle, changes: Floats, contracts: bool) -> Verdict:
-        """The user's coupling must meet the aims, but it is formed only once Galerkin's does."""
-        errors = ratio(self._probes.norms(changes), self._sizes)
-        if (errors <= self._aims).all() and cycle.settings.coupling != "galerkin":
-            self._change[: len(changes)] += self._first - cycle.couplings.chosen.solve(
-                self._defects
-            )
-            cycle.expand([*cycle.layers(self._change), self._second], 0, self._x)
-            errors = ratio(self._probes.norms(changes), self._sizes)
-        del self._second, self._defects
-        self._errors, wanted = errors.max(axis=0), (errors / self._aims).max(axis=1)
-        return Verdict(self._errors[: cycle.settings.kinds], wanted.max(), wanted)
+        """Without duals, the goal is only to come so near that one more growth may do."""
+        if self.estimator:
+            excess = self._excesses(cycle, LIMIT).max()
+            excess = max(excess, 2 * (self._noisy_factors and bool(cycle.bases.solvers.spare)))
+        else:
+            self._errors = ratio(self._probes.norms(changes), self._sizes)
+            self._noise = _REACH * self._sizes[:, :1] * self._probes.white
+            excess = self._excesses(cycle, AIM).max() / GAIN
+        errors = self._errors.max(axis=0)[: cycle.settings.kinds]
+        wanted = self._excesses(cycle, AIM)
+        return Verdict(
+            errors,
+            excess,
+            wanted * (self._excesses(cycle, LIMIT if self.estimator else AIM).max() > 1),
+        )
+
+
+def _second_cycle(
+    cycle: Cycle, values: list[Floats], first: Floats, defects: Floats, rough: bool, x: Floats
+) -> None:
+    """Couple the extensions of all vectors anew, and put what that changes into ``x``.
+
+    Args:
+        cycle: The cycle.
+        values: The extensions on the patches.
+        first: The coefficients of the fresh vectors after the first cycle.
+        defects: What their local solutions left of the interface conditions.
+        rough: Whether the extensions lack the functions that those coefficients stand for.
+        x: The block of vectors.
+    """
+    fresh, layer = len(first), cycle.layer_of(values, skins := cycle.new_skins(len(x)))
+    if rough:
+        cycle.couplings.space.traces.combine(first, skins[:fresh])
+    left = cycle.interface.defects(skins)
+    del skins
+    left[:fresh] += defects
+    change = cycle.couplings.galerkin.solve(left)
+    change[:fresh] -= 0 if rough else first
+    cycle.expand([*cycle.layers(change), layer], 0, x)
+
+
+def learn_fields(
+    cycle: Cycle, probes: Probes, data: RandomData, single: bool
+) -> tuple[Cycle, Estimator | None, tuple[Round, ...]]:
+    """Run the rounds. If they stall, no estimate is trusted. Collective."""
+    goal = FieldGoal(probes, data, single)
+    cycle, rounds, slow, met = learn(cycle, probes, goal)
+    goal.release()
+    duals = solve_duals(cycle, probes, slow, single) if met else None
+    if met and duals is None and (bases := in_double(cycle.bases, factors=True)):
+        duals = solve_duals(cycle := Cycle(bases, cycle.settings), probes, slow, single)
+    if duals is None:
+        return cycle, None, rounds
+    del slow
+    goal.estimator = Estimator(cycle, duals)
+    cycle, rounds, _, met = learn(cycle, probes, goal, contracts=True, earlier=rounds)
+    return cycle, goal.estimator if met else None, rounds

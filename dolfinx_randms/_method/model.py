@@ -21,13 +21,13 @@ from .._layout.local import LocalProblem, LocalSolver
 from .._layout.system import System
 from .._layout.window import Window
 from .accuracy.control import Outcome, checked_cycle, correct
-from .accuracy.duals import Duals, mend_duals, solve_duals
+from .accuracy.duals import Duals, mend_duals
 from .accuracy.estimate import Estimator
 from .accuracy.iteration import Iteration
 from .accuracy.probes import Probes
 from .constants import BLOCK, GAIN
 from .cycle import Cycle, Learned
-from .fields import FieldGoal
+from .fields import learn_fields
 from .offline.bases import Bases, LocalSpace, Start, from_samples, require_memory, start_patches
 from .offline.data import RandomData
 from .offline.growth import extend, grow
@@ -36,7 +36,7 @@ from .offline.responses import store_responses, with_few_inlets
 from .offline.sampling import orthonormal
 from .offline.solutions import Solutions, row_norms
 from .offline.solvers import Solvers
-from .rounds import Round, has_room, learn
+from .rounds import Round, has_room
 from .settings import Settings
 
 _SMALL = 2**16  # unknowns, whose bases stay in the cache and gain nothing from single precision
@@ -89,7 +89,7 @@ class Model:
 
     def with_cycle(self, cycle: Cycle) -> "Model":
         """The same with bases that have grown. Collective."""
-        estimator = self.estimator and Estimator(cycle, self.estimator.duals)
+        estimator = self.estimator and self.estimator.for_cycle(cycle)
         return replace(self, cycle=cycle, estimator=estimator)
 
 
@@ -195,21 +195,6 @@ def _with_responses(cycle: Cycle, data: Callable[[], RandomData]) -> Cycle:
     return cycle if bases is cycle.bases else cycle.with_bases(bases)
 
 
-def _learn_fields(
-    cycle: Cycle, probes: Probes, data: RandomData
-) -> tuple[Cycle, Estimator | None, tuple[Round, ...]]:
-    """Run the rounds for whole fields, and solve for the duals unless those stall."""
-    single = _gains_from_single(cycle.window, cycle.settings)
-    goal = FieldGoal(probes, data, cycle.settings.tolerances, single)
-    cycle, rounds, slow, met = learn(cycle, probes, goal)
-    cycle = cycle.with_bases(goal.rounded(cycle)) if met else cycle
-    del goal
-    duals = solve_duals(cycle, probes, slow, single) if met else None
-    if met and duals is None and (bases := in_double(cycle.bases, factors=True)):
-        duals = solve_duals(cycle := Cycle(bases, cycle.settings), probes, slow, single)
-    return cycle, None if duals is None else Estimator(cycle, duals), rounds
-
-
 def _gains_from_single(window: Window, settings: Settings) -> bool:
     """Whether a problem is large enough for single precision to pay, and its tolerances loose."""
     large = window.system.A.getSize()[0] >= _SMALL
@@ -224,17 +209,12 @@ def complete(model: Model, b: Callable[[], Floats], timings: Timings) -> Model:
     estimator, rounds = model.estimator, model.rounds
     if model.settings.tol and not estimator:
         with resources.stage("rounds", timings):
-            cycle, estimator, rounds = _learn_fields(cycle, model.probes, data())
+            single = _gains_from_single(model.window, model.settings)
+            cycle, estimator, rounds = learn_fields(cycle, model.probes, data(), single)
         resources.release_memory()
     with resources.stage("coupling", timings):
         _settle(cycle)
-    learned = _model(cycle, model.probes, estimator, rounds, model.resampled)
-    if estimator and not model.estimator and cycle.bases.solvers.spare:
-        # The rounds cannot see what single precision leaves in the patches' equations. A check can.
-        with resources.stage("check", timings):
-            typical = data().draw(np.zeros((2, len(cycle.window.system.fixed)), cycle.window.dtype))
-            learned = solve(learned, typical[1:], typical[:1])[0]
-    return learned
+    return _model(cycle, model.probes, estimator, rounds, model.resampled)
 
 
 def _sample(
@@ -244,7 +224,10 @@ def _sample(
 
     def measured(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
         functions = start(local, solver)
-        return functions.with_residuals(solver().residuals(functions.values))
+        if not solver().single:
+            return functions
+        functions = functions.with_residuals(solver().residuals(functions.values))
+        return functions.in_single(data=True).with_room(5 * len(functions))
 
     with resources.stage("sampling", timings):
         bases = start_patches(bases, settings, measured if bases.solvers.spare else start, groups)

@@ -48,7 +48,8 @@ class Verdict(NamedTuple):
     Attributes:
         errors: The largest relative error, and that of the flux if it is checked.
         excess: The factor by which the worst error is above its aim.
-        wanted: The factor by which the bases should lower the error of each fresh vector.
+        wanted: The factor by which the bases should lower the error of each fresh vector. They
+            do so even if the goal is met.
     """
 
     errors: Floats
@@ -162,7 +163,13 @@ def _has_stalled(rounds: list[Round], excesses: list[float]) -> bool:
     )
 
 
-def learn(cycle: Cycle, probes: Probes, goal: Goal, contracts: bool = False) -> Learning:
+def learn(
+    cycle: Cycle,
+    probes: Probes,
+    goal: Goal,
+    contracts: bool = False,
+    earlier: tuple[Round, ...] = (),
+) -> Learning:
     """Grow the bases until they meet a goal. Collective.
 
     Args:
@@ -170,32 +177,34 @@ def learn(cycle: Cycle, probes: Probes, goal: Goal, contracts: bool = False) -> 
         probes: What measures errors.
         goal: The goal.
         contracts: Whether the cycle is known to shrink every error already.
+        earlier: The rounds so far, which have shown that.
     """
     settings, slow = cycle.settings, _SlowErrors(probes, contracts)
-    rounds, excesses, best, rough = list[Round](), list[float](), cycle.bases, True
-    for number in resources.progress(count(), "Rounds", "round", cycle.comm, settings.progress):
+    rounds, excesses, best, rough = [*earlier], list[float](), cycle.bases, True
+    for number in resources.progress(
+        count(len(rounds)), "Rounds", "round", cycle.comm, settings.progress
+    ):
         cycle, x = goal.draw(cycle, number, slow.count)
         fresh = len(x) - slow.count
         slow.put(cycle, x[fresh:])
         found = goal.trial(cycle, x, fresh, rough)
         slow.take(cycle, x[fresh:])
-        verdict, rate = goal.judge(cycle, x[:fresh], slow.contracts), slow.rates.max(initial=0)
+        verdict = goal.judge(cycle, x[:fresh], slow.contracts)
+        rate = slow.rates.max(initial=earlier[-1].contraction if earlier else 0)
         rounds.append(_round(cycle, number, verdict.errors, float(rate)))
-        if verdict.excess <= 1 and slow.contracts:
-            return Learning(cycle, tuple(rounds), slow.vectors, True)
-        excess = max(verdict.excess, rate / CONTRACTION)
-        # Where a round has not gained, the noise of single precision may be the cause.
-        rough &= not excesses or excess < excesses[-1] / 1.5
-        excesses.append(excess)
-        best = cycle.bases if excess <= min(excesses) else best
-        if _has_stalled(rounds[-len(excesses) :], excesses):
+        excesses.append(excess := max(verdict.excess, rate / CONTRACTION))
+        met, best = excess <= 1 and slow.contracts, cycle.bases if excess <= min(excesses) else best
+        if not met and _has_stalled(rounds[-len(excesses) :], excesses):
             if not (doubled := in_double(best, factors=True)):
                 break
             cycle, excesses = Cycle(doubled, settings), []
-        elif excess > 1 and has_room(cycle.bases):
-            wanted, seed = np.append(verdict.wanted, slow.wanted), [settings.seed, 4, number]
-            cycle = cycle.with_bases(grow(cycle.bases, found, wanted, seed))
-            slow.count = 3 * BLOCK // 4 if verdict.excess <= 1 else slow.count
+        elif (wanted := np.append(verdict.wanted, slow.wanted)).any() and has_room(cycle.bases):
+            cycle = cycle.with_bases(grow(cycle.bases, found, wanted, [settings.seed, 4, number]))
+        if met:
+            return Learning(cycle, tuple(rounds), slow.vectors, True)
+        # Where a round has not gained, the noise of single precision may be the cause.
+        rough &= len(excesses) < 2 or not 1 < excess > excesses[-2] / 1.5
+        slow.count = 3 * BLOCK // 4 if verdict.excess <= 1 < excess else slow.count
         del found, x
     return Learning(cycle.with_bases(best), tuple(rounds), slow.vectors, False)
 

@@ -80,9 +80,9 @@ def checked_cycle(cycle: Cycle, estimator: Estimator, loads: Loads, x: Floats) -
         local, dropped = _from_caches(cycle, estimator, loads, fraction * tolerances * sizes)
         layers = cycle.layers(coupling.solve(local.defects, together=False), local)
         sizes = solution_norms(system, settings, cycle.expand(layers, loads.prescribed, x))[0]
-        causes, errors = estimator.errors(local.defects, layers, dropped)
-        errors = ratio(np.hypot(errors, estimator.floor * sizes[0]), sizes)
-        shares = (ratio(causes, sizes) / tolerances).max(axis=1)
+        causes = estimator.causes(local.defects, layers, dropped)[:, 0]
+        errors = ratio(np.hypot.reduce([*causes[1:], estimator.floor * sizes[0]]), sizes)
+        shares = (ratio(causes[:-1], sizes) / tolerances).max(axis=1)
         cause = CAUSES[shares.argmax()] if shares.max() > LIMIT / 2 else None
         outcome = Outcome([errors], coupling.iterations, cause=cause)
         memory.expected = ratio(sizes, np.array(loads.largest))

@@ -1,9 +1,9 @@
 """The error of a solution from its interface defects and the duals, without a local solve."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._backend.parallel import reduce_array
 from ..._backend.types import Floats, Indices
@@ -41,7 +41,7 @@ class Estimator:
         effects: Floats | None = None,
     ) -> None:
         """Take the duals, with their skins and their effects if those are at hand."""
-        self.duals, self._comm = duals, cycle.comm
+        self.duals, self._cycle, self._comm = duals, cycle, cycle.comm
         skins = skins_of(cycle, duals) if skins is None else skins
         weights = cycle.interface.weights(skins)
         self.effects = effects_of(cycle, weights) if effects is None else effects
@@ -71,22 +71,33 @@ class Estimator:
         """The duals at some of a patch's dofs. Not collective."""
         return self.duals[space.patch.number].at(space, positions)
 
-    def errors(
-        self, defects: Floats, layers: Sequence[Layer], dropped: Floats
-    ) -> tuple[Floats, Floats]:
-        """The errors of one vector: from each of the :data:`CAUSES`, and in all.
+    def for_cycle(self, cycle: Cycle) -> "Estimator":
+        """The same for bases that have grown, or have been solved for again."""
+        if cycle.couplings.space is self._cycle.couplings.space:
+            return self
+        if cycle.interface is not self._cycle.interface:
+            return Estimator(cycle, self.duals)
+        result = copy(self)
+        result._cycle, result.effects = cycle, effects_of(cycle, self._weights.T)
+        return result
+
+    def causes(
+        self, defects: Floats, layers: Sequence[Layer], dropped: Floats | None = None
+    ) -> Floats:
+        """The errors from each of the :data:`CAUSES`, (causes, vectors, 2).
 
         Args:
-            defects: What its local solutions leave of the interface conditions, (1, rows).
-            layers: Its terms, led by the basis functions.
-            dropped: What the duals see of the loads that this rank's patches did not solve for.
+            defects: What the vectors' local solutions leave of the interface conditions.
+            layers: Their terms, led by the basis functions.
+            dropped: What the duals see of the loads that this rank's patches did not solve for. If
+                it is given, the errors of the bases and those loads together follow as a fourth.
         """
-        rows = np.flatnonzero(defects[0])
-        given = sp.csr_matrix((defects[0, rows], rows, [0, len(rows)]), defects.shape)
-        left = (given @ self._weights)[0] - self.effects @ layers[0].coefficients[0]
-        noise = sum(layer.noise(len(self.duals)) for layer in layers)
-        sums = np.concatenate([left, dropped, np.einsum("kp,kpe->ke", noise, self._gains).ravel()])
-        left, dropped, noise = np.split(reduce_array(self._comm, sums), [len(left), -4])
-        lacking, both = root_mean_squares(np.array([left, left + dropped]))
-        noise = NOISE_MARGIN * np.sqrt(noise.real).reshape(2, 2)
-        return np.array([lacking, *noise]), np.hypot.reduce([both, *noise])
+        used = np.flatnonzero(defects.any(axis=0))  # boundary data leaves few
+        rows = slice(None) if 2 * len(used) > defects.shape[1] else used
+        left = defects[:, rows] @ self._weights[rows] - layers[0].coefficients @ self.effects.T
+        sketches = np.array([left] if dropped is None else [left, left + dropped])
+        noise = sum((layer.noise(self._gains) for layer in layers), np.zeros((2, len(left), 2)))
+        sums = reduce_array(self._comm, np.append(sketches, noise))
+        lacking = root_mean_squares(sums[: sketches.size].reshape(sketches.shape))
+        noise = NOISE_MARGIN * np.sqrt(sums[sketches.size :].real).reshape(noise.shape)
+        return np.concatenate([lacking[:1], noise, lacking[1:]])

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._backend import hashing
-from ..._backend.parallel import norms, reduce_array
+from ..._backend.parallel import norms, reduce_array, reduce_number
 from ..._backend.types import Floats, Indices, Mask
 from ..._layout.system import System
 from ..._layout.window import Window
@@ -88,6 +88,13 @@ class Probes:
             return [0.0] * len(wanted)
         squares = self._window.halo.gather(row_norms(self._flux) ** 2) / PROBES
         return [float(squares.take(dofs).sum()) / max(len(dofs), 1) for dofs in wanted]
+
+    @cached_property
+    def white(self) -> Floats:
+        """The norms of the values and of the flux of white noise of unit norm."""
+        squares = self.roughness([self._window.owned])[0] * len(self._window.owned)
+        squares = reduce_number(self._window.comm, squares)
+        return np.sqrt([1, squares / self._window.system.A.getSize()[0]])
 
     def sizes(self, x: Floats) -> Floats:
         """The norms of solutions, as :func:`solution_norms`."""

@@ -30,7 +30,7 @@ class Extension(NamedTuple):
 
 
 def extend(
-    bases: Bases, x: Floats, known: Mapping[int, Floats] | None = None
+    bases: Bases, x: Floats, known: Mapping[int, Floats] | None = None, whole: bool = False
 ) -> tuple[dict[int, Extension], list[Floats]]:
     """Solve on each buffered patch, with the values of owned vectors around it. Collective.
 
@@ -39,9 +39,10 @@ def extend(
         x: The vectors.
         known: Coefficients of each patch's functions for the leading vectors. If they are given,
             only what those functions leave is solved for, and six digits of that are enough.
+        whole: Whether to keep the values on the whole patches.
 
     Returns:
-        The extension on each patch, and their values on the whole patches, in ``Bases.ordered``.
+        The extension on each patch, and any values on the whole patches, in ``Bases.ordered``.
     """
     view, found, values = bases.window.halo.gather(x), {}, []
     with collective(bases.window.comm):
@@ -50,8 +51,9 @@ def extend(
             if known is not None:
                 coefficients = known[space.patch.number]
                 data[: len(coefficients)] -= coefficients @ space.basis.functions.data
-            values.append(bases.solver(space).extend(data, rough=known is not None))
-            found[space.patch.number] = Extension(data, space.patch.on_skin(values[-1]))
+            solved = bases.solver(space).extend(data, rough=known is not None)
+            found[space.patch.number] = Extension(data, space.patch.on_skin(solved))
+            values += [solved] * whole
     return found, values
 
 
@@ -159,6 +161,6 @@ def grow(bases: Bases, found: Mapping[int, Extension], excess: Floats, seed: lis
                 given = mixed, parts, np.ones(len(mixed)) / energy(space)
             lacking = _lacking_data(space, *given, level)
             if len(lacking) and (more := _new_functions(bases, space, lacking)):
-                functions = basis.functions.extended(more, spare=4 * len(basis.functions))
+                functions = basis.functions.extended(more, spare=len(basis.functions))
                 changed.append(replace(basis, functions=functions))
     return bases.with_bases(changed)

@@ -1,5 +1,6 @@
 """Storing functions in single precision where solutions can spare the digits, and going back."""
 
+from collections.abc import Set
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +13,10 @@ from .responses import respond
 from .solutions import SINGLE_ERROR, Solutions, is_single, row_norms
 
 
-def in_single(
+def quiet_patches(
     bases: Bases, coefficients: dict[int, Floats], roughness: list[float], allowed: Floats
-) -> Bases:
-    """The bases in single precision, on as many patches as some solutions allow. Collective.
+) -> set[int]:
+    """As many own patches as some solutions allow to be in single precision. Collective.
 
     Args:
         bases: The bases.
@@ -36,24 +37,30 @@ def in_single(
     # The quietest go first, until their errors add up to what they may.
     noise = reduce_array(bases.window.comm, noise)
     order = np.argsort(noise, kind="stable")
-    fits = order[np.cumsum(noise[order]) <= SINGLE**2]
-    chosen = [first.basis for first, *_ in bases.families if classes[first.patch.number] in fits]
+    fits = set(order[np.cumsum(noise[order]) <= SINGLE**2].tolist())
+    return {patch for patch in bases.spaces if classes[patch] in fits}
+
+
+def in_single(bases: Bases, patches: Set[int]) -> Bases:
+    """The bases with the functions and responses of some patches in single precision."""
+    chosen = (first.basis for first, *_ in bases.families if first.patch.number in patches)
     return bases.with_bases(
         replace(
             b,
-            functions=b.functions.in_single(data=True),
+            functions=b.functions.in_single(True),
             responses=b.responses and b.responses.in_single(),
         )
         for b in chosen
     )
 
 
-def in_double(bases: Bases, factors: bool) -> Bases | None:
+def in_double(bases: Bases, factors: bool = False, but: Set[int] = frozenset()) -> Bases | None:
     """The functions and responses solved for again, in double precision. Collective.
 
     Args:
         bases: The bases.
         factors: Whether the factors go back to double precision too, and not the values alone.
+        but: Patches to leave as they are.
 
     Returns:
         The new bases, or ``None`` if all that was in double precision already.
@@ -63,7 +70,7 @@ def in_double(bases: Bases, factors: bool) -> Bases | None:
     with collective(bases.window.comm):
         for space, *_ in bases.families:
             old, responses = space.basis.functions, space.basis.responses
-            if not (solvers or is_single(old.values)):
+            if space.patch.number in but or not (solvers or is_single(old.values)):
                 continue
             solver, data = bases.solver(space), old.data.astype(old.traces.dtype)
             new = Solutions.solved(data, solver.extend(data), space.patch.skin.positions)

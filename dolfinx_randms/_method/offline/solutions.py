@@ -79,10 +79,15 @@ class Solutions:
 
     def in_single(self, data: bool = False) -> "Solutions":
         """The same with the values, and perhaps the data, in single precision if they fit it."""
-        if (values := in_single(self.values)) is self.values:
+        if is_single(self.values) or (values := in_single(self.values)) is self.values:
             return self
         noise = self.noise + np.outer((SINGLE_ERROR * row_norms(self.values)) ** 2, [1, 0])
         return Solutions(in_single(self.data) if data else self.data, values, self.traces, noise)
+
+    def with_room(self, spare: int) -> "Solutions":
+        """The same with room for more rows, so that growth leaves no copy of these behind."""
+        data, values, traces, noise = (array[:0] for array in self.arrays)
+        return Solutions(data, values, traces, noise).extended(self, spare)
 
     def extended(self, more: "Solutions", spare: int = 0) -> "Solutions":
         """These and more, in the same precision if that has the range.

@@ -58,12 +58,14 @@ class Layer:
         blocks = ((np.empty((0, 0)) if part is None else part, 0, 0) for part in parts)
         return cls(Blocks(blocks, (0, 0)), np.empty((count, 0)))
 
-    def noise(self, patches: int) -> Floats:
-        """The first vector's squared errors in values and equations, (2, patches)."""
+    def noise(self, gains: Floats) -> Floats:
+        """Each vector's squared errors, (2, count, 2), from noise in values and in equations.
+
+        ``gains`` has the squared errors for unit noise of each kind on each patch, (2, patches, 2).
+        """
         if not (stored := self.stored):
-            return np.zeros((2, patches))
-        squares = np.abs(self.coefficients[0]) ** 2
-        return np.array([np.bincount(stored.places, squares * n, patches) for n in stored.noise.T])
+            return np.zeros((2, len(self.coefficients), 2))
+        return np.abs(self.coefficients) ** 2 * stored.noise.T[:, None] @ gains[:, stored.places]
 
 
 class Expansion:
