@@ -15,7 +15,7 @@ from .constants import AIM, BLOCK, GAIN, LIMIT
 from .cycle import Cycle, Local
 from .offline.data import RandomData
 from .offline.growth import Extension, extend
-from .offline.precision import in_double, in_single, quiet_patches
+from .offline.precision import in_double, quiet_patches
 from .offline.responses import store_responses, with_many_inlets
 from .online.expansion import Layer
 from .rounds import Round, Verdict, learn
@@ -29,7 +29,7 @@ class FieldGoal:
     Args:
         probes: What measures errors.
         data: The right-hand sides.
-        single: Whether the bases may be stored in single precision, where the solutions allow it.
+        single: Whether some bases may be in single precision.
 
     Attributes:
         estimator: What tells the errors, once there are duals.
@@ -62,7 +62,7 @@ class FieldGoal:
         self._block = np.empty((0, 0))
 
     def _in_right_precision(self, cycle: Cycle) -> Cycle:
-        """Choose each patch's precision, as soon as the solutions are good enough to tell."""
+        """Give up single precision where it is too noisy, as soon as the solutions can tell."""
         bases, tolerances = cycle.bases, cycle.settings.tolerances
         doubled = in_double(bases, factors=True) if self._noisy_factors else None
         if self._undecided and self._errors.max() < 0.3 and not doubled:
@@ -70,8 +70,8 @@ class FieldGoal:
             roughness = self._probes.roughness([s.patch.dofs for s in bases.spaces.values()])
             allowed = np.where(tolerances < np.inf, self._sizes, 1) * tolerances
             quiet = quiet_patches(bases, self._known, roughness, allowed)
-            doubled = in_double(bases := in_single(bases, quiet), but=quiet)
-        return Cycle(doubled, cycle.settings) if doubled else cycle.with_bases(bases)
+            doubled = in_double(bases, but=quiet)
+        return Cycle(doubled, cycle.settings) if doubled else cycle
 
     def trial(self, cycle: Cycle, x: Floats, fresh: int, rough: bool) -> dict[int, Extension]:
         """In the second cycle, each patch takes its boundary values from the first."""

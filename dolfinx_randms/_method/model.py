@@ -34,7 +34,7 @@ from .offline.growth import extend, grow
 from .offline.precision import in_double
 from .offline.responses import store_responses, with_few_inlets
 from .offline.sampling import orthonormal
-from .offline.solutions import Solutions, row_norms
+from .offline.solutions import Solutions, is_single, row_norms
 from .offline.solvers import Solvers
 from .rounds import Round, has_room
 from .settings import Settings
@@ -222,15 +222,19 @@ def _sample(
 ) -> Bases:
     """Factorise some patches, and give them their first functions."""
 
-    def measured(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
-        functions = start(local, solver)
-        if not solver().single:
-            return functions
-        functions = functions.with_residuals(solver().residuals(functions.values))
-        return functions.in_single(data=True).with_room(5 * len(functions))
+    def stored(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
+        functions, old = start(local, solver), bases.spaces.get(local.number)
+        if bases.solvers.spare:
+            functions = functions.with_residuals(solver().residuals(functions.values))
+        # Where the factor or the old functions needed double precision, these will too.
+        fits = not bases.solvers.spare or solver().single
+        if single and fits and (not old or is_single(old.basis.functions.values)):
+            return functions.in_single(data=True).with_room(5 * len(functions))
+        return functions
 
+    single = _gains_from_single(bases.window, settings)
     with resources.stage("sampling", timings):
-        bases = start_patches(bases, settings, measured if bases.solvers.spare else start, groups)
+        bases = start_patches(bases, settings, stored, groups)
     comm = bases.window.comm
     notices.log(comm, "Sampled %d patches", reduce_number(comm, len(groups)))
     return bases

@@ -1,4 +1,4 @@
-"""Storing functions in single precision where solutions can spare the digits, and going back."""
+"""Going back to double precision where the solutions cannot spare the digits."""
 
 from collections.abc import Set
 from dataclasses import replace
@@ -39,19 +39,6 @@ def quiet_patches(
     order = np.argsort(noise, kind="stable")
     fits = set(order[np.cumsum(noise[order]) <= SINGLE**2].tolist())
     return {patch for patch in bases.spaces if classes[patch] in fits}
-
-
-def in_single(bases: Bases, patches: Set[int]) -> Bases:
-    """The bases with the functions and responses of some patches in single precision."""
-    chosen = (first.basis for first, *_ in bases.families if first.patch.number in patches)
-    return bases.with_bases(
-        replace(
-            b,
-            functions=b.functions.in_single(True),
-            responses=b.responses and b.responses.in_single(),
-        )
-        for b in chosen
-    )
 
 
 def in_double(bases: Bases, factors: bool = False, but: Set[int] = frozenset()) -> Bases | None:

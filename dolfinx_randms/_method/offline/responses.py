@@ -1,4 +1,7 @@
-"""The responses of patches to boundary data, stored offline so that queries need not solve."""
+"""The one store of local solutions: orthonormal loads with a patch's responses to them.
+
+The offline stage fills it for boundary data. The caches of the online stage add to it.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -7,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..._backend.parallel import collective
-from ..._backend.types import Floats
+from ..._backend.types import Floats, Indices
 from ..._layout import twins
 from ..constants import COMPLETE, LINEAR
 from .bases import Bases, LocalSpace
 from .sampling import left_singular
-from .solutions import Solutions, is_single, row_norms
+from .solutions import Solutions, row_norms
 
 
 def respond(bases: Bases, space: LocalSpace, loads: np.ndarray, rows: np.ndarray) -> Solutions:
@@ -22,6 +25,35 @@ def respond(bases: Bases, space: LocalSpace, loads: np.ndarray, rows: np.ndarray
     values = solver.solve(given, rows)
     found = Solutions.solved(loads, values, space.patch.skin.positions)
     return found.with_residuals(solver.residuals(values, given, rows))
+
+
+def remember(
+    bases: Bases, space: LocalSpace, old: Solutions, rest: Floats, rows: Indices, spare: int
+) -> Solutions:
+    """Solve for what some responses leave of some loads, and add that, the largest part first.
+
+    Args:
+        bases: The bases.
+        space: The patch.
+        old: Its responses so far.
+        rest: What they leave of loads of unit size, (count, rows).
+        rows: The unknowns that they are for.
+        spare: For how many more responses to leave room. If it is negative, add all there are.
+    """
+    known, (directions, sizes) = old.data, left_singular(rest.T)
+    directions = directions[:, sizes > LINEAR / 10].astype(known.dtype)
+    directions -= known.T @ (known @ directions.conj()).conj()
+    mode: Any = "complete" if spare < 0 else "reduced"
+    directions = np.linalg.qr(directions, mode)[0].T[: len(rows) - len(known)]
+    if not len(directions):
+        return old
+    return old.extended(respond(bases, space, directions, rows), max(spare, 0))
+
+
+def no_responses(space: LocalSpace, count: int, dtype: np.dtype) -> Solutions:
+    """An empty store for loads of some type in so many rows, in the precision of the basis."""
+    values, traces, noise = (array[:0].copy() for array in space.basis.functions.arrays[1:])
+    return Solutions(np.empty((0, count), dtype), values, traces, noise)
 
 
 def store_responses(bases: Bases, patches: Iterable[int], b: Floats, seed: list[int]) -> Bases:
@@ -38,19 +70,13 @@ def store_responses(bases: Bases, patches: Iterable[int], b: Floats, seed: list[
     loads = twins.pool(window, bases.likeness, loads, 2 * len(b), seed)
     with collective(window.comm):
         for space in {space.basis.family: space for space in spaces}.values():
-            rows, old = space.patch.load_rows(True)[0], space.basis.responses
+            rows = space.patch.load_rows(True)[0]
+            old = space.basis.responses or no_responses(space, len(rows), window.dtype)
+            spare = -1 if len(rows) <= COMPLETE else COMPLETE // 2
             rest = loads[space.patch.number]
-            known = old.data if old else rest[:0]
-            directions, sizes = left_singular((rest - rest @ known.conj().T @ known).T)
-            directions = directions[:, sizes > LINEAR / 10]
-            for _ in range(2):
-                directions = directions - known.T @ (known.conj() @ directions)
-            mode: Any = "complete" if len(rows) <= COMPLETE else "reduced"
-            if len(directions := np.linalg.qr(directions, mode)[0].T[: len(rows) - len(known)]):
-                more = respond(bases, space, directions, rows)
-                more = more.in_single() if is_single(space.basis.functions.values) else more
-                more = old.extended(more, spare=len(old)) if old else more
-                changed.append(replace(space.basis, responses=more))
+            rest = rest - rest @ old.data.conj().T @ old.data
+            if new := remember(bases, space, old, rest, rows, spare):
+                changed.append(replace(space.basis, responses=new))
     return bases.with_bases(changed)
 
 

@@ -18,7 +18,7 @@ from ..._backend.types import Floats, Indices
 from ..constants import ALLOWANCE, LINEAR, MOST_PAIRS, PROBES
 from ..coupling.interface import Links
 from ..offline.bases import Bases, LocalSpace
-from ..offline.responses import respond
+from ..offline.responses import no_responses, remember
 from ..offline.solutions import EPSILON, SINGLE_ERROR, Solutions, in_single, is_single, row_norms
 from .expansion import Functions, Layer
 
@@ -154,17 +154,13 @@ class Cache:
                         continue
                     pairs = self._first[i]
                     known[len(pairs) :] = 0
-                kept, old = pairs.data.astype(view.dtype, copy=False), known[: len(pairs)]
-                rest = view[0, rows.dofs] * rows.weights - old @ kept
-                again = kept.conj() @ rest
-                rest -= again @ kept
-                old += again
-                if size := row_norms(rest[None])[0]:
-                    load = (rest / size).astype(pairs.data.dtype)[None]
-                    more = respond(bases, bases.ordered[i], load, rows.unknowns)
-                    self._behind.add(i)
-                    self._pairs[i] = pairs.extended(more, spare=len(known) - len(pairs) - 1)
-                    known[len(pairs)] = size
+                load, spare = view[:, rows.dofs] * rows.weights, len(known) - len(pairs) - 1
+                rest = load - np.einsum("i,ij->j", known[: len(pairs)], pairs.data)
+                unit = rest / row_norms(load)
+                pairs = remember(bases, bases.ordered[i], pairs, unit, rows.unknowns, spare)
+                self._behind.add(i)
+                self._pairs[i] = pairs
+                known[: len(pairs)] += np.einsum("ij,j->i", pairs.data, rest[0].conj()).conj()
         recalled.effects[recalled.lacking], recalled.lacking[:] = 0, False
         self._publish()
 
@@ -184,6 +180,5 @@ def _start(bases: Bases, space: LocalSpace, at_inlets: bool) -> tuple[Rows, Solu
     rows = Rows(unknowns, inside, dofs, 1 / bases.window.diagonal[dofs])
     if at_inlets and space.basis.responses:
         return rows, space.basis.responses
-    loads = np.empty((0, len(dofs)), bases.window.dtype if at_inlets else functions.values.dtype)
-    values, traces, noise = (array[:0].copy() for array in functions.arrays[1:])
-    return rows, Solutions(loads, values, traces, noise)
+    dtype = bases.window.dtype if at_inlets else functions.values.dtype
+    return rows, no_responses(space, len(dofs), dtype)
