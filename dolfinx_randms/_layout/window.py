@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from .._backend import linalg
+from .._backend import linalg, native
 from .._backend.halo import Halo
 from .._backend.parallel import exchange
 from .._backend.rows import Rows
@@ -193,12 +193,13 @@ class Window:
             return np.zeros(len(dofs), dtype=np.int64)
         return self.halo.indices[dofs] % self.block_size
 
-    def _on_a_grid(self, dofs: Indices) -> tuple[Floats, Floats]:
-        """The positions of some dofs from their corner, and the same as whole numbers."""
-        points = np.take(self.points, dofs, axis=1)
-        points = points - points.min(axis=1, keepdims=True)
-        # Rounding hides noise in the last digits. The odd offset keeps grids away from its steps.
-        return points, np.floor(points / (points.max() or 1) * 2**26 + 0.382)
+    def _sort(self, dofs: Indices) -> tuple[Indices, Indices]:
+        """The canonical order of some dofs, and their positions as whole numbers, (axes, dofs)."""
+        size, points = len(dofs), self.points.take(dofs, axis=1).astype(float, copy=False)
+        steps, order = np.empty(points.shape, np.int32), np.empty(size, np.int64)
+        arrays = points, self.components(dofs), steps, np.empty(2 * size, np.uint64), order
+        native.call("order_dofs", size, self.dim, *arrays)
+        return order, steps
 
     def places(self, dofs: Indices) -> Indices:
         """For each of some dofs, where the first with the same point and component stands.
@@ -207,7 +208,7 @@ class Window:
         """
         if not len(dofs):
             return dofs
-        table = np.vstack([self._on_a_grid(dofs)[1], self.components(dofs)])
+        table = np.vstack([self._sort(dofs)[1], self.components(dofs)])
         order = np.lexsort(table[::-1])
         new = np.append(True, np.diff(np.take(table, order, axis=1)).any(axis=0))
         places = np.empty_like(order)
@@ -216,22 +217,11 @@ class Window:
 
     def canonical_order(self, dofs: Indices) -> Indices:
         """The order of dofs by x, y, z and component, which no partition of the mesh changes."""
-        if not len(dofs):
-            return np.empty(0, dtype=np.intp)
-        (points, coarse), components = self._on_a_grid(dofs), self.components(dofs)
-        # One sort of packed keys gives the same order, unless two of them tie.
-        keys = components
-        if self.dim <= 2 and self.block_size <= 2**8:
-            for axis, steps in enumerate(coarse[::-1].astype(np.int64)):
-                keys = keys + (steps << 8 + 27 * axis)
-            order = np.argsort(keys)
-            if np.diff(keys[order]).all():
-                return order
-        return np.lexsort((components, *points[::-1], *coarse[::-1]))
+        return self._sort(dofs)[0]
 
     def in_order(self, dofs: Indices) -> Indices:
         """Some dofs in canonical order."""
-        return dofs[self.canonical_order(dofs)].astype(np.int32)
+        return dofs.take(self.canonical_order(dofs)).astype(np.int32, copy=False)
 
     def unknowns(self, patch: int, buffered: int) -> Indices:
         """The dofs whose equations a patch solves, in that order.
