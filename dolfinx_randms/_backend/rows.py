@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import native
-from .types import Floats, Indices
+from .types import Floats, Indices, Mask
 
 
 @functools.cache
@@ -39,17 +39,23 @@ class Rows:
             raise RuntimeError("The problem's matrix A has been destroyed.")
         return record
 
-    def take(self, rows: Indices) -> sp.csr_matrix:
-        """A copy of some rows."""
-        record, rows = self._record(), np.ascontiguousarray(rows, dtype=np.int32)
+    def take(self, rows: Indices, positions: Indices | None = None) -> sp.csr_matrix:
+        """A copy of some rows. Column ``j`` becomes ``positions[j]``, or ``~j`` if that is -1."""
         starts = np.empty(len(rows) + 1, dtype=np.int64)
-        common = record, rows, np.argsort(rows), len(rows), starts
+        common = self._record(), np.ascontiguousarray(rows, dtype=np.int32), len(rows), starts
         native.call("count_rows", *common)
         columns, values = np.empty(starts[-1], dtype=np.int32), np.empty(starts[-1], self._dtype)
-        native.call("copy_rows", *common, columns, values, values.itemsize // 8)
+        table = 0 if positions is None else positions
+        native.call("copy_rows", *common, table, columns, values, values.itemsize // 8)
         if starts[-1] < 2**31:
             starts = starts.astype(np.int32)
         return sp.csr_matrix((values, columns, starts), (len(rows), self._width))
+
+    def leaving(self, rows: Indices, positions: Indices, ignored: Mask) -> Mask:
+        """Which of some rows have a column whose position is -1, and which is not ignored."""
+        rows, found = np.ascontiguousarray(rows, dtype=np.int32), np.empty(len(rows), dtype=bool)
+        native.call("find_leaving_rows", self._record(), rows, len(rows), positions, ignored, found)
+        return found
 
     def summarise(self, rows: Indices, places: Floats) -> tuple[Floats, Floats]:
         """For each row, a number that tells its stencil from others, and its entries' total size.

@@ -31,17 +31,16 @@ def graph_smoother(boundary: Boundary, block_size: int, dim: int) -> Callable[[F
     links, is a third of the side of a square or cube with as many boundary nodes. The graph has
     the medium in it, so the data is flattest along stiff channels, as solutions are.
     """
-    graph = boundary.graph()
-    keep = (graph.row != graph.col) & (
-        boundary.components[graph.row] == boundary.components[graph.col]
-    )
-    rows, columns, links = graph.row[keep], graph.col[keep], graph.data[keep]
-    nodes = np.arange(graph.shape[0])
-    degree = np.bincount(rows, links, len(nodes))
+    graph, components = boundary.graph(), boundary.components
+    size = len(components)
+    rows = np.repeat(np.arange(size), np.diff(graph.indptr))
+    graph.data *= (rows != graph.indices) & (components[rows] == components.take(graph.indices))
+    degree = np.bincount(rows, graph.data, size)
     mass = np.where(degree > 0, degree, 1.0)
-    length = (len(nodes) / block_size / (2 * dim)) ** (1 / max(dim - 1, 1)) / 3
-    entries = np.append(mass + length**2 * degree, -(length**2) * links)
-    matrix = sp.csr_matrix((entries, (np.append(nodes, rows), np.append(nodes, columns))))
+    length = (size / block_size / (2 * dim)) ** (1 / max(dim - 1, 1)) / 3
+    graph.data *= length**2
+    nodes = np.arange(size + 1, dtype=np.int32)
+    matrix = sp.csr_matrix((mass + length**2 * degree, nodes[:-1], nodes), graph.shape) - graph
     factor = Factor(matrix, boundary.points.T, symmetric=True)
 
     def once(noise: Floats) -> Floats:

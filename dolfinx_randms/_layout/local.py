@@ -95,26 +95,19 @@ def _rows_of(matrix: sp.csr_matrix, entries: Indices) -> Indices:
     return np.searchsorted(matrix.indptr, entries, side="right") - 1
 
 
-def _find_skin(window: Window, dofs: Indices, num_own: int, near: Indices | None = None) -> Skin:
-    """``near`` are the positions of all dofs that may be on the interface, if some cannot."""
-    near = np.arange(len(dofs)) if near is None else near
-    rows = window.rows(dofs[near])
-    with window.numbering(dofs) as position:
-        columns = position.take(rows.indices)
-    shared = np.arange(len(dofs)) >= num_own
-    interface = shared | window.exposed[dofs]
-    outside = np.flatnonzero(columns < 0)
-    interface[near[_rows_of(rows, outside[~window.fixed[rows.indices[outside]]])]] = True
-
-    entries = linalg.spans(rows.indptr[:-1][interface[near]], np.diff(rows.indptr)[interface[near]])
-    entries = entries[columns[entries] >= 0]
-    positions = linalg.distinct(columns[entries])
-    inward = entries[~interface[columns[entries]]]
-    links = np.bincount(near[_rows_of(rows, inward)], np.abs(rows.data[inward]), len(dofs))
+def _find_skin(window: Window, dofs: Indices, num_own: int) -> Skin:
+    interface = window.outermost(dofs) | window.exposed.take(dofs)
+    interface[num_own:] = True
+    rows = window.rows(dofs[interface], dofs)
+    among = rows.indices >= 0
+    owners = np.repeat(np.flatnonzero(interface), np.diff(rows.indptr))[among]
+    columns, sizes = rows.indices[among], np.abs(rows.data[among])
+    positions = linalg.distinct(columns)
+    links = np.bincount(owners, sizes * ~interface.take(columns), len(dofs))[positions]
+    scale = window.scale[dofs[positions]]
     # The floor gives a say to corners that the matrix does not link to the patch's interior.
-    strength = np.where(shared, links + 1e-8 * window.scale[dofs], window.scale[dofs])
-    numbers = window.halo.indices[dofs[positions]]
-    return Skin(positions, numbers, interface[positions], strength[positions])
+    strength = np.where(positions >= num_own, links + 1e-8 * scale, scale)
+    return Skin(positions, window.halo.indices[dofs[positions]], interface[positions], strength)
 
 
 class LocalProblem:
@@ -131,43 +124,49 @@ class LocalProblem:
     def __init__(self, window: Window, number: int, buffered: int) -> None:
         """Fetch the rows."""
         self.window, self.number, self.buffered = window, number, buffered
-        self.unknowns = window.unknowns(number, buffered)
-        self.inlet_rows = self._read(self.unknowns, window.patch_dofs[number].dofs)
+        self.unknowns = unknowns = window.unknowns(number, buffered)
+        size, dofs = len(unknowns), window.patch_dofs[number].dofs
+        with window.numbering(unknowns) as position:
+            unsolved = dofs[position.take(dofs) < 0]
+        rows = window.rows(unknowns, unknowns)
+        outside = np.flatnonzero(rows.indices < 0)
+        fixed = window.fixed[~rows.indices[outside]]
+        walls, self._edges = outside[fixed], outside[~fixed]
+        beyond = ~rows.indices[self._edges]
+        self.boundary = window.in_order(linalg.distinct(np.append(beyond, unsolved)))
+        with window.numbering(self.boundary) as position:
+            rows.indices[self._edges] = size + position[beyond]
+        rows.indices[walls], rows.data[walls] = size + len(self.boundary), 0
+        shape = (size, size + len(self.boundary) + 1)
+        self.matrix = sp.csr_matrix((rows.data, rows.indices, rows.indptr), shape)
+        is_inlet = window.inlets.take(unknowns)
+        is_inlet[_rows_of(rows, walls)] = True
+        self.inlet_rows = np.flatnonzero(is_inlet).astype(np.int32)
+
+    @cached_property
+    def columns(self) -> Indices:
+        """The unknowns, and then the boundary."""
+        return np.append(self.unknowns, self.boundary)
+
+    @cached_property
+    def points(self) -> Floats:
+        """Their positions, (axes, columns)."""
+        return self.window.points.take(self.columns, axis=1)
 
     @cached_property
     def patch(self) -> Patch:
         """Its dofs in order, with their roles."""
-        window, unknowns, sets = self.window, self.unknowns, self.window.patch_dofs[self.number]
-        own, shared = map(window.in_order, np.split(sets.dofs, [sets.num_own]))
-        dofs = np.concatenate([own, shared])
-        with window.numbering(np.concatenate([unknowns, self.boundary])) as position:
-            restriction = position[dofs]
-        skin = _find_skin(window, dofs, len(own), self._near_interface(restriction, len(own)))
-        return Patch(
-            self.number,
-            dofs,
-            len(own),
-            unknowns,
-            restriction,
-            self.inlet_rows,
-            skin,
-            self.buffered,
-        )
-
-    def _near_interface(self, restriction: Indices, num_own: int) -> Indices:
-        """The positions of the dofs that are shared, not solved for, or linked beyond the patch."""
-        size, matrix = len(self.unknowns), self.matrix
-        beyond = np.ones(matrix.shape[1], dtype=bool)
-        beyond[restriction] = beyond[-1] = False
-        linked = np.append(np.zeros(size, dtype=bool), np.ones(len(self.boundary), dtype=bool))
-        if size:
-            linked[:size] = np.logical_or.reduceat(beyond.take(matrix.indices), matrix.indptr[:-1])
-        return np.flatnonzero(linked[restriction] | (np.arange(len(restriction)) >= num_own))
+        window, sets = self.window, self.window.patch_dofs[self.number]
+        dofs = np.concatenate([window.in_order(d) for d in np.split(sets.dofs, [sets.num_own])])
+        with window.numbering(self.columns) as position:
+            roles = self.unknowns, position.take(dofs), self.inlet_rows
+        skin = _find_skin(window, dofs, sets.num_own)
+        return Patch(self.number, dofs, sets.num_own, *roles, skin, self.buffered)
 
     def patch_like(self, twin: Patch, scale: float) -> Patch | None:
         """Its dofs in the order of a patch whose matrix it repeats, if they have the same roles."""
         window, sets = self.window, self.window.patch_dofs[self.number]
-        dofs = np.concatenate([self.unknowns, self.boundary])[twin.restriction]
+        dofs = self.columns.take(twin.restriction)
         if (twin.num_own, len(dofs)) != (sets.num_own, len(sets.dofs)) or not all(
             np.array_equal(np.sort(dofs[part]), sets.dofs[part])
             for part in (slice(twin.num_own), slice(twin.num_own, None))
@@ -182,27 +181,6 @@ class LocalProblem:
         if not np.array_equal(skin.positions, twin.skin.positions):
             return None
         return replace(twin, number=self.number, dofs=dofs, unknowns=self.unknowns, skin=skin)
-
-    def _read(self, unknowns: Indices, dofs: Indices) -> Indices:
-        """Find the boundary and the matrix, and return the rows that are inlets."""
-        window, size = self.window, len(unknowns)
-        rows = window.rows(unknowns)
-        with window.numbering(unknowns) as position:
-            columns, unsolved = position.take(rows.indices), dofs[position[dofs] < 0]
-        outside = np.flatnonzero(columns < 0)
-        fixed = window.fixed[rows.indices[outside]]
-        walls, self._edges = outside[fixed], outside[~fixed]
-        self.boundary = window.in_order(
-            linalg.distinct(np.append(rows.indices[self._edges], unsolved))
-        )
-        with window.numbering(self.boundary) as position:
-            columns[self._edges] = size + position[rows.indices[self._edges]]
-        columns[walls], rows.data[walls] = size + len(self.boundary), 0
-        shape = (size, size + len(self.boundary) + 1)
-        self.matrix = sp.csr_matrix((rows.data, columns, rows.indptr), shape)
-        is_inlet = window.inlets[unknowns]
-        is_inlet[_rows_of(rows, walls)] = True
-        return np.flatnonzero(is_inlet).astype(np.int32)
 
     @cached_property
     def row_sizes(self) -> Floats:
@@ -224,9 +202,8 @@ class LocalProblem:
         window = self.window
         if not (window.oscillates and len(self.boundary)):
             return Waves()
-        points = window.points.take(np.append(self.unknowns, self.boundary), axis=1)
         inner = np.delete(np.arange(len(self.unknowns)), self.inlet_rows)
-        return find_waves(self.matrix, points, inner, window.layout.dim)
+        return find_waves(self.matrix, self.points, inner, window.layout.dim)
 
     @property
     def num_waves(self) -> int:
@@ -237,10 +214,8 @@ class LocalProblem:
 
     def plane_waves(self, count: int, rng: np.random.Generator) -> Floats:
         """Random sums of them on the boundary, with each component on its own."""
-        points, components = (
-            self.window.points[:, self.boundary],
-            self.window.components(self.boundary),
-        )
+        points = self.points[:, len(self.unknowns) :]
+        components = self.window.components(self.boundary)
         data = np.empty((count, len(self.boundary)))
         for part in (components == i for i in np.unique(components)):
             data[:, part] = plane_waves(self.waves.number, points[:, part], count, rng)
@@ -253,26 +228,19 @@ class LocalProblem:
             window.in_space(self.boundary), window.components(self.boundary), self._boundary_graph
         )
 
-    def _boundary_graph(self) -> sp.coo_matrix:
+    def _boundary_graph(self) -> sp.csr_matrix:
+        """The Gram matrix of some rows, each of which links all the dofs that it has."""
         window, (rows, edge) = self.window, self.edge
-        own = window.rows(self.boundary)
-        with window.numbering(self.boundary) as position:
-            columns = position.take(own.indices)
-        direct = np.flatnonzero(columns >= 0)
-        one, other, halves = _rows_of(own, direct), columns[direct], np.abs(own.data[direct]) / 2
+        own = window.rows(self.boundary, self.boundary)
+        direct = np.flatnonzero(own.indices >= 0)
+        pairs = np.column_stack([_rows_of(own, direct), own.indices[direct]]).astype(np.int32)
         # Links through one unknown connect boundary dofs that the matrix does not link directly.
-        counts = np.diff(edge.indptr)
-        sizes = np.abs(edge.data) / np.repeat(
-            window.scale[self.patch.unknowns[rows]] ** 0.5, counts
-        )
-        first = np.repeat(np.arange(edge.nnz), np.repeat(counts, counts))
-        second = linalg.spans(np.repeat(edge.indptr[:-1], counts), np.repeat(counts, counts))
-        places = (
-            np.concatenate([one, other, edge.indices[first]]),
-            np.concatenate([other, one, edge.indices[second]]),
-        )
-        links = np.concatenate([halves, halves, sizes[first] * sizes[second]])
-        return sp.coo_matrix((links, places), (len(self.boundary),) * 2)
+        roots = np.repeat(window.scale[self.unknowns[rows]] ** 0.5, np.diff(edge.indptr))
+        sizes = np.append(abs(edge.data) / roots, np.repeat(np.sqrt(abs(own.data[direct]) / 2), 2))
+        starts = np.append(edge.indptr[:-1], np.arange(edge.nnz, len(sizes) + 1, 2))
+        shape = len(starts) - 1, len(self.boundary)
+        links = sp.csr_matrix((sizes, np.append(edge.indices, pairs), starts), shape)
+        return links.T.tocsr() @ links
 
     @cached_property
     def _solver(self) -> "LocalSolver":

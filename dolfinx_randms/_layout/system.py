@@ -37,12 +37,12 @@ class Boundary:
         points: Their positions, (dofs, 3).
         components: Their components in the blocked space.
         graph: Gives the symmetric strengths with which the matrix links them, (dofs, dofs).
-            Entries in the same place add up.
+            The diagonal means nothing.
     """
 
     points: Floats
     components: Indices
-    graph: Callable[[], sp.coo_matrix]
+    graph: Callable[[], sp.csr_matrix]
 
 
 @dataclass(frozen=True)

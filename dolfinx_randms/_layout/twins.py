@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from .._backend import native
 from .._backend.parallel import exchange, reduce_array
 from .._backend.types import Floats, Indices
 from .local import LocalProblem, Patch
@@ -108,17 +109,29 @@ def _same_places(one: LocalProblem, other: LocalProblem) -> bool:
         return False
     if not np.array_equal(one.inlet_rows, other.inlet_rows):
         return False
-    dofs = [np.append(local.unknowns, local.boundary) for local in (one, other)]
-    here, there = (np.take(window.points, d, axis=1) for d in dofs)
-    gap = np.ptp(here - there, axis=1).max()
-    alike = np.array_equal(window.components(dofs[0]), window.components(dofs[1]))
-    return alike and gap <= _SHIFT * np.ptp(here, axis=1).max()
+    gap = np.ptp(one.points - other.points, axis=1).max()
+    alike = np.array_equal(window.components(one.columns), window.components(other.columns))
+    return alike and gap <= _SHIFT * np.ptp(one.points, axis=1).max()
 
 
-def _ratio(one: LocalProblem, other: LocalProblem) -> float:
-    """The factor between two matrices that are equal but for one. Rounding leaves it at one."""
-    scale = float(np.exp(np.mean(np.log(other.row_sizes / one.row_sizes))))
-    return 1.0 if abs(scale - 1) < 1e-14 else scale
+def _compare(one: sp.csr_matrix, other: sp.csr_matrix) -> tuple[float, Floats]:
+    """The factor between two matrices, and the squares of the relative gaps that it leaves.
+
+    Of those it gives the largest and the sum. Rounding leaves the factor at one.
+    """
+    (size, width), parts = one.shape, one.dtype.itemsize // 8
+    arrays = [
+        (m.indptr.astype(np.int64), m.indices.astype(np.int32, copy=False), m.data)
+        for m in (one, other)
+    ]
+    sizes, squares = np.empty((2, size)), np.empty(2)
+    for (starts, _, values), row in zip(arrays, sizes, strict=True):
+        native.call("largest_in_rows", size, parts, starts, values, row)
+    scale = float(np.exp(np.mean(np.log(sizes[1] / sizes[0]))))
+    scale = 1.0 if abs(scale - 1) < 1e-14 else scale
+    given = *arrays[0], *arrays[1], np.array([scale]), sizes[1]
+    native.call("compare_rows", size, parts, *given, np.zeros(width * parts), squares)
+    return scale, squares
 
 
 def match(one: LocalProblem, other: LocalProblem) -> tuple[Patch, float, float] | None:
@@ -130,8 +143,8 @@ def match(one: LocalProblem, other: LocalProblem) -> tuple[Patch, float, float] 
     """
     if not len(one.unknowns) or not _same_places(one, other):
         return None
-    scale = _ratio(one, other)
-    gaps = other.matrix - scale * one.matrix
-    gaps = np.abs(gaps.data) / np.repeat(other.row_sizes, np.diff(gaps.indptr))
-    patch = other.patch_like(one.patch, scale) if gaps.max(initial=0) <= _ROUNDING else None
-    return (patch, scale, float(np.sqrt(gaps @ gaps / len(other.unknowns)))) if patch else None
+    scale, (largest, total) = _compare(one.matrix, other.matrix)
+    # The sum shows a NaN, which the largest may have passed over.
+    equal = largest <= _ROUNDING**2 and np.isfinite(total)
+    patch = other.patch_like(one.patch, scale) if equal else None
+    return (patch, scale, float(np.sqrt(total / len(other.unknowns)))) if patch else None

@@ -167,19 +167,30 @@ class Window:
         """The dofs that this rank owns."""
         return np.arange(self.halo.owned.start, self.halo.owned.stop)
 
-    def rows(self, dofs: Indices) -> sp.csr_matrix:
-        """Rows of the matrix, stored zeros included, with columns in window numbering."""
-        return self._rows.take(dofs)
+    def rows(self, dofs: Indices, columns: Indices | None = None) -> sp.csr_matrix:
+        """Rows of the matrix, stored zeros included, with columns in window numbering.
+
+        If some ``columns`` are given, those are numbered in turn, and any other ``j`` is ``~j``.
+        """
+        if columns is None:
+            return self._rows.take(dofs)
+        with self.numbering(columns) as position:
+            return self._rows.take(dofs, position)
+
+    def outermost(self, dofs: Indices) -> Mask:
+        """Which of some dofs the matrix links to a dof that is neither among them nor fixed."""
+        with self.numbering(dofs) as position:
+            return self._rows.leaving(dofs, position, self.fixed)
 
     def stencils(self, dofs: Indices) -> tuple[Floats, Floats]:
         """A number for each row that no shift or scaling changes, and the row's size."""
         return self._rows.summarise(dofs, self._places)
 
-    def square(self, rows: sp.csr_matrix, dofs: Indices) -> sp.csr_matrix:
-        """Cut the rows of ``dofs`` down to the columns of ``dofs``."""
-        with self.numbering(dofs) as position:
-            columns = position[rows.indices] + 1
-        return sp.csr_matrix((rows.data, columns, rows.indptr), (len(dofs), len(dofs) + 1))[:, 1:]
+    def square(self, dofs: Indices) -> sp.csr_matrix:
+        """The matrix between some dofs."""
+        rows = self.rows(dofs, dofs)
+        arrays = rows.data, np.maximum(rows.indices + 1, 0), rows.indptr
+        return sp.csr_matrix(arrays, (len(dofs), len(dofs) + 1))[:, 1:]
 
     def in_space(self, dofs: Indices) -> Floats:
         """The positions of some dofs, (dofs, 3)."""
@@ -233,17 +244,14 @@ class Window:
         sets = self.patch_dofs[patch]
         dofs = sets.buffered if buffered else sets.dofs[: sets.num_own]
         for _ in range(1, buffered):
-            rows = self.rows(dofs)
-            with self.numbering(dofs) as position:
-                beyond = (position[rows.indices] < 0) & ~self.fixed[rows.indices]
-            outer = np.logical_or.reduceat(beyond, rows.indptr[:-1]) if len(dofs) else beyond
-            dofs = dofs[~outer | np.isin(dofs, sets.dofs[: sets.num_own])]
-        return self.in_order(dofs[~self.exposed[dofs]])
+            dofs = dofs[~self.outermost(dofs) | np.isin(dofs, sets.dofs[: sets.num_own])]
+        return self.in_order(dofs[~self.exposed.take(dofs)])
 
     @contextmanager
     def numbering(self, dofs: Indices) -> Iterator[Indices]:
         """Lend a table from window numbering to position in ``dofs``, with -1 elsewhere."""
-        self._positions[dofs] = np.arange(len(dofs))
+        dofs = dofs.astype(np.intp, copy=False)  # NumPy indexes far more slowly with other types
+        self._positions[dofs] = np.arange(len(dofs), dtype=np.int32)
         try:
             yield self._positions
         finally:

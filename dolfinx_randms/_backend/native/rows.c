@@ -11,28 +11,46 @@ INLINE Long at(const Matrix *A, const void *indices, Long i) {
     return A->wide ? ((const Long *)indices)[i] : ((const int *)indices)[i];
 }
 
-/* Where each of some rows would start if they were stored one after another, and their end. Here
- * and below they are visited in the `order` in which they lie in memory. */
-void count_rows(const Matrix *A, const int *rows, const Long *order, Long size, Long *starts) {
+/* Where each of some rows would start if they were stored one after another, and their end. */
+void count_rows(const Matrix *A, const int *rows, Long size, Long *starts) {
     starts[0] = 0;
-    for (const Long *i = order; i < order + size; i++)
-        starts[*i + 1] = at(A, A->starts, rows[*i] + 1) - at(A, A->starts, rows[*i]);
-    for (Long i = 0; i < size; i++) starts[i + 1] += starts[i];
+    for (Long i = 0; i < size; i++)
+        starts[i + 1] = starts[i] + at(A, A->starts, rows[i] + 1) - at(A, A->starts, rows[i]);
 }
 
-/* Copy them, with the real part of each value or with both `parts`. */
-void copy_rows(const Matrix *matrix, const int *rows, const Long *order, Long size,
-               const Long *starts, int *columns, double *values, Long parts) {
+/* Ask for a row that will be read soon. A patch's rows lie scattered through the matrix. */
+INLINE void fetch_row(const Matrix *A, Long row) {
+    Long start = at(A, A->starts, row);
+    __builtin_prefetch(A->values + start * A->step), __builtin_prefetch(A->values + start * A->step + 8);
+    __builtin_prefetch((const int *)A->columns + start * (1 + A->wide));
+    __builtin_prefetch((const int *)A->columns + start * (1 + A->wide) + 8);
+}
+
+/* Copy them, with the real part of each value or with both `parts`. If there are `positions`, a
+ * column becomes its position, or its own complement if that is negative. */
+void copy_rows(const Matrix *matrix, const int *rows, Long size, const Long *starts,
+               const int *positions, int *restrict columns, double *restrict values, Long parts) {
     const Matrix A = *matrix;
     for (Long i = 0; i < size; i++) {
-        Long soon = at(&A, A.starts, rows[order[MIN(i + 24, size - 1)]]);
-        __builtin_prefetch(A.values + soon * A.step), __builtin_prefetch(A.values + soon * A.step + 8);
-        __builtin_prefetch((const int *)A.columns + soon * (1 + A.wide));
-        Long e = at(&A, A.starts, rows[order[i]]), end = starts[order[i] + 1];
-        for (Long to = starts[order[i]]; to < end; to++, e++) {
-            columns[to] = at(&A, A.columns, e), values[to * parts] = A.values[e * A.step];
+        fetch_row(&A, rows[MIN(i + 16, size - 1)]);
+        Long e = at(&A, A.starts, rows[i]);
+        for (Long to = starts[i]; to < starts[i + 1]; to++, e++) {
+            int column = at(&A, A.columns, e);
+            columns[to] = !positions ? column : positions[column] < 0 ? ~column : positions[column];
+            values[to * parts] = A.values[e * A.step];
             if (parts == 2) values[2 * to + 1] = A.values[2 * e + 1];
         }
+    }
+}
+
+/* Which of some rows have a column that has no position and is not ignored. */
+void find_leaving_rows(const Matrix *matrix, const int *rows, Long size, const int *positions,
+                       const char *ignored, char *restrict leaving) {
+    const Matrix A = *matrix;
+    for (Long i = 0; i < size; i++) {
+        leaving[i] = 0;
+        for (Long e = at(&A, A.starts, rows[i]); e < at(&A, A.starts, rows[i] + 1); e++)
+            if (positions[at(&A, A.columns, e)] < 0 && !ignored[at(&A, A.columns, e)]) leaving[i] = 1;
     }
 }
 
@@ -42,6 +60,7 @@ void summarise_rows(const Matrix *matrix, const int *rows, Long size, const doub
     const Matrix A = *matrix;
     for (Long i = 0; i < size; i++) {
         double sum = 0, total = 0;
+        fetch_row(&A, rows[MIN(i + 16, size - 1)]);
         for (Long e = at(&A, A.starts, rows[i]); e < at(&A, A.starts, rows[i] + 1); e++) {
             double value = A.values[e * A.step], gap = places[at(&A, A.columns, e)] - places[rows[i]] - 0.37;
             double imaginary = A.step == 2 ? A.values[2 * e + 1] : 0;
