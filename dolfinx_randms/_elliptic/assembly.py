@@ -117,20 +117,24 @@ class Assembler:
         return b[: self._owned]
 
     def lift(self, bcs: Sequence[fem.DirichletBC], values: np.ndarray) -> np.ndarray:
-        """The right-hand sides for a block of owned values, which are zero where none is fixed."""
-        vector, result = self._b, np.empty_like(values)
-        block = self._lifting.columns(bcs, len(vector.array))
-        fixed = np.flatnonzero(self._setters(bcs)[: self._owned])
-        for given, b in zip(values, result, strict=True):
-            vector.array[: self._owned] = given
+        """Turn a block of owned values, zero where none is fixed, into its right-hand sides."""
+        vector, array, owned = self._b, self._b.array, self._owned
+        block = self._lifting.columns(bcs, len(array))
+        array[:], array[block.rows] = 0, 1
+        vector.scatter_reverse(la.InsertMode.add)
+        setters = self._setters(bcs)[:owned]
+        fixed, reached = np.flatnonzero(setters), np.flatnonzero(array[:owned] != 0)
+        free = reached[setters[reached] == 0]
+        # Each vector touches only the dofs near the boundary, and the ghosts.
+        for b in values:
+            array[reached], array[fixed] = 0, b[fixed]
             vector.scatter_forward()
-            lifted = block.matrix @ vector.array[block.columns]
-            vector.array[self._owned :] = 0
-            vector.array[block.rows] -= lifted
+            lifted = block.matrix @ array[block.columns]
+            array[owned:] = 0
+            array[block.rows] -= lifted
             vector.scatter_reverse(la.InsertMode.add)
-            b[:] = as_type(vector.array[: self._owned], b.dtype)
-            b[fixed] = given[fixed]
-        return result
+            b[free] = as_type(array[free], b.dtype)
+        return values
 
     def matrix(self, bcs: Sequence[fem.DirichletBC], A: PETSc.Mat | None = None) -> PETSc.Mat:
         """Assemble the whole matrix, into ``A`` if given. The mesh may have moved."""

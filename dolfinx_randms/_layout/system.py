@@ -57,8 +57,8 @@ class System:
         inlets: Rows that boundary data enters, besides those next to fixed dofs.
         modes: Maps points and components to the operator's near-null space, (modes, dofs).
         smoother: Gives the linear map from white to smooth data on a boundary.
-        lift: Gives the right-hand sides for a block of values at the fixed dofs or the inlets,
-            both on the owned dofs. Collective.
+        lift: Turns a block of values at the fixed dofs or the inlets into the right-hand sides for
+            them, in place, and returns it. Both are on the owned dofs. Collective.
         directions: Where each component lies, (axes, components), on a scale over which data
             changes about as much as it does across the mesh.
         row_scale: For each component, what multiplies a jump of the solution in an interface row.

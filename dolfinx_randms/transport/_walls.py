@@ -136,10 +136,11 @@ class Exchange:
         return np.asarray(self.surface.trace.T @ entering)
 
     def lift(self, intensities: Floats) -> Floats:
-        """The loads of a block of owned intensities that enter wherever there is no wall."""
+        """Overwrite owned intensities, which enter wherever there is no wall, with their loads."""
         inward, trace = self.inward * (self.albedo == 0)[:, None], self.surface.trace
-        tables = intensities.reshape(len(intensities), trace.shape[1], inward.shape[1])
-        return np.reshape([self.load(inward * (trace @ u)) for u in tables], intensities.shape)
+        for u in intensities:
+            u[:] = np.ravel(self.load(inward * (trace @ u.reshape(-1, inward.shape[1]))))
+        return intensities
 
     def matrix(self) -> sp.csr_matrix:
         """The load that the walls return, as a map of the owned dofs."""

@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..._backend import native
 from ..._backend.linalg import in_parts
 from ..._backend.parallel import anywhere, norms, reduce_array, reduce_number
 from ..._backend.types import Floats, Indices
@@ -11,6 +12,7 @@ from ..._layout.window import Window
 from ..accuracy.probes import random_signs
 
 _WAVES = 3  # in a random field
+_RUN = 2**14  # dofs at a time, so that their positions stay in the cache
 
 
 class RandomData:
@@ -51,42 +53,49 @@ class RandomData:
         total, spread = reduce_array(comm, np.array([shares.sum(), shares @ shares]))
         dofs = system.A.getSize()[0]
         self._share = total**2 / (spread * dofs) if spread else 1.0
-        self._spread = np.sqrt(total / dofs * diagonal) * ~system.fixed
+        self._energy = total / dofs
 
     def _places(self, dofs: Indices) -> Floats:
         """The positions and directions of some dofs in a unit box, and a row of ones."""
         window, (low, high) = self._window, self._window.box
         dofs, extent = dofs + window.halo.owned.start, np.where(high > low, high - low, 1)
-        points = (window.points[:, dofs] - low[:, None]) / extent[:, None]
-        directions = window.system.directions[:, window.components(dofs)]
+        points = (window.points.take(dofs, axis=1) - low[:, None]) / extent[:, None]
+        directions = window.system.directions.take(window.components(dofs), axis=1)
         return np.vstack([points, directions, np.ones(len(dofs))])
 
-    def _field(self, places: np.ndarray, periods: float = 1) -> np.ndarray:
-        """Random waves with up to so many periods across, and a mean square of about one."""
-        waves = periods * self._rng.uniform(-2 * np.pi, 2 * np.pi, (_WAVES, len(places)))
-        return np.cos(waves.astype(places.dtype) @ places).sum(axis=0) * (2 / _WAVES) ** 0.5
+    def _add_fields(self, b: Floats, dofs: Indices, weights: Floats, waves: Floats) -> None:
+        """Add weights times a field to each vector. Its waves are (vectors, terms, axes)."""
+        assert b.flags.c_contiguous
+        waves, parts = np.ascontiguousarray(waves), b.itemsize // 8
+        for first in range(0, len(dofs), _RUN):
+            run = slice(first, first + _RUN)
+            some, factors = dofs[run], (weights[run] * (2 / _WAVES) ** 0.5).astype(b.dtype)
+            places = len(some), self._places(some), some, factors, parts
+            native.call("add_waves", *waves.shape, waves, *places, b, b.shape[1] * parts)
+
+    def _waves(self, *counts: int) -> Floats:
+        """Random waves with up to one period across, whose sums have a mean square near one."""
+        axes = self._window.dim + len(self._window.system.directions) + 1
+        return self._rng.uniform(-1, 1, (*counts, _WAVES, axes))
 
     def _add_spread(self, b: Floats) -> None:
-        window, owned = self._window, np.arange(len(self._spread))
+        window, system = self._window, self._window.system
+        spread = np.sqrt(self._energy * window.diagonal[window.halo.owned]) * ~system.fixed
         # For waves, a source smaller than a patch radiates in all directions, as only noise does.
         if window.oscillates and self._share * len(window.layout.ranks) < 1:
-            seed = int(self._rng.integers(2**31))
-            b += self._spread * random_signs(window, owned + window.halo.owned.start, seed, len(b))
-            return
-        places = self._places(owned)
-        for vector in b:
-            vector += self._spread * self._field(places, self._share ** (-1 / window.dim))
+            b += spread * random_signs(window, window.owned, int(self._rng.integers(2**31)), len(b))
+        else:
+            waves = self._share ** (-1 / window.dim) * self._waves(len(b))
+            self._add_fields(b, np.arange(len(spread)), spread, waves)
 
     def draw(self, b: Floats, with_source: bool = True) -> Floats:
         """Fill a block of zeros with the user's right-hand side and then random ones."""
-        system = self._window.system
-        size, edge = self._size if with_source else 1, self._places(self._carriers)
-        inside = self._places(self._loaded[: None if with_source else 0])
-        for vector in b[1:, None]:
-            vector[:, self._carriers] = size * self._field(edge)
-            vector[:] = system.lift(vector)
-            if with_source:
-                vector[:, self._loaded] += self._source * self._field(inside)
+        system, waves = self._window.system, self._waves(len(b) - 1, 1 + with_source)
+        sizes = np.full(len(self._carriers), self._size if with_source else 1)
+        self._add_fields(b[1:], self._carriers, sizes, waves[:, 0])
+        system.lift(b[1:])
+        if with_source:
+            self._add_fields(b[1:], self._loaded, self._source, waves[:, 1])
         if with_source and self._share < 1 / 4:
             self._add_spread(b)
         b[0] = self.given[0]
