@@ -42,8 +42,9 @@ class RandomData:
         source = b - system.lift(b * system.fixed) if anywhere(comm, system.fixed.any()) else b
         if not unit and not one:
             source = diagonal[None]
-        # Where the boundary values enter, they leave rounding errors in that difference.
-        inside = (np.abs(source) > 1e-9 * np.abs(b)) & ~system.inlets
+        # Where boundary values enter, they leave rounding errors there, even if they cancel in b.
+        largest = reduce_number(comm, np.abs(b[0, system.fixed]).max(initial=0), MPI.MAX)
+        inside = (np.abs(source) > 1e-9 * np.abs(b) + 1e-13 * largest * abs(ones)) & ~system.inlets
         self._loaded = np.flatnonzero(source[0] * anywhere(comm, inside.any()) != 0)
         self.has_source = anywhere(comm, len(self._loaded))
         self._source = source[0, self._loaded]
