@@ -57,6 +57,11 @@ class Rows:
         native.call("find_leaving_rows", self._record(), rows, len(rows), positions, ignored, found)
         return found
 
+    def pieces(self, bs: int) -> tuple[int, Indices]:
+        """How many sets of nodes the nonzero entries connect, and the set of each node."""
+        labels = np.empty(self._width // bs, dtype=np.int32)
+        return native.call("label_pieces", self._record(), len(labels), bs, labels), labels
+
     def summarise(self, rows: Indices, places: Floats) -> tuple[Floats, Floats]:
         """For each row, a number that tells its stencil from others, and its entries' total size.
 

@@ -1,7 +1,5 @@
 """The sets of nodes that a matrix's nonzero entries connect."""
 
-from collections.abc import Iterator
-
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -9,9 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .._backend import linalg
+from .._backend import linalg, native
 from .._backend.halo import Halo
 from .._backend.parallel import anywhere, reduce_array
+from .._backend.rows import Rows
 from .._backend.types import Indices, Mask
 
 _ENTRIES_AT_ONCE = 2**19
@@ -36,13 +35,23 @@ def _read_nodes(A: PETSc.Mat, nodes: Indices, bs: int) -> sp.csr_matrix:
     return sp.csr_matrix(arrays, (len(nodes), rows.shape[1] // bs))
 
 
-def _batches(A: PETSc.Mat, nodes: Indices, bs: int) -> Iterator[tuple[Indices, sp.csr_matrix]]:
-    """Some owned nodes and their rows, a few at a time to keep the copy small. Collective."""
-    share = bs * len(nodes) / max(A.getLocalSize()[0], 1)
-    entries = share * A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
-    count = 1 + int(reduce_array(A.comm.tompi4py(), np.array(entries), MPI.MAX) // _ENTRIES_AT_ONCE)
-    for some in np.array_split(nodes, count):
-        yield some, _read_nodes(A, some, bs)
+def _links_abroad(A: PETSc.Mat, bs: int) -> tuple[Indices, Indices, Indices]:
+    """The global nodes of other ranks among the owned rows' columns. Collective.
+
+    Returns:
+        They, and the owned node and the global node of each nonzero entry there.
+    """
+    if A.comm.size == 1:
+        return np.arange(0), np.arange(0), np.arange(0)
+    first, last = A.getOwnershipRange()
+    rows, reach = (linalg.index_set(np.arange(first, last)) for _ in range(2))
+    A.increaseOverlap(reach, 1)
+    columns = reach.indices
+    columns = np.sort(columns[(columns < first) | (columns >= last)])
+    (part,) = A.createSubMatrices([rows], [linalg.index_set(columns)])
+    one, other = linalg.to_scipy(part, PETSc.ScalarType).nonzero()
+    part.destroy()
+    return columns // bs, one // bs, columns[other] // bs
 
 
 def _join(size: int, one: Indices, other: Indices) -> tuple[int, Indices]:
@@ -62,53 +71,20 @@ class Pieces:
         """Find the pieces of a matrix with no empty row. Collective."""
         self._comm, self._bs = A.comm.tompi4py(), bs
         self._first, self._last = (row // bs for row in A.getOwnershipRange())
-        one, other, foreign, border = self._survey(A)
-        self._halo = halo = Halo(self._comm, self._last - self._first, foreign)
-        count, local = _join(halo.size, halo.owned.start + one, halo.locate(other))
-        count, merged = _join(count, *self._missed_links(A, local, border))
+        native.load(self._comm)
+        count, owned = Rows(A.getDiagonalBlock(), np.dtype(PETSc.ScalarType)).pieces(bs)
+        foreign, nodes, linked = _links_abroad(A, bs)
+        self._halo = halo = Halo(self._comm, len(owned), foreign)
+        # Each node of another rank starts as a component of its own.
+        copies = count + np.arange(halo.size - len(owned), dtype=np.int32)
+        local = np.concatenate([copies[: halo.owned.start], owned, copies[halo.owned.start :]])
+        count, merged = _join(count + len(copies), owned[nodes], local[halo.locate(linked)])
         local = merged[local]
         names = self._name(count, local, A.getSize()[1])
-        everyone = self._comm.allreduce(np.union1d(-1, names), op=np.union1d)
+        everyone = self._comm.allreduce(linalg.distinct(np.append(-1, names)), op=np.union1d)
         self.count = len(everyone)
         numbers = np.searchsorted(everyone, names).astype(np.min_scalar_type(self.count))
         self._labels = halo.gather(numbers)  # of each node in the halo's view
-
-    def _survey(self, A: PETSc.Mat) -> tuple[Indices, Indices, Indices, Indices]:
-        """Read all rows once.
-
-        Returns:
-            The first two links of each row, which already join nearly all that is connected,
-            as owned nodes and global nodes. Then the global nodes of other ranks among the
-            columns, and the owned nodes whose rows have those.
-        """
-        one, other, foreign, border = [], [], [], []
-        owned = np.arange(self._last - self._first, dtype=np.int32)
-        for nodes, rows in _batches(A, owned, self._bs):
-            outside = np.flatnonzero(~self._owns(rows.indices))
-            foreign.append(rows.indices[outside])
-            border.append(nodes[rows.indptr.searchsorted(outside, "right") - 1])
-            rows.eliminate_zeros()
-            one.append(np.repeat(nodes, 2))
-            second = np.minimum(rows.indptr[:-1] + self._bs, rows.indptr[1:] - 1)
-            other.append(rows.indices[np.column_stack([rows.indptr[:-1], second])])
-        join = np.concatenate
-        return join(one), join(other).ravel(), join(foreign), join(border)
-
-    def _missed_links(self, A: PETSc.Mat, local: Indices, border: Indices) -> Indices:
-        """The links between components of the halo's view, as pairs of those, shaped (2, links).
-
-        Each has an end outside the largest component, so only the rows near there are read.
-        """
-        owned, near = local[self._halo.owned], np.zeros(self._last - self._first, dtype=bool)
-        outside = np.flatnonzero(owned != np.bincount(local, minlength=1).argmax())
-        near[border] = True
-        for _, rows in _batches(A, outside, self._bs):
-            near[rows.indices[self._owns(rows.indices)] - self._first] = True
-        links = []
-        for nodes, rows in _batches(A, np.flatnonzero(near), self._bs):
-            ends = local[self._ends(nodes, rows)]
-            links.append(ends[:, (ends[0] != ends[1]) & (rows.data != 0)])
-        return np.hstack(links)
 
     def _owns(self, numbers: Indices) -> Mask:
         return (self._first <= numbers) & (numbers < self._last)
@@ -162,7 +138,9 @@ class Pieces:
     def border_lone_nodes(self, A: PETSc.Mat, chosen: Mask) -> bool:
         """Whether each of the chosen pieces shares a cell with a lone node. Collective."""
         bordering = np.zeros(self.count, dtype=bool)
-        for nodes, rows in _batches(A, np.arange(self._last - self._first), self._bs):
-            left, right = self._labels[self._ends(nodes, rows)]
+        entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
+        batches = 1 + int(entries // _ENTRIES_AT_ONCE)  # which keep the copies small
+        for nodes in np.array_split(np.arange(self._last - self._first), batches):
+            left, right = self._labels[self._ends(nodes, _read_nodes(A, nodes, self._bs))]
             bordering[left[right == 0]] = True
         return bool(reduce_array(self._comm, bordering, MPI.LOR)[chosen].all())

@@ -70,3 +70,27 @@ void summarise_rows(const Matrix *matrix, const int *rows, Long size, const doub
         sums[i] = total > 0 ? sum / total : 0, sizes[i] = total > 0 ? total : 1;
     }
 }
+
+INLINE int root_of(int *parents, int node) {
+    while (parents[node] != node) node = parents[node] = parents[parents[node]];
+    return node;
+}
+
+/* Number the sets of nodes, of `bs` rows each, that nonzero entries connect. Return how many. */
+Long label_pieces(const Matrix *matrix, Long nodes, Long bs, int *restrict labels) {
+    const Matrix A = *matrix;
+    for (Long i = 0; i < nodes; i++) labels[i] = i;
+    for (Long i = 0; i < nodes; i++) {
+        int root = root_of(labels, i);
+        for (Long e = at(&A, A.starts, i * bs), end = at(&A, A.starts, (i + 1) * bs); e < end; e++) {
+            unsigned column = at(&A, A.columns, e), node = bs == 1 ? column : column / (unsigned)bs;
+            if (labels[node] == root || (A.values[e * A.step] == 0 && A.values[(e + 1) * A.step - 1] == 0)) continue;
+            int other = root_of(labels, node), lowest = MIN(root, other);
+            labels[root] = labels[other] = labels[node] = lowest, root = lowest;
+        }
+    }
+    /* A parent comes before its children, so it has its number by the time they ask. */
+    Long count = 0;
+    for (Long i = 0; i < nodes; i++) labels[i] = labels[i] == i ? count++ : labels[labels[i]];
+    return count;
+}
