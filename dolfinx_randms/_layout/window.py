@@ -17,7 +17,7 @@ from .._backend.parallel import exchange
 from .._backend.rows import Rows
 from .._backend.types import Floats, Indices, Mask
 from .partition import bounding_box
-from .patches import Layout, incidence
+from .patches import Layout
 from .system import System
 from .waves import oscillates
 
@@ -50,12 +50,17 @@ def node_points(V: fem.FunctionSpace) -> Floats:
 
 def _nodes_by_patch(V: fem.FunctionSpace, ranks: Indices, cells: sp.csr_matrix) -> sp.csr_matrix:
     """How many of each patch's cells touch each node: (this rank's patches, global nodes)."""
-    nodes = V.dofmap.index_map
-    local = np.arange(nodes.size_local + nodes.num_ghosts, dtype=np.int32)
-    counts = cells @ incidence(V.dofmap.list[: cells.shape[1]], len(local))
+    nodes, table = V.dofmap.index_map, np.ascontiguousarray(V.dofmap.list, dtype=np.int32)
+    size, starts = nodes.size_local + nodes.num_ghosts, np.empty(len(ranks) + 1, np.int64)
+    found, tally = (np.empty(cells.nnz * table.shape[1], np.int32) for _ in range(2))
+    sets = len(ranks), cells.indptr.astype(np.int64), cells.indices.astype(np.int32, copy=False)
+    work = np.zeros(size, np.int32), np.zeros(size // 64 + 1, np.uint64)
+    native.call("count_nodes", *sets, table, table.shape[1], *work, starts, found, tally)
+    found, tally, shape = found[: starts[-1]], tally[: starts[-1]], (len(ranks), nodes.size_global)
+    if V.mesh.comm.size == 1:
+        return sp.csr_matrix((tally, found, starts), shape)
     numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
-    shape = (len(ranks), nodes.size_global)
-    counts = sp.csr_matrix((counts.data, numbers[counts.indices], counts.indptr), shape)
+    counts = sp.csr_matrix((tally, numbers[found], starts), shape)
     counts.sort_indices()
     workers = {*ranks[np.diff(counts.indptr) > 0].tolist(), V.mesh.comm.rank}
     parts = list(exchange(V.mesh.comm, {r: counts[ranks == r] for r in workers}).values())

@@ -1,4 +1,4 @@
-/* One step of a breadth-first search for each of many sets. */
+/* Following the links of many sets at once. */
 #include "dense.h"
 
 /* For each set, list the neighbours of its members, each once, but not those in the same row of
@@ -20,5 +20,28 @@ void find_neighbours(Long sets, const Long *starts, const int *members, const Lo
                 marks[linked[e]] = s;
             }
         }
+    }
+}
+
+/* For each set of cells, list its nodes in ascending order, with how many of its cells have each.
+ * `nodes` is (cells, width). `tally` has a zero for each node, and `seen` a zero bit. */
+void count_nodes(Long sets, const Long *starts, const int *cells, const int *nodes, Long width,
+                 int *tally, uint64_t *seen, Long *found_starts, int *found, int *counts) {
+    Long count = found_starts[0] = 0;
+    for (Long s = 0; s < sets; found_starts[++s] = count) {
+        Long low = INT32_MAX, high = -1;
+        for (Long i = starts[s]; i < starts[s + 1]; i++) {
+            __builtin_prefetch(nodes + cells[MIN(i + 16, starts[sets] - 1)] * width);
+            for (Long e = cells[i] * width; e < (cells[i] + 1) * width; e++) {
+                Long word = nodes[e] >> 6;
+                tally[nodes[e]]++, seen[word] |= (uint64_t)1 << (nodes[e] & 63);
+                low = MIN(low, word), high = MAX(high, word);
+            }
+        }
+        for (Long word = low; word <= high; word++)
+            for (; seen[word]; seen[word] &= seen[word] - 1) {
+                Long node = 64 * word + __builtin_ctzll(seen[word]);
+                found[count] = node, counts[count++] = tally[node], tally[node] = 0;
+            }
     }
 }
