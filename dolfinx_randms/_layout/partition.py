@@ -10,6 +10,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
+from .._backend import native
 from .._backend.compat import geometry_dofmap
 from .._backend.hashing import mix, position_keys
 from .._backend.linalg import distinct
@@ -80,14 +81,14 @@ class Boxes(NamedTuple):
 def cell_boxes(mesh: Mesh) -> Boxes:
     """The boxes of the owned cells. Collective."""
     low, high = bounding_box(mesh)
-    nodes = np.ascontiguousarray(geometry_dofmap(mesh)[: num_owned_cells(mesh)].T)
-    centres, sizes = [], []
-    for axis, extent in enumerate(np.where(high > low, high - low, 1.0)):
-        x = ((mesh.geometry.x[:, axis] - low[axis]) / extent)[nodes]
-        first, last = x.min(axis=0), x.max(axis=0)
-        centres.append((first + last) / 2)
-        sizes.append(last - first)
-    return Boxes(np.array(centres), np.array(sizes))
+    nodes = np.ascontiguousarray(geometry_dofmap(mesh)[: num_owned_cells(mesh)], dtype=np.int32)
+    x, box = np.ascontiguousarray(mesh.geometry.x, float), np.where(high > low, high - low, 1.0)
+    boxes = Boxes(*np.empty((2, len(low), len(nodes))))
+    native.load(mesh.comm)
+    native.call(
+        "find_boxes", *nodes.shape, nodes, x, len(low), np.append(low, box).astype(float), *boxes
+    )
+    return boxes
 
 
 def _renumber(comm: MPI.Comm, labels: Indices) -> Indices:

@@ -1,4 +1,4 @@
-/* Following the links of many sets at once. */
+/* Passes over the cells of a mesh, for many sets of them at once. */
 #include "dense.h"
 
 /* For each set, list the neighbours of its members, each once, but not those in the same row of
@@ -44,4 +44,17 @@ void count_nodes(Long sets, const Long *starts, const int *cells, const int *nod
                 found[count] = node, counts[count++] = tally[node], tally[node] = 0;
             }
     }
+}
+
+/* The centre and size of each cell's box, (dim, cells), in units of the mesh's box. x is (nodes, 3),
+ * nodes is (cells, width), and box has the lowest corner and then the sides. */
+void find_boxes(Long cells, Long width, const int *nodes, const double *x, Long dim, const double *box,
+                double *centres, double *sizes) {
+    for (Long c = 0; c < cells; c++, nodes += width)
+        for (Long a = 0; a < dim; a++) {
+            double low = x[3L * nodes[0] + a], high = low;
+            for (Long i = 1; i < width; i++) low = MIN(low, x[3L * nodes[i] + a]), high = MAX(high, x[3L * nodes[i] + a]);
+            low = (low - box[a]) / box[dim + a], high = (high - box[a]) / box[dim + a];
+            centres[a * cells + c] = (low + high) / 2, sizes[a * cells + c] = high - low;
+        }
 }
