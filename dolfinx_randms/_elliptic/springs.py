@@ -16,7 +16,7 @@ from .._backend import hashing, linalg
 from .._backend.parallel import reduce_number
 from .._backend.types import Floats, Indices
 from .._layout.partition import bounding_box
-from .._layout.window import node_points
+from .._layout.system import node_points
 
 # The fractions of the best that a dof must reach, in turn: in leverage, in stiffness, and in
 # leverage again. No mesh or medium is likely to lie on their edges, where rounding would decide.

@@ -11,7 +11,6 @@ from . import partition
 from .patches import Patches, cells_across
 from .period import periodic_cuts
 from .system import System
-from .window import node_points
 
 
 def _width_and_buffer(dim: int, nodes: float, checked: bool, fields: bool) -> tuple[float, float]:
@@ -32,16 +31,15 @@ def _reach(system: System, boxes: partition.Boxes) -> Floats:
     A row's second moment along an axis is its conductivity there. In cells, the reach goes as the
     root of that. It is rounded, so that no partition of the mesh changes it.
     """
-    V, comm = system.V, system.V.mesh.comm
-    low, high = partition.bounding_box(V.mesh)
-    points = node_points(V)[: V.dofmap.index_map.size_local, : len(low)]
-    points = (points - low) / np.where(high > low, high - low, 1)
-    x = np.repeat(points.T, V.dofmap.index_map_bs, axis=1)
-    sums = linalg.multiply(system.A, np.vstack([np.ones(x.shape[1]), x, x**2]))
-    moments = np.abs(sums[1 + len(x) :] - 2 * x * sums[1 : 1 + len(x)] + x**2 * sums[0])
+    comm, (low, high) = system.V.mesh.comm, partition.bounding_box(system.V.mesh)
     sizes = reduce_array(comm, boxes.sizes.sum(axis=1))
-    moments = moments[:, ~system.fixed] / np.where(sizes > 0, sizes, np.inf)[:, None] ** 2
-    shares = reduce_array(comm, (moments / np.maximum(moments.sum(axis=0), 1e-300)).sum(axis=1))
+    sums = linalg.multiply(system.A, np.ones((1, len(system.fixed))))[0]
+    moments = np.zeros(system.points.shape)
+    for axis in np.flatnonzero(sizes > 0):
+        x = (system.points[axis] - low[axis]) / ((high - low)[axis] * sizes[axis])
+        first, second = linalg.multiply(system.A, np.array([x, x**2]))
+        moments[axis] = np.abs(second + x * (x * sums - 2 * first))
+    shares = reduce_array(comm, moments @ (~system.fixed / np.maximum(moments.sum(axis=0), 1e-300)))
     steps = np.round(np.log2(np.maximum(shares / (shares.max() or 1), 1e-30)) / 2 * 2) / 2
     return 2.0**steps
 

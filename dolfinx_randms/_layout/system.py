@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 from petsc4py import PETSc
@@ -11,6 +12,15 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from .._backend.types import Floats, Indices, Mask
+
+
+def node_points(V: fem.FunctionSpace) -> Floats:
+    """A distinct position for each local node, (nodes, 3). Discontinuous ones move inwards."""
+    points = V.tabulate_dof_coordinates()
+    if V.ufl_element().discontinuous and len(points):
+        cells = V.dofmap.list
+        points[cells] += (points[cells].mean(axis=1, keepdims=True) - points[cells]) / 16
+    return points
 
 
 class Flux(Protocol):
@@ -83,3 +93,10 @@ class System:
     flux: Flux | None = None
     singular: PETSc.Mat | None = None
     project: Callable[[Floats], Floats] = lambda vectors: vectors
+
+    @cached_property
+    def points(self) -> Floats:
+        """The position of each owned dof, (axes, dofs). A mesh that moves gets a new system."""
+        V = self.V
+        points = node_points(V)[: V.dofmap.index_map.size_local, : V.mesh.geometry.dim]
+        return np.repeat(points.T, V.dofmap.index_map_bs, axis=1)

@@ -39,15 +39,6 @@ class PatchDofs:
     fixed: Indices
 
 
-def node_points(V: fem.FunctionSpace) -> Floats:
-    """A distinct position for each local node, (nodes, 3). Discontinuous ones move inwards."""
-    points = V.tabulate_dof_coordinates()
-    if V.ufl_element().discontinuous and len(points):
-        cells = V.dofmap.list
-        points[cells] += (points[cells].mean(axis=1, keepdims=True) - points[cells]) / 16
-    return points
-
-
 def _nodes_by_patch(V: fem.FunctionSpace, ranks: Indices, cells: sp.csr_matrix) -> sp.csr_matrix:
     """How many of each patch's cells touch each node: (this rank's patches, global nodes)."""
     nodes, table = V.dofmap.index_map, np.ascontiguousarray(V.dofmap.list, dtype=np.int32)
@@ -104,8 +95,7 @@ class Window:
         self.fixed: Mask = self.halo.gather(system.fixed)
         self.exposed: Mask = self.halo.gather(system.exposed)
         self.inlets: Mask = self.halo.gather(system.inlets)
-        points = node_points(V)[: nodes.size_local, : self.dim]
-        self.points = self.halo.gather(np.repeat(points.T, bs, axis=1))
+        self.points = self.halo.gather(system.points)
         self.box = low, high = bounding_box(V.mesh)
         per_length = nodes.size_global ** (1 / V.mesh.topology.dim) / np.max(high - low)
         # Saved fingerprints depend on these numbers, so a change needs a new format version.

@@ -16,7 +16,7 @@ from ..._backend.compat import unmerged
 from ..._backend.parallel import norms
 from ..._backend.types import Floats, Indices
 from ..._layout.partition import bounding_box, cell_keys
-from ..._layout.window import node_points
+from ..._layout.system import node_points
 from ..domains import subdomain_data
 from ..factors import Factor
 
