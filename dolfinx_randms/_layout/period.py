@@ -25,15 +25,13 @@ def _line_numbers(boxes: Boxes, axis: int) -> Indices:
     return np.where(high > low, low, -1)
 
 
-def _cell_values(system: System, cells: Indices) -> Floats:
-    """The mean logarithm of the diagonal on some owned cells, or NaN at fixed dofs. Collective."""
-    V = system.V
-    bs, diagonal = V.dofmap.index_map_bs, linalg.row_scales(system.A)
-    vector = la.vector(V.dofmap.index_map, bs)
-    vector.array[: len(diagonal)] = np.where(system.fixed | system.exposed, np.nan, diagonal)
+def _diagonal(system: System) -> Floats:
+    """The diagonal with its ghosts, (nodes, components), or NaN at fixed dofs. Collective."""
+    dofmap, sizes = system.V.dofmap, linalg.row_scales(system.A)
+    vector = la.vector(dofmap.index_map, dofmap.index_map_bs)
+    vector.array[: len(sizes)] = np.where(system.fixed | system.exposed, np.nan, sizes)
     vector.scatter_forward()
-    values = vector.array.reshape(-1, bs)[V.dofmap.list[cells]]
-    return np.log(np.maximum(values, 1e-300)).mean(axis=(1, 2))
+    return np.maximum(vector.array, 1e-300).reshape(-1, dofmap.index_map_bs)
 
 
 def _on_a_lattice(table: Floats) -> tuple[Floats, Floats] | None:
@@ -70,12 +68,13 @@ def periodic_cuts(system: System, boxes: Boxes, width: float) -> list[Floats] | 
     """
     comm, dim = system.V.mesh.comm, len(boxes.centres)
     numbers = [_line_numbers(boxes, axis) for axis in range(dim)]
-    cuts, periods = [], []
+    cuts, periods, diagonal = [], [], _diagonal(system)
     for axis in range(dim):
         others = np.reshape(numbers[:axis] + numbers[axis + 1 :], (dim - 1, len(numbers[0])))
         cells = np.flatnonzero((others >= 0).all(axis=0))
         lines = 64 ** np.arange(dim - 1) @ others[:, cells]
-        table = np.column_stack([lines, boxes.centres[axis, cells], _cell_values(system, cells)])
+        values = np.log(diagonal[system.V.dofmap.list[cells]]).mean(axis=(1, 2))
+        table = np.column_stack([lines, boxes.centres[axis, cells], values])
         lattice = _on_a_lattice(np.vstack(comm.allgather(table)))
         if lattice is None or not (period := _shortest_period(*lattice, int(2 * width))):
             return None
