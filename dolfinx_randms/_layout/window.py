@@ -117,6 +117,7 @@ class Window:
             return dofs[inside & ~fixed], dofs[~inside & ~fixed], dofs[fixed]
 
         self.patch_dofs: dict[int, PatchDofs] = {}
+        self._unknowns: dict[tuple[int, int], Indices] = {}
         for row, patch in enumerate(layout.readers):
             own, shared, fixed = split(core, row)
             self.patch_dofs[patch] = PatchDofs(
@@ -230,17 +231,21 @@ class Window:
         return dofs.take(self.canonical_order(dofs)).astype(np.int32, copy=False)
 
     def unknowns(self, patch: int, buffered: int) -> Indices:
-        """The dofs whose equations a patch solves, in that order.
+        """The dofs whose equations a patch solves, in that order. New values do not change them.
 
         Args:
             patch: The patch.
             buffered: Zero for no buffer, and one for all of it. Each more peels off a layer.
         """
+        if (patch, buffered) in self._unknowns:
+            return self._unknowns[patch, buffered]
         sets = self.patch_dofs[patch]
         dofs = sets.buffered if buffered else sets.dofs[: sets.num_own]
         for _ in range(1, buffered):
             dofs = dofs[~self.outermost(dofs) | np.isin(dofs, sets.dofs[: sets.num_own])]
-        return self.in_order(dofs[~self.exposed.take(dofs)])
+        return self._unknowns.setdefault(
+            (patch, buffered), self.in_order(dofs[~self.exposed[dofs]])
+        )
 
     @contextmanager
     def numbering(self, dofs: Indices) -> Iterator[Indices]:
