@@ -79,7 +79,7 @@ class CellFlux:
         self._copies, flux = copies, copies.expression
         self._V, self._comm, self._flux, self._options = V, V.mesh.comm, flux, options
         points, weights = _quadrature(flux, V)
-        self._points, self._roots = points, np.repeat(np.sqrt(weights), flux.ufl_shape[0])[:, None]
+        self._points, self._roots = points, np.repeat(np.sqrt(weights), flux.ufl_shape[0])
         self._bs = V.dofmap.index_map_bs
         self._shape = len(self._roots), V.dofmap.list.shape[1] * self._bs
         self._incidence = Incidence(V.dofmap.list)
@@ -113,11 +113,14 @@ class CellFlux:
 
     def _matrices(self, cells: Indices, dtype: np.dtype) -> tuple[Floats, Indices]:
         """The cells' matrices, (cells, values, dofs), and their unrolled local dofs."""
-        nodes, expression = self._V.dofmap.list[cells], self._expression
-        dofs = unroll(nodes, self._bs)
+        nodes, expression = self._V.dofmap.list.take(cells, axis=0), self._expression
+        dofs = nodes if self._bs == 1 else unroll(nodes, self._bs).astype(np.int32)
         values = expression.eval(self._V.mesh, cells.astype(np.int32)) if len(cells) else dofs
         values = as_type(values, dtype).astype(dtype, copy=False)
-        return values.reshape(len(cells), *self._shape) * self._roots, dofs.astype(np.int32)
+        # NumPy is far faster along one long axis than along two short ones.
+        values = values.reshape(len(cells), np.prod(self._shape))
+        values *= np.repeat(self._roots, self._shape[1])
+        return values.reshape(len(cells), *self._shape), dofs
 
     def _chunks(self, cells: Indices) -> Iterator[Indices]:
         self._expression  # noqa: B018  (compiling is collective, and some ranks have no cells)
