@@ -46,6 +46,11 @@ def csr_arrays(matrix: sp.csr_matrix) -> tuple[Indices, Indices, np.ndarray]:
     )
 
 
+def kernel_arrays(matrix: sp.csr_matrix) -> tuple[Indices, Indices, np.ndarray]:
+    """Row starts, columns and values as our kernels take them."""
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
+
+
 def to_petsc(comm: MPI.Comm, rows: sp.csr_matrix, num_local_columns: int) -> PETSc.Mat:
     """The distributed matrix of each rank's rows, given with global columns. Collective."""
     size = ((rows.shape[0], None), (num_local_columns, None))

@@ -183,11 +183,6 @@ class LocalProblem:
         return replace(twin, number=self.number, dofs=dofs, unknowns=self.unknowns, skin=skin)
 
     @cached_property
-    def row_sizes(self) -> Floats:
-        """The largest magnitude in each row of the matrix."""
-        return linalg.row_sizes(self.matrix)
-
-    @cached_property
     def edge(self) -> tuple[Indices, sp.csr_matrix]:
         """The rows that the boundary enters, and their columns for it."""
         matrix, size = self.matrix, len(self.unknowns)
@@ -337,7 +332,7 @@ class LocalSolver:
 
     def resonates(self, local: LocalProblem) -> bool:
         """Whether the equations that it was made for are close to a resonance."""
-        return resonates(local.waves, local.row_sizes, self._ksp.solve)
+        return resonates(local.waves, linalg.row_sizes(local.matrix), self._ksp.solve)
 
     def solve(
         self, loads: Floats, rows: Indices | None = None, adjoint: bool = False, rough: bool = False

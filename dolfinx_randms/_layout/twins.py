@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .._backend import native
+from .._backend import linalg, native
 from .._backend.parallel import exchange, reduce_array
 from .._backend.types import Floats, Indices
 from .local import LocalProblem, Patch
@@ -104,34 +104,12 @@ def pool(
 
 def _same_places(one: LocalProblem, other: LocalProblem) -> bool:
     """Whether the dofs have the same components and relative positions, and the same are inlets."""
-    window = one.window
-    if (one.buffered, one.matrix.shape) != (other.buffered, other.matrix.shape):
-        return False
-    if not np.array_equal(one.inlet_rows, other.inlet_rows):
-        return False
-    gap = np.ptp(one.points - other.points, axis=1).max()
-    alike = np.array_equal(window.components(one.columns), window.components(other.columns))
-    return alike and gap <= _SHIFT * np.ptp(one.points, axis=1).max()
-
-
-def _compare(one: sp.csr_matrix, other: sp.csr_matrix) -> tuple[float, Floats]:
-    """The factor between two matrices, and the squares of the relative gaps that it leaves.
-
-    Of those it gives the largest and the sum. Rounding leaves the factor at one.
-    """
-    (size, width), parts = one.shape, one.dtype.itemsize // 8
-    arrays = [
-        (m.indptr.astype(np.int64), m.indices.astype(np.int32, copy=False), m.data)
-        for m in (one, other)
-    ]
-    sizes, squares = np.empty((2, size)), np.empty(2)
-    for (starts, _, values), row in zip(arrays, sizes, strict=True):
-        native.call("largest_in_rows", size, parts, starts, values, row)
-    scale = float(np.exp(np.mean(np.log(sizes[1] / sizes[0]))))
-    scale = 1.0 if abs(scale - 1) < 1e-14 else scale
-    given = *arrays[0], *arrays[1], np.array([scale]), sizes[1]
-    native.call("compare_rows", size, parts, *given, np.zeros(width * parts), squares)
-    return scale, squares
+    return bool(
+        (one.buffered, one.matrix.shape) == (other.buffered, other.matrix.shape)
+        and np.array_equal(one.inlet_rows, other.inlet_rows)
+        and np.array_equal(*(one.window.components(local.columns) for local in (one, other)))
+        and np.ptp(one.points - other.points, 1).max() <= _SHIFT * np.ptp(one.points, 1).max()
+    )
 
 
 def match(one: LocalProblem, other: LocalProblem) -> tuple[Patch, float, float] | None:
@@ -143,8 +121,10 @@ def match(one: LocalProblem, other: LocalProblem) -> tuple[Patch, float, float] 
     """
     if not len(one.unknowns) or not _same_places(one, other):
         return None
-    scale, (largest, total) = _compare(one.matrix, other.matrix)
-    # The sum shows a NaN, which the largest may have passed over.
-    equal = largest <= _ROUNDING**2 and np.isfinite(total)
-    patch = other.patch_like(one.patch, scale) if equal else None
-    return (patch, scale, float(np.sqrt(total / len(other.unknowns)))) if patch else None
+    (size, width), parts = one.matrix.shape, one.matrix.dtype.itemsize // 8
+    arrays = *linalg.kernel_arrays(one.matrix), *linalg.kernel_arrays(other.matrix)
+    work = np.zeros(width * parts), np.empty(size)
+    native.call("compare_rows", size, parts, *arrays, *work, result := np.empty(3))
+    scale, largest, total = result.tolist()
+    patch = other.patch_like(one.patch, scale) if largest <= _ROUNDING**2 else None
+    return (patch, scale, (total / size) ** 0.5) if patch else None

@@ -1,14 +1,11 @@
 /* Comparing two matrices in CSR form, whose values are real or have two `parts`. */
 #include "dense.h"
 
-/* The largest magnitude of any part in each row, or one for a row of zeros. */
-void largest_in_rows(Long size, Long parts, const Long *starts, const double *values, double *sizes) {
-    for (Long i = 0; i < size; i++) {
-        double largest = 0;
-        for (Long e = starts[i] * parts; e < starts[i + 1] * parts; e++)
-            largest = MAX(__builtin_fabs(values[e]), largest);
-        sizes[i] = largest > 0 ? largest : 1;
-    }
+/* The largest magnitude of any part in row i, or one for a row of zeros. */
+INLINE double row_size(Long i, Long parts, const Long *starts, const double *values) {
+    double largest = 0;
+    for (Long e = starts[i] * parts; e < starts[i + 1] * parts; e++) largest = MAX(__builtin_fabs(values[e]), largest);
+    return largest > 0 ? largest : 1;
 }
 
 /* Take some entries out of a full row, and count their squares over that of its size. */
@@ -22,19 +19,36 @@ INLINE void take_gaps(Long parts, const int *columns, Long count, double size, d
     }
 }
 
-/* The largest and the sum of the squared entries of B - scale A, each over its row's size. The
- * columns of a row may come in any order. `row` has a zero for each part of each column. */
-void compare_rows(Long size, Long parts, const Long *a_starts, const int *a_columns, const double *a,
-                  const Long *b_starts, const int *b_columns, const double *b, const double *scale,
-                  const double *sizes, double *restrict row, double *squares) {
-    double largest = 0, sum = 0;
+INLINE void compare(Long size, Long parts, const Long *a_starts, const int *a_columns, const double *a,
+                    const Long *b_starts, const int *b_columns, const double *b, double *restrict row,
+                    double *restrict sizes, double *result) {
+    /* The mean ratio is summed as its distance from the first, which loses no digits. */
+    double first = row_size(0, parts, b_starts, b) / row_size(0, parts, a_starts, a), drift = 0;
+    for (Long i = 0; i < size; i++) {
+        sizes[i] = row_size(i, parts, b_starts, b);
+        drift += sizes[i] / row_size(i, parts, a_starts, a) - first;
+    }
+    double scale = first + drift / size, largest = 0, sum = 0;
+    if (__builtin_fabs(scale - 1) < 1e-14) scale = 1;
     for (Long i = 0; i < size; i++) {
         for (Long p = 0; p < parts; p++) {
-            for (Long e = a_starts[i]; e < a_starts[i + 1]; e++) row[a_columns[e] * parts + p] -= *scale * a[e * parts + p];
+            for (Long e = a_starts[i]; e < a_starts[i + 1]; e++) row[a_columns[e] * parts + p] = -scale * a[e * parts + p];
             for (Long e = b_starts[i]; e < b_starts[i + 1]; e++) row[b_columns[e] * parts + p] += b[e * parts + p];
         }
         take_gaps(parts, a_columns + a_starts[i], a_starts[i + 1] - a_starts[i], sizes[i], row, &largest, &sum);
         take_gaps(parts, b_columns + b_starts[i], b_starts[i + 1] - b_starts[i], sizes[i], row, &largest, &sum);
     }
-    squares[0] = largest, squares[1] = sum;
+    /* The sum shows a NaN, which the largest may have passed over. */
+    result[0] = scale, result[1] = sum == sum ? largest : sum, result[2] = sum;
+}
+
+/* Give the mean ratio of B's rows to A's, which rounding leaves at one. Then give the largest and
+ * the sum of the squared entries of B - ratio A, each over its row's size. A row's columns may come
+ * in any order, and only those with zeros may repeat. `row` has a zero for each part of each column,
+ * and `sizes` room for a number a row. */
+void compare_rows(Long size, Long parts, const Long *a_starts, const int *a_columns, const double *a,
+                  const Long *b_starts, const int *b_columns, const double *b, double *row, double *sizes,
+                  double *result) {
+    if (parts == 1) compare(size, 1, a_starts, a_columns, a, b_starts, b_columns, b, row, sizes, result);
+    else compare(size, 2, a_starts, a_columns, a, b_starts, b_columns, b, row, sizes, result);
 }
