@@ -182,12 +182,6 @@ class Window:
         """A number for each row that no shift or scaling changes, and the row's size."""
         return self._rows.summarise(dofs, self._places)
 
-    def square(self, dofs: Indices) -> sp.csr_matrix:
-        """The matrix between some dofs."""
-        rows = self.rows(dofs, dofs)
-        arrays = rows.data, np.maximum(rows.indices + 1, 0), rows.indptr
-        return sp.csr_matrix(arrays, (len(dofs), len(dofs) + 1))[:, 1:]
-
     def in_space(self, dofs: Indices) -> Floats:
         """The positions of some dofs, (dofs, 3)."""
         points = np.zeros((len(dofs), 3))

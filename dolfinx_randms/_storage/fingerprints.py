@@ -90,7 +90,7 @@ def agree(one: Floats, other: Floats) -> bool:
 def matrix_sketch(window: Window, patch: int) -> Floats:
     """What format version 1 has in place of :func:`of_matrix`: two sums over a patch's matrix."""
     dofs = window.in_order(window.patch_dofs[patch].dofs)
-    matrix = window.square(dofs)
+    matrix = window.rows(dofs)[:, dofs]
     sizes = row_sizes(matrix)
     y, z = 1 + np.sqrt([[2], [3]]) * np.arange(len(dofs)) % 1
     return np.array([y @ (matrix @ z / sizes), y @ np.log(sizes)])
