@@ -46,9 +46,9 @@ def csr_arrays(matrix: sp.csr_matrix) -> tuple[Indices, Indices, np.ndarray]:
     )
 
 
-def kernel_arrays(matrix: sp.csr_matrix) -> tuple[Indices, Indices, np.ndarray]:
-    """Row starts, columns and values as our kernels take them."""
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
+def pattern(matrix: sp.csr_matrix) -> tuple[Indices, Indices]:
+    """Row starts and columns as our kernels take them."""
+    return matrix.indptr.astype(np.int64), np.ascontiguousarray(matrix.indices, dtype=np.int32)
 
 
 def to_petsc(comm: MPI.Comm, rows: sp.csr_matrix, num_local_columns: int) -> PETSc.Mat:

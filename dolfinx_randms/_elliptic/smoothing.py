@@ -4,7 +4,6 @@ from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._backend.factor import Factor
 from .._backend.types import Floats, Indices
@@ -31,16 +30,12 @@ def graph_smoother(boundary: Boundary, block_size: int, dim: int) -> Callable[[F
     links, is a third of the side of a square or cube with as many boundary nodes. The graph has
     the medium in it, so the data is flattest along stiff channels, as solutions are.
     """
-    graph, components = boundary.graph(), boundary.components
-    size = len(components)
-    rows = np.repeat(np.arange(size), np.diff(graph.indptr))
-    graph.data *= (rows != graph.indices) & (components[rows] == components.take(graph.indices))
-    degree = np.bincount(rows, graph.data, size)
+    matrix = boundary.graph()
+    degree = np.add.reduceat(matrix.data, matrix.indptr[:-1])
     mass = np.where(degree > 0, degree, 1.0)
-    length = (size / block_size / (2 * dim)) ** (1 / max(dim - 1, 1)) / 3
-    graph.data *= length**2
-    nodes = np.arange(size + 1, dtype=np.int32)
-    matrix = sp.csr_matrix((mass + length**2 * degree, nodes[:-1], nodes), graph.shape) - graph
+    length = (len(mass) / block_size / (2 * dim)) ** (1 / max(dim - 1, 1)) / 3
+    matrix.data *= -(length**2)
+    matrix.data[matrix.indptr[:-1]] = mass + length**2 * degree
     factor = Factor(matrix, boundary.points.T, symmetric=True)
 
     def once(noise: Floats) -> Floats:

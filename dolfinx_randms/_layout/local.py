@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._backend import linalg
+from .._backend import linalg, native
 from .._backend.sequential import SequentialSolver
 from .._backend.types import Floats, Indices, Mask
 from .system import Boundary
@@ -224,18 +224,19 @@ class LocalProblem:
         )
 
     def _boundary_graph(self) -> sp.csr_matrix:
-        """The Gram matrix of some rows, each of which links all the dofs that it has."""
-        window, (rows, edge) = self.window, self.edge
-        own = window.rows(self.boundary, self.boundary)
-        direct = np.flatnonzero(own.indices >= 0)
-        pairs = np.column_stack([_rows_of(own, direct), own.indices[direct]]).astype(np.int32)
+        window, (rows, edge), size = self.window, self.edge, len(self.boundary)
+        own, counts = window.rows(self.boundary, self.boundary), np.diff(edge.indptr).astype(int)
         # Links through one unknown connect boundary dofs that the matrix does not link directly.
-        roots = np.repeat(window.scale[self.unknowns[rows]] ** 0.5, np.diff(edge.indptr))
-        sizes = np.append(abs(edge.data) / roots, np.repeat(np.sqrt(abs(own.data[direct]) / 2), 2))
-        starts = np.append(edge.indptr[:-1], np.arange(edge.nnz, len(sizes) + 1, 2))
-        shape = len(starts) - 1, len(self.boundary)
-        links = sp.csr_matrix((sizes, np.append(edge.indices, pairs), starts), shape)
-        return links.T.tocsr() @ links
+        through = abs(edge.data) / np.repeat(window.scale[self.unknowns[rows]] ** 0.5, counts)
+        given = *linalg.pattern(own), abs(own.data), *linalg.pattern(edge), through
+        most = min(size + 2 * own.nnz + counts @ counts, size**2)
+        work = (
+            window.components(self.boundary),
+            np.empty(3 * size + 2 * (own.nnz + edge.nnz), np.int32),
+        )
+        graph = np.empty(most), np.empty(most, np.int32), np.empty(size + 1, np.int32)
+        native.call("link_boundary", size, len(rows), *given, *work, *graph[::-1])
+        return sp.csr_matrix(graph, (size, size))
 
     @cached_property
     def _solver(self) -> "LocalSolver":

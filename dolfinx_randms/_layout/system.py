@@ -46,8 +46,8 @@ class Boundary:
     Attributes:
         points: Their positions, (dofs, 3).
         components: Their components in the blocked space.
-        graph: Gives the symmetric strengths with which the matrix links them, (dofs, dofs).
-            The diagonal means nothing.
+        graph: Gives the symmetric strengths with which the matrix links those of one component,
+            (dofs, dofs). Each row starts with a zero on the diagonal.
     """
 
     points: Floats

@@ -122,7 +122,7 @@ def match(one: LocalProblem, other: LocalProblem) -> tuple[Patch, float, float] 
     if not len(one.unknowns) or not _same_places(one, other):
         return None
     (size, width), parts = one.matrix.shape, one.matrix.dtype.itemsize // 8
-    arrays = *linalg.kernel_arrays(one.matrix), *linalg.kernel_arrays(other.matrix)
+    arrays = (a for m in (one.matrix, other.matrix) for a in (*linalg.pattern(m), m.data))
     work = np.zeros(width * parts), np.empty(size)
     native.call("compare_rows", size, parts, *arrays, *work, result := np.empty(3))
     scale, largest, total = result.tolist()

@@ -44,7 +44,7 @@ def _nodes_by_patch(V: fem.FunctionSpace, ranks: Indices, cells: sp.csr_matrix) 
     nodes, table = V.dofmap.index_map, np.ascontiguousarray(V.dofmap.list, dtype=np.int32)
     size, starts = nodes.size_local + nodes.num_ghosts, np.empty(len(ranks) + 1, np.int64)
     found, tally = (np.empty(cells.nnz * table.shape[1], np.int32) for _ in range(2))
-    sets = len(ranks), *linalg.kernel_arrays(cells)[:2]
+    sets = len(ranks), *linalg.pattern(cells)
     work = np.zeros(size, np.int32), np.zeros(size // 64 + 1, np.uint64)
     native.call("count_nodes", *sets, table, table.shape[1], *work, starts, found, tally)
     found, tally, shape = found[: starts[-1]], tally[: starts[-1]], (len(ranks), nodes.size_global)
