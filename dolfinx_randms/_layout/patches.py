@@ -28,10 +28,10 @@ _REACH = 3
 _CELLS_PER_CUBE = {"triangle": 2, "tetrahedron": 6, "prism": 2}
 
 
-def incidence(table: Indices, num_columns: int) -> sp.csr_matrix:
+def incidence(table: Indices, num_columns: int, dtype: type = np.int32) -> sp.csr_matrix:
     """The sparse matrix with a one in row ``i`` at each column that ``table[i]`` lists."""
     rows, width = table.shape
-    ones = np.ones(table.size, dtype=np.int32)
+    ones: np.ndarray = np.ones(table.size, dtype)
     return sp.csr_matrix((ones, table.ravel(), np.arange(rows + 1) * width), (rows, num_columns))
 
 
@@ -42,7 +42,7 @@ def _layers(mesh: Mesh, start: sp.csr_matrix) -> Iterator[sp.csr_matrix]:
     owned, first = vertex_map.size_local, vertex_map.local_range[0]
     ghosts, owners = vertex_map.ghosts, vertex_map.owners
     corners = partition.cell_vertices(mesh)
-    to_vertices = incidence(corners[: start.shape[1]], owned + len(ghosts)).astype(bool)
+    to_vertices = incidence(corners[: start.shape[1]], owned + len(ghosts), bool)
     to_cells = to_vertices.T.tocsr()
     # Rows of (vertex, a rank that holds a copy of it, the copy's local number there).
     mine = np.column_stack(
@@ -124,7 +124,7 @@ def _find_readers(comm: MPI.Comm, neighbours: sp.csr_matrix, ranks: Indices) -> 
 
 
 def _lay_out(mesh: Mesh, labels: Indices, count: int, buffer: int) -> Layout:
-    comm, to_patches = mesh.comm, incidence(labels[:, None], count).astype(bool)
+    comm, to_patches = mesh.comm, incidence(labels[:, None], count, bool)
     core, layers = to_patches.T.tocsr(), []
     for layer in islice(_layers(mesh, core), max(buffer, _REACH * (comm.size > 1))):
         if not anywhere(comm, layer.nnz):

@@ -68,7 +68,7 @@ def find_waves(matrix: sp.csr_matrix, points: Floats, inner: Indices, dim: int) 
 
 def count_modes(number: float, points: Floats, dim: int) -> int:
     """How many waves pass through a set of points, by the size of the ball of equal spread."""
-    radius = np.sqrt(points.var(axis=1).sum() * (dim + 2) / dim) if points.size else 0
+    radius = np.sqrt(points.var(axis=1).sum() * (dim + 2) / dim) if number and points.size else 0
     return int([0, 2 * number * radius, (number * radius) ** 2][dim - 1])
 
 
