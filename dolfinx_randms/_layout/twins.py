@@ -107,7 +107,7 @@ def _same_places(one: LocalProblem, other: LocalProblem) -> bool:
     return bool(
         (one.buffered, one.matrix.shape) == (other.buffered, other.matrix.shape)
         and np.array_equal(one.inlet_rows, other.inlet_rows)
-        and np.array_equal(*(one.window.components(local.columns) for local in (one, other)))
+        and np.array_equal(one.window.components(one.columns), one.window.components(other.columns))
         and np.ptp(one.points - other.points, 1).max() <= _SHIFT * np.ptp(one.points, 1).max()
     )
 

@@ -207,14 +207,9 @@ class Window:
 
         The two sides of a slit have such dofs, and their order depends on the partition.
         """
-        if not len(dofs):
-            return dofs
         table = np.vstack([self._sort(dofs)[1], self.components(dofs)])
-        order = np.lexsort(table[::-1])
-        new = np.append(True, np.diff(np.take(table, order, axis=1)).any(axis=0))
-        places = np.empty_like(order)
-        places[order] = order[np.maximum.accumulate(np.arange(len(dofs)) * new)]
-        return places
+        _, firsts, kinds = np.unique(table, return_index=True, return_inverse=True, axis=1)
+        return firsts[kinds.ravel()]
 
     def canonical_order(self, dofs: Indices) -> Indices:
         """The order of dofs by x, y, z and component, which no partition of the mesh changes."""
