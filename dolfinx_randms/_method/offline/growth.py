@@ -89,11 +89,15 @@ def split(space: LocalSpace, rest: Floats) -> Split:
     return Split(coefficients, rest, gram * np.outer(real, real))
 
 
-def _directions(gram: Floats, level: float) -> Floats:
-    """The orthonormal combinations of some functions whose squared size was above a level."""
-    squares, directions = np.linalg.eigh(gram)
-    keep = np.flatnonzero(squares > max(level, 1e-10 * squares.max(initial=0)))[::-1]
-    return (directions[:, keep] / np.sqrt(squares[keep])).conj().T
+def _orthonormal(gram: Floats) -> Floats:
+    """Gram-Schmidt for functions of about unit size, without those that lose half their length."""
+    mixing, kept = np.eye(len(gram), dtype=gram.dtype), []
+    for i, row in enumerate(mixing):
+        products = mixing[i:] @ (gram @ row.conj())
+        if (square := products[0].real) > 1 / 4:
+            mixing[i + 1 :] -= np.outer(products[1:] / square, row)
+            kept.append(row / np.sqrt(square))
+    return np.reshape(kept, (len(kept), len(gram))).astype(gram.dtype)
 
 
 def _lacking_data(
@@ -101,7 +105,9 @@ def _lacking_data(
 ) -> Floats:
     """The boundary data of the directions of the weighted rest that are above a level."""
     weights = weights * parts.gram.any(axis=1)
-    mixing = _directions(parts.gram * np.outer(weights, weights), level) * weights
+    squares, directions = np.linalg.eigh(parts.gram * np.outer(weights, weights))
+    keep = np.flatnonzero(squares > max(level, 1e-10 * squares.max(initial=0)))[::-1]
+    mixing = (directions[:, keep] / np.sqrt(squares[keep])).conj().T * weights
     return mixing @ data - (mixing @ parts.coefficients) @ space.basis.functions.data
 
 
@@ -115,7 +121,7 @@ def _new_functions(bases: Bases, space: LocalSpace, data: Floats) -> Solutions:
     old, solver = space.basis.functions, bases.solver(space)
     solved = solver.extend(data)
     parts = split(space, space.patch.on_skin(solved))
-    mixing = _directions(parts.gram, 1 / 4)
+    mixing = _orthonormal(parts.gram)
     known, values = mixing @ parts.coefficients, mixing @ solved
     residuals = solver.residuals(values)
     values -= known.astype(old.values.dtype) @ old.values
