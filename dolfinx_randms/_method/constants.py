@@ -19,8 +19,8 @@ AIM = 0.25
 CONTRACTION = 0.5
 """The most that a cycle may leave of any error. One cycle then measures an error within a factor
 of two, and the duals converge in a few."""
-GAIN = 15.0
-"""The factor by which one round tries to lower an error. A block cannot tell much more."""
+GAIN = 60.0
+"""The most by which one round tries to lower an error. A block cannot tell much more."""
 LEFT_OUT = 0.03
 """The share of the squared error to be reached that directions too small to keep may add up to."""
 PATIENCE = 4
