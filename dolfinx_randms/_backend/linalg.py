@@ -11,6 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
+from . import native
 from .parallel import anywhere
 from .types import Floats, Indices
 
@@ -132,6 +133,16 @@ def map_block(
     return result
 
 
+def take(vectors: Floats, dofs: Indices) -> Floats:
+    """Some entries of each vector of a block in double precision, far faster than NumPy's."""
+    vectors, dofs = np.ascontiguousarray(vectors), np.ascontiguousarray(dofs, np.int32)
+    result, parts = np.empty((len(vectors), len(dofs)), vectors.dtype), 1 + np.iscomplexobj(vectors)
+    assert vectors.itemsize == 8 * parts
+    block = vectors, len(vectors), parts * vectors.shape[1], parts
+    native.call("take_entries", *block, dofs, len(dofs), result)
+    return result
+
+
 def as_type(values: np.ndarray, dtype: Any) -> np.ndarray:
     """PETSc's numbers in a problem's type, which may be real on a complex build."""
     return values if np.dtype(dtype).kind == "c" else np.ascontiguousarray(values.real)
@@ -153,10 +164,16 @@ def in_parts(comm: MPI.Comm, values: np.ndarray, dtype: np.dtype) -> list[tuple[
     return [(1, as_type(values, dtype)), *([(1j, values.imag.copy())] if both else [])]
 
 
-def multiply(A: PETSc.Mat, vectors: Floats, transpose: bool = False) -> np.ndarray:
-    """Apply a matrix to a block of vectors. The result has PETSc's type. Collective."""
-    result = np.empty((len(vectors), A.getLocalSize()[transpose]), PETSc.ScalarType)
-    return map_rows(A.multTranspose if transpose else A.mult, vectors, A.comm, result)
+def multiply(
+    A: PETSc.Mat, vectors: Floats, transpose: bool = False, out: Floats | None = None
+) -> np.ndarray:
+    """Apply a matrix to a block of vectors. Collective.
+
+    The result has PETSc's type, and goes into ``out`` if that has the same.
+    """
+    if out is None or out.dtype != PETSc.ScalarType:
+        out = np.empty((len(vectors), A.getLocalSize()[transpose]), PETSc.ScalarType)
+    return map_rows(A.multTranspose if transpose else A.mult, vectors, A.comm, out)
 
 
 @dataclass(frozen=True)

@@ -155,7 +155,7 @@ class Cycle:
         parts, loads = {}, np.zeros((len(s), space.num_owned), s.dtype)
         for number, each in bases.spaces.items():
             parts[number] = self.expansion.transposed(
-                each.patch, view.take(each.patch.dofs, axis=1)
+                each.patch, linalg.take(view, each.patch.dofs)
             )
             loads[:, space.own[number]] = parts[number] @ each.basis.functions.values.T
         weights = self.couplings.galerkin.transposed(loads)
@@ -224,8 +224,8 @@ class Cycle:
                     rows = np.flatnonzero(loaded.take(space.patch.unknowns))
                     rows = None if 2 * len(rows) > len(space.patch.unknowns) else rows
                 dofs = space.patch.unknowns if rows is None else space.patch.unknowns[rows]
-                if (part := loads.view.take(dofs, axis=1)).any():
-                    part /= space.scale
+                if (part := linalg.take(loads.view, dofs)).any():
+                    part = part if space.scale == 1 else part / space.scale
                     solved[place] = bases.solver(space).solve(part, rows, rough=rough)
         if places:
             layers.append(self.layer_of(solved, skins))
@@ -243,7 +243,7 @@ class Cycle:
         """What local solutions with these skins leave of the interface conditions."""
         found, dofs = self.interface.defects(skins), self.links.flux_dofs
         rows = slice(len(dofs)) if loads.in_bulk else self._edge_fluxes
-        found[:, rows] += loads.view.take(dofs[rows], axis=1)
+        found[:, rows] += linalg.take(loads.view, dofs[rows])
         return found
 
     def layers(self, coefficients: Floats, local: Local | None = None) -> list[Layer]:

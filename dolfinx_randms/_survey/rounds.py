@@ -6,6 +6,7 @@ error of each sensor's reading for each mixture, which is a random sum of that s
 
 import numpy as np
 
+from .._backend.linalg import take
 from .._backend.types import Floats, Indices
 from .._method.constants import BLOCK, CONTRACTION, LIMIT
 from .._method.cycle import Cycle
@@ -94,9 +95,9 @@ class SurveyGoal:
         found = {}
         for number, space in cycle.bases.spaces.items():
             patch, around = space.patch, cycle.bases.solvers.boundary(space.patch)
-            traces = view.take(patch.dofs[patch.skin.positions], axis=1)
+            traces = take(view, patch.dofs[patch.skin.positions])
             traces += second.skins[:, cycle.links.own[number]]
-            found[number] = Extension(view.take(around, axis=1), traces)
+            found[number] = Extension(take(view, around), traces)
         z = cycle.expand(cycle.layers(coefficients, second), 0, residual)
         added = cycle.couplings.space.traces.combine(coefficients[mixed])
         defects = second.defects[mixed] + cycle.interface.defects(added)

@@ -94,3 +94,15 @@ Long label_pieces(const Matrix *matrix, Long nodes, Long bs, int *restrict label
     for (Long i = 0; i < nodes; i++) labels[i] = labels[i] == i ? count++ : labels[labels[i]];
     return count;
 }
+
+/* Copy some entries of each of `count` vectors, which are `step` numbers apart. An entry has one or
+ * two `parts`. The entries lie scattered, so those of the next vector are asked for meanwhile. */
+void take_entries(const double *x, Long count, Long step, Long parts, const int *wanted, Long size, double *to) {
+    for (Long c = 0; c < count; c++, x += step)
+        for (Long i = 0; i < size; i++) {
+            const double *from = x + parts * wanted[i];
+            __builtin_prefetch(c + 1 < count ? from + step : from, 0, 2);
+            *to++ = from[0];
+            if (parts == 2) *to++ = from[1];
+        }
+}

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..._backend import notices
+from ..._backend import linalg, notices
 from ..._backend.parallel import collective, ratio, reduce_array
 from ..._backend.types import Floats, Indices
 from ..constants import PATIENCE, PROBES, STILL
@@ -94,7 +94,7 @@ def solve_duals(cycle: Cycle, probes: Probes, errors: Floats, single: bool) -> D
             return None
         Y = cycle.window.halo.gather(Y)
         for number, space in spaces.items():
-            values = Y.take(space.patch.dofs, axis=1)
+            values = linalg.take(Y, space.patch.dofs)
             parts[number].append(in_single(values) if single else values)
         del Y
     roughness, none = (

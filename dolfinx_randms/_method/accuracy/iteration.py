@@ -19,6 +19,7 @@ import numpy as np
 
 from ..._backend import linalg
 from ..._backend.parallel import anywhere, norms, ratio, reduce_array
+from ..._backend.products import count_nonzero
 from ..._backend.types import Floats
 from ..._layout.system import System
 from ..constants import DEAD, MOST_CYCLES, PATIENCE
@@ -104,14 +105,14 @@ class Iteration:
     at_rounding: bool = False
     rough: bool = True
 
-    def residual(self, b: Floats, x: Floats) -> Floats:
-        """``b - A x``, where ``b`` may lack the last vectors, which are zero."""
-        if not anywhere(self.cycle.comm, x.any()):
-            r = np.zeros_like(x)
+    def residual(self, b: Floats, x: Floats, out: Floats | None = None) -> Floats:
+        """``b - A x``, perhaps in ``out``. The block ``b`` may lack the last vectors of zeros."""
+        if anywhere(self.cycle.comm, count_nonzero(x)):
+            r = linalg.as_type(linalg.multiply(self.system.A, x, self.transpose, out), x.dtype)
         else:
-            r = linalg.as_type(linalg.multiply(self.system.A, x, self.transpose), x.dtype)
-            np.negative(r, out=r)
-        r[: len(b)] += b
+            r = np.zeros(x.shape, x.dtype)
+        np.subtract(b, r[: len(b)], out=r[: len(b)])
+        r[len(b) :] *= -1
         return r
 
     def _precondition(self, r: Floats) -> Floats:
@@ -141,10 +142,12 @@ class Iteration:
         # The known error is the last vector of the block, for as long as it lives.
         block = np.vstack([x, self._signs(1, 101)]) if self.gain == np.inf else x
         size = len(block) * self.system.A.getSize()[0] // comm.size
-        depth = np.clip(_HISTORY // size, 0 if self.gain <= 1 else PATIENCE, 100)
+        depth = np.clip(_HISTORY // size, 0, 100)
+        depth = max(depth, PATIENCE) if self.gain > 1 else depth * (depth >= PATIENCE)
         history, progress, gain = _Anderson(comm, block, depth), Progress(), 1.0
+        z = None
         for _ in range(int(most)):
-            r = self.residual(b, block)
+            r = self.residual(b, block, None if depth else z)  # a history keeps the last change
             # A residual can be mere rounding only where the changes have ceased to fall.
             self.at_rounding = bool(progress.idle) and len(block) == count
             if self.at_rounding:

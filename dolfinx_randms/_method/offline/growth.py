@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._backend import linalg
 from ..._backend.parallel import collective, reduce_array
 from ..._backend.types import Floats
 from ..._layout import twins
@@ -47,7 +48,7 @@ def extend(
     view, found, values = bases.window.halo.gather(x), {}, []
     with collective(bases.window.comm):
         for space in bases.ordered:
-            data = view.take(bases.solvers.boundary(space.patch), axis=1)
+            data = linalg.take(view, bases.solvers.boundary(space.patch))
             if known is not None:
                 coefficients = known[space.patch.number]
                 data[: len(coefficients)] -= coefficients @ space.basis.functions.data
