@@ -179,17 +179,27 @@ class Scatter:
 
 
 class Sparse:
-    """A sparse matrix for vectors that are mostly zero, whose columns it then leaves unread."""
+    """A sparse matrix for blocks of vectors. Columns that meet only zeros are left unread.
+
+    Blocks with a value for each row are in Fortran's order, which lets the kernels treat all their
+    vectors at once. Any other order is copied.
+    """
 
     def __init__(self, matrix: sp.csc_matrix, dtype: np.dtype) -> None:
-        self._shape, self._dtype = matrix.shape, dtype
+        self.matrix, self._dtype = matrix, dtype
         self._arrays = *_pattern(matrix), np.ascontiguousarray(matrix.data, dtype)
+        self._record = table([(*map(native.address, self._arrays), dtype.itemsize // 8)])
 
-    def __call__(self, vectors: Floats) -> Floats:
-        """The product with each vector of a block."""
-        (rows, columns), count = self._shape, len(vectors)
-        vectors = np.ascontiguousarray(vectors, self._dtype)
-        result = np.zeros((count, rows), self._dtype)
-        kernel = "add_complex_sparse" if self._dtype.kind == "c" else "add_sparse"
-        native.call(kernel, columns, *self._arrays, count, vectors, result, rows)
-        return result
+    def __call__(self, vectors: Floats, sign: int = 1) -> Floats:
+        """The product with each vector of a block, times a sign."""
+        x = np.ascontiguousarray(vectors, self._dtype)
+        y = np.zeros((len(x), self.matrix.shape[0]), self._dtype, order="F")
+        native.call("sparse_product", self._record, x.shape[1], len(x), x, y, sign, False)
+        return y
+
+    def transposed(self, vectors: Floats, sign: int = 1) -> Floats:
+        """The same with the transposed matrix."""
+        y = np.asfortranarray(vectors, self._dtype)
+        x = np.empty((len(y), self.matrix.shape[1]), self._dtype)
+        native.call("sparse_product", self._record, x.shape[1], len(x), x, y, sign, True)
+        return x

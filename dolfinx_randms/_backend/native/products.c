@@ -121,34 +121,6 @@ void project(const Block *blocks, Long size, Long count, const double *y, Long l
                 add_projection(b, y + c * ldy + b->target, z + c * ldz + b->source, 0);
 }
 
-/* y += M x for a matrix in CSC form. The zeros of x, which are most of it, cost next to nothing. */
-void add_sparse(Long n, const Long *starts, const int *rows, const double *values, Long count,
-                const double *x, double *y, Long m) {
-    for (Long c = 0; c < count; c++, x += n, y += m)
-        for (Long first = 0; first < n; first += 64) {
-            if (is_zero(x + first, 1, 0, MIN(64, n - first))) continue;
-            for (Long j = first; j < MIN(first + 64, n); j++) {
-                const double value = x[j];
-                if (value != 0)
-                    for (Long e = starts[j]; e < starts[j + 1]; e++) y[rows[e]] += values[e] * value;
-            }
-        }
-}
-
-/* The same where all numbers are complex. */
-void add_complex_sparse(Long n, const Long *starts, const int *rows, const double *values, Long count,
-                        const double *x, double *y, Long m) {
-    for (Long c = 0; c < count; c++, y += 2 * m)
-        for (Long j = 0; j < n; j++, x += 2) {
-            const double real = x[0], imaginary = x[1];
-            if (real != 0 || imaginary != 0)
-                for (Long e = starts[j]; e < starts[j + 1]; e++) {
-                    y[2 * (Long)rows[e]] += values[2 * e] * real - values[2 * e + 1] * imaginary;
-                    y[2 * (Long)rows[e] + 1] += values[2 * e] * imaginary + values[2 * e + 1] * real;
-                }
-        }
-}
-
 typedef struct {
     const Block *blocks; /* one a patch */
     const double *z; /* or NULL if each block's rows are the vectors themselves */

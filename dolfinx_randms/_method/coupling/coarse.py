@@ -23,7 +23,7 @@ class CoarseSpace:
 
     def __init__(self, window: Window, links: Links, traces: Mapping[int, Floats]) -> None:
         """Number the functions, given as (functions, skin) for each own patch. Collective."""
-        self.window, self.comm, self._links, self._traces = window, window.comm, links, traces
+        self.window, self.comm, self.links, self._traces = window, window.comm, links, traces
         ranks = window.layout.ranks
         mine = np.zeros(len(ranks), dtype=np.int64)
         mine[list(traces)] = [len(trace) for trace in traces.values()]
@@ -38,7 +38,7 @@ class CoarseSpace:
     @cached_property
     def traces(self) -> Blocks:
         """The map from owned coefficients to owned skin vectors."""
-        skins, owned = self._links.own, self._links.halo.owned
+        skins, owned = self.links.own, self.links.halo.owned
         blocks = ((self._traces[p], part.start, skins[p].start) for p, part in self.own.items())
         return Blocks(blocks, (self.num_owned, owned.stop - owned.start))
 

@@ -69,7 +69,6 @@ class Couplings:
         if kind == "galerkin":
             return self.galerkin
         misfit = self._misfit = self._misfit or Misfit(self.interface, plain=kind == "paper")
-        blocks = self._project(
-            "least squares", misfit.rows, misfit.rows, misfit.rows.dtype.kind == "c"
-        )
+        rows = misfit.rows.matrix
+        blocks = self._project("least squares", rows, rows, rows.dtype.kind == "c")
         return LeastSquares(misfit, self.space, blocks, self._settings)

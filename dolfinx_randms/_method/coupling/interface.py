@@ -13,7 +13,6 @@ One value of such a vector is an "entry". A rank's view of it covers its patches
 """
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -25,7 +24,6 @@ from ..._backend.parallel import exchange, sum_before
 from ..._backend.products import Sparse
 from ..._backend.types import Floats, Indices
 from ..._layout.local import Skin
-from ..._layout.patches import incidence
 from ..._layout.window import Window
 
 T = TypeVar("T")
@@ -35,23 +33,10 @@ def _joined(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
     return np.concatenate([np.empty(0, dtype), *arrays])
 
 
-def _row_numbers(matrix: sp.csr_matrix) -> Indices:
-    """The row of each stored value."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
-class _Pattern:
-    """The places of a sparse matrix's values, given as lists of rows and of columns."""
-
-    def __init__(self, rows: list[Indices], columns: list[Indices], shape: tuple[int, int]) -> None:
-        places = (_joined(rows, np.int32), _joined(columns, np.int32))
-        self._order = sp.csc_matrix((np.arange(len(places[0]), dtype=np.int32), places), shape)
-
-    def fill(self, *values: Floats) -> sp.csc_matrix:
-        """The matrix with values listed as the places were."""
-        order = self._order
-        data = np.concatenate(values).take(order.data)
-        return sp.csc_matrix((data, order.indices, order.indptr), order.shape)
+def _units(columns: Indices, width: int) -> sp.csr_matrix:
+    """Rows that each read one column."""
+    count = len(columns)
+    return sp.csr_matrix((np.ones(count, bool), columns, np.arange(count + 1)), (count, width))
 
 
 class Links:
@@ -68,6 +53,7 @@ class Links:
         flux_dofs: The dof of each flux row.
         value_entries: The entry of each value row.
         hosts: The host of each flux row.
+        involved: Which patches each row reads, (rows, the mesh's patches).
         partners: For a flux row that involves just two patches, the other one. Else -1.
         neighbours: For each patch, those that have a row of this rank's in common with it.
     """
@@ -77,16 +63,14 @@ class Links:
         self.comm, self._readers = window.comm, window.layout.readers
         known = self._number_entries(skins)
         sizes = [len(skin.numbers) for skin in known.values()]
-        self._patch = np.repeat(np.array(list(known), dtype=np.int64), sizes)
+        self._patch = np.repeat(np.array(list(known), dtype=np.int32), sizes)
         numbers = _joined([skin.numbers for skin in known.values()], np.int64)
         self._interior = ~_joined([skin.interface for skin in known.values()], bool)
         self.entry_dofs = window.halo.locate(numbers).copy()
         beyond = np.append(window.halo.indices, -1)[self.entry_dofs] != numbers
         self.entry_dofs[beyond] = window.size
-        self._holders = incidence(self.entry_dofs[:, None], window.size + 1).T.tocsr()
         self._choose_rows(window)
-        self._place_conditions(window)
-        self._place_tests(window)
+        self._find_neighbours(window)
 
     def share(self, items: Mapping[int, T]) -> dict[int, T]:
         """Send what belongs to each patch to the ranks of its neighbours too. Collective."""
@@ -110,12 +94,6 @@ class Links:
         self.slices = {patch: slice(*cuts[i : i + 2]) for i, patch in enumerate(shared)}
         return {patch: skin for patch, (_, skin) in shared.items()}
 
-    def _holders_of(self, dofs: Indices) -> tuple[Indices, Indices]:
-        """All pairs of (a position in ``dofs``, an entry that holds the dof there)."""
-        starts = self._holders.indptr[dofs]
-        counts = self._holders.indptr[dofs + 1] - starts
-        return np.repeat(np.arange(len(dofs)), counts), self._holders.indices[spans(starts, counts)]
-
     def _choose_rows(self, window: Window) -> None:
         """A flux row for each interface dof hosted here, and a value row for each sharer."""
         order = np.lexsort((self._patch, self.entry_dofs))
@@ -125,62 +103,55 @@ class Links:
         lowest = order[first]
         hosted = (dofs < window.size) & ~self._interior[lowest]
         hosted &= window.layout.ranks[self._patch[lowest]] == self.comm.rank
-        self.flux_dofs, self.hosts = dofs[hosted], self._patch[lowest[hosted]]
-        self.value_entries = self._holders_of(dofs[hosted & (count > 1)])[1]
+        self.flux_dofs, self.hosts = dofs[hosted], self._patch[lowest[hosted]].astype(np.int64)
+        self.value_entries = order[np.repeat(hosted & (count > 1), count)]
         self.shape = (len(self.flux_dofs) + len(self.value_entries), len(self.entry_dofs))
 
-    def _place_conditions(self, window: Window) -> None:
-        """A row reads all entries that hold its dofs: its matrix row's, or its own one."""
-        rows = window.rows(self.flux_dofs)
-        self._flux_values, self._flux_entries = self._holders_of(rows.indices)
-        flux_rows = _row_numbers(rows)[self._flux_values]
-        value_rows, self._averaged = self._holders_of(self.entry_dofs[self.value_entries])
-        self._is_own_value = self._averaged == self.value_entries[value_rows]
-        self._conditions = _Pattern(
-            [flux_rows, len(self.flux_dofs) + value_rows],
-            [self._flux_entries, self._averaged],
-            self.shape,
-        )
-        self._find_neighbours(flux_rows, self._patch[self._flux_entries], len(window.layout.ranks))
+    def _on_dofs(self, window: Window, flux_rows: sp.csr_matrix) -> sp.csr_matrix:
+        """Some flux rows, and below them value rows that read their own dofs."""
+        values = _units(self.entry_dofs[self.value_entries], window.size + 1)
+        flux_rows.resize(len(self.flux_dofs), window.size + 1)
+        return sp.vstack([flux_rows, values], format="csr")
 
-    def _find_neighbours(self, rows: Indices, patches: Indices, num_patches: int) -> None:
-        """Take the pairs of (a flux row, a patch that it reads). Value rows read no others."""
-        shape = (len(self.flux_dofs), num_patches)
-        involved = sp.csr_matrix((np.ones(len(rows), dtype=bool), (rows, patches)), shape)
-        others = involved.astype(np.int64) @ np.arange(num_patches) - self.hosts
-        self.partners = np.where(np.diff(involved.indptr) == 2, others, -1)
+    def _find_neighbours(self, window: Window) -> None:
+        """A row reads all patches that hold its dofs."""
+        rows, count = window.rows(self.flux_dofs), len(window.layout.ranks)
+        rows.data = np.ones(rows.nnz, dtype=bool)
+        holders = _units(self.entry_dofs, window.size + 1).T @ _units(self._patch, count)
+        self.involved = self._on_dofs(window, rows) @ holders.tocsr()
+        fluxes = self.involved[: len(self.flux_dofs)]
+        others = fluxes @ np.arange(count) - self.hosts
+        self.partners = np.where(np.diff(fluxes.indptr) == 2, others, -1)
         self.neighbours: dict[int, list[int]] = {}
-        for one, other in sorted(np.column_stack((involved.T @ involved).nonzero()).tolist()):
+        for one, other in sorted(np.column_stack((fluxes.T @ fluxes).nonzero()).tolist()):
             self.neighbours.setdefault(one, []).append(other)
 
-    def _place_tests(self, window: Window) -> None:
-        """A flux row is tested at its dof, and a value row at the interior dofs next to it."""
-        flux_rows, self._tested = self._holders_of(self.flux_dofs)
-        wanted = self._interior & (self.entry_dofs < window.size) & bool(len(self.value_entries))
-        self._inner = np.flatnonzero(wanted)
-        rows = window.rows(self.entry_dofs[self._inner])
-        values, entries = self._holders_of(rows.indices)
-        inner = self._inner[_row_numbers(rows)[values]]
-        row_of_entry = np.full(self.shape[1], -1)
-        row_of_entry[self.value_entries] = np.arange(len(self.flux_dofs), self.shape[0])
-        keep = (self._patch[entries] == self._patch[inner]) & (row_of_entry[entries] >= 0)
-        self._inner_values = values[keep]
-        self._tests = _Pattern(
-            [flux_rows, row_of_entry[entries[keep]]], [self._tested, inner[keep]], self.shape
-        )
+    def _averaged(self, rows: sp.csr_matrix, shares: Floats) -> sp.csc_matrix:
+        """Turn rows that read the average at dofs into rows that read the entries."""
+        result = rows.tocsc()[:, self.entry_dofs]
+        result.data = result.data * np.repeat(shares, np.diff(result.indptr))
+        return result
 
     def conditions(self, window: Window, shares: Floats) -> sp.csc_matrix:
         """The conditions, given the weight of each entry in the average."""
-        fluxes = window.rows(self.flux_dofs).data[self._flux_values] * shares[self._flux_entries]
-        return self._conditions.fill(fluxes, shares[self._averaged] - self._is_own_value)
+        rows, entries = np.arange(len(self.flux_dofs), self.shape[0]), self.value_entries
+        own = sp.csc_matrix((np.ones(len(rows)), (rows, entries)), self.shape)
+        return self._averaged(self._on_dofs(window, window.rows(self.flux_dofs)), shares) - own
 
     def tests(self, window: Window, shares: Floats) -> sp.csc_matrix:
         """The matrix ``Y`` with ``v . A u = (Y v) . (conditions u)`` for homogeneous solutions.
 
-        A gap ``u - u_m`` leaves a residual in the interior rows next to it, which ``v`` tests.
+        A flux row is tested by the average at its dof. A gap ``u - u_m`` leaves a residual in the
+        patch's interior rows next to it, so a value row is tested at their dofs.
         """
-        links = window.rows(self.entry_dofs[self._inner]).data[self._inner_values]
-        return self._tests.fill(shares[self._tested], links)
+        fluxes = self._averaged(_units(self.flux_dofs, window.size + 1), shares)
+        wanted = self._interior & (self.entry_dofs < window.size) & bool(len(self.value_entries))
+        inner, gaps = np.flatnonzero(wanted), self.value_entries
+        links = window.rows(self.entry_dofs[inner])[:, self.entry_dofs[gaps]].tocoo()
+        keep = self._patch[inner][links.row] == self._patch[gaps][links.col]
+        places = links.col[keep], inner[links.row[keep]]
+        values = sp.csc_matrix((links.data[keep], places), (len(gaps), self.shape[1]))
+        return sp.vstack([fluxes, values], format="csc")
 
 
 class Interface:
@@ -198,27 +169,23 @@ class Interface:
         self.shares = strength / np.bincount(links.entry_dofs, strength)[links.entry_dofs]
         self.conditions = links.conditions(window, self.shares)
         self.tests = links.tests(window, self.shares)
-        self._forward = Sparse(-self.conditions, window.dtype)
+        self.sides = Sparse(self.tests, window.dtype), Sparse(self.conditions, window.dtype)
 
     def defects(self, skins: Floats) -> Floats:
         """What owned skin vectors leave of the conditions with ``b = 0``, (count, rows)."""
-        return self._forward(self.links.halo.gather(skins))
-
-    @cached_property
-    def _testing(self) -> Sparse:
-        return Sparse(self.tests.T.tocsc(), self.window.dtype)
-
-    def test(self, defects: Floats) -> Floats:
-        """The owned skin vectors whose products with a function test ``defects`` with it."""
-        return self.links.halo.reduce(self._testing(defects))
-
-    def weights(self, skins: Floats) -> Floats:
-        """The transpose of :meth:`test`: what tests each condition, for functions on the skins."""
-        return np.asarray(self.tests @ self.links.halo.gather(skins).T).T
+        return self.sides[1](self.links.halo.gather(skins), sign=-1)
 
     def pull_back(self, weights: Floats) -> Floats:
         """The transpose of :meth:`defects`: from the conditions' weights to owned skin vectors."""
-        return -self.links.halo.reduce(np.asarray(self.conditions.T @ weights.T).T)
+        return self.links.halo.reduce(self.sides[1].transposed(weights, sign=-1))
+
+    def weights(self, skins: Floats) -> Floats:
+        """What tests each condition, for functions that are given as owned skin vectors."""
+        return self.sides[0](self.links.halo.gather(skins))
+
+    def test(self, defects: Floats) -> Floats:
+        """The transpose of :meth:`weights`, whose product with a function tests the defects."""
+        return self.links.halo.reduce(self.sides[0].transposed(defects))
 
     def shares_of(self, patch: int, count: int) -> Floats:
         """The weights in the average of a patch's ``count`` shared dofs."""

@@ -69,22 +69,11 @@ class Misfit:
 
     def __init__(self, interface: Interface, plain: bool) -> None:
         weights = _row_weights(interface, plain)
-        weighting = sp.diags(weights, format="csr")
+        weighting, dtype = sp.diags(weights, format="csc"), interface.window.dtype
         if not plain:
-            weighting = sp.vstack([weighting, _net_fluxes(interface, weights)], format="csr")
-        rows = (weighting @ interface.conditions.tocsr()).tocsr()
-        self._halo, self.rows = interface.links.halo, rows.tocsc()
-        self.weigh, self._forward, self._transposed = (
-            Sparse(matrix, rows.dtype) for matrix in (weighting.tocsc(), self.rows, rows.T)
-        )
-
-    def forward(self, skins: Floats) -> Floats:
-        """The rows for owned skin vectors."""
-        return self._forward(self._halo.gather(skins))
-
-    def transposed(self, rows: Floats) -> Floats:
-        """The transpose of :meth:`forward`."""
-        return self._halo.reduce(self._transposed(rows))
+            weighting = sp.vstack([weighting, _net_fluxes(interface, weights)], format="csc")
+        self.weigh = Sparse(weighting, dtype)
+        self.rows = Sparse(weighting @ interface.conditions, dtype)
 
 
 class LeastSquares:
@@ -102,7 +91,7 @@ class LeastSquares:
         self, misfit: Misfit, space: CoarseSpace, blocks: BlockRows, settings: Settings
     ) -> None:
         self.space, self._misfit, self._settings = space, misfit, settings
-        self.iterations = 0
+        self.iterations, self._halo = 0, space.links.halo
         self._options = user_options(settings)
         self._solvers: dict[int, tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]] = {}
         self._steps = 0  # how many solves with the factor are enough; zero if none are known to be
@@ -138,10 +127,10 @@ class LeastSquares:
         return True
 
     def _forward(self, coefficients: Floats) -> Floats:
-        return self._misfit.forward(self.space.traces.combine(coefficients))
+        return self._misfit.rows(self._halo.gather(self.space.traces.combine(coefficients)))
 
     def _transposed(self, rows: Floats) -> Floats:
-        return self.space.traces.project(self._misfit.transposed(rows))
+        return self.space.traces.project(self._halo.reduce(self._misfit.rows.transposed(rows)))
 
     def _adjoint(self, rows: Floats) -> Floats:
         return self._transposed(rows.conj()).conj()
