@@ -186,20 +186,39 @@ class Sparse:
     """
 
     def __init__(self, matrix: sp.csc_matrix, dtype: np.dtype) -> None:
-        self.matrix, self._dtype = matrix, dtype
+        self.matrix, self.dtype = matrix, dtype
         self._arrays = *_pattern(matrix), np.ascontiguousarray(matrix.data, dtype)
-        self._record = table([(*map(native.address, self._arrays), dtype.itemsize // 8)])
+        self.record = table([(*map(native.address, self._arrays), dtype.itemsize // 8)])
 
     def __call__(self, vectors: Floats, sign: int = 1) -> Floats:
         """The product with each vector of a block, times a sign."""
-        x = np.ascontiguousarray(vectors, self._dtype)
-        y = np.zeros((len(x), self.matrix.shape[0]), self._dtype, order="F")
-        native.call("sparse_product", self._record, x.shape[1], len(x), x, y, sign, False)
+        x = np.ascontiguousarray(vectors, self.dtype)
+        y = np.zeros((len(x), self.matrix.shape[0]), self.dtype, order="F")
+        native.call("sparse_product", self.record, x.shape[1], len(x), x, y, sign, False)
         return y
 
     def transposed(self, vectors: Floats, sign: int = 1) -> Floats:
         """The same with the transposed matrix."""
-        y = np.asfortranarray(vectors, self._dtype)
-        x = np.empty((len(y), self.matrix.shape[1]), self._dtype)
-        native.call("sparse_product", self._record, x.shape[1], len(x), x, y, sign, True)
+        y = np.asfortranarray(vectors, self.dtype)
+        x = np.empty((len(y), self.matrix.shape[1]), self.dtype)
+        native.call("sparse_product", self.record, x.shape[1], len(x), x, y, sign, True)
         return x
+
+
+class Sandwich:
+    """``left^T right``, for vectors that are zero but on a few columns. It is never formed."""
+
+    _WIDEST = 32  # no less than in the kernel
+
+    def __init__(self, left: Sparse, right: Sparse) -> None:
+        rows = right.matrix.shape[0]
+        self._left, self._right, self._places = left, right, np.zeros(rows, np.int32)
+        self._image = np.empty((rows + 2) * self._WIDEST)  # only its first pages are ever touched
+
+    def __call__(self, vectors: Floats, first: int, wanted: Indices) -> Floats:
+        """The ``wanted`` entries of the products with vectors that start at a column."""
+        x, wanted = np.ascontiguousarray(vectors, self._right.dtype), np.asarray(wanted, np.int32)
+        z = np.empty((len(x), len(wanted)), x.dtype)
+        given = self._left.record, self._right.record, first, x.shape[1], len(x), x
+        native.call("sparse_sandwich", *given, wanted, len(wanted), z, self._places, self._image)
+        return z

@@ -1,7 +1,8 @@
 """Coarse matrices as dense blocks, one for each pair of neighbouring patches."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,12 +10,12 @@ import scipy.sparse as sp
 from ..._backend.halo import Halo
 from ..._backend.linalg import spans
 from ..._backend.parallel import exchange
-from ..._backend.products import Blocks
+from ..._backend.products import Blocks, Sparse, checksum
 from ..._backend.types import Floats
-from ..offline.bases import Bases
+from ..offline.bases import Bases, Basis
 from .coarse import CoarseSpace
-from .interface import Links
-from .products import Pair, Side, products
+from .interface import Interface
+from .products import Block, Pair, Side, empty_blocks, extended
 
 
 def _fetch_traces(bases: Bases, patches: Iterable[int]) -> dict[int, Floats]:
@@ -30,50 +31,82 @@ def _fetch_traces(bases: Bases, patches: Iterable[int]) -> dict[int, Floats]:
     return dict(sorted(found.items()))
 
 
+class _Version(NamedTuple):
+    """Tells whether a basis still begins with the functions that it once had.
+
+    Each function is made orthogonal to those before it, so the last one vouches for them all.
+    """
+
+    family: object
+    size: int
+    last: int
+
+    @classmethod
+    def of(cls, basis: Basis, size: int | None = None) -> "_Version":
+        traces = basis.functions.traces[:size]
+        return cls(basis.family, len(traces), checksum(traces[-1:]))
+
+
 @dataclass(frozen=True, eq=False)
 class BlockRows:
     """The rows of a block matrix that belong to this rank's patches.
 
     Attributes:
         terms: For each such patch, its blocks by (the other patch, the rank that computed them).
-        versions: For each, the family and the size of the basis that they are for.
+        versions: For each, the basis that they are for.
+        computed: The blocks from this rank's conditions, whichever rank has their rows.
     """
 
     terms: Mapping[int, Mapping[Pair, Floats]] = field(default_factory=dict)
-    versions: Mapping[int, tuple[object, int]] = field(default_factory=dict)
+    versions: Mapping[int, _Version] = field(default_factory=dict)
+    computed: Mapping[Pair, Block] = field(default_factory=dict)
+
+    def _changes(self, bases: Bases) -> Iterator[tuple[int, bool]]:
+        """Each own patch whose basis has changed, and whether it has merely gained functions."""
+        for patch, space in bases.spaces.items():
+            old = self.versions.get(patch)
+            kept = old is not None and _Version.of(space.basis, old.size) == old
+            if not (old and kept and old.size == len(space.basis.functions)):
+                yield patch, kept
 
     def renewed(
-        self, bases: Bases, links: Links, left: sp.csc_matrix, right: sp.csc_matrix, conjugate: bool
+        self, bases: Bases, interface: Interface, left: Sparse, right: Sparse, conjugate: bool
     ) -> "BlockRows":
         """The blocks of ``(left Z)^T (right Z)``, computed where bases have changed. Collective.
 
         ``Z`` maps coefficients to skin vectors. With ``conjugate``, the first ``Z`` is conjugated,
         and so is ``left`` if it is ``right``.
         """
-        versions = {p: (s.basis.family, len(s.basis.functions)) for p, s in bases.spaces.items()}
-        changed = links.share({p: True for p in versions if versions[p] != self.versions.get(p)})
-        # A row that a changed patch has in common with two others may have changed too.
-        near = {other for patch in changed for other in links.neighbours.get(patch, ())}
-        pairs = [(m, n) for m in sorted(near) for n in links.neighbours[m] if n in near]
-        other = Side(right, _fetch_traces(bases, near))
-        one = other if left is right else Side(left, other.functions)
+        links, hermitian, mine = interface.links, left is right, dict(self._changes(bases))
+        changes = links.share(mine)
+        stale, due = set[Pair](), set[Pair]()
+        for patch, kept in changes.items():
+            near = links.neighbours.get(patch, [])
+            due.update(pair for n in near for pair in ((patch, n), (n, patch)))
+            # A row that a new patch has in common with two others may have changed too.
+            stale.update(() if kept else ((m, n) for m in near for n in near))
+        patches = sorted({m for m, _ in due})
+        pairs = [(m, n) for m in patches for n in links.neighbours[m] if m <= n or not hermitian]
+        other = Side(right, _fetch_traces(bases, patches))
+        one = Side(left, other.functions)
         if conjugate:
             copies = {id(functions): functions.conj() for functions in other.functions.values()}
-            functions = {patch: copies[id(f)] for patch, f in other.functions.items()}
-            one = Side(left.conj() if left is right else left, functions)
-        blocks = products(
-            links, one, other, [p for p in pairs if left is not right or p[0] <= p[1]]
-        )
-        if left is right:
-            blocks |= {(n, m): b.T.conj().copy(order="C") for (m, n), b in blocks.items() if m < n}
+            matrix = Sparse(left.matrix.conj(), left.dtype) if hermitian else left
+            one = Side(matrix, {patch: copies[id(f)] for patch, f in other.functions.items()})
+        blocks = {pair: self.computed[pair] for pair in pairs if pair in due and pair not in stale}
+        blocks |= empty_blocks(interface, one, other, [pair for pair in pairs if pair in stale])
+        blocks = extended(interface, one, other, blocks)
         outgoing: dict[int, dict[Pair, Floats]] = {}
-        for pair, block in blocks.items():
-            outgoing.setdefault(int(bases.window.layout.ranks[pair[0]]), {})[pair] = block
-        terms = {patch: dict(self.terms.get(patch, {})) for patch in versions}
+        for (m, n), (values, *_) in blocks.items():
+            outgoing.setdefault(int(bases.window.layout.ranks[m]), {})[m, n] = values
+            if hermitian and m < n:
+                outgoing.setdefault(int(bases.window.layout.ranks[n]), {})[n, m] = values.T.conj()
+        terms = {patch: dict(self.terms.get(patch, {})) for patch in bases.spaces}
         for rank, arrived in exchange(links.comm, outgoing).items():
-            for (m, n), block in arrived.items():
-                terms[m][n, rank] = block
-        return BlockRows(terms, versions)
+            for (m, n), values in arrived.items():
+                terms[m][n, rank] = values
+        versions = {patch: _Version.of(bases.spaces[patch].basis) for patch in mine}
+        return BlockRows(terms, {**self.versions, **versions}, {**self.computed, **blocks})
 
     def as_operator(self, space: CoarseSpace) -> tuple[Halo, Blocks]:
         """The view of a coarse vector that the rows read, and their transpose's map to it.

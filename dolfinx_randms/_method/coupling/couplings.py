@@ -50,14 +50,13 @@ class Couplings:
 
     def _project(self, name: str, *sides: Any) -> BlockRows:
         old = self._blocks.get(name, BlockRows())
-        self._blocks[name] = old.renewed(self._bases, self.interface.links, *sides)
+        self._blocks[name] = old.renewed(self._bases, self.interface, *sides)
         return self._blocks[name]
 
     @cached_property
     def galerkin(self) -> Galerkin:
         """The best that the bases can do, which corrections use whatever the user's coupling."""
-        tests, conjugate = self.interface.tests, conjugates(self._bases.window)
-        blocks = self._project("galerkin", tests, self.interface.conditions, conjugate)
+        blocks = self._project("galerkin", *self.interface.sides, conjugates(self._bases.window))
         result = Galerkin(self.interface, self.space, blocks, self._settings, self._symmetric)
         self._symmetric = result.symmetric
         return result
@@ -69,6 +68,6 @@ class Couplings:
         if kind == "galerkin":
             return self.galerkin
         misfit = self._misfit = self._misfit or Misfit(self.interface, plain=kind == "paper")
-        rows = misfit.rows.matrix
+        rows = misfit.rows
         blocks = self._project("least squares", rows, rows, rows.dtype.kind == "c")
         return LeastSquares(misfit, self.space, blocks, self._settings)

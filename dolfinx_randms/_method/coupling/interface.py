@@ -13,6 +13,7 @@ One value of such a vector is an "entry". A rank's view of it covers its patches
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -27,6 +28,8 @@ from ..._layout.local import Skin
 from ..._layout.window import Window
 
 T = TypeVar("T")
+Reach = tuple[Indices, dict[int, tuple[slice, Indices]]]
+"""Ascending entries, and for each patch its part of them and their positions on its skin."""
 
 
 def _joined(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
@@ -160,6 +163,7 @@ class Interface:
     Attributes:
         conditions: Their matrix, (rows, entries).
         tests: The matrix that tests them, of the same shape.
+        sides: The tests and the conditions, ready for products.
         shares: The weight of each entry in the average.
     """
 
@@ -186,6 +190,20 @@ class Interface:
     def test(self, defects: Floats) -> Floats:
         """The transpose of :meth:`weights`, whose product with a function tests the defects."""
         return self.links.halo.reduce(self.sides[0].transposed(defects))
+
+    @cached_property
+    def reach(self) -> dict[int, Reach]:
+        """For each patch, the entries that have a row in common with it. Not collective."""
+        links, result = self.links, {}
+        table = ((self.conditions.astype(bool) + self.tests.astype(bool)).T @ links.involved).tocsc()
+        for patch, others in links.neighbours.items():
+            entries, parts = table.indices[slice(*table.indptr[patch : patch + 2])], {}
+            ends = [(links.slices[m].start, links.slices[m].stop) for m in others]
+            cuts = entries.searchsorted(np.array(ends, entries.dtype)).tolist()
+            for other, (start, _), (low, high) in zip(others, ends, cuts, strict=True):
+                parts[other] = slice(low, high), entries[low:high] - start
+            result[patch] = entries, parts
+        return result
 
     def shares_of(self, patch: int, count: int) -> Floats:
         """The weights in the average of a patch's ``count`` shared dofs."""
