@@ -17,7 +17,6 @@ from cases import WORLD, relative_error
 from dolfinx_randms._backend import direct, native, products
 from dolfinx_randms._backend.factor import Factor
 from dolfinx_randms._backend.sequential import SequentialSolver
-from dolfinx_randms._method.coupling.matrix import CoarseFactor
 from helpers import counting, small
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
@@ -211,18 +210,13 @@ def test_a_factor_keeps_no_zeros_where_all_flows_one_way():
 
 
 @pytest.mark.parametrize("samples", [6, 30])
-def test_lsqr_spares_half_a_step_and_gives_the_same(samples, monkeypatch):
-    """With an option of the user's, LSQR takes whole steps."""
-    calls, solve, case = [], CoarseFactor.solve, small()
-    monkeypatch.setattr(CoarseFactor, "solve", lambda *given: calls.append(1) or solve(*given))
-    problem = case.build(samples=samples)
-    calls.clear()
-    u, steps = problem.solve(), problem.report.iterations
-    assert len(calls) == steps
-    whole = case.build(samples=samples, petsc_options={"ksp_max_it": 50})
-    calls.clear()
-    assert relative_error(u, whole.solve()) < 1e-9
-    assert len(calls) == whole.report.iterations + 1
+def test_the_known_number_of_steps_gives_what_lsqr_converges_to(samples):
+    """With an option of the user's, LSQR stops by its own tests."""
+    known, tested = (
+        small().build(samples=samples, petsc_options=o) for o in ({}, {"ksp_max_it": 50})
+    )
+    assert relative_error(known.solve(), tested.solve()) < 1e-9
+    assert known.report.iterations <= tested.report.iterations
 
 
 @pytest.mark.parametrize(

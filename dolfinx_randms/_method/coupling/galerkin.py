@@ -8,7 +8,7 @@ from ..settings import Settings
 from .blocks import BlockRows
 from .coarse import CoarseSpace
 from .interface import Interface
-from .matrix import CoarseFactor
+from .matrix import SHIFT, CoarseFactor, Refinement
 from .options import coarse_options
 
 _PREFIX = "randms_galerkin_"
@@ -29,7 +29,7 @@ class Galerkin:
     regular, and a step of refinement takes the shift out of the answer. All is collective.
 
     Attributes:
-        symmetric: Whether a symmetric factor has served. It is tried only if the argument says so.
+        symmetric: Whether a symmetric factor has served. It is tried if the argument says so.
     """
 
     iterations = 0
@@ -46,29 +46,19 @@ class Galerkin:
         self.symmetric = symmetric
         if not space.size:
             return
-        rows = blocks.assemble(space)
-        options = coarse_options(settings, least_squares=False)
         self._halo, self._blocks = blocks.as_operator(space)
         # Rounding leaves the matrix a little unsymmetric, which counts where it is nearly singular.
-        for self.symmetric in (True, False) if symmetric else (False,):
-            try:
-                self._factor = CoarseFactor(
-                    rows, space, "symmetric" * self.symmetric, 1e-14, _PREFIX, options
-                )
-            except np.linalg.LinAlgError:
-                if self.symmetric:
-                    continue
-                message = "The Galerkin coarse matrix is singular. Use more samples."
-                raise RuntimeError(message) from None
-            steps = self._factor.steps_to_reach(2e-9, self.multiply)
-            if steps in (1, 2):
-                break
-        self._refine = steps != 1
+        attempts = [("symmetric", SHIFT)] * symmetric + [("general", SHIFT)]
+        test, options = Refinement(self._multiply, 2e-9, 2), coarse_options(settings, False)
+        try:
+            factor = CoarseFactor(blocks.assemble(space), space, attempts, test, _PREFIX, options)
+        except np.linalg.LinAlgError:
+            message = "The Galerkin coarse matrix is singular. Use more samples."
+            raise RuntimeError(message) from None
+        self._factor, self.symmetric = factor, factor.kind == "symmetric"
 
-    def multiply(self, coefficients: Floats, transpose: bool = False) -> Floats:
+    def _multiply(self, coefficients: Floats, transpose: bool = False) -> Floats:
         """The product of the coarse matrix with a block of owned vectors."""
-        if not self.space.size:
-            return coefficients
         if transpose:
             return self._halo.reduce(self._blocks.combine(coefficients))
         return self._blocks.project(self._halo.gather(coefficients))
@@ -78,8 +68,8 @@ class Galerkin:
         if not self.space.size:
             return loads
         c = self._factor.solve(loads, transpose)
-        if self._refine:
-            c += self._factor.solve(loads - self.multiply(c, transpose), transpose)
+        if self._factor.steps != 1:
+            c += self._factor.solve(loads - self._multiply(c, transpose), transpose)
         return c
 
     def solve(self, defects: Floats, together: bool = True) -> Floats:

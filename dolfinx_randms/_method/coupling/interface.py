@@ -195,7 +195,9 @@ class Interface:
     def reach(self) -> dict[int, Reach]:
         """For each patch, the entries that have a row in common with it. Not collective."""
         links, result = self.links, {}
-        table = ((self.conditions.astype(bool) + self.tests.astype(bool)).T @ links.involved).tocsc()
+        table = (
+            (self.conditions.astype(bool) + self.tests.astype(bool)).T @ links.involved
+        ).tocsc()
         for patch, others in links.neighbours.items():
             entries, parts = table.indices[slice(*table.indptr[patch : patch + 2])], {}
             ends = [(links.slices[m].start, links.slices[m].stop) for m in others]

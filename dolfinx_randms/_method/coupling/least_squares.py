@@ -17,7 +17,7 @@ from ..settings import Settings
 from .blocks import BlockRows
 from .coarse import CoarseSpace
 from .interface import Interface
-from .matrix import CoarseFactor
+from .matrix import SHIFT, CoarseFactor, Refinement
 from .options import coarse_options, steers_lsqr, user_options
 
 _Reason = PETSc.KSP.ConvergedReason
@@ -91,40 +91,25 @@ class LeastSquares:
         self, misfit: Misfit, space: CoarseSpace, blocks: BlockRows, settings: Settings
     ) -> None:
         self.space, self._misfit, self._settings = space, misfit, settings
-        self.iterations, self._halo = 0, space.links.halo
-        self._options = user_options(settings)
+        self.iterations, self._halo, self._options = 0, space.links.halo, user_options(settings)
         self._solvers: dict[int, tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]] = {}
-        self._steps = 0  # how many solves with the factor are enough; zero if none are known to be
-        self._directions = 0  # how many the running LSQR has asked for
+        steered = any(map(steers_lsqr, self._options))
+        # With a tolerance, a check decides whether the result will do.
+        self._lenient = bool(settings.tol) and not steered
         if not space.size:
             return
         # How close the coefficients must come to the exact minimiser.
         accuracy = 1e-11 if settings.sampler == "full" else (settings.tol or 2e-7) / 100
-        normal = blocks.assemble(space)
         # Rounding can leave P^H P indefinite, and LSQR needs a definite preconditioner.
-        for shift in (0, 2e-15, 1e-13):
-            if not self._factorise(normal, shift, last=shift == 1e-13):
-                continue
-            if not any(map(steers_lsqr, self._options)):
-                self._steps = self._factor.steps_to_reach(accuracy, self._normal)
-            if self._steps or shift:
-                break
-
-    def _factorise(self, normal: sp.csr_matrix, shift: float, last: bool) -> bool:
-        settings = self._settings
-        prefix, options = (
-            settings.petsc_options_prefix,
-            coarse_options(settings, least_squares=True),
-        )
+        attempts = [("hermitian", 0.0)] * (not steered) + [("hermitian", SHIFT)]
+        test = None if steered else Refinement(self._normal, accuracy)
+        options = settings.petsc_options_prefix, coarse_options(settings, least_squares=True)
         try:
-            self._factor = CoarseFactor(normal, self.space, "hermitian", shift, prefix, options)
+            self._factor = CoarseFactor(blocks.assemble(space), space, attempts, test, *options)
         except np.linalg.LinAlgError as error:
-            if last:
-                raise RuntimeError(f"LSQR has no preconditioner. {error}") from None
-            return False
+            raise RuntimeError(f"LSQR has no preconditioner. {error}") from None
         except PETSc.Error as error:
             raise ValueError(f"PETSc rejected petsc_options={self._options}:\n{error}") from None
-        return True
 
     def _forward(self, coefficients: Floats) -> Floats:
         return self._misfit.rows(self._halo.gather(self.space.traces.combine(coefficients)))
@@ -144,41 +129,39 @@ class LeastSquares:
         if not self.space.size:
             return np.empty((len(defects), 0), defects.dtype)
         d = self._misfit.weigh(defects)
-        if not (together and self._steps):
-            return np.array([self._lsqr(column, checked=not together) for column in d])
+        if together and self._factor.steps:
+            return self._refined(d)
+        most = _PATIENCE if self._lenient and not together else 1000
+        return np.array([self._lsqr(column, most) for column in d])
+
+    def _refined(self, d: Floats) -> Floats:
+        """Solve the normal equations, and refine as often as the factor needs."""
         c = self._factor.solve(self._adjoint(d))
-        for _ in range(self._steps - 1):
+        for _ in range(self._factor.steps - 1):
             c += self._factor.solve(self._adjoint(d - self._forward(c)))
-        self.iterations = self._steps
+        self.iterations = max(self.iterations, self._factor.steps, 1)
         return c
 
-    def _lsqr(self, d: Floats, checked: bool) -> Floats:
-        # With a tolerance, a check decides whether the result will do.
-        lenient = bool(self._settings.tol) and not any(map(steers_lsqr, self._options))
+    def _lsqr(self, d: Floats, most: int) -> Floats:
         comm, size = self.space.comm, self.space.num_owned
         # LSQR's stopping tests depend on the scale of the data.
         scale = norms(comm, d[None])[0]
         if scale == 0:
             return np.zeros(size, d.dtype)
         # An interrupted KSP leaves its vectors locked, so only one that has returned is kept.
-        most = _PATIENCE if lenient and checked else 1000
-        kept = self._solvers.pop(most, None)
-        ksp, c, rhs = kept or self._solver(len(d), most)
+        ksp, c, rhs = self._solvers.pop(most, None) or self._solver(len(d), most)
         rhs.array_w[:] = d / scale
-        self._directions = 0
         ksp.solve(rhs, c)
         self._solvers[most] = ksp, c, rhs
         reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
-        result = as_type(c.array_r, d.dtype) * scale
         self.iterations = max(self.iterations, count)
-        if reason > 0 or (lenient and reason == _Reason.DIVERGED_MAX_IT):
-            return result
+        if reason > 0 or (self._lenient and reason == _Reason.DIVERGED_MAX_IT):
+            return as_type(c.array_r, d.dtype) * scale
         # LSQR takes an exact solution for a breakdown, or divides by zero if that is zero.
         if reason in (_Reason.DIVERGED_BREAKDOWN, _Reason.DIVERGED_NANORINF):
-            result = self._factor.solve(self._adjoint(d[None]))
+            result = self._refined(d[None])
             left, given = norms(comm, self._adjoint(np.vstack([d - self._forward(result), d])))
-            if self._steps or lenient or left <= 1e-12 * given:
-                self.iterations = max(self.iterations, 1)
+            if self._factor.steps or self._lenient or left <= 1e-12 * given:
                 return result[0]
         names = {v: n for n, v in vars(_Reason).items() if "DIVERGED" in n}
         raise RuntimeError(
@@ -186,41 +169,18 @@ class LeastSquares:
             "Remove petsc_options that limit it, or use coupling='galerkin'."
         )
 
-    @property
-    def _finished(self) -> bool:
-        """Whether LSQR is in its last step, which it ends by preparing one that it never takes.
-
-        Its result does not depend on that half of the step. With options that steer LSQR, the
-        number of steps is not known beforehand.
-        """
-        return 0 < self._steps < self._directions
-
-    def _next_direction(self, rows: Floats) -> Floats:
-        self._directions += 1
-        if self._finished:
-            return np.zeros((1, self.space.num_owned), rows.dtype)
-        return self._transposed(rows)
-
-    def _precondition(self, c: Floats) -> Floats:
-        return c if self._finished else self._factor.solve(c)
-
     def _solver(self, rows: int, most: int) -> tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]:
         """A new KSP with two vectors. PETSc's references must not keep this object alive."""
         me, dtype = weakref.proxy(self), self.space.window.dtype
         comm, size, ksp = self.space.comm, self.space.num_owned, PETSc.KSP()
-        P = Action(lambda c: me._forward(c), dtype, lambda d: me._next_direction(d))
+        P = Action(lambda c: me._forward(c), dtype, lambda d: me._transposed(d))
         matrix = P.as_matrix(comm, rows, size)
         normal = Action(lambda c: me._normal(c), dtype).as_matrix(comm, size, size)
-        self._configure(ksp.create(comm), matrix, normal, most)
-        Action(lambda c: me._precondition(c), dtype).as_preconditioner(ksp.getPC())
-        return ksp, *matrix.createVecs()
-
-    def _configure(self, ksp: PETSc.KSP, P: PETSc.Mat, normal: PETSc.Mat, most: int) -> None:
-        ksp.setOperators(P, normal)
+        ksp.create(comm).setOperators(matrix, normal)
         ksp.setOptionsPrefix(self._settings.petsc_options_prefix)
         ksp.setType("lsqr")
         ksp.setTolerances(rtol=1e-15, atol=1e-15, max_it=most)
-        if steps := self._steps:
+        if steps := self._factor.steps:
             ksp.setConvergenceTest(lambda _, count, __: _Reason.CONVERGED_ITS * (count >= steps))
         options = {key: value for key, value in self._options.items() if key.startswith("ksp_")}
         with direct.database(ksp.getOptionsPrefix(), options, {"pc_type": "none"}):
@@ -228,3 +188,5 @@ class LeastSquares:
                 ksp.setFromOptions()
             except PETSc.Error as error:
                 raise ValueError(f"PETSc rejected petsc_options={options}:\n{error}") from None
+        Action(self._factor.solve, dtype).as_preconditioner(ksp.getPC())
+        return ksp, *matrix.createVecs()

@@ -1,8 +1,9 @@
 """A coarse matrix and its factorisation."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -23,6 +24,15 @@ from .options import REDUCTION
 _LARGE = 20_000
 
 Solve = Callable[[Floats, bool], Floats]  # for a block of owned vectors, transposed or not
+SHIFT = 1e-14  # on the diagonal, a little above the rounding in a coarse matrix
+
+
+class Refinement(NamedTuple):
+    """Refining with the true product must reach an accuracy, in at most so many steps."""
+
+    product: Callable[[Floats], Floats]
+    accuracy: float
+    most: float = math.inf
 
 
 def _diagonal_places(rows: sp.csr_matrix, space: CoarseSpace) -> Indices:
@@ -78,52 +88,61 @@ def _on_fewer_ranks(
 
 
 class CoarseFactor:
-    """Solves with a coarse matrix whose diagonal is larger by a fraction. All is collective.
+    """The first factorisation of a coarse matrix that serves, or else the last. All is collective.
 
-    Its ``kind`` is ``"symmetric"``, ``"hermitian"`` or neither.
+    Args:
+        rows: This rank's rows. Their diagonal is overwritten.
+        space: Their numbering.
+        attempts: For each, the kind of matrix that it assumes, which is ``"symmetric"``,
+            ``"hermitian"`` or ``"general"``, and the fraction by which it enlarges the diagonal.
+        test: What a factorisation must achieve. Without it, any serves.
+        prefix: That of PETSc's options.
+        options: Those options.
+
+    Attributes:
+        kind: The kind that it has assumed.
+        steps: How many steps of refinement pass the test, the first solve included. Zero if none.
 
     Raises:
-        numpy.linalg.LinAlgError: If the factorisation breaks down.
+        numpy.linalg.LinAlgError: If the last attempt breaks down.
     """
 
     def __init__(
         self,
         rows: sp.csr_matrix,
         space: CoarseSpace,
-        kind: str,
-        shift: float,
+        attempts: Sequence[tuple[str, float]],
+        test: Refinement | None,
         prefix: str,
         options: Mapping[str, Any],
     ) -> None:
-        self._comm, self._size, options = space.comm, space.num_owned, dict(options)
-        default = 1 if options or space.size > _LARGE else space.comm.size
-        step = min(int(options.pop(REDUCTION, default)), space.comm.size)
-        places, self._dtype = _diagonal_places(rows, space), rows.dtype
-        diagonal = rows.data[places]
-        rows.data[places] = np.where(diagonal == 0, 1, diagonal * (1 + shift))
-        work = rows, space.centres(), kind, prefix, options
-        try:
-            self._solve = (
-                _on_fewer_ranks(space.comm, step, *work)
-                if step > 1
-                else _factorise(space.comm, *work)
-            )
-        finally:
-            rows.data[places] = diagonal
+        options, comm, places = dict(options), space.comm, _diagonal_places(rows, space)
+        default = 1 if options or space.size > _LARGE else comm.size
+        step, diagonal = min(int(options.pop(REDUCTION, default)), comm.size), rows.data[places]
+        factorise = partial(_on_fewer_ranks, comm, step) if step > 1 else partial(_factorise, comm)
+        for kind, shift in attempts:
+            rows.data[places] = np.where(diagonal == 0, 1, diagonal * (1 + shift))
+            try:
+                self._solve = factorise(rows, space.centres(), kind, prefix, options)
+            except np.linalg.LinAlgError:
+                if (kind, shift) == attempts[-1]:
+                    raise
+                continue
+            self.kind, self.steps = kind, self._count_steps(space, test) if test else 0
+            if self.steps or not test:
+                break
 
     def solve(self, loads: Floats, transpose: bool = False) -> Floats:
         """Solve for a block of owned vectors."""
         return self._solve(loads, transpose)
 
-    def steps_to_reach(self, accuracy: float, product: Callable[[Floats], Floats]) -> int:
-        """How many steps of refinement with the true ``product`` reach an accuracy. Zero if none.
-
-        Two power steps find by how much a solve reduces the error at worst.
-        """
-        error = np.random.default_rng(self._comm.rank).standard_normal((1, self._size))
-        error = error.astype(self._dtype)
+    def _count_steps(self, space: CoarseSpace, test: Refinement) -> int:
+        """Two power steps find by how much a solve reduces the error at worst."""
+        error = np.random.default_rng(space.comm.rank).standard_normal((1, space.num_owned))
+        error = error.astype(space.window.dtype)
         for _ in range(2):
-            error -= self.solve(product(error))
-            rate = max(norms(self._comm, error)[0], 1e-16)
+            error -= self.solve(test.product(error))
+            rate = max(norms(space.comm, error)[0], 1e-16)
             error /= rate
-        return math.ceil(math.log(accuracy) / math.log(rate)) if rate < 0.1 else 0
+        steps = math.ceil(math.log(test.accuracy) / math.log(rate)) if rate < 0.1 else 0
+        return steps if steps <= test.most else 0
