@@ -1,0 +1,72 @@
+"""The sparse products of the coupling, and the coarse matrices that grow with the bases."""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import cases
+from dolfinx_randms._backend import native
+from dolfinx_randms._backend.products import Sandwich, Sparse
+from dolfinx_randms._method.coupling.couplings import Couplings
+from dolfinx_randms._method.offline.solutions import Solutions
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("tuning", [["-march=native"], []], ids=str)
+def test_sparse_products_against_dense_ones(tuning, monkeypatch, folder):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    monkeypatch.setattr(native, "_kernels", None)
+    monkeypatch.setattr(native, "_TUNINGS", [tuning, []])
+    native.load(MPI.COMM_SELF)
+    rng, wanted = np.random.default_rng(0), np.arange(3, 300, 2)
+    for unit in (1, 1j):
+
+        def draw(*shape, unit=unit):
+            return rng.standard_normal(shape) + unit * rng.standard_normal(shape)
+
+        L, R = draw(2, 90, 300) * (rng.random((2, 90, 300)) < 0.03)
+        left, right = (Sparse(sp.csc_matrix(each), R.dtype) for each in (L, R))
+        sandwich = Sandwich(left, right)
+        for count in (0, 1, 2, 3, 16, 63, 70):
+            x, y = draw(count, 300), draw(count, 90)
+            x[:, 64:200], x[1:, :64] = 0, 0
+            np.testing.assert_allclose(right(x, sign=-1), -x @ R.T, atol=1e-12)
+            np.testing.assert_allclose(right.transposed(y, sign=-1), -y @ R, atol=1e-12)
+            expected = x[:, 190:] @ R[:, 190:].T @ L[:, wanted]
+            np.testing.assert_allclose(sandwich(x[:, 190:], 190, wanted), expected, atol=1e-12)
+
+
+def with_functions(bases, choose):
+    """The bases with some of their functions, which ``choose`` picks from their numbers."""
+    changed = []
+    for space, *_ in bases.families:
+        old = space.basis.functions
+        chosen = choose(np.arange(len(old)))
+        changed.append(replace(space.basis, functions=Solutions(*(a[chosen] for a in old.arrays))))
+    return bases.with_bases(changed)
+
+
+@pytest.mark.parametrize("coupling", ["lsqr", "galerkin"])
+@pytest.mark.parametrize("medium", ["convection", "fibres"])
+def test_extended_coarse_matrices_equal_new_ones(medium, coupling):
+    """The bases grow, shrink, and come back to an earlier size with other functions."""
+    if medium == "fibres":
+        case = cases.diffusion(cases.fibres(cases.square(48), 6, defects=0), (6, 6), 2)
+    else:
+        case = cases.convection()
+    cycle = case.build(samples=12, coupling=coupling)._state.model.cycle
+    steps = [lambda i: i[:3], lambda i: i[:7], lambda i: i[:5], lambda i: i[:1:-1], lambda i: i]
+    defects = np.random.default_rng(0).standard_normal((2, cycle.links.shape[0]))
+    couplings = cycle.couplings
+    for choose in steps:
+        bases = with_functions(cycle.bases, choose)
+        couplings = couplings.with_bases(bases)
+        found = couplings.chosen.solve(defects)
+        expected = Couplings(bases, cycle.interface, cycle.settings).chosen.solve(defects)
+        assert cases.WORLD.allreduce(
+            np.sum((found - expected) ** 2)
+        ) <= 1e-12 * cases.WORLD.allreduce(np.sum(expected**2))
