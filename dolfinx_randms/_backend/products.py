@@ -186,6 +186,7 @@ class Sparse:
     """
 
     def __init__(self, matrix: sp.csc_matrix, dtype: np.dtype) -> None:
+        matrix.sum_duplicates()  # or SciPy may reorder later what the kernel reads
         self.matrix, self.dtype = matrix, dtype
         self._arrays = *_pattern(matrix), np.ascontiguousarray(matrix.data, dtype)
         self.record = table([(*map(native.address, self._arrays), dtype.itemsize // 8)])

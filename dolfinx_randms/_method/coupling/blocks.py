@@ -1,8 +1,7 @@
 """Coarse matrices as dense blocks, one for each pair of neighbouring patches."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,20 +30,10 @@ def _fetch_traces(bases: Bases, patches: Iterable[int]) -> dict[int, Floats]:
     return dict(sorted(found.items()))
 
 
-class _Version(NamedTuple):
-    """Tells whether a basis still begins with the functions that it once had.
-
-    Each function is made orthogonal to those before it, so the last one vouches for them all.
-    """
-
-    family: object
-    size: int
-    last: int
-
-    @classmethod
-    def of(cls, basis: Basis, size: int | None = None) -> "_Version":
-        traces = basis.functions.traces[:size]
-        return cls(basis.family, len(traces), checksum(traces[-1:]))
+def _version(basis: Basis, size: int) -> tuple[object, int, int]:
+    """Stands for a basis's leading functions. The last was made orthogonal to all the others."""
+    traces = basis.functions.traces[:size]
+    return basis.family, len(traces), checksum(traces[-1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,21 +42,13 @@ class BlockRows:
 
     Attributes:
         terms: For each such patch, its blocks by (the other patch, the rank that computed them).
-        versions: For each, the basis that they are for.
+        versions: For each, the functions that they are for.
         computed: The blocks from this rank's conditions, whichever rank has their rows.
     """
 
     terms: Mapping[int, Mapping[Pair, Floats]] = field(default_factory=dict)
-    versions: Mapping[int, _Version] = field(default_factory=dict)
+    versions: Mapping[int, tuple[object, int, int]] = field(default_factory=dict)
     computed: Mapping[Pair, Block] = field(default_factory=dict)
-
-    def _changes(self, bases: Bases) -> Iterator[tuple[int, bool]]:
-        """Each own patch whose basis has changed, and whether it has merely gained functions."""
-        for patch, space in bases.spaces.items():
-            old = self.versions.get(patch)
-            kept = old is not None and _Version.of(space.basis, old.size) == old
-            if not (old and kept and old.size == len(space.basis.functions)):
-                yield patch, kept
 
     def renewed(
         self, bases: Bases, interface: Interface, left: Sparse, right: Sparse, conjugate: bool
@@ -77,10 +58,16 @@ class BlockRows:
         ``Z`` maps coefficients to skin vectors. With ``conjugate``, the first ``Z`` is conjugated,
         and so is ``left`` if it is ``right``.
         """
-        links, hermitian, mine = interface.links, left is right, dict(self._changes(bases))
-        changes = links.share(mine)
+        links, hermitian, old = interface.links, left is right, self.versions
+        versions = {p: _version(s.basis, len(s.basis.functions)) for p, s in bases.spaces.items()}
+        # For each basis that has changed, whether it has kept its functions and merely gained more.
+        changes = {
+            p: p in old and _version(space.basis, old[p][1]) == old[p]
+            for p, space in bases.spaces.items()
+            if versions[p] != old.get(p)
+        }
         stale, due = set[Pair](), set[Pair]()
-        for patch, kept in changes.items():
+        for patch, kept in links.share(changes).items():
             near = links.neighbours.get(patch, [])
             due.update(pair for n in near for pair in ((patch, n), (n, patch)))
             # A row that a new patch has in common with two others may have changed too.
@@ -105,8 +92,7 @@ class BlockRows:
         for rank, arrived in exchange(links.comm, outgoing).items():
             for (m, n), values in arrived.items():
                 terms[m][n, rank] = values
-        versions = {patch: _Version.of(bases.spaces[patch].basis) for patch in mine}
-        return BlockRows(terms, {**self.versions, **versions}, {**self.computed, **blocks})
+        return BlockRows(terms, versions, {**self.computed, **blocks})
 
     def as_operator(self, space: CoarseSpace) -> tuple[Halo, Blocks]:
         """The view of a coarse vector that the rows read, and their transpose's map to it.

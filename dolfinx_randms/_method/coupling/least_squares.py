@@ -149,7 +149,8 @@ class LeastSquares:
         if scale == 0:
             return np.zeros(size, d.dtype)
         # An interrupted KSP leaves its vectors locked, so only one that has returned is kept.
-        ksp, c, rhs = self._solvers.pop(most, None) or self._solver(len(d), most)
+        kept = self._solvers.pop(most, None)
+        ksp, c, rhs = kept or self._solver(len(d), most)
         rhs.array_w[:] = d / scale
         ksp.solve(rhs, c)
         self._solvers[most] = ksp, c, rhs
