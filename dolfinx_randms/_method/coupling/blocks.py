@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from ..._backend.halo import Halo
 from ..._backend.linalg import spans
 from ..._backend.parallel import exchange
-from ..._backend.products import Blocks, Sparse, checksum
+from ..._backend.products import Blocks, Sparse
 from ..._backend.types import Floats
 from ..offline.bases import Bases, Basis
 from .coarse import CoarseSpace
-from .interface import Interface
+from .interface import Links
 from .products import Block, Pair, Side, empty_blocks, extended
 
 
@@ -33,7 +33,7 @@ def _fetch_traces(bases: Bases, patches: Iterable[int]) -> dict[int, Floats]:
 def _version(basis: Basis, size: int) -> tuple[object, int, int]:
     """Stands for a basis's leading functions. The last was made orthogonal to all the others."""
     traces = basis.functions.traces[:size]
-    return basis.family, len(traces), checksum(traces[-1:])
+    return basis.family, len(traces), hash(traces[-1:].tobytes())
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +51,14 @@ class BlockRows:
     computed: Mapping[Pair, Block] = field(default_factory=dict)
 
     def renewed(
-        self, bases: Bases, interface: Interface, left: Sparse, right: Sparse, conjugate: bool
+        self, bases: Bases, links: Links, left: Sparse, right: Sparse, conjugate: bool
     ) -> "BlockRows":
         """The blocks of ``(left Z)^T (right Z)``, computed where bases have changed. Collective.
 
         ``Z`` maps coefficients to skin vectors. With ``conjugate``, the first ``Z`` is conjugated,
         and so is ``left`` if it is ``right``.
         """
-        links, hermitian, old = interface.links, left is right, self.versions
+        hermitian, old = left is right, self.versions
         versions = {p: _version(s.basis, len(s.basis.functions)) for p, s in bases.spaces.items()}
         # For each basis that has changed, whether it has kept its functions and merely gained more.
         changes = {
@@ -81,8 +81,8 @@ class BlockRows:
             matrix = Sparse(left.matrix.conj(), left.dtype) if hermitian else left
             one = Side(matrix, {patch: copies[id(f)] for patch, f in other.functions.items()})
         blocks = {pair: self.computed[pair] for pair in pairs if pair in due and pair not in stale}
-        blocks |= empty_blocks(interface, one, other, [pair for pair in pairs if pair in stale])
-        blocks = extended(interface, one, other, blocks)
+        blocks |= empty_blocks(links, one, other, [pair for pair in pairs if pair in stale])
+        blocks = extended(links, one, other, blocks)
         outgoing: dict[int, dict[Pair, Floats]] = {}
         for (m, n), (values, *_) in blocks.items():
             outgoing.setdefault(int(bases.window.layout.ranks[m]), {})[m, n] = values

@@ -50,7 +50,7 @@ class Couplings:
 
     def _project(self, name: str, *sides: Any) -> BlockRows:
         old = self._blocks.get(name, BlockRows())
-        self._blocks[name] = old.renewed(self._bases, self.interface, *sides)
+        self._blocks[name] = old.renewed(self._bases, self.interface.links, *sides)
         return self._blocks[name]
 
     @cached_property

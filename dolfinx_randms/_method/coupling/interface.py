@@ -13,7 +13,6 @@ One value of such a vector is an "entry". A rank's view of it covers its patches
 """
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -56,9 +55,9 @@ class Links:
         flux_dofs: The dof of each flux row.
         value_entries: The entry of each value row.
         hosts: The host of each flux row.
-        involved: Which patches each row reads, (rows, the mesh's patches).
         partners: For a flux row that involves just two patches, the other one. Else -1.
         neighbours: For each patch, those that have a row of this rank's in common with it.
+        reach: For each patch, the entries that such rows read or test.
     """
 
     def __init__(self, window: Window, skins: Mapping[int, Skin]) -> None:
@@ -121,13 +120,35 @@ class Links:
         rows, count = window.rows(self.flux_dofs), len(window.layout.ranks)
         rows.data = np.ones(rows.nnz, dtype=bool)
         holders = _units(self.entry_dofs, window.size + 1).T @ _units(self._patch, count)
-        self.involved = self._on_dofs(window, rows) @ holders.tocsr()
-        fluxes = self.involved[: len(self.flux_dofs)]
+        involved = (reads := self._on_dofs(window, rows)) @ holders.tocsr()
+        fluxes = involved[: len(self.flux_dofs)]
         others = fluxes @ np.arange(count) - self.hosts
         self.partners = np.where(np.diff(fluxes.indptr) == 2, others, -1)
         self.neighbours: dict[int, list[int]] = {}
         for one, other in sorted(np.column_stack((fluxes.T @ fluxes).nonzero()).tolist()):
             self.neighbours.setdefault(one, []).append(other)
+        gaps, inner, _ = self._inner_links(window)
+        tested = sp.csr_matrix((np.ones(len(gaps), bool), (inner, gaps)), self.shape[::-1])
+        table = ((reads.T @ involved).tocsr()[self.entry_dofs] + tested @ involved).tocsc()
+        entries = np.split(table.indices, table.indptr[1:-1])
+        self.reach = {patch: self._cut(entries[patch], patch) for patch in self.neighbours}
+
+    def _cut(self, entries: Indices, patch: int) -> Reach:
+        """Share out some ascending entries among a patch's neighbours."""
+        parts = {}
+        for other in self.neighbours[patch]:
+            skin = self.slices[other]
+            part = slice(*entries.searchsorted(np.array([skin.start, skin.stop], entries.dtype)))
+            parts[other] = part, entries[part] - skin.start
+        return entries, parts
+
+    def _inner_links(self, window: Window) -> tuple[Indices, Indices, Floats]:
+        """Each link from an interior entry to a value row of its patch: row, entry and value."""
+        wanted = self._interior & (self.entry_dofs < window.size) & bool(len(self.value_entries))
+        inner, gaps = np.flatnonzero(wanted), self.value_entries
+        links = window.rows(self.entry_dofs[inner])[:, self.entry_dofs[gaps]].tocoo()
+        keep = self._patch[inner][links.row] == self._patch[gaps][links.col]
+        return len(self.flux_dofs) + links.col[keep], inner[links.row[keep]], links.data[keep]
 
     def _averaged(self, rows: sp.csr_matrix, shares: Floats) -> sp.csc_matrix:
         """Turn rows that read the average at dofs into rows that read the entries."""
@@ -148,13 +169,9 @@ class Links:
         patch's interior rows next to it, so a value row is tested at their dofs.
         """
         fluxes = self._averaged(_units(self.flux_dofs, window.size + 1), shares)
-        wanted = self._interior & (self.entry_dofs < window.size) & bool(len(self.value_entries))
-        inner, gaps = np.flatnonzero(wanted), self.value_entries
-        links = window.rows(self.entry_dofs[inner])[:, self.entry_dofs[gaps]].tocoo()
-        keep = self._patch[inner][links.row] == self._patch[gaps][links.col]
-        places = links.col[keep], inner[links.row[keep]]
-        values = sp.csc_matrix((links.data[keep], places), (len(gaps), self.shape[1]))
-        return sp.vstack([fluxes, values], format="csc")
+        fluxes.resize(self.shape)
+        rows, entries, values = self._inner_links(window)
+        return fluxes + sp.csc_matrix((values, (rows, entries)), self.shape)
 
 
 class Interface:
@@ -190,22 +207,6 @@ class Interface:
     def test(self, defects: Floats) -> Floats:
         """The transpose of :meth:`weights`, whose product with a function tests the defects."""
         return self.links.halo.reduce(self.sides[0].transposed(defects))
-
-    @cached_property
-    def reach(self) -> dict[int, Reach]:
-        """For each patch, the entries that have a row in common with it. Not collective."""
-        links, result = self.links, {}
-        table = (
-            (self.conditions.astype(bool) + self.tests.astype(bool)).T @ links.involved
-        ).tocsc()
-        for patch, others in links.neighbours.items():
-            entries, parts = table.indices[slice(*table.indptr[patch : patch + 2])], {}
-            ends = [(links.slices[m].start, links.slices[m].stop) for m in others]
-            cuts = entries.searchsorted(np.array(ends, entries.dtype)).tolist()
-            for other, (start, _), (low, high) in zip(others, ends, cuts, strict=True):
-                parts[other] = slice(low, high), entries[low:high] - start
-            result[patch] = entries, parts
-        return result
 
     def shares_of(self, patch: int, count: int) -> Floats:
         """The weights in the average of a patch's ``count`` shared dofs."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._backend.products import Sandwich, Sparse
 from ..._backend.types import Floats
-from .interface import Interface
+from .interface import Links
 
 Pair = tuple[int, int]
 _ROUNDING = 1e-10  # by this fraction of their terms, the sums for equal pairs may differ
@@ -41,9 +41,7 @@ def _by_second(pairs: Iterable[Pair]) -> dict[int, list[int]]:
     return groups
 
 
-def empty_blocks(
-    interface: Interface, left: Side, right: Side, pairs: list[Pair]
-) -> dict[Pair, Block]:
+def empty_blocks(links: Links, left: Side, right: Side, pairs: list[Pair]) -> dict[Pair, Block]:
     """Blocks of no functions, which know the pairs that are multiples of one another.
 
     That is confirmed row by row, by the product with a random vector (Freivalds, 1977). The size
@@ -58,8 +56,8 @@ def empty_blocks(
     seen: dict[tuple[int, int, bytes], list[tuple[Floats, object]]] = {}
     blocks = {}
     for n, patches in _by_second(pairs).items():
-        (entries, parts), vector = interface.reach[n], noise[:, : functions[n].shape[1]]
-        given = interface.links.slices[n].start, entries
+        (entries, parts), vector = links.reach[n], noise[:, : functions[n].shape[1]]
+        given = links.slices[n].start, entries
         sums, terms = product(vector, *given)[0], bound(np.sign(vector), *given)[0]
         for m in patches:
             part, positions = parts[m]
@@ -73,12 +71,13 @@ def empty_blocks(
     return blocks
 
 
-def _fill(interface: Interface, left: Side, right: Side, gaps: Mapping[Pair, Floats]) -> None:
+def _fill(links: Links, left: Side, right: Side, gaps: Mapping[Pair, Floats]) -> None:
     """Compute for each pair the corner of its block with the first rows and the last columns."""
     product = Sandwich(left.matrix, right.matrix)
     for n, patches in _by_second(pair for pair, gap in gaps.items() if gap.size).items():
-        (entries, parts), count = interface.reach[n], max(gaps[m, n].shape[1] for m in patches)
-        images = product(right.functions[n][-count:], interface.links.slices[n].start, entries)
+        (entries, parts), count = links.reach[n], max(gaps[m, n].shape[1] for m in patches)
+        count += -count % 8  # the kernel takes whole registers in one pass
+        images = product(right.functions[n][-count:], links.slices[n].start, entries)
         for m in patches:
             gap, (part, positions) = gaps[m, n], parts[m]
             functions = left.functions[m][: len(gap)]
@@ -88,7 +87,7 @@ def _fill(interface: Interface, left: Side, right: Side, gaps: Mapping[Pair, Flo
 
 
 def extended(
-    interface: Interface, left: Side, right: Side, blocks: Mapping[Pair, Block]
+    links: Links, left: Side, right: Side, blocks: Mapping[Pair, Block]
 ) -> dict[Pair, Block]:
     """Add the rows and columns that some blocks lack. Not collective."""
     firsts: dict[object, Block] = {}
@@ -102,8 +101,8 @@ def extended(
         values[:height, :width] = old
         columns[m, n], rows[n, m] = values[:, width:], values[height:, :width].T
         result[m, n] = firsts[key] = Block(values, model, size)
-    _fill(interface, left, right, columns)
-    _fill(interface, right, left, rows)
+    _fill(links, left, right, columns)
+    _fill(links, right, left, rows)
     for pair, (values, model, size) in multiples.items():
         factor = blocks[pair].size / size
         values = values if abs(factor - 1) < 1e-12 else factor * values
