@@ -14,7 +14,8 @@ import cases
 import dolfinx_randms as rms
 from cases import WORLD, dipoles, fine_responses
 from dolfinx_randms._backend import resources
-from helpers import COMPLEX, UNIT, each_within, on_last_rank, small, survey_case
+from dolfinx_randms._method import model
+from helpers import COMPLEX, UNIT, each_within, midpoints, on_last_rank, small, survey_case
 
 RNG = np.random.default_rng
 
@@ -178,3 +179,21 @@ def test_bad_pairs():
     ]:
         with pytest.raises(ValueError, match=message):
             problem.transfer(loads, loads, **options)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_boreholes_through_a_sealed_body_in_single_precision(seed, monkeypatch):
+    """A reading and its reciprocal are equal, but their errors are not."""
+    monkeypatch.setattr(model, "_SMALL", 0)
+    values = RNG(seed).lognormal(0, 0.5, (16, 16))
+    values[5:11, 2:9] *= 1e-5
+    medium = rms.media.from_array(cases.square(96), values)
+    case = cases.diffusion(medium, data=lambda x: 0 * x[0], where=[lambda x: x[1] < 1e-9])
+    holes = [(x, y) for x in (0.3, 0.7) for y in np.linspace(0.15, 0.95, 22)]
+    electrodes, problem = rms.point_loads(case.V, holes), case.build()
+    for _ in range(2):
+        found = problem.transfer(electrodes, electrodes, np.ndindex(44, 44))
+        exact = fine_responses(problem.A, electrodes, electrodes, case.bcs).ravel()
+        np.testing.assert_allclose(found, exact, rtol=1e-4)
+        assert (abs(found - exact) <= 3 * problem.report.reading_errors + 1e-7 * abs(exact)).all()
+        medium.x.array[:] *= 1 + np.sin(5 * midpoints(case.V.mesh)[:, 0]) / 10

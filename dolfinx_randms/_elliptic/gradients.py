@@ -90,7 +90,8 @@ def as_weights(weights: Any, shape: tuple[int, int], comm: Any) -> Floats:
         if given.dtype.kind not in "biufc" or given.shape != shape:
             raise ValueError(
                 f"weights must be numbers of shape {shape}, which is (sensors, sources), not "
-                f"{given.dtype} of shape {given.shape}."
+                f"{given.dtype} of shape {given.shape}. For readings from pairs=, start from "
+                "zeros and call numpy.add.at(weights, tuple(pairs.T), their_weights)."
             )
         given = validate.finite("weights", given.astype(np.result_type(given, float)), given.dtype)
     require_same(comm, "The weights", given.tobytes())

@@ -1,5 +1,6 @@
 """Answering a survey with a model, and telling the user if that fell short."""
 
+from collections.abc import Iterable, Set
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from .._backend import validate
 from .._backend.parallel import anywhere, collective, require_same
 from .._backend.types import Floats, Indices
 from .._method.accuracy.control import stiffest_place
-from .._method.constants import BLOCK, LIMIT
+from .._method.constants import BLOCK, CONTRACTION, LIMIT
 from .._method.rounds import learn
 from .._survey.fields import read_fields
 from .._survey.readings import FLOOR, Readings, Side
@@ -28,9 +29,17 @@ def check_request(
 ) -> tuple[Indices | None, float]:
     """The user's ``pairs`` and ``atol`` for a table of some shape, checked. Collective."""
     with collective(comm):
-        if not (np.isscalar(atol) and atol == 0):
-            atol = validate.between("atol", atol, 0, np.inf)
+        if not (atol := validate.between("atol", atol, -np.inf, np.inf)) >= 0:
+            raise ValueError(f"atol must be zero or positive, not {atol}.")
         if pairs is not None:
+            if not isinstance(pairs, np.ndarray) and isinstance(pairs, Iterable):
+                if isinstance(pairs, Set):
+                    raise TypeError("pairs must be in an order, as in a list, and not a set.")
+                pairs = list(pairs)
+                if any(np.shape(pair) != (2,) for pair in pairs):
+                    raise ValueError(
+                        "pairs must have shape (n, 2): a sensor and a source in each row."
+                    )
             pairs = validate.unmasked("pairs", pairs)
             pairs = np.zeros((0, 2), int) if pairs.shape in ((0,), (0, 2)) else pairs
             if pairs.dtype.kind not in "iu" or pairs.shape[1:] != (2,):
@@ -72,7 +81,8 @@ def transfer(
         return np.ascontiguousarray(readings.result()[0], PETSc.ScalarType), Answer()
     if len(chosen) > MIXTURES:
         survey = Survey(model.cycle, sources, sensors, same)
-        goal = SurveyGoal(survey, readings, chosen, model.settings.seed)
+        rate = model.rounds[-1].contraction if model.contracts and model.rounds else CONTRACTION
+        goal = SurveyGoal(survey, readings, chosen, model.settings.seed, min(rate, CONTRACTION))
         cycle, rounds, _, met = learn(model.cycle, model.probes, goal, model.contracts)
         if len(rounds) > 1:
             model = replace(model.with_cycle(cycle), rounds=rounds)

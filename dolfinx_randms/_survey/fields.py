@@ -12,9 +12,9 @@ from .readings import Readings
 
 
 def mixtures(columns: sp.csr_matrix, mixing: Floats, b: Floats) -> Floats:
-    """Put combinations of some columns, one for each row of ``mixing``, into a block of zeros."""
+    """Add combinations of some columns, one for each row of ``mixing``, to a block."""
     rows = np.flatnonzero(np.diff(columns.indptr))
-    b[:, rows] = (columns[rows] @ mixing.T).T
+    b[:, rows] += (columns[rows] @ mixing.T).T
     return b
 
 

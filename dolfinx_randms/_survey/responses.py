@@ -78,18 +78,28 @@ class Survey:
         skins = self._solve_locally(cycle, loads, adjoint=False)
         duals = skins if self.shared else self._solve_locally(cycle, readings, adjoint=True)
         tests, conditions = interface.tests.tocsr(), interface.conditions.tocsr()
-        given = loads[links.flux_dofs]
-        given.resize(links.shape[0], given.shape[1])
-        defects, weights = given - conditions @ skins, tests @ duals
-        self._local += (weights.T @ defects).toarray()
-        self._weights = weights.T.tocsr()
+
+        def defects_of(loads: sp.csr_matrix, skins: sp.csr_matrix) -> sp.csr_matrix:
+            given = loads[links.flux_dofs]
+            given.resize(links.shape[0], given.shape[1])
+            return given - conditions @ skins
+
+        def on_patches(skins: sp.spmatrix) -> dict[int, tuple[Indices, Floats]]:
+            owned = links.halo.reduce_rows(skins.tocsr())
+            return {p: _rows_of(owned, np.arange(s.start, s.stop)) for p, s in links.own.items()}
+
+        defects, self._weights = defects_of(loads, skins), (tests @ duals).T.tocsr()
+        self._local += (self._weights @ defects).toarray()
         # These two meet the basis functions' traces: as loads, and as readings.
-        tested = links.halo.reduce_rows((tests.T @ defects).tocsr())
-        seen = -links.halo.reduce_rows((conditions.T @ weights).tocsr())
-        self._parts = {
-            patch: [_rows_of(side, np.arange(own.start, own.stop)) for side in (tested, seen)]
-            for patch, own in links.own.items()
-        }
+        self._tested = self._seen = on_patches(tests.T @ defects)
+        if not cycle.window.symmetric:
+            self._seen = on_patches(-conditions.T @ self._weights.T)
+            return
+        # A sensor then reads of a function what the function reads of the sensor's residual. That
+        # takes only traces, which are in double precision.
+        self._readers = {}
+        if not same:
+            self._seen = on_patches(tests.T @ defects_of(readings, duals))
 
     def for_cycle(self, cycle: Cycle) -> "Survey":
         """The same for a cycle, whose factors may have gone back to double precision."""
@@ -143,16 +153,21 @@ class Survey:
         space, dtype, result = cycle.couplings.space, cycle.window.dtype, self._local[:, chosen]
         loads, readings, places = [], [], np.full(self.sources.shape[1], -1)
         places[chosen] = np.arange(len(chosen))
-        for patch, ((sources, tested), (sensors, seen)) in self._parts.items():
-            functions, reader = cycle.bases.spaces[patch].basis.functions, self._readers[patch]
-            traces, own = functions.traces.T, space.own[patch]
-            tested = tested @ (traces.conj() if conjugates(cycle.window) else traces)
-            used = places[sources] >= 0
-            loads.append((places[sources[used]], own, tested[used]))
-            readings += [
-                (sensors, own, seen @ traces),
-                (reader.sensors, own, reader(functions.values)),
-            ]
+        for patch, own in space.own.items():
+            functions, (sources, tested) = (
+                cycle.bases.spaces[patch].basis.functions,
+                self._tested[patch],
+            )
+            traces, (sensors, seen), used = (
+                functions.traces.T,
+                self._seen[patch],
+                places[sources] >= 0,
+            )
+            readings.append((sensors, own, seen @ traces))
+            tested = tested[used] @ (traces.conj() if conjugates(cycle.window) else traces)
+            loads.append((places[sources[used]], own, tested))
+            if reader := self._readers.get(patch):
+                readings.append((reader.sensors, own, reader(functions.values)))
         step = max(_ENTRIES * cycle.comm.size // max(space.size, 1), 1)
         for first in range(0, result.shape[1], step):
             part = result[:, first : first + step]

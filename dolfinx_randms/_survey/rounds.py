@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend.linalg import take
 from .._backend.types import Floats, Indices
-from .._method.constants import BLOCK, CONTRACTION, LIMIT
+from .._method.constants import BLOCK, LIMIT
 from .._method.cycle import Cycle
 from .._method.offline.growth import Extension
 from .._method.offline.solutions import row_norms
@@ -19,6 +19,9 @@ from .responses import Survey
 
 MIXTURES = 3 * BLOCK // 4
 """The fewest mixtures behind an estimate. So many sources or fewer are solved for one by one."""
+
+
+_BEYOND = 2  # the factor by which growth overshoots, so that one more round is seldom needed
 
 
 def _bounds(gaps: Floats, mixing: Floats, sizes: Floats) -> Floats:
@@ -47,78 +50,92 @@ def _bounds(gaps: Floats, mixing: Floats, sizes: Floats) -> Floats:
 class SurveyGoal:
     """A :class:`Goal` that fills a table of readings. All is collective.
 
+    Args:
+        survey: The sources and sensors.
+        readings: Gets their readings and the errors of those.
+        sources: The sources that have wanted readings.
+        seed: Selects the mixtures.
+        rate: The most that a cycle is known to leave of an error.
+
     Attributes:
         open: The sources whose readings are not yet known to be within their bounds.
     """
 
-    def __init__(self, survey: Survey, readings: Readings, sources: Indices, seed: int) -> None:
+    def __init__(
+        self, survey: Survey, readings: Readings, sources: Indices, seed: int, rate: float
+    ) -> None:
         self._survey, self._readings, self.open = survey, readings, sources
         self._rng, self._block = np.random.default_rng([seed, 8]), np.empty((0, 0))
+        self._growing, self._rate = False, rate
 
     def draw(self, cycle: Cycle, number: int, spare: int) -> tuple[Cycle, Floats]:
         """The bases of a symmetric problem serve the sensors too, and must learn from them."""
         survey = self._survey = self._survey.for_cycle(cycle)
         # Bases that have learned may well pass at once, and then a small block is enough.
-        count = 2 * BLOCK - spare if number or spare else BLOCK
-        both = cycle.window.symmetric and not survey.shared and number > 0
+        count = 2 * BLOCK - spare if spare or self._growing else BLOCK
+        both = cycle.window.symmetric and not survey.shared and self._growing
         others = min(count - BLOCK, survey.sensors.shape[1]) * both
         if not len(self._block):  # fresh pages are slow, and those that stay unused cost nothing
             self._block = np.empty((2 * BLOCK, survey.sources.shape[0]), cycle.window.dtype)
         x = self._block[: count + spare]
         x[:count] = 0
         self._mixing = self._rng.standard_normal((count - others, len(self.open)))
-        mixtures(survey.sources[:, self.open], self._mixing, x[: count - others])
         mixing = self._rng.standard_normal((others, survey.sensors.shape[1]))
-        mixtures(survey.sensors, mixing, x[count - others : count])
+        self._loads = (survey.sources[:, self.open], self._mixing), (survey.sensors, mixing)
+        self._add_loads(x)
         return cycle, x
+
+    def _add_loads(self, x: Floats) -> None:
+        for (columns, mixing), first in zip(self._loads, (0, len(self._mixing)), strict=True):
+            mixtures(columns, mixing, x[first : first + len(mixing)])
 
     def trial(self, cycle: Cycle, x: Floats, fresh: int, rough: bool) -> dict[int, Extension]:
         """The second cycle takes the true residual, and so sees all that rounding has done."""
-        b, galerkin, survey = x[:fresh].copy(), cycle.couplings.galerkin, self._survey
-        mixed = slice(len(self._mixing))
-        first = cycle.solve_locally(loads := cycle.read(b))
+        galerkin, survey, mixed = cycle.couplings.galerkin, self._survey, slice(len(self._mixing))
+        local = cycle.solve_locally(loads := cycle.read(x[:fresh]))
         cycle.expand(
-            cycle.layers(galerkin.solve(first.defects), first), loads.prescribed, x[:fresh]
+            cycle.layers(galerkin.solve(local.defects), local), loads.prescribed, x[:fresh]
         )
-        view, skins, known = (
-            cycle.window.halo.gather(x),
-            first.skins,
-            survey.read(cycle, x[mixed]),
-        )
-        residual = cycle.multiply(x)
-        np.negative(residual, out=residual)[:fresh] += b
-        del first, loads, b
-
-        second = cycle.solve_locally(cycle.read(residual), rough)
-        coefficients = galerkin.solve(second.defects)
-        second.skins[:fresh] -= skins
-        found = {}
+        view, skins, slow = cycle.window.halo.gather(x), local.skins, x[fresh:].copy()
+        found, known = {}, survey.read(cycle, x[mixed])
         for number, space in cycle.bases.spaces.items():
-            patch, around = space.patch, cycle.bases.solvers.boundary(space.patch)
-            traces = take(view, patch.dofs[patch.skin.positions])
-            traces += second.skins[:, cycle.links.own[number]]
-            found[number] = Extension(take(view, around), traces)
-        z = cycle.expand(cycle.layers(coefficients, second), 0, residual)
+            around, patch = cycle.bases.solvers.boundary(space.patch), space.patch
+            found[number] = Extension(
+                take(view, around), take(view, patch.dofs[patch.skin.positions])
+            )
+            found[number].traces[:fresh] -= skins[:, cycle.links.own[number]]
+        del local, loads, view, skins
+
+        for vector in x[:, None]:
+            np.negative(cycle.multiply(vector), out=vector)
+        self._add_loads(x)
+        local = cycle.solve_locally(cycle.read(x), rough)
+        for number, own in cycle.links.own.items():
+            found[number].traces[:] += local.skins[:, own]
+        coefficients = galerkin.solve(local.defects)
+        cycle.expand(cycle.layers(coefficients, local), 0, x)
         added = cycle.couplings.space.traces.combine(coefficients[mixed])
-        defects = second.defects[mixed] + cycle.interface.defects(added)
-        self._better = known + survey.read(cycle, z[mixed], defects)
-        x[fresh:] += z[fresh:]
+        defects = local.defects[mixed] + cycle.interface.defects(added)
+        self._better = known + survey.read(cycle, x[mixed], defects)
+        x[fresh:] += slow
         return found
 
     def judge(self, cycle: Cycle, solutions: Floats, contracts: bool) -> Verdict:
         """Enter the readings of the open sources, and close the sources that have passed."""
         readings, sources = self._readings, self.open
         values = readings.values[:, sources] = self._survey.responses(cycle, sources)
-        # The cycle may leave half of an error, and so a second one may show only the other half.
-        gaps = (self._better - values @ self._mixing.T) / (1 - CONTRACTION)
-        bounds = _bounds(gaps, self._mixing, np.abs(values))
-        if self._survey.shared:  # a reading is also that of its sensor as a source
-            bounds[sources] = np.minimum(bounds[sources], bounds[sources].T)
-        readings.errors[:, sources] = bounds
+        # The second cycle leaves a share of each error, and shows only the rest.
+        gaps = (self._better - values @ self._mixing.T) / (1 - self._rate)
+        bounds = readings.errors[:, sources] = _bounds(gaps, self._mixing, np.abs(values))
+        if self._survey.shared:  # each reading is there twice, and the better one stands for both
+            square, values, bounds = np.ix_(sources, sources), values[sources], bounds[sources]
+            readings.values[square] = np.where(bounds <= bounds.T, values, values.T)
+            readings.errors[square] = np.minimum(bounds, bounds.T)
         excesses = readings.column_excesses()[sources]
         self.open = sources[excesses > 1] if contracts else sources
-        *_, excess = np.sort(excesses)[:-MIXTURES]
+        excess = np.sort(excesses)[-1 - MIXTURES]  # the rest get whole fields
+        self._growing = excess > 1
         # Where both sides learn, their errors multiply, and each needs only the root.
-        wanted = 2 * excess ** (0.5 if cycle.window.symmetric else 1) * (excess > 1)
+        wanted = _BEYOND * excess ** (0.5 if cycle.window.symmetric else 1) * self._growing
         worst = LIMIT * (cycle.settings.tol or 0) * excesses.max()
         return Verdict(np.array([worst]), excess, np.full(len(solutions), wanted))
