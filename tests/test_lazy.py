@@ -9,7 +9,7 @@ import dolfinx_randms as rms
 from cases import WORLD, relative_error
 from dolfinx_randms._backend import resources
 from dolfinx_randms._problem import state
-from helpers import counting, lifted_vector, new_wave, small, within
+from helpers import counting, lifted_vector, midpoints, new_wave, small, within
 
 
 def rough():
@@ -94,3 +94,12 @@ def test_rounds_that_stall_leave_no_estimate_trusted(monkeypatch):
             assert within(case.errors(problem.solve()))
             assert problem.report.iterations == 0  # LSQR and its check have not run
         assert rounds() == 0
+
+
+def test_local_changes_do_not_put_off_the_rounds():
+    case = rough()
+    problem, corner = case.build(lazy=True), midpoints(case.V.mesh).max(axis=1) < 0.1
+    for _ in range(12):
+        case.medium.x.array[corner] *= 1.5
+        assert within(case.errors(problem.solve()))
+    assert problem.report.rounds

@@ -61,7 +61,7 @@ def default_patches(system: System, checked: bool, fields: bool) -> Patches:
     Args:
         system: The fine system.
         checked: Whether the bases are sized for a tolerance.
-        fields: Whether the problem has data, and so is not for a survey alone.
+        fields: Whether the rounds for whole fields run at once.
     """
     mesh, dim = system.V.mesh, partition.dimension(system.V.mesh)
     cells = cells_across(mesh, 1)

@@ -60,7 +60,7 @@ class Account:
         cycles: Those since the factors were made, and the cost of the factors.
         solves: The solves in that time.
         last: The cycles of the last solve.
-        resting: Those since the matrix last changed everywhere.
+        resting: Those since the matrix last changed everywhere, or since the last rounds.
     """
 
     cycles: float = RENEWAL
@@ -97,6 +97,7 @@ class State:
         self.system, self.surveyed = model.window.system, False
         self._stage, self._account = Stage.COMPARED, Account()
         self._change: Change | None = None  # what the model has not followed
+        self._is_near = False  # whether its factors are worth a try all the same
         self._plain: Cycle | None = None  # the cycle as the rounds for this matrix left it
         self._iterations: dict[bool, Iteration] = {}
 
@@ -135,16 +136,16 @@ class State:
         # A model that has lagged behind may hold factors of the matrix in between.
         elif (change := method.find_change(model, system, bool(self._change))).count:
             self._change, self._plain, self._iterations = change, None, {}
-            self._account.resting = 0
             if 2 * change.count <= patches or not model.settings.tol:
                 self._renew()
-            elif not _is_near(model.window, change):
-                self._account.last = MOST_CYCLES
+            else:
+                self._account.resting, self._is_near = 0, _is_near(model.window, change)
         self._stage = Stage.COMPARED
 
     def adopt(self, model: Model) -> None:
         """Take a model with new factors."""
-        self._plain, self._iterations, self._account = None, {}, Account()
+        self._plain, self._iterations = None, {}
+        self._account = Account(resting=self._account.resting)
         self.model, self._change = model, None
 
     def _renew(self, afresh: bool = False) -> None:
@@ -166,7 +167,7 @@ class State:
         self._compare()
         if self._plain is None:
             self.model = method.complete(self.current(), typical, self.timings)
-            self._plain = self.model.cycle
+            self._plain, self._account.resting = self.model.cycle, 0
         return self._plain
 
     def iteration(self, transpose: bool = False) -> Iteration:
@@ -184,11 +185,11 @@ class State:
         """Solve for one vector with the matrix as last followed, or with its transpose."""
         self._compare()
         account = self._account
-        if self._change and account.last > account.average:
-            # Bases that were grown for an unrelated medium are no better than new samples.
-            self._renew(afresh=account.last == MOST_CYCLES)
-        elif account.resting >= LEARNING and not transpose:
+        if account.resting >= LEARNING and not transpose:
             self.plain(lambda: b)
+        elif account.last > account.average or not self._is_near:
+            # Bases that were grown for an unrelated medium are no better than new samples.
+            self._renew(afresh=not self._is_near)
         outcomes = list[Outcome]()
         window = self.model.window
         map_parts(lambda b, x: outcomes.append(self._solve(b, x, rtol, transpose)), window, b, x)
