@@ -278,7 +278,7 @@ def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) ->
         rows = data[local.number]
         if not (local.buffered and rows.any() and rows.shape[1] == len(local.boundary)):
             return afresh(local, solver)
-        return orthonormal(local.patch, rows, solver().extend(rows), len(rows))
+        return orthonormal(local.patch, rows, solver().extend(rows), len(rows)).without_noisy()
 
     return start
 

@@ -12,6 +12,9 @@ from .matrix import SHIFT, CoarseFactor, Refinement
 from .options import coarse_options
 
 _PREFIX = "randms_galerkin_"
+_WIDE_SHIFT = (
+    1e-12  # with less, dependent functions get coefficients whose rounding does not cancel
+)
 
 
 def conjugates(window: Window) -> bool:
@@ -48,7 +51,7 @@ class Galerkin:
             return
         self._halo, self._blocks = blocks.as_operator(space)
         # Rounding leaves the matrix a little unsymmetric, which counts where it is nearly singular.
-        attempts = [("symmetric", SHIFT)] * symmetric + [("general", SHIFT)]
+        attempts = [("symmetric", SHIFT)] * symmetric + [("general", _WIDE_SHIFT)]
         test, options = Refinement(self._multiply, 2e-9, 2), coarse_options(settings, False)
         try:
             factor = CoarseFactor(blocks.assemble(space), space, attempts, test, _PREFIX, options)

@@ -158,7 +158,8 @@ def from_samples(settings: Settings, likeness: twins.Likeness) -> Start:
         sampler = Sampler(local, kind, settings.seed, likeness.key(local.number))
         count = _first_count(local.window, settings) + sampler.num_waves * (not settings.samples)
         wanted = count if local.buffered else None
-        return sampler.sample(solver(), wanted if local.patch.skin.interface.any() else 0)
+        found = sampler.sample(solver(), wanted if local.patch.skin.interface.any() else 0)
+        return found.without_noisy() if settings.tol else found  # the rounds find those anew
 
     return start
 

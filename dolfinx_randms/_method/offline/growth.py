@@ -20,7 +20,6 @@ from .bases import Bases, LocalSpace
 from .solutions import EPSILON, Solutions, row_norms
 
 _ROUNDING = 1e-13  # a part of a function that is smaller than this is not really there
-_NOISIEST = 1e-9  # the share of a new function that may be rounding error
 
 
 class Extension(NamedTuple):
@@ -128,11 +127,9 @@ def _new_functions(bases: Bases, space: LocalSpace, data: Floats) -> Solutions:
     values -= known.astype(old.values.dtype) @ old.values
     values[:, space.patch.skin.positions] = traces = mixing @ parts.rest
     noise = (EPSILON * row_norms(mixing * row_norms(solved)))[:, None] ** 2
-    noise = noise + np.abs(known) ** 2 @ old.noise
-    sound = noise[:, 1] <= np.maximum(_NOISIEST * row_norms(values), 100 * residuals) ** 2
     data = mixing @ data - known.astype(old.data.dtype) @ old.data
-    found = Solutions(data[sound], values[sound], traces[sound], noise[sound])
-    return found.with_residuals(residuals[sound])
+    found = Solutions(data, values, traces, noise + np.abs(known) ** 2 @ old.noise)
+    return found.with_residuals(residuals).without_noisy(100 * residuals)
 
 
 def grow(bases: Bases, found: Mapping[int, Extension], excess: Floats, seed: list[int]) -> Bases:

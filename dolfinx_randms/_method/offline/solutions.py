@@ -8,6 +8,7 @@ from ..._backend.types import Floats, Indices
 
 EPSILON = float(np.finfo(float).eps)
 SINGLE_ERROR = 3e-8  # the typical relative error of a number in single precision
+_NOISIEST = 1e-9  # the share of a function's equations that may be rounding error
 
 
 def row_norms(values: np.ndarray) -> Floats:
@@ -83,6 +84,17 @@ class Solutions:
             return self
         noise = self.noise + np.outer((SINGLE_ERROR * row_norms(self.values)) ** 2, [1, 0])
         return Solutions(in_single(self.data) if data else self.data, values, self.traces, noise)
+
+    def without_noisy(self, allowed: Floats | float = 0) -> "Solutions":
+        """Those that solve their equations to nine digits, or to the errors that are ``allowed``.
+
+        The coupling takes each function for a solution, and cannot see that one is not.
+        """
+        sound = self.noise[:, 1] <= np.maximum(_NOISIEST * row_norms(self.values), allowed) ** 2
+        if sound.all():
+            return self
+        data, values, traces, noise = (array[sound] for array in self.arrays)
+        return Solutions(data, values, traces, noise)
 
     def with_room(self, spare: int) -> "Solutions":
         """The same with room for more rows, so that growth leaves no copy of these behind."""
