@@ -81,19 +81,21 @@ def queries(work: Workload) -> Run:
 def _survey(
     work: Workload, problem: Any, loads: list[list[PETSc.Mat]], set_up: float | None = None
 ) -> Run:
-    """The median ``transfer`` over some pairs of sources and sensors, and the last one's gradient.
+    """The median ``transfer`` over some pairs of sources and sensors.
 
-    The check covers the readings of a sample of the last sources, and not the gradient.
+    A survey that counts its set-up also times a gradient. The check covers the readings of a sample
+    of the last sources, and not the gradient.
     """
     runs = [timed(partial(problem.transfer, *pair)) for pair in loads]
     (sources, sensors), responses = loads[-1], runs[-1][1]
     name = f"transfer {'after' if set_up is None else 'with'} the set-up, s"
     figures = {name: (set_up or 0) + float(np.median([run[0] for run in runs])), PEAK: peak()}
-    weights = np.random.default_rng(0).standard_normal(responses.shape)
-    medium = work.case.a.coefficients()[0]
-    gradient = partial(problem.transfer_gradient, sources, sensors, weights, medium)
-    figures["transfer_gradient, s"] = seconds(gradient)
-    figures["Peak with the gradient, MiB"] = peak()
+    if set_up is not None:
+        weights = np.random.default_rng(0).standard_normal(responses.shape)
+        medium = work.case.a.coefficients()[0]
+        gradient = partial(problem.transfer_gradient, sources, sensors, weights, medium)
+        figures["transfer_gradient, s"] = seconds(gradient)
+        figures["Peak with the gradient, MiB"] = peak()
 
     def check() -> tuple[float, ...]:
         ksp, exact = peers.reference(work.matrix(), work.orderings, 1e-12), responses.copy()

@@ -106,7 +106,7 @@ def measure(comm: MPI.Comm, meter: Meter, path: Path) -> Counts:
     """The largest counts of any rank, on a strip with a square of 32² cells for each."""
     size, strip = comm.size, create_strip(comm)
     medium = rms.media.from_array(strip, np.random.default_rng(0).uniform(1, 9, (8, 8 * size)))
-    case = cases.diffusion(medium, source=1.0)
+    case = cases.diffusion(medium, source=(source := cases.constant(strip, 1)))
     # As for a large problem, all ranks share the coarse factors.
     build = partial(case.build, petsc_options={"pc_telescope_reduction_factor": 1})
     meter.counts.clear()
@@ -126,6 +126,8 @@ def measure(comm: MPI.Comm, meter: Meter, path: Path) -> Counts:
         build(basis=path)
     # A thin layer along the whole strip, so that every rank has the same share of the change.
     medium.x.array[medium.function_space.tabulate_dof_coordinates()[:, 1] < 1 / 8] *= 2
+    # Without data no correction follows, as one would for some lengths and not for others.
+    case.boundary.x.array[:] = source.value = 0
     with meter.stage("update"):
         problem.solve()
     everyone = comm.allgather(meter.counts)
