@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +11,7 @@ from scipy.spatial import KDTree
 
 from .._backend import linalg, native
 from .._backend.parallel import exchange, reduce_array
-from .._backend.types import Floats, Indices
+from .._backend.types import Floats, Indices, Mask
 from .local import LocalProblem, Patch
 from .window import Window
 
@@ -32,10 +33,14 @@ class Likeness:
     sketches: Floats
     classes: Indices
 
+    @cached_property
+    def has_twins(self) -> Mask:
+        """Which patches look like another."""
+        return np.bincount(self.classes)[self.classes] > 1
+
     def key(self, patch: int) -> int:
         """What selects a patch's random data: its number, or if it has twins, its size."""
-        alone = np.count_nonzero(self.classes == self.classes[patch]) == 1
-        return patch if alone else 2**32 + int(self.sketches[patch, 0])
+        return 2**32 + int(self.sketches[patch, 0]) if self.has_twins[patch] else patch
 
 
 def _sketch(window: Window, patch: int) -> Floats:
@@ -81,7 +86,7 @@ def pool(
     have the mean of the blocks' Gram matrices. A patch that is like no other keeps its own block.
     """
     comm, classes = window.comm, likeness.classes
-    crowded = np.bincount(classes)[classes] > 1
+    crowded = likeness.has_twins
     if not crowded.any():
         return dict(blocks)
     keys = {p: (int(classes[p]), block.shape[1]) for p, block in blocks.items() if crowded[p]}

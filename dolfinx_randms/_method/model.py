@@ -227,7 +227,7 @@ def _sample(
         if bases.solvers.spare:
             functions = functions.with_residuals(solver().residuals(functions.values))
         # Where the factor or the old functions needed double precision, these will too.
-        fits = not bases.solvers.spare or solver().single
+        fits = not bases.solvers.spare or bases.solvers.twins[local.number] or solver().single
         if single and fits and (not old or is_single(old.basis.functions.values)):
             return functions.in_single(data=True).with_room(5 * len(functions))
         return functions
@@ -249,6 +249,7 @@ def build(
     saved, likeness = saved or Saved(), twins.find_likeness(window, window.patch_dofs)
     # The functions of early files lack the data that solves in single precision start from.
     solvers = Solvers(window, settings, _gains_from_single(window, settings) and not saved.start)
+    solvers.twins = likeness.has_twins
     bases = Bases(window, saved.spaces, likeness, solvers)
     known = {*saved.spaces, *saved.groups}
     missing = dict.fromkeys(p for p in window.patch_dofs if p not in known)
@@ -335,6 +336,7 @@ def update(model: Model, change: Change, timings: Timings, afresh: bool = False)
     families = {space.basis.family for p, space in old.spaces.items() if p not in changed}
     likeness = twins.find_likeness(window, changed, old.likeness)
     bases = Bases(window, old.spaces, likeness, old.solvers.only(families, window))
+    bases.solvers.twins = likeness.has_twins
     if afresh or not settings.tol:
         start = from_samples(settings, likeness)
     else:

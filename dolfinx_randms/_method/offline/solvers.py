@@ -9,7 +9,7 @@ import numpy as np
 from ..._backend import notices, resources
 from ..._backend.parallel import collective
 from ..._backend.sequential import MOST_MUMPS_FACTORS
-from ..._backend.types import Indices
+from ..._backend.types import Indices, Mask
 from ..._layout.local import LocalProblem, LocalSolver, Patch
 from ..._layout.window import Window
 from ..coupling.options import local_options
@@ -26,6 +26,8 @@ class Solvers:
         budget: The bytes that this rank may spend on bases, and as many on remembered loads.
         boundaries: The dofs that carry each own patch's data, as far as they are known.
         spare: The relative error that a factor in single precision may leave. Zero forbids those.
+        twins: Which patches of the mesh look like others. Their factor is in double precision,
+            as the check of a solve assumes when it counts how far they differ.
     """
 
     def __init__(self, window: Window, settings: Settings, single: bool) -> None:
@@ -38,6 +40,7 @@ class Solvers:
         # Elimination without pivots loses some digits on waves, which a loose tolerance can spare.
         self._accuracy = max(1e-13, 1e-6 * min(settings.tol or 0, 1e-4) * window.oscillates)
         self.budget = resources.memory_share(window.comm)
+        self.twins: Mask = np.zeros(len(window.layout.ranks), dtype=bool)
         self.boundaries: dict[int, Indices] = {}
         self._kept: dict[object, LocalSolver] = {}
         self._nbytes, self._warned = 0, False
@@ -66,7 +69,8 @@ class Solvers:
         local = local or LocalProblem(self._window, patch.number, patch.buffered)
         if scale != 1:
             local.matrix.data /= scale
-        solver = LocalSolver(local, patch, self._prefix, self._options, self._accuracy, self.spare)
+        spare = 0 if self.twins[patch.number] else self.spare
+        solver = LocalSolver(local, patch, self._prefix, self._options, self._accuracy, spare)
         if keep and self._nbytes + solver.nbytes <= _FACTORS * self.budget:
             self._kept[family] = solver
             self._nbytes += solver.nbytes
