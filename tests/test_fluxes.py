@@ -183,3 +183,13 @@ def test_a_sample_of_the_random_problems(number):
     for result in random_problems.draw(number).solves():
         assert result.excess.max() <= 1, result
         assert not result.warned
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("number", [57881134, 57881220, 57881853])
+def test_gradients_at_the_edge_of_double_precision_are_right_or_warn(number):
+    results = [*random_problems.Trial(number, random_problems.FAMILIES).results()]
+    assert any("gradient" in result.kind for result in results)
+    for result in results:
+        assert not result.raised
+        assert result.warned or result.excess.max() <= 1, result

@@ -1,7 +1,6 @@
 """Improving the fields behind a gradient until the gradient itself stands still."""
 
 from collections.abc import Callable, Iterable, Iterator
-from itertools import zip_longest
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -13,6 +12,7 @@ from .._backend.linalg import has_imaginary_part
 from .._backend.parallel import anywhere, norms, ratio, reduce_number
 from .._backend.types import Floats
 from .._method.accuracy.control import stiffest_place
+from .._method.accuracy.iteration import Iteration, Refinement
 from .._method.constants import BLOCK, LIMIT
 from .._method.model import Model
 from .._survey.fields import Fields
@@ -22,6 +22,7 @@ from .state import State
 from .surveys import are_equal
 
 _LOOSER = 10  # a gradient's tolerance, over that of a solution
+_NEAR_ROUNDING = 1e-11  # a relative change of a field
 
 
 class Settled(NamedTuple):
@@ -37,11 +38,18 @@ def aim_of(model: Model) -> float:
     return LIMIT * _LOOSER * (model.settings.tol or np.inf)
 
 
+def noise(iteration: Iteration, x: Floats) -> Floats:
+    """The largest of some samples of the error that rounding leaves in one field. Collective."""
+    samples = iteration.error_bound(iteration.rounding(x))
+    return samples[None, norms(iteration.cycle.comm, samples).argmax()]
+
+
 def settle(
     comm: MPI.Comm,
     evaluate: Callable[[], Floats],
-    refinements: Iterable[Iterator[tuple[Floats, float]]],
+    refinements: Iterable[Iterator[Refinement]],
     aim: float,
+    perturbed: Callable[[float], Floats | None],
     first: Floats | None = None,
 ) -> Settled:
     """Refine some fields in step, until the gradient changes by less than ``aim``. Collective.
@@ -51,16 +59,23 @@ def settle(
         evaluate: Gives the gradient for the fields as they stand.
         refinements: Those of each block of fields.
         aim: The relative change that passes.
+        perturbed: Gives the gradient for fields with as much noise as rounding leaves in them,
+            unless that cannot matter. It takes the smallest relative change that a field has had.
+            Such noise may stand still from step to step, and so not show in the changes.
         first: The gradient before the first refinement, unless the fields start from zero.
     """
-    values, error, size, factor = first, np.inf, 0.0, 1.0
-    for steps in zip_longest(*refinements, fillvalue=(None, 1.0)):
-        before, values, factor = values, evaluate(), max(factor, *(step[1] for step in steps))
+    values, error, size, factor, finest = first, np.inf, 0.0, 1.0, 1.0
+    # A field that has stalled goes on with the others, since only its changes show its error.
+    for steps in zip(*refinements, strict=True):
+        finest = min(finest, *(step.moved.min() for step in steps))
+        before, values, factor = values, evaluate(), max(factor, *(step.factor for step in steps))
         change, size = norms(comm, np.array([values - (0 if before is None else before), values]))
         error = np.inf if before is None or factor == np.inf else factor * change
-        if aim == np.inf or error <= aim * size:
+        if np.inf in (aim, factor) or error <= aim * size or all(step.stalled for step in steps):
             break
     assert values is not None
+    if aim < np.inf and error <= aim * size and (other := perturbed(finest)) is not None:
+        error = max(error, norms(comm, (other - values)[None])[0])
     return Settled(values, error, size)
 
 
@@ -162,4 +177,13 @@ class Pairs:
         for part in (slice(i, min(i + BLOCK, stop)) for i in range(first, stop, BLOCK)):
             self._blocks.append((part, [self._fields(i, s[part]) for i, s in enumerate(sides)]))
         refinements = [fields.refinements for _, sides in self._blocks for fields, _ in sides]
-        return settle(self._state.model.cycle.comm, evaluate, refinements, aim)
+
+        def perturbed(finest: float) -> Floats | None:
+            if finest > _NEAR_ROUNDING:  # the changes are still far larger than any noise
+                return None
+            for _, pair in self._blocks:
+                for fields, _ in pair:
+                    fields.perturb()
+            return evaluate()
+
+        return settle(self._state.model.cycle.comm, evaluate, refinements, aim, perturbed)

@@ -259,8 +259,20 @@ class Problem(ABC):
         outcome = state.solve(present_load(), y, transpose=True)
         forward = state.iteration().refinements(lambda: last.b, x)
         adjoint = state.iteration(transpose=True).refinements(present_load, y)
-        aim = adjoints.aim_of(state.model)
-        found = adjoints.settle(self._comm, gradient, [forward, adjoint], aim, gradient())
+
+        def perturbed(_: float) -> Floats:
+            settled, before = x.copy(), y.copy()
+            x[:] += adjoints.noise(state.iteration(), x)
+            # The adjoint follows that noise, as far as the error that this step leaves may reach.
+            factor = min(next(adjoint).factor, 1 / np.finfo(float).eps)
+            y[:] = before + factor * (y - before)
+            y[:] += adjoints.noise(state.iteration(transpose=True), y)
+            values, x[:] = gradient(), settled
+            return values
+
+        aim, steps = adjoints.aim_of(state.model), [forward, adjoint]
+        found = adjoints.settle(self._comm, gradient, steps, aim, perturbed, gradient())
+        _assign(self._u, project(x)[0])
         self._record.finish(replace(last, solution=project(x), x=x))
         answer = queries.answer_of(state.model, outcome)
         complaints = answer.complaints + adjoints.complaints(state.model, found, outcome.place)

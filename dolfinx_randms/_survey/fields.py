@@ -39,6 +39,10 @@ class Fields:
             lambda: mixtures(columns, mixing, np.zeros(shape, dtype)), self.x
         )
 
+    def perturb(self) -> None:
+        """Add as much noise as rounding leaves in them."""
+        self.x += self._iteration.error_bound(self._iteration.rounding(self.x)[: len(self.x)])
+
     def noise(self) -> float:
         """The relative error that rounding leaves in the first few."""
         comm, some = self._iteration.cycle.comm, self.x[:4]
@@ -61,7 +65,7 @@ def read_fields(
     fields = Fields(iteration, sources[:, chosen], np.eye(len(chosen)))
     last: tuple[Floats, Floats, Floats] | None = None
     errors[:, chosen] = np.inf
-    for moved, factor in fields.refinements:
+    for moved, factor, stalled in fields.refinements:
         values = readings.values[:, chosen] = read(iteration.cycle.comm, sensors, fields.x)
         changes = np.abs(values - last[0]) if last else np.abs(values)
         if last:
@@ -70,6 +74,8 @@ def read_fields(
             errors[:, chosen] = np.where(found == 0, 0, factor) * found
             if readings.column_excesses()[chosen].max() <= 1:
                 break
+        if stalled:
+            break
         last = values, changes, moved
     if iteration.gain < np.inf:
         noise = np.abs(read(iteration.cycle.comm, sensors, iteration.rounding(fields.x)))

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import cycle as repeated
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -42,6 +42,21 @@ class Progress:
         """Take the latest size, and return that count."""
         self.best, self.idle = (size, 0) if size < self.best / 2 else (self.best, self.idle + 1)
         return self.idle
+
+
+class Refinement(NamedTuple):
+    """One halving of the errors of a block.
+
+    Attributes:
+        moved: The relative change of each vector.
+        factor: By how much the error may exceed that change all the same. It is one unless the
+            iteration has failed.
+        stalled: Whether further halvings are of no use.
+    """
+
+    moved: Floats
+    factor: float
+    stalled: bool
 
 
 class _Anderson:
@@ -171,26 +186,22 @@ class Iteration:
             history.accelerate(block, z)
         return False
 
-    def refinements(self, loads: Callable[[], Floats], x: Floats) -> Iterator[tuple[Floats, float]]:
-        """Halve the errors of ``x`` again and again, until rounding ends that.
+    def refinements(self, loads: Callable[[], Floats], x: Floats) -> Iterator[Refinement]:
+        """Halve the errors of ``x`` again and again, without end.
 
         So whatever a caller computes from ``x`` changes by more than its own error each time.
 
         Args:
             loads: Gives the right-hand sides, which may improve in between.
             x: Their solutions so far, which change in place.
-
-        Yields:
-            The norm of each vector's change, and the factor by which the error may exceed that
-            change all the same. It is one unless the iteration has failed.
         """
-        comm, progress = self.cycle.comm, Progress()
-        while progress.idle < PATIENCE:
+        comm, progress, stalled = self.cycle.comm, Progress(), False
+        while True:
             moved, excess = self._halve(loads(), x)
-            yield moved, max(excess, 1)
-            if excess > 1:
-                return
-            self.rough &= not progress.note(float(np.linalg.norm(ratio(moved, norms(comm, x)))))
+            moved = ratio(moved, norms(comm, x))
+            self.rough &= not progress.note(float(np.linalg.norm(moved)))
+            stalled |= not excess <= 1 or progress.idle >= PATIENCE
+            yield Refinement(moved, max(excess, 1), stalled)
 
     def _halve(self, b: Floats, x: Floats) -> tuple[Floats, float]:
         comm, start, found = self.cycle.comm, None if self.gain <= 1 else x.copy(), list[Any]()
