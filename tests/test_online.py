@@ -189,3 +189,17 @@ def test_plain_apply_and_the_preconditioner_ignore_earlier_queries():
             apply(b, x)
             found.append(x.array.copy())
     np.testing.assert_allclose(found[:2], found[2:], atol=1e-12)
+
+
+@pytest.mark.every_build
+@pytest.mark.parametrize("where", ["source", "boundary"])
+def test_data_whose_tail_is_too_small_to_square(where):
+    domain = cases.square(48)
+    source = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    case = cases.diffusion(cases.rough(domain), (6, 6), 3, source, data=lambda x: 0 * x[0])
+    narrow = source if where == "source" else case.boundary
+    narrow.interpolate(lambda x: np.exp(-2e3 * ((x[0] - 0.4) ** 2 + (x[1] - 1) ** 2)))
+    problem = case.build()
+    for _ in range(2):
+        assert relative_error(problem.solve(), case.reference()) <= 1e-4
+        narrow.x.array[:] = np.sqrt(narrow.x.array)

@@ -34,7 +34,7 @@ from .offline.growth import extend, grow
 from .offline.precision import in_double
 from .offline.responses import store_responses, with_few_inlets
 from .offline.sampling import orthonormal
-from .offline.solutions import Solutions, is_single, row_norms
+from .offline.solutions import Solutions, is_single, units_of
 from .offline.solvers import Solvers
 from .rounds import Round, has_room
 from .settings import Settings
@@ -271,7 +271,7 @@ def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) ->
         space = old.spaces[patch]
         order = window.canonical_order(old.solvers.boundary(space.patch))  # the mesh may have moved
         rows = space.basis.functions.data[:, order].astype(window.dtype)
-        data[patch] = rows / np.maximum(row_norms(rows), 1e-300)[:, None]
+        data[patch] = rows / units_of(rows)
     most = int(reduce_number(window.comm, max(map(len, data.values()), default=0), MPI.MAX))
     data = twins.pool(window, new.likeness, data, most, [settings.seed, 6])
 

@@ -15,7 +15,7 @@ from ..._layout import twins
 from ..constants import COMPLETE, LINEAR
 from .bases import Bases, LocalSpace
 from .sampling import left_singular
-from .solutions import Solutions, row_norms
+from .solutions import Solutions, units_of
 
 
 def respond(bases: Bases, space: LocalSpace, loads: np.ndarray, rows: np.ndarray) -> Solutions:
@@ -66,7 +66,7 @@ def store_responses(bases: Bases, patches: Iterable[int], b: Floats, seed: list[
     for patch in (space.patch for space in spaces):
         dofs = patch.unknowns[patch.load_rows(True)[0]]
         part = view.take(dofs, axis=1) / window.diagonal[dofs]
-        loads[patch.number] = part / np.maximum(row_norms(part), 1e-300)[:, None]
+        loads[patch.number] = part / units_of(part)
     loads = twins.pool(window, bases.likeness, loads, 2 * len(b), seed)
     with collective(window.comm):
         for space in {space.basis.family: space for space in spaces}.values():

@@ -17,6 +17,12 @@ def row_norms(values: np.ndarray) -> Floats:
     return np.sqrt(np.einsum("ij,ij->i", values, values.conj(), dtype=kind).real)
 
 
+def units_of(loads: np.ndarray) -> Floats:
+    """A column of the rows' norms, to divide by. A source's tail may be too small to square."""
+    largest = np.abs(loads).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+    return largest * np.maximum(row_norms(loads / largest), 1)[:, None]
+
+
 def in_single(values: np.ndarray) -> np.ndarray:
     """Some rows in single precision, if that has the range for all that are not zero."""
     sizes = row_norms(values)

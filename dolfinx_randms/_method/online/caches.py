@@ -19,7 +19,7 @@ from ..constants import ALLOWANCE, LINEAR, MOST_PAIRS, PROBES
 from ..coupling.interface import Links
 from ..offline.bases import Bases, LocalSpace
 from ..offline.responses import no_responses, remember
-from ..offline.solutions import EPSILON, SINGLE_ERROR, Solutions, in_single, is_single, row_norms
+from ..offline.solutions import EPSILON, SINGLE_ERROR, Solutions, in_single, is_single, units_of
 from .expansion import Functions, Layer
 
 DualsAt = Callable[[LocalSpace, Indices], np.ndarray]
@@ -156,7 +156,7 @@ class Cache:
                     known[len(pairs) :] = 0
                 load, spare = view[:, rows.dofs] * rows.weights, len(known) - len(pairs) - 1
                 rest = load - np.einsum("i,ij->j", known[: len(pairs)], pairs.data)
-                unit = rest / row_norms(load)
+                unit = rest / units_of(load)
                 pairs = remember(bases, bases.ordered[i], pairs, unit, rows.unknowns, spare)
                 self._behind.add(i)
                 self._pairs[i] = pairs
