@@ -47,7 +47,7 @@ def csr_arrays(matrix: sp.csr_matrix) -> tuple[Indices, Indices, np.ndarray]:
     )
 
 
-def pattern(matrix: sp.csr_matrix) -> tuple[Indices, Indices]:
+def pattern(matrix: sp.csr_matrix | sp.csc_matrix) -> tuple[Indices, Indices]:
     """Row starts and columns as our kernels take them."""
     return matrix.indptr.astype(np.int64), np.ascontiguousarray(matrix.indices, dtype=np.int32)
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import native
-from .linalg import unroll
+from .linalg import pattern, unroll
 from .types import Floats, Indices
 
 
@@ -51,10 +51,6 @@ def contiguous(vectors: Floats) -> Floats:
     return np.ascontiguousarray(vectors, dtype=complex if np.iscomplexobj(vectors) else float)
 
 
-def _pattern(matrix: sp.csr_matrix | sp.csc_matrix) -> tuple[Indices, Indices]:
-    return matrix.indptr.astype(np.int64), np.ascontiguousarray(matrix.indices, dtype=np.int32)
-
-
 def checksum(values: np.ndarray) -> int:
     """A number that any change of an array is all but sure to move."""
     return native.call("checksum", doubles := contiguous(values), doubles.nbytes // 8)
@@ -69,14 +65,14 @@ class Graph:
     """Links from one kind of items to another, to follow from many sets at once."""
 
     def __init__(self, links: sp.csr_matrix) -> None:
-        self._arrays, self._size = _pattern(links), links.shape[1]
+        self._arrays, self._size = pattern(links), links.shape[1]
         self._counts = np.diff(links.indptr)
 
     def neighbours(self, sets: sp.csr_matrix, known: sp.csr_matrix) -> sp.csr_matrix:
         """What each row of ``sets`` links to, without what that row of ``known`` holds."""
         marks, starts = np.full(self._size, -1, np.int32), np.empty(sets.shape[0] + 1, np.int64)
         found = np.empty(self._counts.take(sets.indices).sum() + 1, np.int32)
-        given = *_pattern(sets), *self._arrays, *_pattern(known)
+        given = *pattern(sets), *self._arrays, *pattern(known)
         native.call("find_neighbours", sets.shape[0], *given, marks, starts, found)
         return sp.csr_matrix(
             (np.ones(starts[-1], bool), found[: starts[-1]].copy(), starts), known.shape
@@ -188,7 +184,7 @@ class Sparse:
     def __init__(self, matrix: sp.csc_matrix, dtype: np.dtype) -> None:
         matrix.sum_duplicates()  # or SciPy may reorder later what the kernel reads
         self.matrix, self.dtype = matrix, dtype
-        self._arrays = *_pattern(matrix), np.ascontiguousarray(matrix.data, dtype)
+        self._arrays = *pattern(matrix), np.ascontiguousarray(matrix.data, dtype)
         self.record = table([(*map(native.address, self._arrays), dtype.itemsize // 8)])
 
     def __call__(self, vectors: Floats, sign: int = 1) -> Floats:
