@@ -18,7 +18,8 @@ from dolfinx_randms._method.offline.solutions import Solutions
 @pytest.mark.serial
 @pytest.mark.parametrize("tuning", [["-march=native"], []], ids=str)
 def test_sparse_products_against_dense_ones(tuning, monkeypatch, folder):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    if not tuning:  # the usual cache has the tuned kernels already
+        monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
     monkeypatch.setattr(native, "_kernels", None)
     monkeypatch.setattr(native, "_TUNINGS", [tuning, []])
     native.load(MPI.COMM_SELF)
