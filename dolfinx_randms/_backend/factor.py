@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from . import native, resources
-from .linalg import row_sizes
+from .linalg import pattern, row_sizes
 from .types import Floats, Indices
 
 Request = tuple[Indices, Indices, bool, bool]  # rows, wanted, transpose and rough, as in `solve`
@@ -72,8 +72,8 @@ class _Frontal:
         real = not (np.iscomplexobj(matrix) and matrix.data.imag.any())
         self._kind = kind = "real" if real else "complex"
         values = np.require(matrix.data.real if real else matrix.data, "d" if real else "D", "C")
-        pattern = matrix.indptr.astype(np.int64), np.ascontiguousarray(matrix.indices, np.int32)
-        self._plan = plan = _plan(*pattern, points, symmetric or hermitian)
+        links = pattern(matrix)
+        self._plan = plan = _plan(*links, points, symmetric or hermitian)
         kept = native.call(f"{kind}_storage", plan.handle, single)
         scratch = native.call(f"{kind}_scratch", plan.handle)
         resources.refuse_above_memory(
@@ -81,7 +81,7 @@ class _Frontal:
         )
         storage, inverses = np.empty(kept, np.uint8), np.empty(matrix.shape[0], values.dtype)
         self._factor = plan.handle, storage, inverses, single, hermitian
-        used = native.call(f"{kind}_compute", *self._factor, *pattern, values, _scratch(scratch))
+        used = native.call(f"{kind}_compute", *self._factor, *links, values, _scratch(scratch))
         storage.resize(used, refcheck=False)
         self.nbytes, sizes = used + inverses.nbytes, np.abs(inverses)
         self.in_range = bool(sizes.max() / _SINGLE_RANGE < sizes.min())
