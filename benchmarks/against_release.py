@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import alone
-from harness import is_accurate, reason_to_skip, run_job, table
+from harness import Results, is_accurate, reason_to_skip, run_job, table
 
 ROOT, PACKAGE = Path(__file__).resolve().parents[1], "dolfinx_randms"
 Result = dict[str, Any]  # as ``alone.measure`` gives it
@@ -101,7 +101,7 @@ def main() -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     store = args.output / f"release-{commit[:12]}.json"
     saved = json.loads(store.read_text()) if store.exists() else {}
-    text, inaccurate = "", []
+    results = Results(args.output / "against_release.md")
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-xC", folder], input=git("archive", commit, PACKAGE), check=True)
         for part in args.parts or alone.JOBS:
@@ -114,12 +114,9 @@ def main() -> None:
                 new = measure(part, ROOT, not args.no_check)
                 lines = comparison(saved[part], new, args.release + ", an earlier run" * reused)
                 if not is_accurate(new["errors"]):
-                    inaccurate.append(part)
-            section = "\n".join([f"### {part}", "", *lines, "", ""])
-            print(section, end="", flush=True)
-            (args.output / "against_release.md").write_text(text := text + section)
-    if inaccurate:
-        raise SystemExit(f"An error is above its tolerance in: {', '.join(inaccurate)}.")
+                    results.inaccurate.append(part)
+            results.add(part, lines)
+    results.require_accuracy()
 
 
 if __name__ == "__main__":

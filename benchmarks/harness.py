@@ -7,6 +7,7 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from petsc4py import PETSc
@@ -56,3 +57,26 @@ def is_accurate(errors: Sequence[float]) -> bool:
 def table(head: list[str], rows: list[list[str]]) -> list[str]:
     """The lines of a Markdown table."""
     return [f"| {' | '.join(row)} |" for row in [head, ["---"] * len(head), *rows]]
+
+
+class Results:
+    """A Markdown file with a section for each part. It is written anew as each part ends.
+
+    Attributes:
+        inaccurate: The parts in which an error was above its tolerance.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._text, self.inaccurate = path, "", list[str]()
+
+    def add(self, part: str, lines: list[str]) -> None:
+        """Print a part's section, and save it."""
+        section = "\n".join([f"### {part}", "", *lines, "", ""])
+        print(section, end="", flush=True)
+        self._text += section
+        self._path.write_text(self._text)
+
+    def require_accuracy(self) -> None:
+        """Fail the run if a part has missed a tolerance."""
+        if self.inaccurate:
+            raise SystemExit(f"An error is above its tolerance in: {', '.join(self.inaccurate)}.")

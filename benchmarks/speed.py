@@ -20,7 +20,7 @@ import numpy as np
 
 import dolfinx_randms as rms
 import peers
-from harness import is_accurate, reason_to_skip, run_job, table
+from harness import Results, is_accurate, reason_to_skip, run_job, table
 from peers import seconds
 from race import EARLIER, LOAD, OURS, QUERY, SET_UP, Race, excess, peak, warm_up
 from sequences import SEQUENCES
@@ -165,7 +165,7 @@ def main() -> None:
             print(json.dumps(result))
         return
     args.output.mkdir(parents=True, exist_ok=True)
-    drawn, text, inaccurate = {}, "", []
+    drawn, results = {}, Results(args.output / "speed.md")
     for part in args.parts or parts:
         if reason := reason_to_skip(part):
             lines = [reason]
@@ -177,15 +177,12 @@ def main() -> None:
             # Without a check, data of a kind that the bases were not sized for has no promise.
             errors.pop("new source, apply", None)
             if not all(map(is_accurate, errors.values())):
-                inaccurate.append(part)
+                results.inaccurate.append(part)
             if part in ("rock", "rock-20", "rubber", "2d"):
                 drawn[part] = times
                 draw(drawn, args.output / "speed.png")
-        section = "\n".join([f"### {part}", "", *lines, "", ""])
-        print(section, end="", flush=True)
-        (args.output / "speed.md").write_text(text := text + section)
-    if inaccurate:
-        raise SystemExit(f"An error is above its tolerance in: {', '.join(inaccurate)}.")
+        results.add(part, lines)
+    results.require_accuracy()
 
 
 if __name__ == "__main__":
