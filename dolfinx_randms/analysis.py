@@ -13,6 +13,7 @@ import scipy.linalg
 from ._backend import validate
 from ._backend.types import Floats, Indices
 from ._layout.local import LocalProblem
+from ._layout.solver import LocalSolver
 from ._method.offline.sampling import Sampler
 from ._problem.base import Problem
 from ._problem.inspection import as_columns, deltas, model_of, on_patch
@@ -83,7 +84,9 @@ def greens_matrix(problem: Problem, patch: int, buffered: bool = True) -> Greens
         dofs = local.patch.dofs[window.canonical_order(local.patch.dofs)]
         points = window.points[: problem.patches.mesh.geometry.dim, dofs].T
         return GreensMatrix(
-            as_columns(local, local.extend(deltas(local))), points, window.components(dofs)
+            as_columns(local, LocalSolver(local).extend(deltas(local))),
+            points,
+            window.components(dofs),
         )
 
     return on_patch(problem, patch, buffered, compute)
@@ -114,7 +117,7 @@ def sampled_basis(
                 f"The buffer of patch {patch} covers the domain: there is no boundary to sample."
             )
         stream = Sampler(local, sampler, seed, likeness.key(patch))
-        return as_columns(local, local.extend(stream.data(0, samples)))
+        return as_columns(local, LocalSolver(local).extend(stream.data(0, samples)))
 
     return on_patch(problem, patch, True, compute)
 

@@ -15,6 +15,7 @@ from ._backend.factor import Factor
 from ._backend.types import Floats
 from ._elliptic.problem import MultiscaleProblem
 from ._layout.local import LocalProblem
+from ._layout.solver import LocalSolver
 from ._problem.inspection import as_columns, deltas, model_of, on_patch
 
 __all__ = ["gmsfem_basis", "msfem_basis"]
@@ -46,7 +47,7 @@ def msfem_basis(problem: MultiscaleProblem, patch: int) -> Floats:
         hats = np.array(
             [np.prod(corner, axis=0) for corner in product(*zip(1 - t, t, strict=True))]
         )
-        return as_columns(local, local.extend(hats))
+        return as_columns(local, LocalSolver(local).extend(hats))
 
     return on_patch(problem, patch, False, compute)
 

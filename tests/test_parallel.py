@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import cases
 from cases import CASES, WORLD
 from dolfinx_randms._backend.parallel import nth_largest, reduce_number, sum_before
-from dolfinx_randms._layout.local import LocalSolver
+from dolfinx_randms._layout.solver import LocalSolver
 from dolfinx_randms._problem.base import current_model
 from helpers import by_position, run, small
 

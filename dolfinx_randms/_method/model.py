@@ -17,7 +17,8 @@ from .._backend import linalg, notices, resources
 from .._backend.parallel import anywhere, reduce_number
 from .._backend.types import Floats, Mask
 from .._layout import twins
-from .._layout.local import LocalProblem, LocalSolver
+from .._layout.local import LocalProblem
+from .._layout.solver import LocalSolver
 from .._layout.system import System
 from .._layout.window import Window
 from .accuracy.control import Outcome, checked_cycle, correct

@@ -11,7 +11,8 @@ import numpy as np
 from ..._backend import resources
 from ..._backend.parallel import collective, reduce_array
 from ..._layout import twins
-from ..._layout.local import LocalProblem, LocalSolver, Patch
+from ..._layout.local import LocalProblem, Patch
+from ..._layout.solver import LocalSolver
 from ..._layout.waves import TOO_MANY_WAVES
 from ..._layout.window import Window
 from ..constants import FIRST_SAMPLES

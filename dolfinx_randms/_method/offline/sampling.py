@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from ..._backend.types import Floats
-from ..._layout.local import LocalProblem, LocalSolver, Patch
+from ..._layout.local import LocalProblem, Patch
+from ..._layout.solver import LocalSolver
 from .solutions import Solutions, row_norms
 
 # Below this fraction of the largest singular value, a direction is mostly rounding error.

@@ -10,7 +10,8 @@ from ..._backend import notices, resources
 from ..._backend.parallel import collective
 from ..._backend.sequential import MOST_MUMPS_FACTORS
 from ..._backend.types import Indices, Mask
-from ..._layout.local import LocalProblem, LocalSolver, Patch
+from ..._layout.local import LocalProblem, Patch
+from ..._layout.solver import LocalSolver
 from ..._layout.window import Window
 from ..coupling.options import local_options
 from ..settings import Settings

@@ -1,0 +1,137 @@
+"""Solves with the factorisation of one buffered patch. Never collective."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._backend import linalg
+from .._backend.sequential import SequentialSolver
+from .._backend.types import Floats, Indices
+from .local import LocalProblem, Patch
+from .waves import resonates
+
+_WATCHED = 256  # rows of a patch
+
+
+class LocalSolver:
+    """The KSP of a buffered patch, which serves all patches equal to it.
+
+    Attributes:
+        nbytes: The memory that it holds.
+        error: Its backward error, where that may be more than rounding.
+        single: Whether its factor is in single precision.
+    """
+
+    def __init__(
+        self,
+        local: LocalProblem,
+        patch: Patch | None = None,
+        prefix: str = "randms_local_",
+        options: Mapping[str, Any] | None = None,
+        accuracy: float = 1e-13,
+        spare: float = 0,
+    ) -> None:
+        """Factorise, for solutions in the order of the patch's dofs.
+
+        The factor is stored in single precision if that leaves a relative error below ``spare``.
+        """
+        patch = patch or local.patch
+        window, self._size, self.nbytes, self.error = local.window, len(patch.unknowns), 0, 0.0
+        self._restriction, self._edge, self._dtype = patch.restriction, local.edge, window.dtype
+        self._given = np.flatnonzero(patch.restriction >= self._size)  # on the boundary
+        self._wanted = np.minimum(patch.restriction, self._size - 1).astype(np.int32)
+        self.single = False
+        if not self._size:
+            return
+        points = np.take(window.points, patch.unknowns, axis=1)
+        given = local.matrix, points, window.symmetric, prefix, options or {}, accuracy
+        try:
+            self._ksp = SequentialSolver(*given, bool(spare))
+            if self._ksp.single and not self._forward_error(local, points) <= spare:
+                self._ksp = SequentialSolver(*given)
+        except np.linalg.LinAlgError:
+            where = np.round(window.in_space(patch.dofs).mean(axis=0), 12).tolist()
+            raise np.linalg.LinAlgError(
+                f"The operator is singular to double precision on patch {patch.number}, near "
+                f"{where}. Look for a coefficient that vanishes there or has a contrast of 1e16, "
+                "or a part that no boundary condition holds."
+                + " Or else the frequency is a resonance."
+                * window.oscillates
+            ) from None
+        self.nbytes, self.error, self.single = self._ksp.nbytes, self._ksp.error, self._ksp.single
+        if self.single:
+            self._watch_rows(local, patch)
+
+    def _forward_error(self, local: LocalProblem, points: Floats) -> float:
+        """The relative error in a known solution, which is a ramp in each component."""
+        known = np.zeros(local.matrix.shape[1])
+        known[: self._size] = (points[0] - points[0].min()) / (np.ptp(points[0]) or 1)
+        known[: self._size] += 1 + local.window.components(local.unknowns)
+        found = self._ksp.solve((local.matrix @ known)[None])[0]
+        return float(np.linalg.norm(found - known[: self._size]) / np.linalg.norm(known))
+
+    def _watch_rows(self, local: LocalProblem, patch: Patch) -> None:
+        """Keep a sample of the rows next to the interface, where a residual does its harm."""
+        rows = patch.restriction[patch.skin.positions[~patch.skin.interface]]
+        self._watched = rows = np.sort(np.random.default_rng(0).permutation(rows)[:_WATCHED])
+        places = np.zeros(local.matrix.shape[1], dtype=np.int32)
+        places[patch.restriction] = np.arange(len(patch.dofs))
+        part, sizes = local.matrix[rows], local.window.diagonal[patch.unknowns[rows]]
+        self._read, columns = np.unique(places[part.indices], return_inverse=True)
+        self._rows = sp.csr_matrix((part.data, columns, part.indptr), (len(rows), len(self._read)))
+        # A twin's factor may be made from a matrix that has been divided by its scale.
+        sizes = np.minimum(sizes, linalg.row_sizes(part))
+        self._unit = np.sqrt(len(patch.dofs)) / (np.hypot.reduce(sizes, initial=0) or 1)
+
+    def residuals(
+        self, values: np.ndarray, loads: Floats | None = None, rows: Indices | None = None
+    ) -> Floats:
+        """The norm of what single precision leaves of each solution's equations, over their size.
+
+        It is scaled up to the whole patch. The solutions are for no loads, or as in :meth:`solve`.
+        """
+        if not self.single:
+            return np.zeros(len(values))
+        left = self._rows @ values.take(self._read, axis=1).T
+        if loads is not None and rows is not None:
+            _, here, there = np.intersect1d(self._watched, rows, True, return_indices=True)
+            left[here] -= loads[:, there].T
+        return np.asarray(np.linalg.norm(self._unit * left, axis=0))
+
+    def resonates(self, local: LocalProblem) -> bool:
+        """Whether the equations that it was made for are close to a resonance."""
+        return resonates(local.waves, linalg.row_sizes(local.matrix), self._ksp.solve)
+
+    def solve(
+        self, loads: Floats, rows: Indices | None = None, adjoint: bool = False, rough: bool = False
+    ) -> Floats:
+        """Solve with zero data on the boundary, and return the values on the patch's dofs.
+
+        Args:
+            loads: The right-hand sides, or only their entries in ``rows``.
+            rows: The unknowns where they may be nonzero.
+            adjoint: Whether to solve with the transposed matrix.
+            rough: Whether six digits will do, and the map need not be linear beyond those.
+        """
+        if not self._size:
+            return np.zeros((len(loads), len(self._wanted)), self._dtype)
+        values = self._ksp.solve(loads, rows, self._wanted, adjoint, rough)
+        values[:, self._given] = 0
+        return values
+
+    def transposed(self, loads: Floats, rough: bool = False) -> Floats:
+        """The transpose of :meth:`solve`: from loads on the patch's dofs to all unknowns."""
+        if not self._size:
+            return loads[:, :0]
+        rows = np.delete(self._wanted, self._given)
+        loads = np.delete(loads, self._given, axis=1) if len(self._given) else loads
+        return self._ksp.solve(loads, rows, None, True, rough)
+
+    def extend(self, data: Floats, rough: bool = False) -> Floats:
+        """Solve the homogeneous equations for a block of data on the boundary."""
+        rows, edge = self._edge
+        values = self.solve(-(edge @ data.T).T, rows, rough=rough)
+        values[:, self._given] = data[:, self._restriction[self._given] - self._size]
+        return values
