@@ -80,6 +80,11 @@ class Solutions:
         """All that it holds."""
         return self.data, self.values, self.traces, self.noise
 
+    @property
+    def squares(self) -> Floats:
+        """About the squared norm of each one's values, as their rounding errors tell."""
+        return self.noise[:, 0] / (SINGLE_ERROR if is_single(self.values) else EPSILON) ** 2
+
     def with_residuals(self, residuals: Floats) -> "Solutions":
         """The same, with what a factor in single precision has left of their equations."""
         return replace(self, noise=self.noise + np.outer(residuals**2, [0, 1]), _room=None)

@@ -19,7 +19,7 @@ from ..constants import ALLOWANCE, LINEAR, MOST_PAIRS, PROBES
 from ..coupling.interface import Links
 from ..offline.bases import Bases, LocalSpace
 from ..offline.responses import no_responses, remember
-from ..offline.solutions import EPSILON, SINGLE_ERROR, Solutions, in_single, is_single, units_of
+from ..offline.solutions import SINGLE_ERROR, Solutions, in_single, is_single, units_of
 from .expansion import Functions, Layer
 
 DualsAt = Callable[[LocalSpace, Indices], np.ndarray]
@@ -105,7 +105,7 @@ class Cache:
         for i in sorted(self._behind):
             rows, pairs = self._rows[i], self._pairs[i]
             # A remainder is taken to act as the next load does, or the last if there is none.
-            gains = pairs.noise[:, 1] / EPSILON**2
+            gains = pairs.squares
             gains = np.maximum.accumulate(
                 np.append(gains, gains[-1] if len(gains) else np.inf)[::-1]
             )
