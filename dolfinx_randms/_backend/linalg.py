@@ -143,6 +143,14 @@ def take(vectors: Floats, dofs: Indices) -> Floats:
     return result
 
 
+def add_at(vectors: Floats, dofs: Indices, values: Floats) -> None:
+    """The transpose of :func:`take`, for a contiguous block: ``vectors[:, dofs] += values``."""
+    values, parts = np.ascontiguousarray(values, vectors.dtype), vectors.itemsize // 8
+    assert vectors.flags.c_contiguous and values.shape == (len(vectors), len(dofs))
+    block = vectors, len(vectors), parts * vectors.shape[1], parts
+    native.call("add_entries", *block, np.ascontiguousarray(dofs, np.int32), len(dofs), values)
+
+
 def as_type(values: np.ndarray, dtype: Any) -> np.ndarray:
     """PETSc's numbers in a problem's type, which may be real on a complex build."""
     return values if np.dtype(dtype).kind == "c" else np.ascontiguousarray(values.real)

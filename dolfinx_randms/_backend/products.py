@@ -151,16 +151,15 @@ class Scatter:
         """Set the patches' dofs in ``x``.
 
         Each layer has a block a patch, and their coefficients. After the first, a layer may have
-        none, and then its blocks are empty or hold the vectors themselves, in double precision.
+        none, and then its blocks are empty or hold the vectors themselves.
         """
         if not len(self._table):
             return
         layers, parts = [(b, z if z is None else contiguous(z)) for b, z in layers], self._parts
         for blocks, z in layers:
             require_parts(blocks.table, x if z is None else z, x)
-            single, rows = blocks.table[:, 1:3].T
             if z is None:
-                fits = not (single | ((rows > 0) & (rows != len(x)))).any()
+                fits = np.isin(blocks.table[:, 2], (0, len(x))).all()
             else:
                 fits = z.shape == (len(x), blocks.shape[0])
             if not fits or (len(blocks.table), parts_of(x)) != (len(self._table), parts):

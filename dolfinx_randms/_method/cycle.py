@@ -143,34 +143,35 @@ class Cycle:
     def galerkin(
         self, b: Floats, transpose: bool = False, x: Floats | None = None, rough: bool = False
     ) -> Floats:
-        """``M b`` with that coupling, or what does as well for the transposed matrix."""
-        if self.window.symmetric or not transpose:  # which is the cheaper
-            return self(b, self.couplings.galerkin, x, rough=rough)
-        return self.transposed(b, x, rough)
+        """``M b`` or ``M^T b`` with that coupling."""
+        if transpose:
+            return self.transposed(b, x, rough)
+        return self(b, self.couplings.galerkin, x, rough=rough)
 
     def transposed(self, s: Floats, x: Floats | None = None, rough: bool = False) -> Floats:
         """``M^T s`` for the Galerkin coupling: the same steps transposed, from last to first."""
         bases, halo, space = self.bases, self.window.halo, self.couplings.space
-        view, result = halo.gather(s), np.zeros((len(s), halo.size), s.dtype)
+        view, prescribed = halo.gather(s), s[:, self._fixed]
         parts, loads = {}, np.zeros((len(s), space.num_owned), s.dtype)
         for number, each in bases.spaces.items():
-            parts[number] = self.expansion.transposed(
-                each.patch, linalg.take(view, each.patch.dofs)
-            )
-            loads[:, space.own[number]] = parts[number] @ each.basis.functions.values.T
+            part = self.expansion.transposed(each.patch, linalg.take(view, each.patch.dofs))
+            parts[number], loads[:, space.own[number]] = part, part @ each.basis.functions.values.T
         weights = self.couplings.galerkin.transposed(loads)
         skins = self.interface.pull_back(weights)
-        result[:, self.links.flux_dofs] = weights[:, : len(self.links.flux_dofs)]
+        x = np.empty(s.shape, s.dtype) if x is None else x
+        view = self.expansion.view_for(x)
+        view[:] = 0
+        view[:, self.links.flux_dofs] = weights[:, : len(self.links.flux_dofs)]
         with collective(self.comm):
             for each in bases.ordered:
                 patch, part = each.patch, parts.pop(each.patch.number)
                 part[:, patch.skin.positions] += skins[:, self.links.own[patch.number]]
-                result[:, patch.unknowns] += bases.solver(each).transposed(part, rough) / each.scale
-        result = halo.reduce(result)
-        result[:, self._fixed] = s[:, self._fixed]
-        if x is not None:
-            x[:] = result
-        return result if x is None else x
+                part = part if each.scale == 1 else part / each.scale
+                linalg.add_at(view, patch.unknowns, bases.solver(each).transposed(part, rough))
+        if view is not x:
+            x[:] = halo.reduce(view)
+        x[:, self._fixed] = prescribed
+        return x
 
     def read(self, b: Floats) -> Loads:
         """Look at right-hand sides. Boundary data takes one pass."""

@@ -140,11 +140,12 @@ static int same_block(const Block *a, const Block *b) {
     return a->address == b->address && a->rows == b->rows;
 }
 
-/* Add `count` rows of a block of doubles to those of y, from the `first` on, if it has any. */
+/* Add `count` rows of a block to those of y, from the `first` on, if it has any. */
 static void add_plainly(const Block *b, Long first, Long count, double *restrict y, Long ldy) {
-    for (Long r = 0; r < count && b->rows; r++) {
-        const double *restrict row = (const double *)b->address + (first + r) * b->stride;
-        for (Long j = 0; j < b->columns; j++) y[r * ldy + j] += row[j];
+    for (Long r = 0; r < count && b->rows; r++, y += ldy) {
+        const Long at = (first + r) * b->stride;
+        if (b->single) for (Long j = 0; j < b->columns; j++) y[j] += ((const float *)b->address)[at + j];
+        else for (Long j = 0; j < b->columns; j++) y[j] += ((const double *)b->address)[at + j];
     }
 }
 
@@ -238,5 +239,17 @@ void recall(const Store *stores, Long size, Long count, const double *b, Long ld
                 add_block(&part, 1, minus, 0, rest, 0);
                 left = square(rest, part.columns);
             }
+        }
+}
+
+/* Add to some entries of each of `count` vectors, which are `step` numbers apart. An entry has one or
+ * two `parts`. The entries lie scattered, so those of the next vector are asked for meanwhile. */
+void add_entries(double *x, Long count, Long step, Long parts, const int *wanted, Long size, const double *from) {
+    for (Long c = 0; c < count; c++, x += step)
+        for (Long i = 0; i < size; i++) {
+            double *to = x + parts * wanted[i];
+            __builtin_prefetch(c + 1 < count ? to + step : to, 1, 2);
+            to[0] += *from++;
+            if (parts == 2) to[1] += *from++;
         }
 }

@@ -59,17 +59,22 @@ Duals = Mapping[int, Dual]
 
 
 def _solve_kind(iteration: Iteration, W: Floats, errors: Floats) -> Floats | None:
-    """The duals of some functionals, or ``None`` if they still miss too much of known errors."""
-    comm, Y = iteration.cycle.comm, np.zeros(W.shape, iteration.cycle.window.dtype)
-    exact, residuals = reduce_array(comm, errors @ W.T), iteration.cycle.multiply(errors)
+    """The duals of some functionals, or ``None`` if they still miss too much of known errors.
+
+    With ``y = M^T w``, the product ``y . r`` is what ``w`` would see of a second cycle's change. So
+    one cycle is enough wherever it leaves less of an error than the duals may miss.
+    """
+    cycle, Y = iteration.cycle, np.array(W, iteration.cycle.window.dtype, order="C")
+    exact = reduce_array(cycle.comm, errors @ Y.T)
 
     def is_done(_: Floats) -> bool:
-        gaps = reduce_array(comm, residuals @ Y.T) - exact
+        gaps = reduce_array(cycle.comm, cycle.multiply(errors) @ Y.T) - exact
         missed = ratio(row_norms(gaps), row_norms(exact)).max()
-        notices.log(comm, "The duals miss %.1e", missed)
+        notices.log(cycle.comm, "The duals miss %.1e", missed)
         return bool(missed <= STILL)
 
-    return Y if iteration.run(W, Y, is_done, most=3 * PATIENCE) else None
+    done = is_done(cycle.transposed(Y, Y, rough=True))
+    return Y if done or iteration.run(W, Y, is_done, most=3 * PATIENCE) else None
 
 
 def solve_duals(cycle: Cycle, probes: Probes, errors: Floats, single: bool) -> Duals | None:

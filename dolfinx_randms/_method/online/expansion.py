@@ -83,14 +83,16 @@ class Expansion:
             interface.window.dtype,
         )
 
+    def view_for(self, x: Floats) -> Floats:
+        """Where to sum owned vectors on the window: in ``x`` if that will do, or else in zeros."""
+        in_place = self._halo.comm.size == 1 and x.flags.c_contiguous
+        return x if in_place else np.zeros((len(x), self._halo.size), x.dtype)
+
     def __call__(self, layers: Sequence[Layer], x: Floats) -> None:
         """Fill ``x``, (count, owned dofs), but for its fixed dofs. Collective."""
-        in_place = self._halo.comm.size == 1 and x.flags.c_contiguous
-        view = x if in_place else np.zeros((len(x), self._halo.size), x.dtype)
-        self._scatter(
-            [(each.values, each.coefficients if each.stored else None) for each in layers], view
-        )
-        if not in_place:
+        terms = [(each.values, each.coefficients if each.stored else None) for each in layers]
+        self._scatter(terms, view := self.view_for(x))
+        if view is not x:
             x[:] = self._halo.reduce(view)
 
     def transposed(self, patch: Patch, values: Floats) -> Floats:
