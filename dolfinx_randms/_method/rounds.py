@@ -108,7 +108,8 @@ class _SlowErrors:
         # White noise dies at once, so the first round says nothing of the slowest errors.
         self.contracts = bool(self._number > 1 and self.rates.max() <= CONTRACTION)
         # Gram-Schmidt keeps the vectors from all ending as the slowest one.
-        self.vectors = vectors = block.copy()
+        vectors = self.vectors = self.vectors if self.vectors.shape == block.shape else block.copy()
+        vectors[:] = block
         for i, vector in enumerate(vectors[:, None]):
             for _ in range(2 if i else 0):
                 vector -= (

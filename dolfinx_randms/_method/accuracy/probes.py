@@ -56,6 +56,10 @@ class Probes:
     def _flux(self) -> Floats:
         return self._assemble()
 
+    def release(self) -> None:
+        """Free those of the flux, until they are needed again. Not collective."""
+        vars(self).pop("_flux", None)
+
     def moved_to(self, window: Window, changed: Mask) -> "Probes":
         """Those for a matrix that differs in some rows of the window. This one is used up."""
         result = Probes(window, self._settings)
@@ -103,6 +107,6 @@ class Probes:
     def norms(self, errors: Floats) -> Floats:
         """The norms of owned vectors, (count, 2): exact for values, sketched for the flux."""
         comm, fluxes = self._window.comm, np.zeros(len(errors))
-        if self._settings.kinds > 1:
+        if self._settings.kinds > 1 and len(errors):
             fluxes = root_mean_squares(reduce_array(comm, errors @ self._flux))[:, 0]
         return np.column_stack([norms(comm, errors), fluxes])

@@ -17,7 +17,7 @@ from ..._backend.types import Floats
 from ..._layout import twins
 from ..constants import GAIN, LEFT_OUT
 from .bases import Bases, LocalSpace
-from .solutions import EPSILON, Solutions, row_norms
+from .solutions import EPSILON, Solutions, in_single, row_norms
 
 _ROUNDING = 1e-13  # a part of a function that is smaller than this is not really there
 
@@ -53,7 +53,7 @@ def extend(
                 data[: len(coefficients)] -= coefficients @ space.basis.functions.data
             solved = bases.solver(space).extend(data, rough=known is not None)
             found[space.patch.number] = Extension(data, space.patch.on_skin(solved))
-            values += [solved] * whole
+            values += [solved if known is None else in_single(solved)] if whole else []
     return found, values
 
 
