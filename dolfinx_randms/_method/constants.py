@@ -28,8 +28,8 @@ PATIENCE = 4
 
 # The caches of local solutions.
 COMPLETE = 384
-"""A patch with at most so many rows that boundary data enters stores its response to each. One
-with more stores about half as many, for the data of the rounds."""
+"""A patch with at most so many rows that boundary data enters may store its response to each.
+For the data of the rounds, any patch stores up to about half as many."""
 MOST_PAIRS = 64
 """The loads that a patch remembers from queries, before it starts afresh."""
 ALLOWANCE = 0.15

@@ -6,17 +6,17 @@ solved for. From then on they tell the errors, and the rounds stay on the interf
 
 import numpy as np
 
-from .._backend.parallel import anywhere, ratio
+from .._backend.parallel import ratio
 from .._backend.types import Floats
 from .accuracy.duals import solve_duals
 from .accuracy.estimate import Estimator
 from .accuracy.probes import Probes
 from .constants import AIM, BLOCK, GAIN, LIMIT
-from .cycle import Cycle, Local
+from .cycle import Cycle
 from .offline.data import RandomData
 from .offline.growth import Extension, extend
 from .offline.precision import in_double, quiet_patches
-from .offline.responses import store_responses, with_many_inlets
+from .offline.responses import store_responses
 from .online.expansion import Layer
 from .rounds import Round, Verdict, learn
 
@@ -50,11 +50,9 @@ class FieldGoal:
         x = self._block[:count]
         x[: count - spare] = 0
         b = self._data.draw(x[: count - spare])
-        if not self._data.has_source and anywhere(
-            cycle.comm, wide := with_many_inlets(cycle.bases)
-        ):
+        if not self._data.has_source:
             seed = [cycle.settings.seed, 7, cycle.couplings.space.size]
-            cycle = cycle.with_bases(store_responses(cycle.bases, wide, b, seed))
+            cycle = cycle.with_bases(store_responses(cycle.bases, b, seed))
         return cycle, x
 
     def release(self) -> None:
@@ -78,27 +76,26 @@ class FieldGoal:
         local = cycle.solve_locally(loads := cycle.read(x[:fresh]))
         rough = rough and bool(cycle.bases.solvers.spare)
 
-        def solve(coefficients: Floats) -> list[Layer]:
-            self._known = {p: coefficients[:, s] for p, s in cycle.couplings.space.own.items()}
-            cycle.expand(layers := cycle.layers(coefficients, local), loads.prescribed, x[:fresh])
-            self._sizes = self._probes.sizes(x[:fresh])
-            return layers
-
-        if self.estimator:  # the user's coupling is the one that must meet the tolerances
-            self._check(cycle, local, solve(cycle.couplings.chosen.solve(local.defects)))
+        # Once duals tell the errors, the user's coupling is the one that must meet the tolerances.
+        coupling = cycle.couplings.chosen if self.estimator else cycle.couplings.galerkin
+        first, defects = coupling.solve(local.defects), local.defects
+        self._known = {p: first[:, part] for p, part in cycle.couplings.space.own.items()}
+        cycle.expand(layers := cycle.layers(first, local), loads.prescribed, x[:fresh])
+        self._sizes = self._probes.sizes(x[:fresh])
+        if self.estimator:
+            self._check(cycle, defects, layers)
             if self._excesses(cycle, LIMIT).max() <= 1:
                 return {}
-        first = solve(cycle.couplings.galerkin.solve(local.defects))[0].coefficients
-        defects, local = local.defects, None  # type: ignore[assignment]
+        del local, layers, loads
         found, values = extend(cycle.bases, x, self._known if rough else None, not self.estimator)
         if not self.estimator:
-            _second_cycle(cycle, values, first, defects, rough, x)
+            _second_cycle(cycle, found, values, first, defects, rough, x)
         return found
 
-    def _check(self, cycle: Cycle, local: Local, layers: list[Layer]) -> None:
+    def _check(self, cycle: Cycle, defects: Floats, layers: list[Layer]) -> None:
         assert self.estimator
         self.estimator = self.estimator.for_cycle(cycle)
-        lacking, values, factors = self.estimator.causes(local.defects, layers)
+        lacking, values, factors = self.estimator.causes(defects, layers)
         self._errors, self._noise = ratio(lacking, self._sizes), np.hypot(values, factors)
         self._noisy_factors = bool(
             (ratio(factors, self._sizes) > AIM * cycle.settings.tolerances).any()
@@ -131,19 +128,28 @@ class FieldGoal:
 
 
 def _second_cycle(
-    cycle: Cycle, values: list[Floats], first: Floats, defects: Floats, rough: bool, x: Floats
+    cycle: Cycle,
+    found: dict[int, Extension],
+    values: list[Floats],
+    first: Floats,
+    defects: Floats,
+    rough: bool,
+    x: Floats,
 ) -> None:
     """Couple the extensions of all vectors anew, and put what that changes into ``x``.
 
     Args:
         cycle: The cycle.
-        values: The extensions on the patches.
+        found: The extensions.
+        values: Their values on the whole patches.
         first: The coefficients of the fresh vectors after the first cycle.
         defects: What their local solutions left of the interface conditions.
         rough: Whether the extensions lack the functions that those coefficients stand for.
         x: The block of vectors.
     """
-    fresh, layer = len(first), cycle.layer_of(values, skins := cycle.new_skins(len(x)))
+    fresh, layer, skins = len(first), Layer.solved(values, len(x)), cycle.new_skins(len(x))
+    for patch, own in cycle.links.own.items():
+        skins[:, own] = found[patch].traces
     if rough:
         cycle.couplings.space.traces.combine(first, skins[:fresh])
     left = cycle.interface.defects(skins)
@@ -166,7 +172,8 @@ def learn_fields(
         duals = solve_duals(cycle := Cycle(bases, cycle.settings), probes, slow, single)
     if duals is None:
         return cycle, None, rounds
-    del slow
+    del slow, cycle.couplings.galerkin  # only corrections need that again
+    probes.release()
     goal.estimator = Estimator(cycle, duals)
     cycle, rounds, _, met = learn(cycle, probes, goal, contracts=True, earlier=rounds)
     return cycle, goal.estimator if met else None, rounds

@@ -6,7 +6,6 @@ the unchanged patches with the old.
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -33,7 +32,7 @@ from .offline.bases import Bases, LocalSpace, Start, from_samples, require_memor
 from .offline.data import RandomData
 from .offline.growth import extend, grow
 from .offline.precision import in_double
-from .offline.responses import store_responses, with_few_inlets
+from .offline.responses import lacking_responses, store_responses
 from .offline.sampling import orthonormal
 from .offline.solutions import Solutions, is_single, units_of
 from .offline.solvers import Solvers
@@ -184,12 +183,16 @@ def _model(
     return Model(cycle, probes, estimator, tuple(rounds), count, distinct, bool(estimator))
 
 
-def _with_responses(cycle: Cycle, data: Callable[[], RandomData]) -> Cycle:
-    """Let the patches that have few inlets and no responses store theirs."""
+def with_all_responses(cycle: Cycle, b: Callable[[], Floats]) -> Cycle:
+    """A cycle in which the patches with few inlets need no solve for boundary data. Collective.
+
+    The responses to data like ``b`` come first, so that most queries read only those.
+    """
     bases, window, settings = cycle.bases, cycle.window, cycle.settings
-    if anywhere(cycle.comm, few := with_few_inlets(bases)):
-        b = data().draw(np.zeros((BLOCK, len(window.system.fixed)), window.dtype), False)
-        bases = store_responses(bases, few, b, [settings.seed, 2])
+    if anywhere(cycle.comm, lacking_responses(bases, complete=True)):
+        block = np.zeros((BLOCK, len(window.system.fixed)), window.dtype)
+        block = RandomData(window, b(), settings.seed).draw(block, with_source=False)
+        bases = store_responses(bases, block, [settings.seed, 2], complete=True)
     if not settings.tol:  # only boundary data is sure to need the factors again
         needed = {s.basis.family for s in bases.ordered if not s.basis.responses}
         bases = replace(bases, solvers=bases.solvers.only(needed))
@@ -202,16 +205,14 @@ def _gains_from_single(window: Window, settings: Settings) -> bool:
     return bool(large and settings.tol and settings.tolerances.min() >= 1e-6)
 
 
-def complete(model: Model, b: Callable[[], Floats], timings: Timings) -> Model:
-    """Make a model ready for plain ``apply``, with right-hand sides like ``b``. Collective."""
-    data = cache(lambda: RandomData(model.window, b(), model.settings.seed))
-    with resources.stage("sampling", timings):
-        cycle = _with_responses(model.cycle, data)
-    estimator, rounds = model.estimator, model.rounds
+def learned(model: Model, b: Callable[[], Floats], timings: Timings) -> Model:
+    """Run any rounds that are still to come, for right-hand sides like ``b``. Collective."""
+    cycle, estimator, rounds = model.cycle, model.estimator, model.rounds
     if model.settings.tol and not estimator:
         with resources.stage("rounds", timings):
+            data = RandomData(model.window, b(), model.settings.seed)
             single = _gains_from_single(model.window, model.settings)
-            cycle, estimator, rounds = learn_fields(cycle, model.probes, data(), single)
+            cycle, estimator, rounds = learn_fields(cycle, model.probes, data, single)
         resources.release_memory()
     with resources.stage("coupling", timings):
         _settle(cycle)
@@ -244,7 +245,7 @@ def _sample(
 def build(
     window: Window, settings: Settings, timings: Timings, saved: Saved | None = None
 ) -> Model:
-    """Run the offline stage, up to what :func:`complete` does. Collective."""
+    """Run the offline stage, up to what :func:`learned` does. Collective."""
     require_memory(window, settings)
     resources.release_memory()
     saved, likeness = saved or Saved(), twins.find_likeness(window, window.patch_dofs)

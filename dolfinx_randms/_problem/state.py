@@ -98,7 +98,8 @@ class State:
         self._stage, self._account = Stage.COMPARED, Account()
         self._change: Change | None = None  # what the model has not followed
         self._is_near = False  # whether its factors are worth a try all the same
-        self._plain: Cycle | None = None  # the cycle as the rounds for this matrix left it
+        self._learned: Cycle | None = None  # the cycle as the rounds for this matrix left it
+        self._plain: Cycle | None = None  # the same with all responses
         self._iterations: dict[bool, Iteration] = {}
 
     def follow_matrix(self, inputs: Inputs, geometry: bool = True) -> None:
@@ -135,7 +136,7 @@ class State:
             self.adopt(method.build(window, model.settings, self.timings))
         # A model that has lagged behind may hold factors of the matrix in between.
         elif (change := method.find_change(model, system, bool(self._change))).count:
-            self._change, self._plain, self._iterations = change, None, {}
+            self._change, self._learned, self._plain, self._iterations = change, None, None, {}
             if 2 * change.count <= patches or not model.settings.tol:
                 self._renew()
             else:
@@ -144,7 +145,7 @@ class State:
 
     def adopt(self, model: Model) -> None:
         """Take a model with new factors."""
-        self._plain, self._iterations = None, {}
+        self._learned, self._plain, self._iterations = None, None, {}
         self._account = Account(resting=self._account.resting)
         self.model, self._change = model, None
 
@@ -158,16 +159,27 @@ class State:
         self._renew()
         return self.model
 
-    def plain(self, typical: Callable[[], Floats]) -> Cycle:
-        """The cycle that does not change until the matrix does.
+    def learn(self, typical: Callable[[], Floats]) -> Cycle:
+        """The cycle as the rounds for this matrix have left it, which run now if they have not.
 
         Args:
-            typical: Gives a right-hand side, if the rounds for whole fields are still to come.
+            typical: Gives a right-hand side of the user's kind.
         """
         self._compare()
+        if self._learned is None:
+            self.model = method.learned(self.current(), typical, self.timings)
+            self._learned, self._account.resting = self.model.cycle, 0
+        return self._learned
+
+    def plain(self, typical: Callable[[], Floats]) -> Cycle:
+        """The same with all responses. This cycle does not change until the matrix does."""
+        learned = self.learn(typical)
         if self._plain is None:
-            self.model = method.complete(self.current(), typical, self.timings)
-            self._plain, self._account.resting = self.model.cycle, 0
+            with resources.stage("sampling", self.timings):
+                plain = method.with_all_responses(learned, typical)
+            if self.model.cycle is learned:
+                self.model = self.model.with_cycle(plain)
+            self._learned = self._plain = plain
         return self._plain
 
     def iteration(self, transpose: bool = False) -> Iteration:
@@ -186,7 +198,7 @@ class State:
         self._compare()
         account = self._account
         if account.resting >= LEARNING and not transpose:
-            self.plain(lambda: b)
+            self.learn(lambda: b)
         elif account.last > account.average or not self._is_near:
             # Bases that were grown for an unrelated medium are no better than new samples.
             self._renew(afresh=not self._is_near)

@@ -3,12 +3,11 @@
 The offline stage fills it for boundary data. The caches of the online stage add to it.
 """
 
-from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from ..._backend import linalg
 from ..._backend.parallel import collective
 from ..._backend.types import Floats, Indices
 from ..._layout import twins
@@ -38,16 +37,19 @@ def remember(
         old: Its responses so far.
         rest: What they leave of loads of unit size, (count, rows).
         rows: The unknowns that they are for.
-        spare: For how many more responses to leave room. If it is negative, add all there are.
+        spare: For how many more responses to leave room.
     """
     known, (directions, sizes) = old.data, left_singular(rest.T)
     directions = directions[:, sizes > LINEAR / 10].astype(known.dtype)
     directions -= known.T @ (known @ directions.conj()).conj()
-    mode: Any = "complete" if spare < 0 else "reduced"
-    directions = np.linalg.qr(directions, mode)[0].T[: len(rows) - len(known)]
-    if not len(directions):
-        return old
-    return old.extended(respond(bases, space, directions, rows), max(spare, 0))
+    directions = np.linalg.qr(directions)[0].T[: len(rows) - len(known)]
+    return old.extended(respond(bases, space, directions, rows), spare) if len(directions) else old
+
+
+def completed(bases: Bases, space: LocalSpace, old: Solutions, rows: Indices) -> Solutions:
+    """Some responses, and after them enough others to answer any load in their rows."""
+    others = np.linalg.qr(old.data.T, "complete")[0].T[len(old) :]
+    return old.extended(respond(bases, space, others, rows)) if len(others) else old
 
 
 def no_responses(space: LocalSpace, count: int, dtype: np.dtype) -> Solutions:
@@ -56,41 +58,39 @@ def no_responses(space: LocalSpace, count: int, dtype: np.dtype) -> Solutions:
     return Solutions(np.empty((0, count), dtype), values, traces, noise)
 
 
-def store_responses(bases: Bases, patches: Iterable[int], b: Floats, seed: list[int]) -> Bases:
-    """Add to some patches' responses until they answer some right-hand sides. Collective.
+def store_responses(bases: Bases, b: Floats, seed: list[int], complete: bool = False) -> Bases:
+    """Add to the responses to boundary data until they answer some right-hand sides. Collective.
 
-    Those that the data needs most come first. A patch with few inlets then gets one for each.
+    Args:
+        bases: The bases.
+        b: The right-hand sides.
+        seed: Selects how twins pool their loads.
+        complete: Whether this is for the patches with few inlets alone, which then go on until they
+            answer any boundary data. Otherwise it is for all patches that have room.
     """
-    window, spaces = bases.window, [bases.spaces[patch] for patch in patches]
+    window, spaces = bases.window, lacking_responses(bases, complete)
     view, loads, changed = window.halo.gather(b), {}, []
     for patch in (space.patch for space in spaces):
         dofs = patch.unknowns[patch.load_rows(True)[0]]
-        part = view.take(dofs, axis=1) / window.diagonal[dofs]
+        part = linalg.take(view, dofs) / window.diagonal[dofs]
         loads[patch.number] = part / units_of(part)
     loads = twins.pool(window, bases.likeness, loads, 2 * len(b), seed)
     with collective(window.comm):
         for space in {space.basis.family: space for space in spaces}.values():
-            rows = space.patch.load_rows(True)[0]
+            rows, rest = space.patch.load_rows(True)[0], loads[space.patch.number]
             old = space.basis.responses or no_responses(space, len(rows), window.dtype)
-            spare = -1 if len(rows) <= COMPLETE else COMPLETE // 2
-            rest = loads[space.patch.number]
             rest = rest - rest @ old.data.conj().T @ old.data
-            if new := remember(bases, space, old, rest, rows, spare):
+            new = remember(bases, space, old, rest, rows, COMPLETE // 2)
+            if new := completed(bases, space, new, rows) if complete else new:
                 changed.append(replace(space.basis, responses=new))
     return bases.with_bases(changed)
 
 
-def with_few_inlets(bases: Bases) -> list[int]:
-    """The patches that store all their responses at once, and have yet to."""
-    lacking = (space.patch for space in bases.spaces.values() if not space.basis.responses)
-    return [patch.number for patch in lacking if 0 < len(patch.inlet_rows) <= COMPLETE]
+def lacking_responses(bases: Bases, complete: bool) -> list[LocalSpace]:
+    """The patches that :func:`store_responses` would add to."""
 
+    def most(inlets: int) -> int:
+        return inlets * (inlets <= COMPLETE) if complete else min(inlets, COMPLETE // 2)
 
-def with_many_inlets(bases: Bases) -> list[int]:
-    """The patches that store only the responses that the rounds ask for, and have room for more."""
-    return [
-        patch
-        for patch, space in bases.spaces.items()
-        if len(space.patch.inlet_rows) > COMPLETE
-        and len(space.basis.responses or ()) < COMPLETE / 2
-    ]
+    spaces = bases.spaces.values()
+    return [s for s in spaces if len(s.basis.responses or ()) < most(len(s.patch.inlet_rows))]

@@ -15,10 +15,10 @@ from ..._backend.parallel import anywhere, collective, reduce_number
 from ..._backend.products import Blocks
 from ..._backend.stores import Recalled, Store, Stores
 from ..._backend.types import Floats, Indices
-from ..constants import ALLOWANCE, LINEAR, MOST_PAIRS, PROBES
+from ..constants import ALLOWANCE, BLOCK, COMPLETE, LINEAR, MOST_PAIRS, PROBES
 from ..coupling.interface import Links
 from ..offline.bases import Bases, LocalSpace
-from ..offline.responses import no_responses, remember
+from ..offline.responses import completed, no_responses, remember
 from ..offline.solutions import SINGLE_ERROR, Solutions, in_single, is_single, units_of
 from .expansion import Functions, Layer
 
@@ -73,18 +73,17 @@ class Cache:
         self._first: list[Solutions] = []
         self._pairs: list[Solutions] = []
         self._numbers = [space.patch.number for space in bases.ordered]
+        sizes = []
         for space in bases.ordered:
             rows, first = _start(bases, space, at_inlets)
-            pairs = known.get(space.patch.number, first)
+            pairs, count = known.get(space.patch.number, first), len(rows.dofs)
+            few = at_inlets and count <= COMPLETE
+            sizes.append(count if few else min(len(first) + self.room, count))
             self._rows.append(rows)
             self._first.append(first)
-            self._pairs.append(pairs if len(pairs) <= len(first) + self.room else first)
+            self._pairs.append(pairs if len(first) < len(pairs) <= sizes[-1] else first)
         single = anywhere(self._comm, any(is_single(first.data) for first in self._first))
         self._rounding = 4 * SINGLE_ERROR if single else LINEAR  # in the loads that are kept
-        sizes = (
-            min(len(f) + self.room, len(r.dofs))
-            for f, r in zip(self._first, self._rows, strict=True)
-        )
         self._starts = starts = np.cumsum([0, *sizes])
         self._ranges = [slice(*starts[i : i + 2]) for i in range(len(self._rows))]
         self._functions = Functions(self._pairs, self._ranges, starts[-1])
@@ -158,6 +157,9 @@ class Cache:
                 rest = load - np.einsum("i,ij->j", known[: len(pairs)], pairs.data)
                 unit = rest / units_of(load)
                 pairs = remember(bases, bases.ordered[i], pairs, unit, rows.unknowns, spare)
+                # By now the rest of its responses, in one block, cost less than these have.
+                if len(known) == len(rows.dofs) and len(pairs) > len(self._first[i]) + BLOCK:
+                    pairs = completed(bases, bases.ordered[i], pairs, rows.unknowns)
                 self._behind.add(i)
                 self._pairs[i] = pairs
                 known[: len(pairs)] += np.einsum("ij,j->i", pairs.data, rest[0].conj()).conj()
