@@ -12,6 +12,7 @@ from .accuracy.duals import solve_duals
 from .accuracy.estimate import Estimator
 from .accuracy.probes import Probes
 from .constants import AIM, BLOCK, GAIN, LIMIT
+from .coupling import Coupling
 from .cycle import Cycle
 from .offline.data import RandomData
 from .offline.growth import Extension, extend
@@ -30,34 +31,36 @@ class FieldGoal:
         probes: What measures errors.
         data: The right-hand sides.
         single: Whether some bases may be in single precision.
+        block: Room for the vectors of a round.
 
     Attributes:
         estimator: What tells the errors, once there are duals.
     """
 
-    def __init__(self, probes: Probes, data: RandomData, single: bool) -> None:
+    def __init__(self, probes: Probes, data: RandomData, single: bool, block: Floats) -> None:
         self._probes, self._data, self._undecided = probes, data, single
-        self._errors, self._block = np.full((1, 2), np.inf), np.empty((0, 0))
-        self._noisy_factors = False
+        self._errors, self._block = np.full((1, 2), np.inf), block
+        self._noisy_factors = self._is_near = False
         self.estimator: Estimator | None = None
 
     def draw(self, cycle: Cycle, number: int, spare: int) -> tuple[Cycle, Floats]:
         """Draw data, and let the patches store their responses to it if it has no source."""
-        cycle, window = self._in_right_precision(cycle), cycle.window
-        count = BLOCK * (1 + (cycle.couplings.space.size >= 1.5 * BLOCK * len(window.layout.ranks)))
-        if not len(self._block):  # fresh pages are slow, and those that stay unused cost nothing
-            self._block = np.empty((2 * BLOCK, len(window.system.fixed)), window.dtype)
-        x = self._block[:count]
-        x[: count - spare] = 0
-        b = self._data.draw(x[: count - spare])
+        cycle = self._in_right_precision(cycle)
+        x = self._block[: self._count(cycle, spare)]
+        (b := x[: len(x) - spare]).fill(0)
+        self._data.draw(b)
         if not self._data.has_source:
             seed = [cycle.settings.seed, 7, cycle.couplings.space.size]
             cycle = cycle.with_bases(store_responses(cycle.bases, b, seed))
         return cycle, x
 
-    def release(self) -> None:
-        """Free the block of vectors."""
-        self._block = np.empty((0, 0))
+    def _count(self, cycle: Cycle, spare: int) -> int:
+        """How many vectors a round should have, with the ``spare`` ones."""
+        if self._is_near and not self.estimator:  # it is only to measure the contraction
+            return spare + BLOCK // 4
+        # Large bases gain many functions in a round, unless plane waves have made them large.
+        large = cycle.couplings.space.size >= 1.5 * BLOCK * len(cycle.window.layout.ranks)
+        return 2 * BLOCK if large and not cycle.window.oscillates else BLOCK
 
     def _in_right_precision(self, cycle: Cycle) -> Cycle:
         """Give up single precision where it is too noisy, as soon as the solutions can tell."""
@@ -74,19 +77,22 @@ class FieldGoal:
     def trial(self, cycle: Cycle, x: Floats, fresh: int, rough: bool) -> dict[int, Extension]:
         """In the second cycle, each patch takes its boundary values from the first."""
         local = cycle.solve_locally(loads := cycle.read(x[:fresh]))
-        rough = rough and bool(cycle.bases.solvers.spare)
+        defects, rough = local.defects, rough and bool(cycle.bases.solvers.spare)
 
-        # Once duals tell the errors, the user's coupling is the one that must meet the tolerances.
-        coupling = cycle.couplings.chosen if self.estimator else cycle.couplings.galerkin
-        first, defects = coupling.solve(local.defects), local.defects
-        self._known = {p: first[:, part] for p, part in cycle.couplings.space.own.items()}
-        cycle.expand(layers := cycle.layers(first, local), loads.prescribed, x[:fresh])
-        self._sizes = self._probes.sizes(x[:fresh])
-        if self.estimator:
-            self._check(cycle, defects, layers)
+        def solve(coupling: Coupling) -> list[Layer]:
+            layers = cycle.layers(coupling.solve(defects), local)
+            self._known = {p: layers[0].coefficients[:, s] for p, s in coupling.space.own.items()}
+            cycle.expand(layers, loads.prescribed, x[:fresh])
+            self._sizes = self._probes.sizes(x[:fresh])
+            return layers
+
+        if self.estimator:  # the user's coupling is the one that must meet the tolerances
+            self._check(cycle, defects, solve(cycle.couplings.chosen))
             if self._excesses(cycle, LIMIT).max() <= 1:
                 return {}
-        del local, layers, loads
+            del cycle.couplings.chosen  # to make room, since the bases are about to change
+        # Galerkin's solutions are the closer, and so give the better data to grow from.
+        first, local = solve(cycle.couplings.galerkin)[0].coefficients, None  # type: ignore[assignment]
         found, values = extend(cycle.bases, x, self._known if rough else None, not self.estimator)
         if not self.estimator:
             _second_cycle(cycle, found, values, first, defects, rough, x)
@@ -118,6 +124,7 @@ class FieldGoal:
             self._errors = ratio(self._probes.norms(changes), self._sizes)
             self._noise = _REACH * self._sizes[:, :1] * self._probes.white
             excess = self._excesses(cycle, AIM).max() / GAIN
+            self._is_near = not self._is_near and not contracts and excess <= 2
         errors = self._errors.max(axis=0)[: cycle.settings.kinds]
         wanted = self._excesses(cycle, AIM)
         return Verdict(
@@ -164,12 +171,13 @@ def learn_fields(
     cycle: Cycle, probes: Probes, data: RandomData, single: bool
 ) -> tuple[Cycle, Estimator | None, tuple[Round, ...]]:
     """Run the rounds. If they stall, no estimate is trusted. Collective."""
-    goal = FieldGoal(probes, data, single)
+    # All stages share one block, as fresh pages are slow. Those that stay unused cost nothing.
+    block = np.empty((2 * BLOCK, len(cycle.window.system.fixed)), cycle.window.dtype)
+    goal = FieldGoal(probes, data, single, block)
     cycle, rounds, slow, met = learn(cycle, probes, goal)
-    goal.release()
-    duals = solve_duals(cycle, probes, slow, single) if met else None
+    duals = solve_duals(cycle, probes, slow, single, block) if met else None
     if met and duals is None and (bases := in_double(cycle.bases, factors=True)):
-        duals = solve_duals(cycle := Cycle(bases, cycle.settings), probes, slow, single)
+        duals = solve_duals(cycle := Cycle(bases, cycle.settings), probes, slow, single, block)
     if duals is None:
         return cycle, None, rounds
     del slow, cycle.couplings.galerkin  # only corrections need that again

@@ -58,13 +58,13 @@ class Dual:
 Duals = Mapping[int, Dual]
 
 
-def _solve_kind(iteration: Iteration, W: Floats, errors: Floats) -> Floats | None:
-    """The duals of some functionals, or ``None`` if they still miss too much of known errors.
+def _solve_kind(iteration: Iteration, W: Floats, errors: Floats, Y: Floats) -> bool:
+    """Put the duals of some functionals into ``Y``, and say if they see enough of known errors.
 
     With ``y = M^T w``, the product ``y . r`` is what ``w`` would see of a second cycle's change. So
     one cycle is enough wherever it leaves less of an error than the duals may miss.
     """
-    cycle, Y = iteration.cycle, np.array(W, iteration.cycle.window.dtype, order="C")
+    cycle, Y[:] = iteration.cycle, W
     exact = reduce_array(cycle.comm, errors @ Y.T)
 
     def is_done(_: Floats) -> bool:
@@ -73,11 +73,13 @@ def _solve_kind(iteration: Iteration, W: Floats, errors: Floats) -> Floats | Non
         notices.log(cycle.comm, "The duals miss %.1e", missed)
         return bool(missed <= STILL)
 
-    done = is_done(cycle.transposed(Y, Y, rough=True))
-    return Y if done or iteration.run(W, Y, is_done, most=3 * PATIENCE) else None
+    cycle.transposed(Y, Y, rough=True)
+    return is_done(Y) or iteration.run(W, Y, is_done, most=3 * PATIENCE)
 
 
-def solve_duals(cycle: Cycle, probes: Probes, errors: Floats, single: bool) -> Duals | None:
+def solve_duals(
+    cycle: Cycle, probes: Probes, errors: Floats, single: bool, block: Floats
+) -> Duals | None:
     """Solve for the duals with a cycle that contracts. Collective.
 
     What they miss of a known error is all that further steps would still add for it.
@@ -87,6 +89,7 @@ def solve_duals(cycle: Cycle, probes: Probes, errors: Floats, single: bool) -> D
         probes: The functionals.
         errors: Errors that the cycle is slow to remove, on the owned dofs.
         single: Whether to store the duals in single precision.
+        block: Room for the duals of one kind, on the owned dofs.
 
     Returns:
         The duals, or ``None`` if they did not converge.
@@ -95,9 +98,9 @@ def solve_duals(cycle: Cycle, probes: Probes, errors: Floats, single: bool) -> D
     spaces, count = cycle.bases.spaces, PROBES * cycle.settings.kinds
     parts: dict[int, list[np.ndarray]] = {patch: [] for patch in spaces}
     for kind in range(cycle.settings.kinds):
-        if (Y := _solve_kind(iteration, probes.block(kind), errors[:_TESTS])) is None:
+        if not _solve_kind(iteration, probes.block(kind), errors[:_TESTS], block[:PROBES]):
             return None
-        Y = cycle.window.halo.gather(Y)
+        Y = cycle.window.halo.gather(block[:PROBES])
         for number, space in spaces.items():
             values = linalg.take(Y, space.patch.dofs)
             parts[number].append(in_single(values) if single else values)

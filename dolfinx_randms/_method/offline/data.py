@@ -84,7 +84,9 @@ class RandomData:
         spread = np.sqrt(self._energy * window.diagonal[window.halo.owned]) * ~system.fixed
         # For waves, a source smaller than a patch radiates in all directions, as only noise does.
         if window.oscillates and self._share * len(window.layout.ranks) < 1:
-            b += spread * random_signs(window, window.owned, int(self._rng.integers(2**31)), len(b))
+            signs = random_signs(window, window.owned, int(self._rng.integers(2**31)), len(b))
+            for vector, noise in zip(b, signs, strict=True):
+                vector += spread * noise
         else:
             waves = self._share ** (-1 / window.dim) * self._waves(len(b))
             self._add_fields(b, np.arange(len(spread)), spread, waves)
