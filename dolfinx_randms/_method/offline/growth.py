@@ -71,8 +71,11 @@ class Split(NamedTuple):
     gram: Floats
 
 
-def split(space: LocalSpace, rest: Floats) -> Split:
-    """Project functions on a patch's skin on its basis, by Gram-Schmidt until nothing cancels."""
+def split(space: LocalSpace, rest: Floats, keep: bool = True) -> Split:
+    """Project functions on a patch's skin on its basis, by Gram-Schmidt until nothing cancels.
+
+    Without ``keep``, the result has no rests, which saves their memory.
+    """
     skin, traces = space.patch.skin, space.basis.functions.traces
     weights, coefficients = skin.strength * skin.interface, np.zeros((len(rest), len(traces)))
     sizes = np.einsum("ij,j,ij->i", traces, weights, traces.conj()).real
@@ -86,7 +89,7 @@ def split(space: LocalSpace, rest: Floats) -> Split:
         if (gram.diagonal().real > before / 1e3)[real].all():
             break
         before = gram.diagonal().real
-    return Split(coefficients, rest, gram * np.outer(real, real))
+    return Split(coefficients, rest if keep else rest[:0].copy(), gram * np.outer(real, real))
 
 
 def _orthonormal(gram: Floats) -> Floats:
@@ -141,7 +144,8 @@ def grow(bases: Bases, found: Mapping[int, Extension], excess: Floats, seed: lis
         excess: By which factor each vector's error must fall. Zero leaves it out.
         seed: Selects how twins pool their data.
     """
-    window, splits = bases.window, {p: split(s, found[p].traces) for p, s in bases.spaces.items()}
+    window = bases.window
+    splits = {p: split(s, found[p].traces, keep=False) for p, s in bases.spaces.items()}
     squares = sum((parts.gram.diagonal().real for parts in splits.values()), np.zeros(len(excess)))
     squares = reduce_array(window.comm, squares)
     # An error is taken to fall as its vector's rest does, and so the rest must end at one.
@@ -154,13 +158,14 @@ def grow(bases: Bases, found: Mapping[int, Extension], excess: Floats, seed: lis
     def energy(space: LocalSpace) -> float:
         return float(np.sqrt(space.patch.skin.strength @ space.patch.skin.interface)) or 1.0
 
-    data = {p: found[p].data * (energy(s) * weights[:, None]) for p, s in bases.spaces.items()}
+    alike = {p: s for p, s in bases.spaces.items() if bases.likeness.has_twins[p]}
+    data = {p: found[p].data * (energy(s) * weights[:, None]) for p, s in alike.items()}
     pooled, changed = twins.pool(window, bases.likeness, data, 2 * len(excess), seed), []
     with collective(window.comm):
         for space, *_ in bases.families:
             patch, basis = space.patch.number, space.basis
             given = found[patch].data, splits[patch], weights
-            if (mixed := pooled[patch]) is not data[patch]:
+            if (mixed := pooled.get(patch)) is not None:
                 parts = split(space, space.patch.on_skin(bases.solver(space).extend(mixed)))
                 given = mixed, parts, np.ones(len(mixed)) / energy(space)
             lacking = _lacking_data(space, *given, level)
