@@ -56,16 +56,19 @@ def _check_mesh(mesh: Any) -> None:
     require_ghosts(mesh, "A plane problem")
 
 
-def _default_patches(mesh: Mesh) -> Patches:
+def _default_patches(mesh: Mesh, checked: bool) -> Patches:
     """Small patches, because a cell has many unknowns and a local factor grows fast. Collective.
 
     Even in thick cells, two layers of buffer leave errors near the default tolerance that more
-    samples hardly reduce. Three layers leave a fifth of that, with half the samples.
+    random samples hardly reduce, and so fixed samples get three. The rounds do reduce those errors.
+    With a tolerance, wider patches and two layers then take less time and memory.
     """
     squares = mesh.topology.index_map(2).size_global
-    if mesh.topology.cell_name() == "triangle":
-        squares /= 2
-    return create_patches(mesh, max(1, round(squares**0.5 / 8)) ** 2, buffer=3)
+    side = (squares / 2 if mesh.topology.cell_name() == "triangle" else squares) ** 0.5
+    across = max(1, round(side / 8))
+    if not checked:
+        return create_patches(mesh, across**2, buffer=3)
+    return create_patches(mesh, max(min(across, 3), round(side / 13)) ** 2, buffer=2)
 
 
 class PlaneProblem(TransportProblem):
@@ -152,7 +155,7 @@ class PlaneProblem(TransportProblem):
         rates = [_collisions.spectral(each, velocities, weights) for each in kernels]
         super().__init__(Q, velocities, weights, rates, layers, given)
         if patches is None and basis is None:
-            options["patches"] = _default_patches(mesh)
+            options["patches"] = _default_patches(mesh, samples is None and sampler != "full")
         self._start(self._space, None, options)
 
     @property
