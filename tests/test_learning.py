@@ -12,6 +12,8 @@ from dolfinx import fem, mesh
 import cases
 import dolfinx_randms as rms
 from cases import WORLD, relative_error
+from dolfinx_randms._method.offline.responses import no_responses, remember
+from dolfinx_randms._problem.inspection import model_of
 from helpers import counting, midpoints, needs_spe10, new_wave, small, within
 
 LEFT = [lambda x: np.isclose(x[0], 0)]
@@ -232,3 +234,17 @@ def test_single_precision_is_given_up_where_sources_cannot_spare_it():
         corrected.append(problem.report.corrections > 0)
     assert within(case.errors(problem.u))
     assert sum(corrected[-20:]) <= 2
+
+
+@pytest.mark.serial
+def test_remembered_loads_stay_orthonormal_in_single_precision():
+    """Near a steady state, what is left of a time step's load is mostly rounding of known loads."""
+    bases, rng = model_of(small(source=1.0).build()).cycle.bases, np.random.default_rng(0)
+    space = bases.ordered[0]
+    rows = np.arange(len(space.patch.unknowns))
+    store = no_responses(space, len(rows), np.dtype(np.float32))
+    for _ in range(12):
+        rest = rng.standard_normal((1, len(store))) @ store.data
+        rest += 1e-6 * rng.standard_normal(len(rows))
+        store = remember(bases, space, store, rest, rows, 0)
+    assert np.abs(store.data @ store.data.T - np.eye(12)).max() < 1e-6

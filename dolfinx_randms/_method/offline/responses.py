@@ -40,9 +40,11 @@ def remember(
         spare: For how many more responses to leave room.
     """
     known, (directions, sizes) = old.data, left_singular(rest.T)
-    directions = directions[:, sizes > LINEAR / 10].astype(known.dtype)
-    directions -= known.T @ (known @ directions.conj()).conj()
-    directions = np.linalg.qr(directions)[0].T[: len(rows) - len(known)]
+    directions = directions[:, sizes > LINEAR / 10][:, : len(rows) - len(known)].astype(known.dtype)
+    # A remainder near rounding lies largely among the known loads, and one pass would leave it so.
+    for _ in range(2):
+        directions = np.linalg.qr(directions - known.T @ (known @ directions.conj()).conj())[0]
+    directions = directions.T
     return old.extended(respond(bases, space, directions, rows), spare) if len(directions) else old
 
 
