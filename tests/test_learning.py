@@ -248,3 +248,18 @@ def test_remembered_loads_stay_orthonormal_in_single_precision():
         rest += 1e-6 * rng.standard_normal(len(rows))
         store = remember(bases, space, store, rest, rows, 0)
     assert np.abs(store.data @ store.data.T - np.eye(12)).max() < 1e-6
+
+
+def test_a_well_that_keeps_moving_in_3d_is_learned_in_rounds():
+    case = cases.diffusion(cases.rough(cases.cube(18), n=6), (3, 3, 3), 2, data=lambda x: 0 * x[0])
+    f = fem.Function(case.V)
+    case.L, problem, history = ufl.inner(f, case.a.arguments()[0]) * ufl.dx, None, []
+    for place in np.random.default_rng(0).uniform(0.2, 0.8, (24, 3, 1)):
+        f.interpolate(lambda x, p=place: np.exp(-200 * ((x - p) ** 2).sum(axis=0)))
+        problem = problem or case.build()
+        problem.solve()
+        history.append((problem.report.corrections > 0, len(problem.report.rounds)))
+    assert within(case.errors(problem.u))
+    corrected, rounds = zip(*history, strict=True)
+    assert rounds[-1] > rounds[0]
+    assert sum(corrected[:12]) > 6 >= 3 * sum(corrected[-8:])

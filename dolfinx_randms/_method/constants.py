@@ -53,5 +53,7 @@ RENEWAL = 12
 """About how many cycles for one vector cost as much as new factors."""
 LEARNING = 40
 """About how many cost as much as the rounds and the duals."""
+SHORTFALLS = 12
+"""About how many solves that grow the bases cost as much as rounds for their kind of data."""
 SPREAD = 4.0
 """Old factors are not even tried once some rows have grown by this factor more than others."""

@@ -19,7 +19,7 @@ from .offline.growth import Extension, extend
 from .offline.precision import in_double, quiet_patches
 from .offline.responses import store_responses
 from .online.expansion import Layer
-from .rounds import Round, Verdict, learn
+from .rounds import Learning, Round, Verdict, learn
 
 _REACH = 1e-12  # of a relative error, which rounding keeps any basis from
 
@@ -167,13 +167,16 @@ def _second_cycle(
     cycle.expand([*cycle.layers(change), layer], 0, x)
 
 
+def _new_block(cycle: Cycle) -> Floats:
+    """All stages share one block, as fresh pages are slow. Those that stay unused cost nothing."""
+    return np.empty((2 * BLOCK, len(cycle.window.system.fixed)), cycle.window.dtype)
+
+
 def learn_fields(
     cycle: Cycle, probes: Probes, data: RandomData, single: bool
 ) -> tuple[Cycle, Estimator | None, tuple[Round, ...]]:
     """Run the rounds. If they stall, no estimate is trusted. Collective."""
-    # All stages share one block, as fresh pages are slow. Those that stay unused cost nothing.
-    block = np.empty((2 * BLOCK, len(cycle.window.system.fixed)), cycle.window.dtype)
-    goal = FieldGoal(probes, data, single, block)
+    goal = FieldGoal(probes, data, single, block := _new_block(cycle))
     cycle, rounds, slow, met = learn(cycle, probes, goal)
     duals = solve_duals(cycle, probes, slow, single, block) if met else None
     if met and duals is None and (bases := in_double(cycle.bases, factors=True)):
@@ -185,3 +188,12 @@ def learn_fields(
     goal.estimator = Estimator(cycle, duals)
     cycle, rounds, _, met = learn(cycle, probes, goal, contracts=True, earlier=rounds)
     return cycle, goal.estimator if met else None, rounds
+
+
+def learn_more_fields(
+    cycle: Cycle, probes: Probes, data: RandomData, estimator: Estimator, earlier: tuple[Round, ...]
+) -> Learning:
+    """Run the last rounds again for other data, with the duals that there are. Collective."""
+    goal = FieldGoal(probes, data, False, _new_block(cycle))
+    goal.estimator = estimator
+    return learn(cycle, probes, goal, contracts=True, earlier=earlier)

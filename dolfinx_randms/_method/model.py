@@ -27,7 +27,7 @@ from .accuracy.iteration import Iteration
 from .accuracy.probes import Probes
 from .constants import BLOCK, GAIN
 from .cycle import Cycle, Learned
-from .fields import learn_fields
+from .fields import learn_fields, learn_more_fields
 from .offline.bases import Bases, LocalSpace, Start, from_samples, require_memory, start_patches
 from .offline.data import RandomData
 from .offline.growth import extend, grow
@@ -217,6 +217,19 @@ def learned(model: Model, b: Callable[[], Floats], timings: Timings) -> Model:
     with resources.stage("coupling", timings):
         _settle(cycle)
     return _model(cycle, model.probes, estimator, rounds, model.resampled)
+
+
+def relearned(model: Model, b: Floats, timings: Timings) -> Model:
+    """A model that has learned, with bases that suit right-hand sides like ``b`` too. Collective."""
+    assert model.estimator
+    with resources.stage("rounds", timings):
+        seed = model.settings.seed + len(model.rounds)
+        data = RandomData(model.window, b, seed, thorough=True)
+        result = learn_more_fields(model.cycle, model.probes, data, model.estimator, model.rounds)
+    if not result.met:
+        return model
+    _settle(result.cycle)
+    return replace(model.with_cycle(result.cycle), rounds=result.rounds)
 
 
 def _sample(

@@ -17,7 +17,7 @@ from .._layout.window import Window
 from .._method import model as method
 from .._method.accuracy.control import Outcome
 from .._method.accuracy.iteration import Iteration
-from .._method.constants import LEARNING, MOST_CYCLES, RENEWAL, SPREAD
+from .._method.constants import LEARNING, MOST_CYCLES, RENEWAL, SHORTFALLS, SPREAD
 from .._method.cycle import Cycle
 from .._method.model import Change, Model
 from .parts import map_parts, worst
@@ -61,12 +61,14 @@ class Account:
         solves: The solves in that time.
         last: The cycles of the last solve.
         resting: Those since the matrix last changed everywhere, or since the last rounds.
+        shortfalls: The solves since the last rounds for which the bases had to grow.
     """
 
     cycles: float = RENEWAL
     solves: int = 0
     last: int = 0
     resting: int = 0
+    shortfalls: int = 0
 
     def add(self, cycles: int) -> None:
         """Count a solve."""
@@ -212,6 +214,10 @@ class State:
         direct = model.estimator or not model.settings.tol
         if direct and not self._change and (model.window.symmetric or not transpose):
             self.model, outcome = method.solve(model, b, x, rtol)
+            self._account.shortfalls += self.model is not model
+            if self._account.shortfalls >= SHORTFALLS:
+                self._account.shortfalls = 0
+                self.model = method.relearned(self.model, b, self.timings)
             return outcome
         most = self._account.average + RENEWAL if self._change else MOST_CYCLES
         before = (iteration := self.iteration(transpose)).cycles

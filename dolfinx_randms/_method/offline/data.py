@@ -20,13 +20,20 @@ class RandomData:
 
     All is collective. Vectors are on the owned dofs.
 
+    Args:
+        window: The matrix.
+        b: The user's right-hand side.
+        seed: Selects the data.
+        thorough: Whether a small source is spread with all its detail in 3D too. That takes several
+            times as many functions there, which a source that stays in its place never needs.
+
     Attributes:
         given: The user's right-hand side, (1, dofs), scaled so that its solution is far from the
             ends of the range of doubles.
         has_source: Whether that has more than boundary data.
     """
 
-    def __init__(self, window: Window, b: Floats, seed: int) -> None:
+    def __init__(self, window: Window, b: Floats, seed: int, thorough: bool = False) -> None:
         self._window, self._rng = window, np.random.default_rng([seed, 1])
         system, comm, diagonal = window.system, window.comm, window.diagonal[window.halo.owned]
         # A real matrix trains on a mix of both parts. A plain sum would cancel in (1 - 1j) * f.
@@ -55,6 +62,7 @@ class RandomData:
         dofs = system.A.getSize()[0]
         self._share = total**2 / (spread * dofs) if spread else 1.0
         self._energy = total / dofs
+        self._detail = self._share ** (-1 / window.dim) if thorough or window.dim < 3 else 1.0
 
     def _places(self, dofs: Indices) -> Floats:
         """The positions and directions of some dofs in a unit box, and a row of ones."""
@@ -88,8 +96,7 @@ class RandomData:
             for vector, noise in zip(b, signs, strict=True):
                 vector += spread * noise
         else:
-            waves = self._share ** (-1 / window.dim) * self._waves(len(b))
-            self._add_fields(b, np.arange(len(spread)), spread, waves)
+            self._add_fields(b, np.arange(len(spread)), spread, self._detail * self._waves(len(b)))
 
     def draw(self, b: Floats, with_source: bool = True) -> Floats:
         """Fill a block of zeros with the user's right-hand side and then random ones."""
