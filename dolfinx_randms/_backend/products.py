@@ -89,6 +89,11 @@ class Blocks:
         self._blocks, self.shape = list(blocks), shape
         self.table = table(describe(*block) for block in self._blocks)
 
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> "Blocks":
+        """One block alone. NumPy would copy one in single precision for each product."""
+        return cls([(matrix, 0, 0)], (len(matrix), matrix.shape[1]))
+
     def replace(self, index: int, matrix: np.ndarray) -> None:
         """Put another matrix in a block's place."""
         old, block = self._blocks[index], (matrix, *self._blocks[index][1:])

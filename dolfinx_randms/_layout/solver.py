@@ -96,8 +96,10 @@ class LocalSolver:
             return np.zeros(len(values))
         left = self._rows @ values.take(self._read, axis=1).T
         if loads is not None and rows is not None:
-            _, here, there = np.intersect1d(self._watched, rows, True, return_indices=True)
-            left[here] -= loads[:, there].T
+            places = np.full(self._size, -1)
+            places[rows] = np.arange(len(rows))
+            there = places[self._watched]
+            left[there >= 0] -= loads[:, there[there >= 0]].T
         return np.asarray(np.linalg.norm(self._unit * left, axis=0))
 
     def resonates(self, local: LocalProblem) -> bool:

@@ -227,18 +227,11 @@ class Cycle:
                 dofs = space.patch.unknowns if rows is None else space.patch.unknowns[rows]
                 if (part := linalg.take(loads.view, dofs)).any():
                     part = part if space.scale == 1 else part / space.scale
-                    solved[place] = bases.solver(space).solve(part, rows, rough=rough)
+                    solved[place] = found = bases.solver(space).solve(part, rows, rough=rough)
+                    skins[:, self.links.own[space.patch.number]] += space.patch.on_skin(found)
         if places:
-            layers.append(self.layer_of(solved, skins))
+            layers.append(Layer.solved(solved, len(skins)))
         return Local(layers, skins, self.defects(skins, loads))
-
-    def layer_of(self, parts: Sequence[Floats | None], skins: Floats) -> Layer:
-        """Take vectors on the patches in their order, and add them to ``skins``. Not collective."""
-        for space, values in zip(self.bases.ordered, parts, strict=True):
-            if values is not None:
-                patch = space.patch
-                skins[:, self.links.own[patch.number]] += patch.on_skin(values)
-        return Layer.solved(parts, len(skins))
 
     def defects(self, skins: Floats, loads: Loads) -> Floats:
         """What local solutions with these skins leave of the interface conditions."""

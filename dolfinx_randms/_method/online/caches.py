@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..._backend.linalg import take
 from ..._backend.parallel import anywhere, collective, reduce_number
 from ..._backend.products import Blocks
 from ..._backend.stores import Recalled, Store, Stores
@@ -153,8 +154,8 @@ class Cache:
                         continue
                     pairs = self._first[i]
                     known[len(pairs) :] = 0
-                load, spare = view[:, rows.dofs] * rows.weights, len(known) - len(pairs) - 1
-                rest = load - np.einsum("i,ij->j", known[: len(pairs)], pairs.data)
+                load, spare = take(view, rows.dofs) * rows.weights, len(known) - len(pairs) - 1
+                rest = Blocks.of(pairs.data).combine(-known[None, : len(pairs)], load.copy())
                 unit = rest / units_of(load)
                 pairs = remember(bases, bases.ordered[i], pairs, unit, rows.unknowns, spare)
                 # By now the rest of its responses, in one block, cost less than these have.
@@ -162,7 +163,7 @@ class Cache:
                     pairs = completed(bases, bases.ordered[i], pairs, rows.unknowns)
                 self._behind.add(i)
                 self._pairs[i] = pairs
-                known[: len(pairs)] += np.einsum("ij,j->i", pairs.data, rest[0].conj()).conj()
+                known[: len(pairs)] += Blocks.of(pairs.data).project(rest, conjugate=True)[0]
         recalled.effects[recalled.lacking], recalled.lacking[:] = 0, False
         self._publish()
 
