@@ -164,7 +164,7 @@ class Scatter:
         for blocks, z in layers:
             require_parts(blocks.table, x if z is None else z, x)
             if z is None:
-                fits = np.isin(blocks.table[:, 2], (0, len(x))).all()
+                fits = set(blocks.table[:, 2].tolist()) <= {0, len(x)}
             else:
                 fits = z.shape == (len(x), blocks.shape[0])
             if not fits or (len(blocks.table), parts_of(x)) != (len(self._table), parts):

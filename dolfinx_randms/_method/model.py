@@ -220,7 +220,7 @@ def learned(model: Model, b: Callable[[], Floats], timings: Timings) -> Model:
 
 
 def relearned(model: Model, b: Floats, timings: Timings) -> Model:
-    """A model that has learned, with bases that suit right-hand sides like ``b`` too. Collective."""
+    """Grow the bases of a model that has learned for right-hand sides like ``b``. Collective."""
     assert model.estimator
     with resources.stage("rounds", timings):
         seed = model.settings.seed + len(model.rounds)

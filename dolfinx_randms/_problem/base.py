@@ -85,10 +85,10 @@ class Problem(ABC):
                 window = Window(system, layout_of(patches))
             start = saved.bases(window, settings) if saved else None
             self._state = State(method.build(window, settings, timings, start), patches, timings)
-            if not settings.tol:
-                self._state.plain(lambda: b)
-            elif eager or self._state.model.estimator:
-                self._state.learn(lambda: b)
+            if eager or self._state.model.estimator or not settings.tol:
+                # A file spares the factors, and so should answer all boundary data without them.
+                prepare = self._state.plain if saved or not settings.tol else self._state.learn
+                prepare(lambda: b)
         self._record = Record(V, self.A, self._state)
         self._answer = queries.Answer()
         arguments.warn_if_hopeless(settings)
