@@ -196,10 +196,18 @@ class Cycle:
         return self._caches[at_inlets]
 
     def learned(self, bases: Bases) -> Learned:
-        """What those have added, on the patches that are the same in some bases. Not collective."""
-        same = [p for p, s in bases.spaces.items() if s.patch is self.bases.spaces[p].patch]
+        """What the caches have added that some bases can still use. Not collective."""
+
+        def serves(at_inlets: bool, number: int, pairs: Solutions) -> bool:
+            space = bases.spaces[number]
+            stored = len(space.basis.responses or ()) * at_inlets
+            return space.patch is self.bases.spaces[number].patch and len(pairs) > stored
+
         kinds = {**self._learned, **{kind: c.learned() for kind, c in self._caches.items()}}
-        return {kind: {p: pairs[p] for p in same if p in pairs} for kind, pairs in kinds.items()}
+        return {
+            kind: {p: pairs for p, pairs in known.items() if serves(kind, p, pairs)}
+            for kind, known in kinds.items()
+        }
 
     def new_skins(self, count: int) -> Floats:
         """Owned skin vectors of zeros."""

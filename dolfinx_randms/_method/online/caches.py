@@ -82,7 +82,7 @@ class Cache:
             sizes.append(count if few else min(len(first) + self.room, count))
             self._rows.append(rows)
             self._first.append(first)
-            self._pairs.append(pairs if len(first) < len(pairs) <= sizes[-1] else first)
+            self._pairs.append(pairs if len(pairs) <= sizes[-1] else first)
         single = anywhere(self._comm, any(is_single(first.data) for first in self._first))
         self._rounding = 4 * SINGLE_ERROR if single else LINEAR  # in the loads that are kept
         self._starts = starts = np.cumsum([0, *sizes])
