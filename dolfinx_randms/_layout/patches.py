@@ -1,5 +1,6 @@
 """Patches of a mesh, their buffers, and the rank that works on each."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -28,11 +29,11 @@ _REACH = 3
 _CELLS_PER_CUBE = {"triangle": 2, "tetrahedron": 6, "prism": 2}
 
 
-def incidence(table: Indices, num_columns: int, dtype: type = np.int32) -> sp.csr_matrix:
-    """The sparse matrix with a one in row ``i`` at each column that ``table[i]`` lists."""
-    rows, width = table.shape
-    ones: np.ndarray = np.ones(table.size, dtype)
-    return sp.csr_matrix((ones, table.ravel(), np.arange(rows + 1) * width), (rows, num_columns))
+def incidence(table: Indices, num_columns: int) -> sp.csr_matrix:
+    """The Boolean matrix whose row ``i`` has the column ``table[i]``, or those that it lists."""
+    starts = np.arange(len(table) + 1) * math.prod(table.shape[1:])
+    arrays = np.ones(table.size, dtype=bool), table.ravel(), starts
+    return sp.csr_matrix(arrays, (len(table), num_columns))
 
 
 def _layers(mesh: Mesh, start: sp.csr_matrix) -> Iterator[sp.csr_matrix]:
@@ -42,7 +43,7 @@ def _layers(mesh: Mesh, start: sp.csr_matrix) -> Iterator[sp.csr_matrix]:
     owned, first = vertex_map.size_local, vertex_map.local_range[0]
     ghosts, owners = vertex_map.ghosts, vertex_map.owners
     corners = partition.cell_vertices(mesh)
-    to_vertices = incidence(corners[: start.shape[1]], owned + len(ghosts), bool)
+    to_vertices = incidence(corners[: start.shape[1]], owned + len(ghosts))
     to_cells = to_vertices.T.tocsr()
     # Rows of (vertex, a rank that holds a copy of it, the copy's local number there).
     mine = np.column_stack(
@@ -124,7 +125,7 @@ def _find_readers(comm: MPI.Comm, neighbours: sp.csr_matrix, ranks: Indices) -> 
 
 
 def _lay_out(mesh: Mesh, labels: Indices, count: int, buffer: int) -> Layout:
-    comm, to_patches = mesh.comm, incidence(labels[:, None], count, bool)
+    comm, to_patches = mesh.comm, incidence(labels, count)
     core, layers = to_patches.T.tocsr(), []
     for layer in islice(_layers(mesh, core), max(buffer, _REACH * (comm.size > 1))):
         if not anywhere(comm, layer.nnz):

@@ -31,12 +31,14 @@ class PatchDofs:
         num_own: How many no other patch has.
         buffered: Those that no cell outside the buffer touches, ascending.
         fixed: The fixed dofs of the patch's cells.
+        centre: The mean position of ``dofs``, or zero if there are none.
     """
 
     dofs: Indices
     num_own: int
     buffered: Indices
     fixed: Indices
+    centre: Floats
 
 
 def _nodes_by_patch(V: fem.FunctionSpace, ranks: Indices, cells: sp.csr_matrix) -> sp.csr_matrix:
@@ -71,7 +73,6 @@ class Window:
         points: The position of each dof, (axes, dofs).
         box: The lowest and highest corner of the mesh.
         scale: For each dof, the size of the matrix entries that act across an interface.
-        centres: The mean position of the dofs of each such patch that has any.
         diagonal: The size of each row, which is nearly always that of its diagonal entry.
         signature: That of the matrix when it was read.
     """
@@ -120,14 +121,10 @@ class Window:
         self._unknowns: dict[tuple[int, int], Indices] = {}
         for row, patch in enumerate(layout.readers):
             own, shared, fixed = split(core, row)
-            self.patch_dofs[patch] = PatchDofs(
-                np.concatenate([own, shared]), len(own), split(buffered, row)[0], fixed
-            )
-        self.centres = {
-            patch: np.take(self.points, sets.dofs, axis=1).mean(axis=1)
-            for patch, sets in self.patch_dofs.items()
-            if len(sets.dofs)
-        }
+            dofs = np.concatenate([own, shared])
+            centre = self.points.take(dofs, axis=1).sum(axis=1) / max(len(dofs), 1)
+            inside = split(buffered, row)[0]
+            self.patch_dofs[patch] = PatchDofs(dofs, len(own), inside, fixed, centre)
         self._read(linalg.signature(system.A))
 
     def _read(self, signature: linalg.Signature) -> None:

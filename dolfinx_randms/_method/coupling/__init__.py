@@ -1,19 +1,7 @@
 """The conditions between patches, and the two ways to meet them with reduced bases."""
 
-from typing import Protocol
+from .galerkin import Galerkin
+from .least_squares import LeastSquares
 
-from ..._backend.types import Floats
-from .coarse import CoarseSpace
-
-
-class Coupling(Protocol):
-    """Chooses the coefficients of the functions in a coarse space."""
-
-    space: CoarseSpace
-    iterations: int
-
-    def solve(self, defects: Floats, together: bool = True) -> Floats:
-        """Map defects of the conditions, (count, rows), to owned coefficients. Collective.
-
-        ``together`` lets the vectors share their work, and keeps the map exactly linear.
-        """
+Coupling = Galerkin | LeastSquares
+"""Its ``solve`` maps defects of the conditions, (count, rows), to owned coefficients."""

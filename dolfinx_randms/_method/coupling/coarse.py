@@ -1,51 +1,195 @@
-"""The coarse space: the numbering of the basis functions."""
+"""The coarse space, and its matrices of one dense block for each pair of neighbouring patches."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
-import numpy as np
+from mpi4py import MPI
 
+import numpy as np
+import scipy.sparse as sp
+
+from ..._backend.halo import Halo
+from ..._backend.linalg import spans
 from ..._backend.parallel import reduce_array
-from ..._backend.products import Blocks
-from ..._backend.types import Floats
+from ..._backend.products import Blocks, Sandwich, Sparse
+from ..._backend.types import Floats, Indices
+from ..._layout.patches import incidence
 from ..._layout.window import Window
 from .interface import Links
+
+Pair = tuple[int, int]
 
 
 class CoarseSpace:
     """The functions of all bases, numbered by rank, then patch.
 
     Attributes:
+        functions: Those of each own patch on its skin, (functions, skin).
         sizes: The number of functions on each patch of the mesh.
         starts: The global number of each patch's first.
         own: The part of an owned coarse vector for each of this rank's patches.
     """
 
-    def __init__(self, window: Window, links: Links, traces: Mapping[int, Floats]) -> None:
-        """Number the functions, given as (functions, skin) for each own patch. Collective."""
-        self.window, self.comm, self.links, self._traces = window, window.comm, links, traces
+    def __init__(self, window: Window, links: Links, functions: Mapping[int, Floats]) -> None:
+        """Number the functions. Collective."""
+        self.window, self.comm, self.links, self.functions = window, window.comm, links, functions
         ranks = window.layout.ranks
         mine = np.zeros(len(ranks), dtype=np.int64)
-        mine[list(traces)] = [len(trace) for trace in traces.values()]
+        mine[list(functions)] = [len(each) for each in functions.values()]
         self.sizes = reduce_array(self.comm, mine)
         self.size, self.num_owned = int(self.sizes.sum()), int(mine.sum())
         order = np.argsort(ranks, kind="stable")
         self.starts = np.empty_like(mine)
         self.starts[order] = np.cumsum(self.sizes[order]) - self.sizes[order]
         ends = np.cumsum(mine).tolist()
-        self.own = {p: slice(ends[p] - int(mine[p]), ends[p]) for p in traces}
+        self.own = {p: slice(ends[p] - int(mine[p]), ends[p]) for p in functions}
 
     @cached_property
     def traces(self) -> Blocks:
         """The map from owned coefficients to owned skin vectors."""
         skins, owned = self.links.own, self.links.halo.owned
-        blocks = ((self._traces[p], part.start, skins[p].start) for p, part in self.own.items())
+        blocks = ((self.functions[p], part.start, skins[p].start) for p, part in self.own.items())
         return Blocks(blocks, (self.num_owned, owned.stop - owned.start))
 
     def centres(self) -> Floats:
         """The middle of each owned function's patch, (axes, functions)."""
-        window = self.window
-        points = np.zeros((window.dim, self.num_owned))
-        for patch, part in self.own.items():
-            points[:, part] = np.reshape(window.centres.get(patch, 0), (-1, 1))
-        return points
+        centres = [self.window.patch_dofs[patch].centre for patch in self.own]
+        return np.reshape(centres, (-1, self.window.dim)).T.repeat(self.sizes[list(self.own)], 1)
+
+
+def _version(family: object, functions: Floats) -> tuple[object, int, int]:
+    """Stands for a patch's matrix and functions. The last was made orthogonal to the others."""
+    return family, len(functions), hash(functions[-1:].tobytes())
+
+
+def _new_columns(
+    links: Links,
+    product: Sandwich,
+    tests: Mapping[int, Floats],
+    functions: Mapping[int, Floats],
+    known: Indices,
+) -> Iterator[tuple[Pair, Floats]]:
+    """This rank's part of each block's columns for the functions beyond the ``known`` ones."""
+    for n, (entries, parts) in links.reach.items():
+        count = len(functions[n]) - known[n]
+        near = [m for m in parts if len(tests[m])]
+        if not (count and near):
+            continue
+        # The kernel takes whole registers in one pass.
+        images = product(functions[n][-count - -count % 8 :], links.slices[n].start, entries)
+        for m in near:
+            (part, positions), rows = parts[m], tests[m]
+            if len(positions) < rows.shape[1]:
+                rows = rows.take(positions, axis=1)
+            yield (m, n), rows @ images[-count:, part].T
+
+
+class CoarseMatrix:
+    """This rank's rows of ``(left Z)^T (right Z)``, where ``Z`` maps coefficients to skin vectors.
+
+    Each patch has one dense strip of rows, with the columns of its neighbours. All is collective.
+
+    Args:
+        space: The functions.
+        families: For each own patch, an object that changes whenever its matrix does.
+        sides: The matrices ``left`` and ``right``.
+        conjugate: Whether to conjugate the first ``Z``, and ``left`` too if it is ``right``.
+        old: The matrix for earlier functions. Only the entries that it lacks are computed.
+
+    Attributes:
+        diagonal: Where each row's diagonal entry stands among the data of :meth:`as_sparse`.
+    """
+
+    def __init__(
+        self,
+        space: CoarseSpace,
+        families: Mapping[int, object],
+        sides: tuple[Sparse, Sparse],
+        conjugate: bool,
+        old: "CoarseMatrix | None",
+    ) -> None:
+        self._versions = {p: _version(families[p], each) for p, each in space.functions.items()}
+        self._comm, self._sizes = space.comm, space.sizes
+        self._allocate(space)
+        known = old._still_valid(space, families) if old else np.zeros_like(space.sizes)
+        for m, n in self._blocks if old else ():
+            corner = np.s_[: known[m], : known[n]]
+            self._blocks[m, n][corner] = old._blocks[m, n][corner]
+        self._extend(space, *sides, conjugate, known)
+
+    def _allocate(self, space: CoarseSpace) -> None:
+        """Lay out strips of zeros one after another, as a CSR matrix stores its values."""
+        near, sizes = space.links.coupled, space.sizes.tolist()
+        self._columns = {m: spans(space.starts[near[m]], space.sizes[near[m]]) for m in space.own}
+        widths = [len(columns) for columns in self._columns.values()]
+        self._starts = np.append(0, np.cumsum(np.repeat(widths, space.sizes[list(space.own)])))
+        self._starts = self._starts.astype(np.int64)
+        self._values = np.zeros(self._starts[-1], space.window.dtype)
+        self.diagonal = self._starts[:-1].copy()
+        self._strips, self._blocks = dict[int, Floats](), dict[Pair, Floats]()
+        for (m, rows), width in zip(space.own.items(), widths, strict=True):
+            stored, first = self._values[self._starts[rows.start] : self._starts[rows.stop]], 0
+            self._strips[m] = strip = stored.reshape(sizes[m], width)
+            for n in near[m]:
+                self._blocks[m, n] = strip[:, first : first + sizes[n]]
+                first += sizes[n]
+            self.diagonal[rows] += self._columns[m].searchsorted(space.starts[m])
+            self.diagonal[rows] += np.arange(sizes[m])
+
+    def _still_valid(self, space: CoarseSpace, families: Mapping[int, object]) -> Indices:
+        """For each patch of the mesh, how many leading functions of a later space it is for."""
+        stale = np.zeros(len(self._sizes), dtype=bool)
+        for patch, version in self._versions.items():
+            if _version(families[patch], space.functions[patch][: self._sizes[patch]]) != version:
+                # A row that the patch has in common with two others may have changed too.
+                stale[space.links.coupled[patch]] = True
+        return np.where(reduce_array(self._comm, stale, MPI.LOR), 0, self._sizes)
+
+    def _extend(
+        self, space: CoarseSpace, left: Sparse, right: Sparse, conjugate: bool, known: Indices
+    ) -> None:
+        """Add the rows and the columns of the functions beyond the ``known`` ones."""
+        links, hermitian = space.links, left is right
+        tests = functions = links.share(space.functions)
+        if conjugate:
+            tests = {patch: each.conj() for patch, each in functions.items()}
+            left = Sparse(left.matrix.conj(), left.dtype) if hermitian else left
+        columns = dict(_new_columns(links, Sandwich(left, right), tests, functions, known))
+        if hermitian:
+            rows = {(n, m): part[: known[m]].conj() for (m, n), part in columns.items()}
+        else:
+            older = {patch: each[: known[patch]] for patch, each in functions.items()}
+            found = _new_columns(links, Sandwich(right, left), older, tests, known)
+            rows = {(n, m): part for (m, n), part in found}
+        for (m, n), part in links.collect(columns):
+            self._blocks[m, n][:, known[n] :] += part
+        for (m, n), part in links.collect(rows):
+            self._blocks[m, n][known[m] :, : known[n]] += part.T
+
+    def as_sparse(self) -> sp.csr_matrix:
+        """The rows with global columns. The values are not copied. Not collective."""
+        shape = len(self.diagonal), self._sizes.sum()
+        columns = np.empty(len(self._values), dtype=np.int32 if shape[1] < 2**31 else np.int64)
+        first = 0
+        for patch, strip in self._strips.items():
+            columns[first : first + strip.size].reshape(strip.shape)[:] = self._columns[patch]
+            first += strip.size
+        return sp.csr_matrix((self._values, columns, self._starts), shape)
+
+    @cached_property
+    def _steps(self) -> tuple[Halo, Sparse, Blocks]:
+        """From a coarse vector to a view, to a copy of what each strip reads, and to the rows."""
+        columns = np.concatenate([np.arange(0), *self._columns.values()])
+        halo = Halo(self._comm, len(self.diagonal), columns)
+        copies = incidence(halo.locate(columns), halo.size).tocsc()
+        strips = list(self._strips.values())
+        firsts = np.cumsum([(0, 0), *(strip.shape for strip in strips)], axis=0).tolist()
+        blocks = ((strip, *first) for strip, first in zip(strips, firsts, strict=False))
+        return halo, Sparse(copies, self._values.dtype), Blocks(blocks, firsts[-1])
+
+    def multiply(self, coefficients: Floats, transpose: bool = False) -> Floats:
+        """The product with a block of owned vectors."""
+        halo, copies, strips = self._steps
+        if transpose:
+            return halo.reduce(copies.transposed(strips.combine(coefficients)))
+        return strips.project(copies(halo.gather(coefficients)))

@@ -2,14 +2,13 @@
 
 from copy import copy
 from functools import cached_property
-from typing import Any
 
 from ..._backend.parallel import anywhere
+from ..._backend.products import Sparse
 from ..offline.bases import Bases
 from ..settings import Settings
 from . import Coupling
-from .blocks import BlockRows
-from .coarse import CoarseSpace
+from .coarse import CoarseMatrix, CoarseSpace
 from .galerkin import Galerkin, conjugates
 from .interface import Interface
 from .least_squares import LeastSquares, Misfit
@@ -32,7 +31,7 @@ class Couplings:
         self.space = CoarseSpace(bases.window, interface.links, traces)
         old = old if old and old.interface.links is interface.links else None
         old = old if old and old._bases.window.symmetric == bases.window.symmetric else None
-        self._blocks: dict[str, BlockRows] = dict(old._blocks) if old else {}
+        self._matrices: dict[str, CoarseMatrix] = dict(old._matrices) if old else {}
         old = old if old and old.interface is interface else None
         self._misfit: Misfit | None = old._misfit if old else None
         # Where a symmetric Galerkin factor has failed, it will for larger bases too.
@@ -48,16 +47,17 @@ class Couplings:
         result._bases = bases
         return result
 
-    def _project(self, name: str, *sides: Any) -> BlockRows:
-        old = self._blocks.get(name, BlockRows())
-        self._blocks[name] = old.renewed(self._bases, self.interface.links, *sides)
-        return self._blocks[name]
+    def _project(self, name: str, sides: tuple[Sparse, Sparse], conjugate: bool) -> CoarseMatrix:
+        families = {patch: space.basis.family for patch, space in self._bases.spaces.items()}
+        old = self._matrices.get(name)
+        self._matrices[name] = CoarseMatrix(self.space, families, sides, conjugate, old)
+        return self._matrices[name]
 
     @cached_property
     def galerkin(self) -> Galerkin:
         """The best that the bases can do, which corrections use whatever the user's coupling."""
-        blocks = self._project("galerkin", *self.interface.sides, conjugates(self._bases.window))
-        result = Galerkin(self.interface, self.space, blocks, self._settings, self._symmetric)
+        matrix = self._project("galerkin", self.interface.sides, conjugates(self._bases.window))
+        result = Galerkin(self.interface, self.space, matrix, self._settings, self._symmetric)
         self._symmetric = result.symmetric
         return result
 
@@ -68,6 +68,5 @@ class Couplings:
         if kind == "galerkin":
             return self.galerkin
         misfit = self._misfit = self._misfit or Misfit(self.interface, plain=kind == "paper")
-        rows = misfit.rows
-        blocks = self._project("least squares", rows, rows, rows.dtype.kind == "c")
-        return LeastSquares(misfit, self.space, blocks, self._settings)
+        matrix = self._project("least squares", (misfit.rows,) * 2, misfit.rows.dtype.kind == "c")
+        return LeastSquares(misfit, self.space, matrix, self._settings)

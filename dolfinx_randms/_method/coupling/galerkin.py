@@ -5,16 +5,14 @@ import numpy as np
 from ..._backend.types import Floats
 from ..._layout.window import Window
 from ..settings import Settings
-from .blocks import BlockRows
-from .coarse import CoarseSpace
+from .coarse import CoarseMatrix, CoarseSpace
 from .interface import Interface
 from .matrix import SHIFT, CoarseFactor, Refinement
-from .options import coarse_options
+from .options import factor_options
 
 _PREFIX = "randms_galerkin_"
-_WIDE_SHIFT = (
-    1e-12  # with less, dependent functions get coefficients whose rounding does not cancel
-)
+# With less, dependent functions get coefficients whose rounding does not cancel.
+_WIDE_SHIFT = 1e-12
 
 
 def conjugates(window: Window) -> bool:
@@ -41,45 +39,33 @@ class Galerkin:
         self,
         interface: Interface,
         space: CoarseSpace,
-        blocks: BlockRows,
+        matrix: CoarseMatrix,
         settings: Settings,
         symmetric: bool,
     ) -> None:
         self.space, self._interface, self._conjugate = space, interface, conjugates(space.window)
-        self.symmetric = symmetric
-        if not space.size:
-            return
-        self._halo, self._blocks = blocks.as_operator(space)
+        self._matrix = matrix
         # Rounding leaves the matrix a little unsymmetric, which counts where it is nearly singular.
         attempts = [("symmetric", SHIFT)] * symmetric + [("general", _WIDE_SHIFT)]
-        test, options = Refinement(self._multiply, 2e-9, 2), coarse_options(settings, False)
+        test, options = Refinement(matrix.multiply, 2e-9, 2), factor_options(settings)
         try:
-            factor = CoarseFactor(blocks.assemble(space), space, attempts, test, _PREFIX, options)
+            self._factor = CoarseFactor(matrix, space, attempts, test, _PREFIX, options)
         except np.linalg.LinAlgError:
             message = "The Galerkin coarse matrix is singular. Use more samples."
             raise RuntimeError(message) from None
-        self._factor, self.symmetric = factor, factor.kind == "symmetric"
-
-    def _multiply(self, coefficients: Floats, transpose: bool = False) -> Floats:
-        """The product of the coarse matrix with a block of owned vectors."""
-        if transpose:
-            return self._halo.reduce(self._blocks.combine(coefficients))
-        return self._blocks.project(self._halo.gather(coefficients))
+        self.symmetric = self._factor.kind == "symmetric"
 
     def invert(self, loads: Floats, transpose: bool = False) -> Floats:
         """Solve with the coarse matrix for a block of owned vectors."""
-        if not self.space.size:
-            return loads
         c = self._factor.solve(loads, transpose)
         if self._factor.steps != 1:
-            c += self._factor.solve(loads - self._multiply(c, transpose), transpose)
+            c += self._factor.solve(loads - self._matrix.multiply(c, transpose), transpose)
         return c
 
     def solve(self, defects: Floats, together: bool = True) -> Floats:
         """Map defects of the conditions to owned coefficients."""
-        return self.invert(
-            self.space.traces.project(self._interface.test(defects), self._conjugate)
-        )
+        loads = self.space.traces.project(self._interface.test(defects), self._conjugate)
+        return self.invert(loads)
 
     def transposed(self, loads: Floats) -> Floats:
         """The transpose of :meth:`solve`."""

@@ -12,7 +12,7 @@ The conditions act on "skin vectors", which hold the values on the skins, one pa
 One value of such a vector is an "entry". A rank's view of it covers its patches' neighbours too.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -20,10 +20,11 @@ import scipy.sparse as sp
 
 from ..._backend.halo import Halo
 from ..._backend.linalg import spans
-from ..._backend.parallel import exchange, sum_before
+from ..._backend.parallel import exchange, route, sum_before
 from ..._backend.products import Sparse
 from ..._backend.types import Floats, Indices
 from ..._layout.local import Skin
+from ..._layout.patches import incidence
 from ..._layout.window import Window
 
 T = TypeVar("T")
@@ -33,12 +34,6 @@ Reach = tuple[Indices, dict[int, tuple[slice, Indices]]]
 
 def _joined(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
     return np.concatenate([np.empty(0, dtype), *arrays])
-
-
-def _units(columns: Indices, width: int) -> sp.csr_matrix:
-    """Rows that each read one column."""
-    count = len(columns)
-    return sp.csr_matrix((np.ones(count, bool), columns, np.arange(count + 1)), (count, width))
 
 
 class Links:
@@ -56,13 +51,15 @@ class Links:
         value_entries: The entry of each value row.
         hosts: The host of each flux row.
         partners: For a flux row that involves just two patches, the other one. Else -1.
-        neighbours: For each patch, those that have a row of this rank's in common with it.
-        reach: For each patch, the entries that such rows read or test.
+        reach: For each patch, the entries that are read or tested by the rows here that read it.
+        coupled: For each own patch, itself and those that share a row with it on any rank. They
+            are ordered by rank, and then by number.
     """
 
     def __init__(self, window: Window, skins: Mapping[int, Skin]) -> None:
         """Find the conditions from the skins of this rank's patches. Collective."""
-        self.comm, self._readers = window.comm, window.layout.readers
+        self.comm, self._ranks = window.comm, window.layout.ranks
+        self._readers, self._size = window.layout.readers, window.size
         known = self._number_entries(skins)
         sizes = [len(skin.numbers) for skin in known.values()]
         self._patch = np.repeat(np.array(list(known), dtype=np.int32), sizes)
@@ -71,17 +68,24 @@ class Links:
         self.entry_dofs = window.halo.locate(numbers).copy()
         beyond = np.append(window.halo.indices, -1)[self.entry_dofs] != numbers
         self.entry_dofs[beyond] = window.size
-        self._choose_rows(window)
+        self._choose_rows()
         self._find_neighbours(window)
 
     def share(self, items: Mapping[int, T]) -> dict[int, T]:
-        """Send what belongs to each patch to the ranks of its neighbours too. Collective."""
+        """Send what belongs to each patch to the ranks that read it. Collective."""
         outgoing: dict[int, dict[int, T]] = {}
         for patch, item in items.items():
             for rank in self._readers[patch]:
                 outgoing.setdefault(rank, {})[patch] = item
         arrived = exchange(self.comm, outgoing)
         return {patch: item for part in arrived.values() for patch, item in part.items()}
+
+    def collect(self, items: Mapping[tuple[int, int], T]) -> Iterator[tuple[tuple[int, int], T]]:
+        """Send what belongs to each pair of patches to the rank of the first. Collective."""
+        outgoing: dict[int, dict[tuple[int, int], T]] = {}
+        for pair, item in items.items():
+            outgoing.setdefault(int(self._ranks[pair[0]]), {})[pair] = item
+        return (item for part in exchange(self.comm, outgoing).values() for item in part.items())
 
     def _number_entries(self, skins: Mapping[int, Skin]) -> dict[int, Skin]:
         """Number the entries by rank, then patch. Returns the skins in the view, in its order."""
@@ -96,82 +100,70 @@ class Links:
         self.slices = {patch: slice(*cuts[i : i + 2]) for i, patch in enumerate(shared)}
         return {patch: skin for patch, (_, skin) in shared.items()}
 
-    def _choose_rows(self, window: Window) -> None:
+    def _choose_rows(self) -> None:
         """A flux row for each interface dof hosted here, and a value row for each sharer."""
         order = np.lexsort((self._patch, self.entry_dofs))
         dofs, first, count = np.unique(
             self.entry_dofs[order], return_index=True, return_counts=True
         )
         lowest = order[first]
-        hosted = (dofs < window.size) & ~self._interior[lowest]
-        hosted &= window.layout.ranks[self._patch[lowest]] == self.comm.rank
+        hosted = (dofs < self._size) & ~self._interior[lowest]
+        hosted &= self._ranks[self._patch[lowest]] == self.comm.rank
         self.flux_dofs, self.hosts = dofs[hosted], self._patch[lowest[hosted]].astype(np.int64)
         self.value_entries = order[np.repeat(hosted & (count > 1), count)]
         self.shape = (len(self.flux_dofs) + len(self.value_entries), len(self.entry_dofs))
 
-    def _on_dofs(self, window: Window, flux_rows: sp.csr_matrix) -> sp.csr_matrix:
-        """Some flux rows, and below them value rows that read their own dofs."""
-        values = _units(self.entry_dofs[self.value_entries], window.size + 1)
-        flux_rows.resize(len(self.flux_dofs), window.size + 1)
-        return sp.vstack([flux_rows, values], format="csr")
-
     def _find_neighbours(self, window: Window) -> None:
         """A row reads all patches that hold its dofs."""
-        rows, count = window.rows(self.flux_dofs), len(window.layout.ranks)
-        rows.data = np.ones(rows.nnz, dtype=bool)
-        holders = _units(self.entry_dofs, window.size + 1).T @ _units(self._patch, count)
-        involved = (reads := self._on_dofs(window, rows)) @ holders.tocsr()
+
+        def pattern(dofs: Indices) -> sp.csr_matrix:
+            rows = window.rows(dofs)
+            rows.data = np.ones(rows.nnz, dtype=bool)
+            return rows
+
+        reads, tests = self.matrices(pattern, np.ones(self.shape[1], dtype=bool))
+        involved = reads @ incidence(self._patch, len(self._ranks))
         fluxes = involved[: len(self.flux_dofs)]
-        others = fluxes @ np.arange(count) - self.hosts
+        others = fluxes @ np.arange(len(self._ranks)) - self.hosts
         self.partners = np.where(np.diff(fluxes.indptr) == 2, others, -1)
-        self.neighbours: dict[int, list[int]] = {}
-        for one, other in sorted(np.column_stack((fluxes.T @ fluxes).nonzero()).tolist()):
-            self.neighbours.setdefault(one, []).append(other)
-        gaps, inner, _ = self._inner_links(window)
-        tested = sp.csr_matrix((np.ones(len(gaps), bool), (inner, gaps)), self.shape[::-1])
-        table = ((reads.T @ involved).tocsr()[self.entry_dofs] + tested @ involved).tocsc()
+        table = ((reads + tests).T.tocsr() @ involved).tocsc()
         entries = np.split(table.indices, table.indptr[1:-1])
-        self.reach = {patch: self._cut(entries[patch], patch) for patch in self.neighbours}
+        patch, other = (fluxes.T @ fluxes).nonzero()
+        self.reach: dict[int, Reach] = {n: (entries[n], {}) for n in sorted(set(patch.tolist()))}
+        for n, m in zip(patch.tolist(), other.tolist(), strict=True):
+            skin = self.slices[m]
+            ends = entries[n].searchsorted(np.array([skin.start, skin.stop], entries[n].dtype))
+            self.reach[n][1][m] = slice(*ends), entries[n][slice(*ends)] - skin.start
+        # From now on, a patch is shared only with the ranks whose rows do read it.
+        self._readers, near = {p: set() for p in self.own}, {p: {p} for p in self.own}
+        found = np.column_stack([patch, other, np.full_like(patch, self.comm.rank)])
+        for m, n, rank in route(self.comm, self._ranks[patch], found).tolist():
+            self._readers[m].add(rank)
+            near[m].add(n)
+        self.coupled = {m: sorted(near[m], key=lambda n: (self._ranks[n], n)) for m in near}
 
-    def _cut(self, entries: Indices, patch: int) -> Reach:
-        """Share out some ascending entries among a patch's neighbours."""
-        parts = {}
-        for other in self.neighbours[patch]:
-            skin = self.slices[other]
-            part = slice(*entries.searchsorted(np.array([skin.start, skin.stop], entries.dtype)))
-            parts[other] = part, entries[part] - skin.start
-        return entries, parts
-
-    def _inner_links(self, window: Window) -> tuple[Indices, Indices, Floats]:
-        """Each link from an interior entry to a value row of its patch: row, entry and value."""
-        wanted = self._interior & (self.entry_dofs < window.size) & bool(len(self.value_entries))
-        inner, gaps = np.flatnonzero(wanted), self.value_entries
-        links = window.rows(self.entry_dofs[inner])[:, self.entry_dofs[gaps]].tocoo()
-        keep = self._patch[inner][links.row] == self._patch[gaps][links.col]
-        return len(self.flux_dofs) + links.col[keep], inner[links.row[keep]], links.data[keep]
-
-    def _averaged(self, rows: sp.csr_matrix, shares: Floats) -> sp.csc_matrix:
-        """Turn rows that read the average at dofs into rows that read the entries."""
-        result = rows.tocsc()[:, self.entry_dofs]
-        result.data = result.data * np.repeat(shares, np.diff(result.indptr))
-        return result
-
-    def conditions(self, window: Window, shares: Floats) -> sp.csc_matrix:
-        """The conditions, given the weight of each entry in the average."""
-        rows, entries = np.arange(len(self.flux_dofs), self.shape[0]), self.value_entries
-        own = sp.csc_matrix((np.ones(len(rows)), (rows, entries)), self.shape)
-        return self._averaged(self._on_dofs(window, window.rows(self.flux_dofs)), shares) - own
-
-    def tests(self, window: Window, shares: Floats) -> sp.csc_matrix:
-        """The matrix ``Y`` with ``v . A u = (Y v) . (conditions u)`` for homogeneous solutions.
+    def matrices(
+        self, rows: Callable[[Indices], sp.csr_matrix], shares: np.ndarray
+    ) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        """What the conditions read of the average, and the matrix that tests them.
 
         A flux row is tested by the average at its dof. A gap ``u - u_m`` leaves a residual in the
         patch's interior rows next to it, so a value row is tested at their dofs.
+
+        Args:
+            rows: Gives the fine matrix's rows for some dofs.
+            shares: The weight of each entry in the average.
         """
-        fluxes = self._averaged(_units(self.flux_dofs, window.size + 1), shares)
-        fluxes.resize(self.shape)
-        rows, entries, values = self._inner_links(window)
-        return fluxes + sp.csc_matrix((values, (rows, entries)), self.shape)
+        dofs, gaps = self.entry_dofs, self.value_entries
+        within = np.flatnonzero(dofs < self._size)
+        average = sp.csr_matrix((shares[within], (dofs[within], within)), (self._size, len(dofs)))
+        reads = sp.vstack([rows(self.flux_dofs) @ average, average[dofs[gaps]]], "csr")
+        inner = within[self._interior[within] & bool(len(gaps))]
+        links = rows(dofs[inner])[:, dofs[gaps]].tocoo()
+        keep = self._patch[inner][links.row] == self._patch[gaps][links.col]
+        places = links.col[keep], inner[links.row[keep]]
+        residuals = sp.csr_matrix((links.data[keep], places), (len(gaps), len(dofs)))
+        return reads, sp.vstack([average[self.flux_dofs], residuals], "csr")
 
 
 class Interface:
@@ -179,7 +171,7 @@ class Interface:
 
     Attributes:
         conditions: Their matrix, (rows, entries).
-        tests: The matrix that tests them, of the same shape.
+        tests: The matrix ``Y`` with ``v . A u = (Y v) . (conditions u)`` if ``u`` has no loads.
         sides: The tests and the conditions, ready for products.
         shares: The weight of each entry in the average.
     """
@@ -188,8 +180,11 @@ class Interface:
         self.window, self.links, self.comm = window, links, window.comm
         strength = links.halo.gather(_joined([skin.strength for skin in skins.values()], float))
         self.shares = strength / np.bincount(links.entry_dofs, strength)[links.entry_dofs]
-        self.conditions = links.conditions(window, self.shares)
-        self.tests = links.tests(window, self.shares)
+        reads, tests = links.matrices(window.rows, self.shares)
+        rows, entries = np.arange(len(links.flux_dofs), links.shape[0]), links.value_entries
+        own = sp.csr_matrix((np.ones(len(rows)), (rows, entries)), links.shape)
+        self.conditions, self.tests = reads.tocsc() - own, tests.tocsc()
+        self.tests.eliminate_zeros()
         self.sides = Sparse(self.tests, window.dtype), Sparse(self.conditions, window.dtype)
 
     def defects(self, skins: Floats) -> Floats:

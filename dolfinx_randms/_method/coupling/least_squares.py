@@ -14,11 +14,10 @@ from ..._backend.parallel import norms
 from ..._backend.products import Sparse
 from ..._backend.types import Floats
 from ..settings import Settings
-from .blocks import BlockRows
-from .coarse import CoarseSpace
+from .coarse import CoarseMatrix, CoarseSpace
 from .interface import Interface
 from .matrix import SHIFT, CoarseFactor, Refinement
-from .options import coarse_options, steers_lsqr, user_options
+from .options import steers_lsqr, user_options
 
 _Reason = PETSc.KSP.ConvergedReason
 _PATIENCE = 20  # iterations, after which corrections are the cheaper way on
@@ -88,7 +87,7 @@ class LeastSquares:
     """
 
     def __init__(
-        self, misfit: Misfit, space: CoarseSpace, blocks: BlockRows, settings: Settings
+        self, misfit: Misfit, space: CoarseSpace, matrix: CoarseMatrix, settings: Settings
     ) -> None:
         self.space, self._misfit, self._settings = space, misfit, settings
         self.iterations, self._halo, self._options = 0, space.links.halo, user_options(settings)
@@ -96,16 +95,15 @@ class LeastSquares:
         steered = any(map(steers_lsqr, self._options))
         # With a tolerance, a check decides whether the result will do.
         self._lenient = bool(settings.tol) and not steered
-        if not space.size:
-            return
         # How close the coefficients must come to the exact minimiser.
         accuracy = 1e-11 if settings.sampler == "full" else (settings.tol or 2e-7) / 100
         # Rounding can leave P^H P indefinite, and LSQR needs a definite preconditioner.
         attempts = [("hermitian", 0.0)] * (not steered) + [("hermitian", SHIFT)]
         test = None if steered else Refinement(self._normal, accuracy)
-        options = settings.petsc_options_prefix, coarse_options(settings, least_squares=True)
+        prefix = settings.petsc_options_prefix
+        options = {key: value for key, value in self._options.items() if not key.startswith("ksp_")}
         try:
-            self._factor = CoarseFactor(blocks.assemble(space), space, attempts, test, *options)
+            self._factor = CoarseFactor(matrix, space, attempts, test, prefix, options)
         except np.linalg.LinAlgError as error:
             raise RuntimeError(f"LSQR has no preconditioner. {error}") from None
         except PETSc.Error as error:
@@ -124,7 +122,10 @@ class LeastSquares:
         return self._adjoint(self._forward(coefficients))
 
     def solve(self, defects: Floats, together: bool = True) -> Floats:
-        """Map defects of the conditions to owned coefficients."""
+        """Map defects of the conditions to owned coefficients.
+
+        ``together`` lets the vectors share their work, and keeps the map exactly linear.
+        """
         self.iterations = 0
         if not self.space.size:
             return np.empty((len(defects), 0), defects.dtype)

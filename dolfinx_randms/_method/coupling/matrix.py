@@ -1,4 +1,4 @@
-"""A coarse matrix and its factorisation."""
+"""The factorisation of a coarse matrix."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -15,15 +15,15 @@ from ..._backend import direct, linalg
 from ..._backend.factor import Factor
 from ..._backend.halo import Halo
 from ..._backend.parallel import collective, every_nth, exchange, norms, sum_before
-from ..._backend.types import Floats, Indices
-from .coarse import CoarseSpace
+from ..._backend.types import Floats
+from .coarse import CoarseMatrix, CoarseSpace
 from .options import REDUCTION
 
 # Below so many unknowns, nested dissection takes MUMPS longer than it saves, and its solves on
 # several ranks take longer than our kernel's on one.
 _LARGE = 20_000
 
-Solve = Callable[[Floats, bool], Floats]  # for a block of owned vectors, transposed or not
+Solve = Callable[..., Floats]  # for a block of owned vectors, transposed or not
 SHIFT = 1e-14  # on the diagonal, a little above the rounding in a coarse matrix
 
 
@@ -35,16 +35,6 @@ class Refinement(NamedTuple):
     most: float = math.inf
 
 
-def _diagonal_places(rows: sp.csr_matrix, space: CoarseSpace) -> Indices:
-    """Where each row's diagonal entry is stored. The rows of one patch have the same columns."""
-    places = np.arange(space.num_owned)
-    for patch, part in space.own.items():
-        if part.stop > part.start:
-            columns = rows.indices[slice(*rows.indptr[part.start : part.start + 2])]
-            places[part] += np.searchsorted(columns, space.starts[patch]) - part.start
-    return places + rows.indptr[:-1]
-
-
 def _factorise(
     comm: MPI.Comm,
     rows: sp.csr_matrix,
@@ -54,17 +44,19 @@ def _factorise(
     options: Mapping[str, Any],
 ) -> Solve:
     """One rank alone uses the kernel that factorises the patches. Otherwise PETSc does the work."""
+    if not rows.shape[1]:
+        return lambda loads, transpose=False: loads
     symmetric = kind == "symmetric" or (kind == "hermitian" and rows.dtype.kind != "c")
     if comm.size == 1 and not options:
         # A symmetric matrix is so only up to the rounding in its weakest functions, which pivots
         # cannot mend. Its caller measures what is left, and refines.
         accuracy = 1e-3 if kind == "symmetric" else 1e-9
         factor = Factor(rows, points, symmetric, accuracy, hermitian=kind == "hermitian")
-        return lambda loads, transpose: factor.solve(loads, transpose=transpose)
+        return lambda loads, transpose=False: factor.solve(loads, transpose=transpose)
     A = linalg.to_petsc(comm, rows, rows.shape[0])
     A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
     pc = direct.factorise(A, symmetric, rows.shape[1] > _LARGE, prefix, options)
-    return lambda loads, transpose: direct.solve_block(pc, loads, transpose and not symmetric)
+    return lambda b, transpose=False: direct.solve_block(pc, b, transpose and not symmetric)
 
 
 def _on_fewer_ranks(
@@ -80,7 +72,7 @@ def _on_fewer_ranks(
             matrices, places = zip(*parts, strict=True)
             inner = _factorise(workers, sp.vstack(matrices, "csr"), np.hstack(places), *settings)
 
-    def solve(loads: Floats, transpose: bool) -> Floats:
+    def solve(loads: Floats, transpose: bool = False) -> Floats:
         view = halo.gather(loads)
         return halo.reduce(inner(view, transpose) if parts else np.zeros_like(view))
 
@@ -91,8 +83,8 @@ class CoarseFactor:
     """The first factorisation of a coarse matrix that serves, or else the last. All is collective.
 
     Args:
-        rows: This rank's rows. Their diagonal is overwritten.
-        space: Their numbering.
+        matrix: The matrix.
+        space: Its numbering.
         attempts: For each, the kind of matrix that it assumes, which is ``"symmetric"``,
             ``"hermitian"`` or ``"general"``, and the fraction by which it enlarges the diagonal.
         test: What a factorisation must achieve. Without it, any serves.
@@ -100,6 +92,7 @@ class CoarseFactor:
         options: Those options.
 
     Attributes:
+        solve: Solves for a block of owned vectors, with the transpose if that is asked for too.
         kind: The kind that it has assumed.
         steps: How many steps of refinement pass the test, the first solve included. Zero if none.
 
@@ -109,32 +102,30 @@ class CoarseFactor:
 
     def __init__(
         self,
-        rows: sp.csr_matrix,
+        matrix: CoarseMatrix,
         space: CoarseSpace,
         attempts: Sequence[tuple[str, float]],
         test: Refinement | None,
         prefix: str,
         options: Mapping[str, Any],
     ) -> None:
-        options, comm, places = dict(options), space.comm, _diagonal_places(rows, space)
+        options, comm, rows, places = dict(options), space.comm, matrix.as_sparse(), matrix.diagonal
         default = 1 if options or space.size > _LARGE else comm.size
         step, diagonal = min(int(options.pop(REDUCTION, default)), comm.size), rows.data[places]
         factorise = partial(_on_fewer_ranks, comm, step) if step > 1 else partial(_factorise, comm)
         for kind, shift in attempts:
-            rows.data[places] = np.where(diagonal == 0, 1, diagonal * (1 + shift))
             try:
-                self._solve = factorise(rows, space.centres(), kind, prefix, options)
+                rows.data[places] = np.where(diagonal == 0, 1, diagonal * (1 + shift))
+                self.solve: Solve = factorise(rows, space.centres(), kind, prefix, options)
             except np.linalg.LinAlgError:
                 if (kind, shift) == attempts[-1]:
                     raise
                 continue
+            finally:
+                rows.data[places] = diagonal
             self.kind, self.steps = kind, self._count_steps(space, test) if test else 0
             if self.steps or not test:
                 break
-
-    def solve(self, loads: Floats, transpose: bool = False) -> Floats:
-        """Solve for a block of owned vectors."""
-        return self._solve(loads, transpose)
 
     def _count_steps(self, space: CoarseSpace, test: Refinement) -> int:
         """Two power steps find by how much a solve reduces the error at worst."""

@@ -41,12 +41,9 @@ def steers_lsqr(key: str) -> bool:
     return not (watches or is_for_any_factor(key))
 
 
-def coarse_options(settings: Settings, least_squares: bool) -> dict[str, Any]:
-    """Those for a coarse factorisation. The Galerkin one must be exact, and takes fewer."""
-    options = {k: v for k, v in user_options(settings).items() if not k.startswith("ksp_")}
-    if least_squares:
-        return options
-    return {key: value for key, value in options.items() if is_for_any_factor(key)}
+def factor_options(settings: Settings) -> dict[str, Any]:
+    """Those for a coarse factorisation that must be exact."""
+    return {key: value for key, value in user_options(settings).items() if is_for_any_factor(key)}
 
 
 def check_options(settings: Settings, ranks: int) -> None:
