@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -13,49 +14,35 @@ from .._method.offline.solutions import EPSILON
 from .._method.settings import COUPLINGS, DEFAULT_TOL, SAMPLERS, Settings
 from .report import ToleranceWarning
 
-_SHARED = (
-    "patches",
-    "samples",
-    "tol",
-    "sampler",
-    "coupling",
-    "seed",
-    "basis",
-    "petsc_options",
-    "petsc_options_prefix",
-    "progress",
-    "lazy",
-)
+# The arguments that a basis file records, each with its check.
+_RECORDED: dict[str, Callable[[str, Any], Any]] = {
+    "samples": partial(validate.integer, minimum=1),
+    "tol": partial(validate.between, low=0, high=1),
+    "sampler": partial(validate.choice, choices=SAMPLERS),
+    "coupling": partial(validate.choice, choices=COUPLINGS),
+    "seed": partial(validate.integer, minimum=0),
+}
+_DEFAULTS = {"samples": None, "tol": None, "sampler": "smooth", "coupling": "lsqr", "seed": 0}
+_OTHERS = "patches", "basis", "petsc_options", "petsc_options_prefix", "progress", "lazy"
 _SHOWN: dict[Any, Any] = {}  # Python's record of the warnings that it has printed
 
 
 def shared_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Pick from a constructor's arguments those that the method takes."""
-    return {name: arguments[name] for name in _SHARED} | {"flux_tol": arguments.get("flux_tol")}
+    return {name: arguments.get(name) for name in (*_RECORDED, *_OTHERS, "flux_tol")}
 
 
 def resolve(given: Mapping[str, Any], saved: Mapping[str, Any] | None, ranks: int) -> Settings:
     """Check the arguments, and fill those left out from a basis file's header or the defaults."""
-    samples, tol, sampler, coupling, seed = (
-        given[name] for name in ("samples", "tol", "sampler", "coupling", "seed")
-    )
+    samples, tol, sampler = given["samples"], given["tol"], given["sampler"]
     if samples is not None and tol is not None:
         raise ValueError(f"Give samples or tol, not both (samples={samples}, tol={tol}).")
-    values: dict[str, Any] = {
-        "samples": None if samples is None else validate.integer("samples", samples, 1),
-        "tol": None if tol is None else validate.between("tol", tol, 0, 1),
-        "sampler": None if sampler is None else validate.choice("sampler", sampler, SAMPLERS),
-        "coupling": None if coupling is None else validate.choice("coupling", coupling, COUPLINGS),
-        "seed": None if seed is None else validate.integer("seed", seed, 0),
-    }
-    defaults: dict[str, Any] = {"sampler": "smooth", "coupling": "lsqr", "seed": 0}
+    values = {n: check(n, given[n]) for n, check in _RECORDED.items() if given[n] is not None}
     if saved is not None:
-        defaults = _saved_settings(values, saved)
+        values = _saved_settings(values, saved) | values
     elif samples is None and (sampler != "full" or given["flux_tol"] not in (None, math.inf)):
-        defaults["tol"] = DEFAULT_TOL
-    values = {
-        name: defaults.get(name) if value is None else value for name, value in values.items()
-    }
+        values.setdefault("tol", DEFAULT_TOL)
+    values = _DEFAULTS | values
     if values["coupling"] == "paper" and values["tol"]:
         raise ValueError("coupling='paper' has no error control. Give samples, or sampler='full'.")
     prefix = given["petsc_options_prefix"]
@@ -126,7 +113,7 @@ def _saved_settings(values: Mapping[str, Any], saved: Mapping[str, Any]) -> dict
         free = (name == "tol" and stored["tol"]) or (
             name == "coupling" and "paper" not in (value, stored["coupling"])
         )
-        if value is not None and value != stored[name] and not free:
+        if value != stored[name] and not free:
             raise ValueError(
                 f"The basis file was saved with {name}={stored[name]!r}, not {value!r}. "
                 f"Leave out {name}= or basis=."
