@@ -272,8 +272,7 @@ def test_an_interrupted_load_is_not_lost(counts, monkeypatch):
 
 
 @pytest.mark.parametrize("element", [("DG", 0), ("Lagrange", 2, (2,))], ids=str)
-def test_the_tracker_finds_just_the_cells_of_changed_dofs(element, monkeypatch):
-    monkeypatch.setattr(tracking, "_STRETCH", 100)
+def test_the_tracker_finds_just_the_cells_of_changed_dofs(element):
     domain = cases.square(50)
     f = fem.Function(fem.functionspace(domain, element))
     tracker, dofmap = tracking.Tracker(inner(f, f) * dx, domain), f.function_space.dofmap

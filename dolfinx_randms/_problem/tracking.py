@@ -12,8 +12,6 @@ from .._backend.products import checksum
 from .._backend.types import Mask
 from .incidence import Incidence
 
-_STRETCH = 2**16  # entries to compare at once, so that the outcome stays in the cache
-
 
 def require_ghosts(mesh: Mesh, what: str) -> None:
     """Refuse a distributed mesh on which interior facets cannot be integrated. Collective."""
@@ -46,14 +44,11 @@ class Snapshot:
 
     def refresh(self, values: np.ndarray) -> Mask | None:
         """Take in the present values. Return which are new, flattened, or ``None`` if none is."""
-        new, old, differs = np.ravel(values), self._old, None
-        for start in range(0, len(old), _STRETCH):
-            part = slice(start, start + _STRETCH)
-            if (unequal := new[part] != old[part]).any():
-                if differs is None:
-                    differs = np.zeros(len(old), dtype=bool)
-                differs[part], old[part] = unequal, new[part]
-        return differs
+        differs = np.ravel(values) != self._old
+        if not differs.any():
+            return None
+        self._old[:] = np.ravel(values)
+        return np.asarray(differs)
 
 
 class Tracker:
