@@ -5,9 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from .._backend import linalg, native
 from .._backend.parallel import exchange, reduce_array
@@ -70,11 +67,12 @@ def find_likeness(window: Window, patches: Iterable[int], old: Likeness | None =
         table[patch] = (*_sketch(window, patch), 1)
     table = reduce_array(window.comm, table)
     sketches = table[:, :3] if old is None else np.where(table[:, 3:], table[:, :3], old.sketches)
-    # Rounding first leaves one point for nearly every class, and so few pairs.
-    points, labels = np.unique(sketches.round(10), axis=0, return_inverse=True)
-    pairs = KDTree(points).query_pairs(1e-9, output_type="ndarray")
-    links = sp.coo_matrix((np.ones(len(pairs)), tuple(pairs.T)), (len(points),) * 2)
-    return Likeness(sketches, connected_components(links, directed=False)[1][labels.ravel()])
+    classes = np.zeros(count, dtype=int)
+    for numbers in sketches.T:  # each splits the classes wherever its sorted values have a gap
+        order = np.lexsort((numbers, classes))
+        gaps = (np.diff(classes[order]) > 0) | ~(np.diff(numbers[order]) <= 1e-9)
+        classes[order] = np.cumsum(np.append(0, gaps))
+    return Likeness(sketches, classes)
 
 
 def pool(
