@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .types import Floats, Indices
+from .types import Indices
 
 VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
 
@@ -17,12 +17,6 @@ def geometry_dofmap(mesh: Mesh) -> Indices:
     """The geometry nodes of each local cell, ghost cells included."""
     geometry: Any = mesh.geometry
     return geometry.dofmaps[0] if VERSION >= (0, 11) else geometry.dofmap
-
-
-def interpolation_points(V: fem.FunctionSpace) -> Floats:
-    """The points of the reference cell at which ``V`` interpolates."""
-    points: Any = V.element.interpolation_points
-    return points() if callable(points) else points
 
 
 def matching_cells(entity_maps: Any, mesh: Mesh, other: Mesh) -> Indices:
