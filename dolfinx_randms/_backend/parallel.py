@@ -2,7 +2,7 @@
 
 import builtins
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -93,24 +93,14 @@ def unit(size: int) -> MPI.Datatype:
     return MPI.BYTE.Create_contiguous(size).Commit()
 
 
-def _top(values: Floats, count: int) -> Floats:
-    return np.partition(values, -count, axis=1)[:, -count:]
-
-
-@functools.cache
-def _keep_largest() -> MPI.Op:
-    def merge(source: Any, target: Any, row: MPI.Datatype) -> None:
-        one, other = (np.frombuffer(part).reshape(-1, row.size // 8) for part in (source, target))
-        other[:] = _top(np.hstack([one, other]), row.size // 8)
-
-    return MPI.Op.Create(merge, commute=True)
-
-
 def nth_largest(comm: MPI.Comm, values: Floats, n: int) -> Floats:
     """That of each row, with the columns spread over ranks and padded with zeros. Collective."""
-    top = np.array(_top(np.pad(values, ((0, 0), (n, 0))), n), dtype=float, order="C")
-    comm.Allreduce(MPI.IN_PLACE, [top, unit(8 * n)], op=_keep_largest())
-    return np.asarray(top.min(axis=1))
+
+    def largest(one: Floats, other: Floats) -> Floats:
+        return np.partition(np.hstack([one, other]), -n, axis=1)[:, -n:]
+
+    own = largest(values, np.zeros((len(values), n)))
+    return np.asarray(comm.allreduce(own, op=largest).min(axis=1))
 
 
 def norms(comm: MPI.Comm, vectors: Floats) -> Floats:
@@ -143,6 +133,14 @@ def exchange(comm: MPI.Comm, outgoing: Mapping[int, T]) -> dict[int, T]:
     }
     pkl5.Request.waitall(requests)
     return arrived
+
+
+def deliver(comm: MPI.Comm, items: Iterable[tuple[int, T]]) -> list[T]:
+    """Send each item to the rank that it is paired with, and list those received. Collective."""
+    outgoing: dict[int, list[T]] = {}
+    for rank, item in items:
+        outgoing.setdefault(int(rank), []).append(item)
+    return [item for part in exchange(comm, outgoing).values() for item in part]
 
 
 def route(comm: MPI.Comm, ranks: Indices, table: np.ndarray) -> np.ndarray:

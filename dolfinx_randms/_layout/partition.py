@@ -99,15 +99,6 @@ def _renumber(comm: MPI.Comm, labels: Indices) -> Indices:
     return np.searchsorted(used, labels).astype(np.int32)
 
 
-def by_boxes(mesh: Mesh, boxes: Sequence[int]) -> Indices:
-    """Label the owned cells by equal boxes, the first axis running fastest. Collective."""
-    centres = cell_boxes(mesh).centres
-    counts = np.array(boxes)[:, None]
-    # The nudge sends all centres that lie on a cut, up to rounding, to the same side.
-    index = np.minimum((centres * counts + 1e-9).astype(np.int64), counts - 1)
-    return _renumber(mesh.comm, np.ravel_multi_index(tuple(index), tuple(boxes), order="F"))
-
-
 def by_cuts(mesh: Mesh, boxes: Boxes, cuts: Sequence[Floats]) -> Indices:
     """Label the owned cells by the boxes between cuts, the first axis fastest. Collective."""
     index = tuple(np.searchsorted(*axis) for axis in zip(cuts, boxes.centres, strict=True))

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 
 from mpi4py import MPI
 
@@ -12,20 +11,12 @@ import scipy.sparse as sp
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._backend import native, validate
-from .._backend.parallel import (
-    anywhere,
-    collective,
-    reduce_array,
-    reduce_number,
-    require_same,
-    route,
-)
+from .._backend.halo import Halo
+from .._backend.parallel import anywhere, collective, reduce_array, reduce_number, require_same
 from .._backend.products import Graph
 from .._backend.types import Indices
 from . import partition
 
-# A matrix row of a patch can involve dofs of the patches this many layers of cells away.
-_REACH = 3
 _CELLS_PER_CUBE = {"triangle": 2, "tetrahedron": 6, "prism": 2}
 
 
@@ -38,39 +29,18 @@ def incidence(table: Indices, num_columns: int) -> sp.csr_matrix:
 
 def _layers(mesh: Mesh, start: sp.csr_matrix) -> Iterator[sp.csr_matrix]:
     """Yield the successive layers around all patches, as (patches, owned cells). Collective."""
-    comm = mesh.comm
-    vertex_map = mesh.topology.index_map(0)
-    owned, first = vertex_map.size_local, vertex_map.local_range[0]
-    ghosts, owners = vertex_map.ghosts, vertex_map.owners
-    corners = partition.cell_vertices(mesh)
-    to_vertices = incidence(corners[: start.shape[1]], owned + len(ghosts))
-    to_cells = to_vertices.T.tocsr()
-    # Rows of (vertex, a rank that holds a copy of it, the copy's local number there).
-    mine = np.column_stack(
-        [ghosts, np.full(len(ghosts), comm.rank), owned + np.arange(len(ghosts))]
-    )
-    copies = route(comm, owners, mine)
-    to_copies = sp.csr_matrix(
-        (np.ones(len(copies), dtype=bool), (copies[:, 0] - first, np.arange(len(copies)))),
-        (to_cells.shape[0], len(copies)),
-    )
-
-    def including(vertices: sp.csr_matrix, pairs: Indices) -> sp.csr_matrix:
-        ones = np.ones(len(pairs), dtype=bool)
-        return vertices + sp.csr_matrix((ones, tuple(pairs.T)), vertices.shape)
-
+    vertices = mesh.topology.index_map(0)
+    halo = Halo(mesh.comm, vertices.size_local, vertices.ghosts)
+    places = halo.locate(np.append(np.arange(*vertices.local_range), vertices.ghosts))
+    corners = partition.cell_vertices(mesh)[: start.shape[1]]
+    to_vertices = incidence(places.astype(np.int32)[corners], halo.size)
+    corners_of, cells_at = Graph(to_vertices), Graph(to_vertices.T.tocsr())
     # A cell of the next layer has a vertex that the last layer reached and the one before did not.
-    layer, front = start, sp.csr_matrix((start.shape[0], to_cells.shape[0]), dtype=bool)
-    corners_of, cells_at = Graph(to_vertices), Graph(to_cells)
+    layer, front = start, sp.csr_matrix((start.shape[0], halo.size), dtype=bool)
     while True:
         before, front = front, corners_of.neighbours(layer, front)
-        if comm.size > 1:
-            patch, ghost = front[:, owned:].nonzero()
-            pairs = route(comm, owners[ghost], np.column_stack([patch, ghosts[ghost]]))
-            front = including(front, pairs - [0, first])
-            patch, copy = (front @ to_copies).nonzero()
-            pairs = route(comm, copies[copy, 1], np.column_stack([patch, copies[copy, 2]]))
-            front = including(front, pairs) > before
+        if mesh.comm.size > 1:
+            front = halo.gather_rows(halo.reduce_rows(front.T.tocsr())).T.tocsr() > before
         if layer is start:  # only vertices that two patches have lead anywhere
             front.data = np.bincount(front.indices).take(front.indices) > 1
             front.eliminate_zeros()
@@ -78,7 +48,6 @@ def _layers(mesh: Mesh, start: sp.csr_matrix) -> Iterator[sp.csr_matrix]:
         yield layer
 
 
-@dataclass(frozen=True, eq=False)
 class Layout:
     """The patches as the method sees them. A rank knows one number of each foreign patch.
 
@@ -87,20 +56,23 @@ class Layout:
         core: The owned cells of each patch, (patches, owned cells).
         buffered: The same with the buffers.
         ranks: The rank that works on each patch.
-        readers: For each patch that this rank works on, the ranks of it and of its neighbours.
+        own: The patches that this rank works on.
         width: The cells across a patch, if all were equal cubes.
         buffer: The layers of cells around each patch.
         dim: In how many directions the mesh spreads.
     """
 
-    labels: Indices
-    core: sp.csr_matrix
-    buffered: sp.csr_matrix
-    ranks: Indices
-    readers: dict[int, set[int]]
-    width: float
-    buffer: int
-    dim: int
+    def __init__(self, mesh: Mesh, labels: Indices, buffer: int | None) -> None:
+        """Find the buffers, by default half as wide as a patch. Collective."""
+        comm, self.labels, self.dim = mesh.comm, labels, partition.dimension(mesh)
+        count = int(reduce_number(comm, labels.max(initial=-1), MPI.MAX)) + 1
+        self.width = cells_across(mesh, count)
+        self.buffer = max(1, round(self.width / 2)) if buffer is None else buffer
+        self.core = incidence(labels, count).T.tocsr()
+        layers = islice(_layers(mesh, self.core), self.buffer)
+        self.buffered = _union([self.core, *takewhile(lambda s: anywhere(comm, s.nnz), layers)])
+        self.ranks = _assign_ranks(comm, self.core, self.buffered)
+        self.own: list[int] = np.flatnonzero(self.ranks == comm.rank).tolist()
 
 
 def _assign_ranks(comm: MPI.Comm, core: sp.csr_matrix, buffered: sp.csr_matrix) -> Indices:
@@ -115,29 +87,6 @@ def _assign_ranks(comm: MPI.Comm, core: sp.csr_matrix, buffered: sp.csr_matrix) 
     return ranks
 
 
-def _find_readers(comm: MPI.Comm, neighbours: sp.csr_matrix, ranks: Indices) -> dict[int, set[int]]:
-    """Tell each patch's rank of the neighbours, (patches, patches), seen in this rank's cells."""
-    patch, other = neighbours.nonzero()
-    readers = {p: {comm.rank} for p in np.flatnonzero(ranks == comm.rank).tolist()}
-    for p, rank in route(comm, ranks[patch], np.column_stack([patch, ranks[other]])).tolist():
-        readers[p].add(rank)
-    return readers
-
-
-def _lay_out(mesh: Mesh, labels: Indices, count: int, buffer: int) -> Layout:
-    comm, to_patches = mesh.comm, incidence(labels, count)
-    core, layers = to_patches.T.tocsr(), []
-    for layer in islice(_layers(mesh, core), max(buffer, _REACH * (comm.size > 1))):
-        if not anywhere(comm, layer.nnz):
-            break
-        layers.append(layer)
-    buffered = _union([core, *layers[:buffer]])
-    ranks = _assign_ranks(comm, core, buffered)
-    readers = _find_readers(comm, _union(layers[:_REACH] or [core]) @ to_patches, ranks)
-    width, dim = cells_across(mesh, count), partition.dimension(mesh)
-    return Layout(labels, core, buffered, ranks, readers, width, buffer, dim)
-
-
 class Patches:
     """Non-overlapping patches of a mesh, each with a buffer. Made by :func:`create_patches`.
 
@@ -149,11 +98,8 @@ class Patches:
 
     def __init__(self, mesh: Mesh, labels: Indices, buffer: int | None) -> None:
         native.load(mesh.comm)
-        self.mesh = mesh
-        self.num_patches = int(reduce_number(mesh.comm, labels.max(initial=-1), MPI.MAX)) + 1
-        width = cells_across(mesh, self.num_patches)
-        self.buffer = max(1, round(width / 2)) if buffer is None else buffer
-        self._layout = _lay_out(mesh, labels, self.num_patches, self.buffer)
+        self.mesh, self._layout = mesh, Layout(mesh, labels, buffer)
+        self.num_patches, self.buffer = len(self._layout.ranks), self._layout.buffer
 
     def cells(self, patch: int, buffered: bool = False) -> Indices:
         """The cells of a patch that this rank owns, in local numbering. Not collective.
@@ -234,5 +180,7 @@ def create_patches(
     elif isinstance(layout, int):
         labels = partition.by_count(mesh, layout, partition.cell_boxes(mesh))
     else:
-        labels = partition.by_boxes(mesh, layout)
+        # The nudge sends all centres that lie on a cut, up to rounding, to the same side.
+        cuts = [(np.arange(1, count) - 1e-9) / count for count in layout]
+        labels = partition.by_cuts(mesh, partition.cell_boxes(mesh), cuts)
     return Patches(mesh, labels, buffer)

@@ -119,7 +119,7 @@ class Window:
 
         self.patch_dofs: dict[int, PatchDofs] = {}
         self._unknowns: dict[tuple[int, int], Indices] = {}
-        for row, patch in enumerate(layout.readers):
+        for row, patch in enumerate(layout.own):
             own, shared, fixed = split(core, row)
             dofs = np.concatenate([own, shared])
             centre = self.points.take(dofs, axis=1).sum(axis=1) / max(len(dofs), 1)

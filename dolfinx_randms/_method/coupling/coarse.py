@@ -10,14 +10,12 @@ import scipy.sparse as sp
 
 from ..._backend.halo import Halo
 from ..._backend.linalg import spans
-from ..._backend.parallel import reduce_array
+from ..._backend.parallel import deliver, reduce_array
 from ..._backend.products import Blocks, Sandwich, Sparse
 from ..._backend.types import Floats, Indices
 from ..._layout.patches import incidence
 from ..._layout.window import Window
 from .interface import Links
-
-Pair = tuple[int, int]
 
 
 class CoarseSpace:
@@ -68,7 +66,7 @@ def _new_columns(
     tests: Mapping[int, Floats],
     functions: Mapping[int, Floats],
     known: Indices,
-) -> Iterator[tuple[Pair, Floats]]:
+) -> Iterator[tuple[int, int, Floats]]:
     """This rank's part of each block's columns for the functions beyond the ``known`` ones."""
     for n, (entries, parts) in links.reach.items():
         count = len(functions[n]) - known[n]
@@ -81,7 +79,7 @@ def _new_columns(
             (part, positions), rows = parts[m], tests[m]
             if len(positions) < rows.shape[1]:
                 rows = rows.take(positions, axis=1)
-            yield (m, n), rows @ images[-count:, part].T
+            yield m, n, rows @ images[-count:, part].T
 
 
 class CoarseMatrix:
@@ -112,9 +110,8 @@ class CoarseMatrix:
         self._comm, self._sizes = space.comm, space.sizes
         self._allocate(space)
         known = old._still_valid(space, families) if old else np.zeros_like(space.sizes)
-        for m, n in self._blocks if old else ():
-            corner = np.s_[: known[m], : known[n]]
-            self._blocks[m, n][corner] = old._blocks[m, n][corner]
+        for (m, n), block in old._blocks.items() if old else ():
+            self._blocks[m, n][: known[m], : known[n]] = block[: known[m], : known[n]]
         self._extend(space, *sides, conjugate, known)
 
     def _allocate(self, space: CoarseSpace) -> None:
@@ -126,7 +123,7 @@ class CoarseMatrix:
         self._starts = self._starts.astype(np.int64)
         self._values = np.zeros(self._starts[-1], space.window.dtype)
         self.diagonal = self._starts[:-1].copy()
-        self._strips, self._blocks = dict[int, Floats](), dict[Pair, Floats]()
+        self._strips, self._blocks = dict[int, Floats](), dict[tuple[int, int], Floats]()
         for (m, rows), width in zip(space.own.items(), widths, strict=True):
             stored, first = self._values[self._starts[rows.start] : self._starts[rows.stop]], 0
             self._strips[m] = strip = stored.reshape(sizes[m], width)
@@ -149,21 +146,20 @@ class CoarseMatrix:
         self, space: CoarseSpace, left: Sparse, right: Sparse, conjugate: bool, known: Indices
     ) -> None:
         """Add the rows and the columns of the functions beyond the ``known`` ones."""
-        links, hermitian = space.links, left is right
-        tests = functions = links.share(space.functions)
+        links, ranks, hermitian = space.links, space.window.layout.ranks, left is right
+        tests = functions = links.fetch(space.functions, links.reach)
         if conjugate:
             tests = {patch: each.conj() for patch, each in functions.items()}
             left = Sparse(left.matrix.conj(), left.dtype) if hermitian else left
-        columns = dict(_new_columns(links, Sandwich(left, right), tests, functions, known))
+        columns = list(_new_columns(links, Sandwich(left, right), tests, functions, known))
         if hermitian:
-            rows = {(n, m): part[: known[m]].conj() for (m, n), part in columns.items()}
+            rows = [(m, n, part[: known[m]].conj()) for m, n, part in columns]
         else:
             older = {patch: each[: known[patch]] for patch, each in functions.items()}
-            found = _new_columns(links, Sandwich(right, left), older, tests, known)
-            rows = {(n, m): part for (m, n), part in found}
-        for (m, n), part in links.collect(columns):
+            rows = list(_new_columns(links, Sandwich(right, left), older, tests, known))
+        for m, n, part in deliver(self._comm, ((ranks[item[0]], item) for item in columns)):
             self._blocks[m, n][:, known[n] :] += part
-        for (m, n), part in links.collect(rows):
+        for n, m, part in deliver(self._comm, ((ranks[item[1]], item) for item in rows)):
             self._blocks[m, n][known[m] :, : known[n]] += part.T
 
     def as_sparse(self) -> sp.csr_matrix:
@@ -183,9 +179,9 @@ class CoarseMatrix:
         halo = Halo(self._comm, len(self.diagonal), columns)
         copies = incidence(halo.locate(columns), halo.size).tocsc()
         strips = list(self._strips.values())
-        firsts = np.cumsum([(0, 0), *(strip.shape for strip in strips)], axis=0).tolist()
-        blocks = ((strip, *first) for strip, first in zip(strips, firsts, strict=False))
-        return halo, Sparse(copies, self._values.dtype), Blocks(blocks, firsts[-1])
+        firsts = np.cumsum([(0, 0), *(strip.shape for strip in strips)], axis=0)[:-1].T.tolist()
+        blocks = Blocks(zip(strips, *firsts, strict=True), (len(self.diagonal), len(columns)))
+        return halo, Sparse(copies, self._values.dtype), blocks
 
     def multiply(self, coefficients: Floats, transpose: bool = False) -> Floats:
         """The product with a block of owned vectors."""

@@ -12,15 +12,15 @@ The conditions act on "skin vectors", which hold the values on the skins, one pa
 One value of such a vector is an "entry". A rank's view of it covers its patches' neighbours too.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._backend.halo import Halo
-from ..._backend.linalg import spans
-from ..._backend.parallel import exchange, route, sum_before
+from ..._backend.linalg import distinct, spans
+from ..._backend.parallel import deliver, route, sum_before
 from ..._backend.products import Sparse
 from ..._backend.types import Floats, Indices
 from ..._layout.local import Skin
@@ -34,6 +34,20 @@ Reach = tuple[Indices, dict[int, tuple[slice, Indices]]]
 
 def _joined(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
     return np.concatenate([np.empty(0, dtype), *arrays])
+
+
+def _neighbours(window: Window, skins: Mapping[int, Skin]) -> list[int]:
+    """The own patches, and all that have a dof which their interface rows read. Collective."""
+    if window.comm.size == 1:
+        return list(skins)
+    halo, counts = window.halo, [len(skin.numbers) for skin in skins.values()]
+    dofs = halo.locate(_joined([skin.numbers for skin in skins.values()], np.int64))
+    patches = np.repeat(np.array(list(skins), dtype=int), counts)
+    shape = window.size, len(window.layout.ranks)
+    holders = sp.csr_matrix((np.ones(len(dofs), dtype=bool), (dofs, patches)), shape)
+    holders = halo.gather_rows(halo.reduce_rows(holders))
+    read = window.rows(dofs[_joined([skin.interface for skin in skins.values()], bool)]).indices
+    return sorted({*skins, *distinct(holders[distinct(read)].indices).tolist()})
 
 
 class Links:
@@ -58,9 +72,8 @@ class Links:
 
     def __init__(self, window: Window, skins: Mapping[int, Skin]) -> None:
         """Find the conditions from the skins of this rank's patches. Collective."""
-        self.comm, self._ranks = window.comm, window.layout.ranks
-        self._readers, self._size = window.layout.readers, window.size
-        known = self._number_entries(skins)
+        self.comm, self._ranks, self._size = window.comm, window.layout.ranks, window.size
+        known = self._number_entries(skins, _neighbours(window, skins))
         sizes = [len(skin.numbers) for skin in known.values()]
         self._patch = np.repeat(np.array(list(known), dtype=np.int32), sizes)
         numbers = _joined([skin.numbers for skin in known.values()], np.int64)
@@ -71,28 +84,17 @@ class Links:
         self._choose_rows()
         self._find_neighbours(window)
 
-    def share(self, items: Mapping[int, T]) -> dict[int, T]:
-        """Send what belongs to each patch to the ranks that read it. Collective."""
-        outgoing: dict[int, dict[int, T]] = {}
-        for patch, item in items.items():
-            for rank in self._readers[patch]:
-                outgoing.setdefault(rank, {})[patch] = item
-        arrived = exchange(self.comm, outgoing)
-        return {patch: item for part in arrived.values() for patch, item in part.items()}
+    def fetch(self, own: Mapping[int, T], patches: Iterable[int]) -> dict[int, T]:
+        """What belongs to some patches, given what belongs to this rank's. Collective."""
+        asked = deliver(self.comm, ((self._ranks[p], (p, self.comm.rank)) for p in patches))
+        return dict(deliver(self.comm, ((rank, (p, own[p])) for p, rank in asked)))
 
-    def collect(self, items: Mapping[tuple[int, int], T]) -> Iterator[tuple[tuple[int, int], T]]:
-        """Send what belongs to each pair of patches to the rank of the first. Collective."""
-        outgoing: dict[int, dict[tuple[int, int], T]] = {}
-        for pair, item in items.items():
-            outgoing.setdefault(int(self._ranks[pair[0]]), {})[pair] = item
-        return (item for part in exchange(self.comm, outgoing).values() for item in part.items())
-
-    def _number_entries(self, skins: Mapping[int, Skin]) -> dict[int, Skin]:
+    def _number_entries(self, skins: Mapping[int, Skin], near: list[int]) -> dict[int, Skin]:
         """Number the entries by rank, then patch. Returns the skins in the view, in its order."""
         ends = np.cumsum([0, *(len(skin.numbers) for skin in skins.values())]).tolist()
         self.own = {patch: slice(*ends[i : i + 2]) for i, patch in enumerate(skins)}
         first = sum_before(self.comm, ends[-1])
-        shared = self.share({p: (first + self.own[p].start, skin) for p, skin in skins.items()})
+        shared = self.fetch({p: (first + self.own[p].start, skins[p]) for p in skins}, near)
         starts = np.array([start for start, _ in shared.values()], dtype=np.int64)
         sizes = np.array([len(skin.numbers) for _, skin in shared.values()], dtype=np.int64)
         self.halo = Halo(self.comm, ends[-1], spans(starts, sizes))
@@ -134,11 +136,8 @@ class Links:
             skin = self.slices[m]
             ends = entries[n].searchsorted(np.array([skin.start, skin.stop], entries[n].dtype))
             self.reach[n][1][m] = slice(*ends), entries[n][slice(*ends)] - skin.start
-        # From now on, a patch is shared only with the ranks whose rows do read it.
-        self._readers, near = {p: set() for p in self.own}, {p: {p} for p in self.own}
-        found = np.column_stack([patch, other, np.full_like(patch, self.comm.rank)])
-        for m, n, rank in route(self.comm, self._ranks[patch], found).tolist():
-            self._readers[m].add(rank)
+        near = {p: {p} for p in self.own}
+        for m, n in route(self.comm, self._ranks[patch], np.column_stack([patch, other])).tolist():
             near[m].add(n)
         self.coupled = {m: sorted(near[m], key=lambda n: (self._ranks[n], n)) for m in near}
 
