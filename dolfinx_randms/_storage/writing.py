@@ -155,7 +155,7 @@ def _cells(patches: Patches) -> tuple[dict[int, Indices], Floats]:
         corners[patch] = points.min(axis=1), -points.max(axis=1)
         outgoing.setdefault(int(layout.ranks[patch]), {})[patch] = keys[cells]
     parts = exchange(mesh.comm, outgoing).values()
-    own = {p: np.sort(np.hstack([part[p] for part in parts if p in part])) for p in layout.readers}
+    own = {p: np.sort(np.hstack([part[p] for part in parts if p in part])) for p in layout.own}
     return own, reduce_array(mesh.comm, corners, MPI.MIN) * [[1], [-1]]
 
 
