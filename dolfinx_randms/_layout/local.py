@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from .._backend import linalg, native
 from .._backend.types import Floats, Indices, Mask
 from .system import Boundary
-from .waves import Waves, count_modes, find_waves, plane_waves
+from .waves import Waves, find_waves
 from .window import Window
 
 
@@ -162,10 +162,10 @@ class LocalProblem:
         """Its dofs in the order of a patch whose matrix it repeats, if they have the same roles."""
         window, sets = self.window, self.window.patch_dofs[self.number]
         dofs = self.columns.take(twin.restriction)
-        if (twin.num_own, len(dofs)) != (sets.num_own, len(sets.dofs)) or not all(
-            np.array_equal(np.sort(dofs[part]), sets.dofs[part])
-            for part in (slice(twin.num_own), slice(twin.num_own, None))
-        ):
+        with window.numbering(dofs) as position:
+            own, shared = np.split(position.take(sets.dofs), [sets.num_own])
+        same_sizes = (twin.num_own, len(dofs)) == (sets.num_own, len(sets.dofs))
+        if not same_sizes or (own < 0).any() or (shared < twin.num_own).any():
             return None
         if (twin.restriction < len(self.unknowns)).all():  # the match covers the skin's rows
             factor = scale if window.system.row_scale is None else 1
@@ -197,10 +197,13 @@ class LocalProblem:
 
     @property
     def num_waves(self) -> int:
-        """How many independent waves pass through the patch itself."""
-        window = self.window
+        """How many waves pass through the patch itself, as through the ball of equal spread."""
+        window, dim = self.window, self.window.layout.dim
         points = window.points.take(window.patch_dofs[self.number].dofs, axis=1)
-        return window.block_size * count_modes(self.waves.number, points, window.layout.dim)
+        if not (self.waves.number and points.size):
+            return 0
+        phase = self.waves.number * np.sqrt(points.var(axis=1).sum() * (dim + 2) / dim)
+        return window.block_size * int([0, 2 * phase, phase**2][dim - 1])
 
     def plane_waves(self, count: int, rng: np.random.Generator) -> Floats:
         """Random sums of them on the boundary, with each component on its own."""
@@ -208,7 +211,11 @@ class LocalProblem:
         components = self.window.components(self.boundary)
         data = np.empty((count, len(self.boundary)))
         for part in (components == i for i in np.unique(components)):
-            data[:, part] = plane_waves(self.waves.number, points[:, part], count, rng)
+            directions = rng.standard_normal((2 * count, len(points)))
+            directions *= self.waves.number / np.linalg.norm(directions, axis=1, keepdims=True)
+            phases = directions @ (points[:, part] - points[:, part].mean(axis=1, keepdims=True))
+            waves = np.vstack([np.cos(phases), np.sin(phases)])
+            data[:, part] = rng.standard_normal((count, 4 * count)) @ waves
         return data
 
     def describe_boundary(self) -> Boundary:

@@ -66,20 +66,6 @@ def find_waves(matrix: sp.csr_matrix, points: Floats, inner: Indices, dim: int) 
     )
 
 
-def count_modes(number: float, points: Floats, dim: int) -> int:
-    """How many waves pass through a set of points, by the size of the ball of equal spread."""
-    radius = np.sqrt(points.var(axis=1).sum() * (dim + 2) / dim) if number and points.size else 0
-    return int([0, 2 * number * radius, (number * radius) ** 2][dim - 1])
-
-
-def plane_waves(number: float, points: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Random sums of plane waves at some points, (count, points)."""
-    directions = rng.standard_normal((2 * count, len(points)))
-    directions *= number / np.linalg.norm(directions, axis=1, keepdims=True)
-    phases = directions @ (points - points.mean(axis=1, keepdims=True))
-    return rng.standard_normal((count, 4 * count)) @ np.vstack([np.cos(phases), np.sin(phases)])
-
-
 def resonates(waves: Waves, sizes: Floats, solve: Callable[[Floats], Floats]) -> bool:
     """Whether a matrix with these row sizes has an eigenvalue near zero, by inverse iteration."""
     x, roots = np.random.default_rng(0).standard_normal((1, len(sizes))), np.sqrt(sizes)
