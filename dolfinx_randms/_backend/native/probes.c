@@ -8,41 +8,48 @@ static uint64_t mix(uint64_t x) {
     return x ^ (x >> 31);
 }
 
-/* Signs that depend on the key alone. count is at most 64, and a multiple of the lanes. */
-INLINE void random_signs(uint64_t key, Long count, double *signs) {
+enum { GROUP = 16 }; /* sums at a time, which are enough to keep the multipliers busy */
+
+/* A weight times signs that depend on the key alone. count is at most 64. */
+INLINE void random_signs(uint64_t key, double weight, Long count, double *signs) {
     typedef uint64_t Bits __attribute__((vector_size(8 * WIDTH), may_alias));
     static const uint64_t shifts[] __attribute__((aligned(64))) = {0, 1, 2, 3, 4, 5, 6, 7};
     Bits bits = ((Bits){0} + mix(key)) >> *(const Bits *)shifts;
     for (Long j = 0; j < count; j += WIDTH)
-        *(Lanes *)(signs + j) = (Lanes)((bits >> j << 63) ^ (Bits)((Lanes){0} - 1));
+        *(Lanes *)(signs + j) = (Lanes)((bits >> j << 63) ^ (Bits)((Lanes){0} - weight));
 }
 
-/* For each cell, add `count` sums of its matrix's rows, with random signs, at its dofs.
- * matrices is (cells, rows, columns), dofs (cells, columns), and sums (all dofs, count). */
-void add_random_sums(const double *matrices, const uint64_t *keys, const int *dofs, Long cells,
-                     Long rows, Long columns, Long count, double *sums, double *signs) {
+/* For each cell, add `count` sums of its matrix's weighted rows, with random signs, at its dofs.
+ * matrices is (cells, rows, columns), dofs (cells, columns), and sums (all dofs, count).
+ * count is a multiple of GROUP. */
+void add_random_sums(const double *matrices, const double *weights, const uint64_t *keys, const int *dofs,
+                     Long cells, Long rows, Long columns, Long count, double *sums, double *signs) {
     for (Long c = 0; c < cells; c++, matrices += rows * columns, dofs += columns) {
         for (Long r = 0; r < rows; r++)
-            random_signs(keys[c] + (r + 1) * 0x9E3779B97F4A7C15u, count, signs + r * count);
+            random_signs(keys[c] + (r + 1) * 0x9E3779B97F4A7C15u, weights[r], count, signs + r * count);
         for (Long i = 0; i < columns; i++)
-            for (Long j = 0; j < count; j += WIDTH) {
-                Lanes sum = {0};
-                for (Long r = 0; r < rows; r++) sum += matrices[r * columns + i] * *(Lanes *)(signs + r * count + j);
-                *(Lanes *)(sums + dofs[i] * count + j) += sum;
+            for (Long j = 0; j < count; j += GROUP) {
+                const double *later = sums + dofs[c + 8 < cells ? i + 8 * columns : i] * count + j;
+                __builtin_prefetch(later, 1), __builtin_prefetch(later + 8, 1);
+                Lanes sum[GROUP / WIDTH] = {0}, *total = (Lanes *)(sums + dofs[i] * count + j);
+                for (Long r = 0; r < rows; r++)
+                    UNROLL for (int k = 0; k < GROUP / WIDTH; k++)
+                        sum[k] += matrices[r * columns + i] * ((Lanes *)(signs + r * count + j))[k];
+                UNROLL for (int k = 0; k < GROUP / WIDTH; k++) total[k] += sum[k];
             }
     }
 }
 
-/* For each cell, the squared norm of its matrix times the values of x at its dofs. */
-void squared_products(const double *matrices, const int *dofs, Long cells, Long rows, Long columns,
-                      const double *x, double *squares) {
+/* For each cell, the squared norm of its matrix's weighted rows times the values of x at its dofs. */
+void squared_products(const double *matrices, const double *weights, const int *dofs, Long cells, Long rows,
+                      Long columns, const double *x, double *squares) {
     for (Long c = 0; c < cells; c++, dofs += columns) {
         double total = 0;
         if (c + 8 < cells) __builtin_prefetch(x + dofs[8 * columns]), __builtin_prefetch(x + dofs[9 * columns - 1]);
         for (Long r = 0; r < rows; r++, matrices += columns) {
             double sum = 0;
             for (Long i = 0; i < columns; i++) sum += matrices[i] * x[dofs[i]];
-            total += sum * sum;
+            sum *= weights[r], total += sum * sum;
         }
         squares[c] = total;
     }

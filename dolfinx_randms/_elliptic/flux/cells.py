@@ -112,14 +112,11 @@ class CellFlux:
         self._copies.refresh()
 
     def _matrices(self, cells: Indices, dtype: np.dtype) -> tuple[Floats, Indices]:
-        """The cells' matrices, (cells, values, dofs), and their unrolled local dofs."""
+        """The cells' matrices without weights, (cells, values, dofs), and their unrolled dofs."""
         nodes, expression = self._V.dofmap.list.take(cells, axis=0), self._expression
         dofs = nodes if self._bs == 1 else unroll(nodes, self._bs).astype(np.int32)
         values = expression.eval(self._V.mesh, cells.astype(np.int32)) if len(cells) else dofs
-        values = as_type(values, dtype).astype(dtype, copy=False)
-        # NumPy is far faster along one long axis than along two short ones.
-        values = values.reshape(len(cells), np.prod(self._shape))
-        values *= np.repeat(self._roots, self._shape[1])
+        values = np.ascontiguousarray(as_type(values, dtype), dtype)
         return values.reshape(len(cells), *self._shape), dofs
 
     def _chunks(self, cells: Indices) -> Iterator[Indices]:
@@ -144,12 +141,12 @@ class CellFlux:
             return matrices, dofs
         return np.hstack([matrices.conj(), 1j * matrices.conj()]).view(float), _in_pairs(dofs)
 
-    @staticmethod
-    def _squares(x: Floats, matrices: Floats, dofs: Indices) -> Floats:
+    def _squares(self, x: Floats, matrices: Floats, dofs: Indices) -> Floats:
         """The integral of the squared flux on each cell, (count, cells)."""
         squares = np.empty((len(x), len(dofs)))
+        given = matrices, np.resize(self._roots, matrices.shape[1]), dofs, *matrices.shape
         for vector, row in zip(np.ascontiguousarray(x), squares, strict=True):
-            native.call("squared_products", matrices, dofs, *matrices.shape, vector, row)
+            native.call("squared_products", *given, vector, row)
         return squares
 
     def norms(self, x: Floats, quick: bool) -> Floats:
@@ -173,6 +170,7 @@ class CellFlux:
 
     def probes(self, count: int, seed: int, dofs: Indices | None, dtype: np.dtype) -> Floats:
         """Sums of the cell matrices' rows with random signs, at some owned dofs or at all."""
+        assert count % 16 == 0 and count <= 64  # as the kernel needs
         V, keys = self._V, self._keys
         nodes, cells = V.dofmap.index_map, np.arange(len(keys))
         size = (nodes.size_local + nodes.num_ghosts) * self._bs
@@ -192,7 +190,7 @@ class CellFlux:
             matrices, columns = self._matrices(chunk, dtype)
             matrices, columns = matrices.view(float), places.take(columns)
             columns = _in_pairs(columns) if parts > 1 else columns
-            arrays = matrices, hashing.seeded(keys[chunk], seed), columns
+            arrays = matrices, self._roots, hashing.seeded(keys[chunk], seed), columns
             native.call("add_random_sums", *arrays, *matrices.shape, count, sums, signs)
         sums = sums[:, 0] + 1j * sums[:, 1] if parts > 1 else sums[:, 0]
         if self._comm.size > 1:
