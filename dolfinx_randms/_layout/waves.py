@@ -24,16 +24,16 @@ TOO_MANY_WAVES = (
 )
 
 
-def oscillates(A: PETSc.Mat, sizes: Floats) -> bool:
-    """Whether many rows sum to the opposite of their diagonal's sign. Collective.
+def excess_of_waves(A: PETSc.Mat, sizes: Floats) -> float:
+    """How many rows beyond a quarter sum to the opposite of their diagonal's sign. Collective.
 
-    A few may in any problem, next to a boundary.
+    If that is positive, the solutions are waves. A few rows may in any problem, next to a boundary.
     """
     sums = linalg.multiply(A, np.ones((1, len(sizes))))[0] / sizes
     phases = linalg.diagonal(A).conj() / sizes
     # Where the diagonal is not the row's largest part, as in advection, its sign says nothing.
     against = ((sums * phases).real < -_ROUNDING) & (np.abs(phases) > 0.99)
-    return 4 * reduce_number(A.comm.tompi4py(), np.count_nonzero(against)) > int(A.getSize()[0])
+    return reduce_number(A.comm.tompi4py(), np.count_nonzero(against)) - int(A.getSize()[0]) / 4
 
 
 class Waves(NamedTuple):

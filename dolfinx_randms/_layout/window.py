@@ -13,13 +13,13 @@ from dolfinx import fem
 
 from .._backend import linalg, native
 from .._backend.halo import Halo
-from .._backend.parallel import exchange
+from .._backend.parallel import exchange, reduce_number
 from .._backend.rows import Rows
 from .._backend.types import Floats, Indices, Mask
 from .partition import bounding_box
 from .patches import Layout
 from .system import System
-from .waves import oscillates
+from .waves import excess_of_waves
 
 
 @dataclass(frozen=True)
@@ -125,12 +125,15 @@ class Window:
             centre = self.points.take(dofs, axis=1).sum(axis=1) / max(len(dofs), 1)
             inside = split(buffered, row)[0]
             self.patch_dofs[patch] = PatchDofs(dofs, len(own), inside, fixed, centre)
+        self._margin = 0.0  # so many rows would have to change before `oscillates` could
         self._read(linalg.signature(system.A))
 
     def _read(self, signature: linalg.Signature) -> None:
         A = self.system.A
-        self.signature, self.symmetric = signature, signature.symmetric
-        self.dtype, self.oscillates = signature.dtype, oscillates(A, signature.diagonal)
+        self.signature, self.symmetric, self.dtype = signature, signature.symmetric, signature.dtype
+        if self._margin <= 0:
+            excess = excess_of_waves(A, signature.diagonal)
+            self.oscillates, self._margin = excess > 0, abs(excess)
         if self.comm.size > 1:
             A.setOption(PETSc.Mat.Option.SUBMAT_SINGLEIS, True)  # three times faster
             (A,) = A.createSubMatrices(linalg.index_set(self.halo.indices))
@@ -152,6 +155,8 @@ class Window:
     def refreshed(self, signature: linalg.Signature) -> "Window":
         """The window on the matrix's present values, which have that signature. Collective."""
         window = copy.copy(self)
+        changed = np.count_nonzero(signature.product != self.signature.product)
+        window._margin -= reduce_number(self.comm, changed)
         window._read(signature)
         return window
 
