@@ -12,7 +12,7 @@ from ..._backend.halo import Halo
 from ..._backend.linalg import spans
 from ..._backend.parallel import deliver, reduce_array
 from ..._backend.products import Blocks, Sandwich, Sparse
-from ..._backend.types import Floats, Indices
+from ..._backend.types import Floats
 from ..._layout.patches import incidence
 from ..._layout.window import Window
 from .interface import Links
@@ -65,7 +65,7 @@ def _new_columns(
     product: Sandwich,
     tests: Mapping[int, Floats],
     functions: Mapping[int, Floats],
-    known: Indices,
+    known: list[int],
 ) -> Iterator[tuple[int, int, Floats]]:
     """This rank's part of each block's columns for the functions beyond the ``known`` ones."""
     for n, (entries, parts) in links.reach.items():
@@ -109,7 +109,7 @@ class CoarseMatrix:
         self._versions = {p: _version(families[p], each) for p, each in space.functions.items()}
         self._comm, self._sizes = space.comm, space.sizes
         self._allocate(space)
-        known = old._still_valid(space, families) if old else np.zeros_like(space.sizes)
+        known = old._still_valid(space, families) if old else [0] * len(space.sizes)
         for (m, n), block in old._blocks.items() if old else ():
             self._blocks[m, n][: known[m], : known[n]] = block[: known[m], : known[n]]
         self._extend(space, *sides, conjugate, known)
@@ -117,33 +117,34 @@ class CoarseMatrix:
     def _allocate(self, space: CoarseSpace) -> None:
         """Lay out strips of zeros one after another, as a CSR matrix stores its values."""
         near, sizes = space.links.coupled, space.sizes.tolist()
-        self._columns = {m: spans(space.starts[near[m]], space.sizes[near[m]]) for m in space.own}
-        widths = [len(columns) for columns in self._columns.values()]
+        widths = np.array([sum(sizes[n] for n in near[m]) for m in space.own], dtype=np.int64)
         self._starts = np.append(0, np.cumsum(np.repeat(widths, space.sizes[list(space.own)])))
-        self._starts = self._starts.astype(np.int64)
         self._values = np.zeros(self._starts[-1], space.window.dtype)
+        others = [n for m in space.own for n in near[m]]
+        self._columns = spans(space.starts[others], space.sizes[others])  # of each strip in turn
         self.diagonal = self._starts[:-1].copy()
-        self._strips, self._blocks = dict[int, Floats](), dict[tuple[int, int], Floats]()
+        self._strips, self._blocks = list[Floats](), dict[tuple[int, int], Floats]()
         for (m, rows), width in zip(space.own.items(), widths, strict=True):
-            stored, first = self._values[self._starts[rows.start] : self._starts[rows.stop]], 0
-            self._strips[m] = strip = stored.reshape(sizes[m], width)
+            stored = self._values[self._starts[rows.start] : self._starts[rows.stop]]
+            self._strips.append(strip := stored.reshape(sizes[m], width))
+            first = 0
             for n in near[m]:
                 self._blocks[m, n] = strip[:, first : first + sizes[n]]
+                if n == m:
+                    self.diagonal[rows] += np.arange(first, first + sizes[m])
                 first += sizes[n]
-            self.diagonal[rows] += self._columns[m].searchsorted(space.starts[m])
-            self.diagonal[rows] += np.arange(sizes[m])
 
-    def _still_valid(self, space: CoarseSpace, families: Mapping[int, object]) -> Indices:
+    def _still_valid(self, space: CoarseSpace, families: Mapping[int, object]) -> list[int]:
         """For each patch of the mesh, how many leading functions of a later space it is for."""
         stale = np.zeros(len(self._sizes), dtype=bool)
         for patch, version in self._versions.items():
             if _version(families[patch], space.functions[patch][: self._sizes[patch]]) != version:
                 # A row that the patch has in common with two others may have changed too.
                 stale[space.links.coupled[patch]] = True
-        return np.where(reduce_array(self._comm, stale, MPI.LOR), 0, self._sizes)
+        return list(map(int, self._sizes * ~reduce_array(self._comm, stale, MPI.LOR)))
 
     def _extend(
-        self, space: CoarseSpace, left: Sparse, right: Sparse, conjugate: bool, known: Indices
+        self, space: CoarseSpace, left: Sparse, right: Sparse, conjugate: bool, known: list[int]
     ) -> None:
         """Add the rows and the columns of the functions beyond the ``known`` ones."""
         links, ranks, hermitian = space.links, space.window.layout.ranks, left is right
@@ -166,19 +167,19 @@ class CoarseMatrix:
         """The rows with global columns. The values are not copied. Not collective."""
         shape = len(self.diagonal), self._sizes.sum()
         columns = np.empty(len(self._values), dtype=np.int32 if shape[1] < 2**31 else np.int64)
-        first = 0
-        for patch, strip in self._strips.items():
-            columns[first : first + strip.size].reshape(strip.shape)[:] = self._columns[patch]
+        first, rest = 0, self._columns
+        for strip in self._strips:
+            own, rest = rest[: strip.shape[1]], rest[strip.shape[1] :]
+            columns[first : first + strip.size].reshape(strip.shape)[:] = own
             first += strip.size
         return sp.csr_matrix((self._values, columns, self._starts), shape)
 
     @cached_property
     def _steps(self) -> tuple[Halo, Sparse, Blocks]:
         """From a coarse vector to a view, to a copy of what each strip reads, and to the rows."""
-        columns = np.concatenate([np.arange(0), *self._columns.values()])
+        columns, strips = self._columns, self._strips
         halo = Halo(self._comm, len(self.diagonal), columns)
         copies = incidence(halo.locate(columns), halo.size).tocsc()
-        strips = list(self._strips.values())
         firsts = np.cumsum([(0, 0), *(strip.shape for strip in strips)], axis=0)[:-1].T.tolist()
         blocks = Blocks(zip(strips, *firsts, strict=True), (len(self.diagonal), len(columns)))
         return halo, Sparse(copies, self._values.dtype), blocks

@@ -82,6 +82,7 @@ class Links:
         beyond = np.append(window.halo.indices, -1)[self.entry_dofs] != numbers
         self.entry_dofs[beyond] = window.size
         self._choose_rows()
+        self._find_inner_links(window)
         self._find_neighbours(window)
 
     def fetch(self, own: Mapping[int, T], patches: Iterable[int]) -> dict[int, T]:
@@ -114,6 +115,22 @@ class Links:
         self.flux_dofs, self.hosts = dofs[hosted], self._patch[lowest[hosted]].astype(np.int64)
         self.value_entries = order[np.repeat(hosted & (count > 1), count)]
         self.shape = (len(self.flux_dofs) + len(self.value_entries), len(self.entry_dofs))
+
+    def _find_inner_links(self, window: Window) -> None:
+        """Find each link from an interior entry to a value row of its patch.
+
+        ``_inner_links`` is (value rows, entries), and says where each link's value stands among
+        those of the matrix's rows for ``_inner_dofs``.
+        """
+        dofs, gaps = self.entry_dofs, self.value_entries
+        inner = np.flatnonzero(self._interior & (dofs < self._size) & bool(len(gaps)))
+        self._inner_dofs = dofs[inner]
+        rows = window.rows(self._inner_dofs)
+        rows.data = np.arange(rows.nnz, dtype=rows.indptr.dtype)
+        links = rows[:, dofs[gaps]].tocoo()
+        keep = self._patch[inner][links.row] == self._patch[gaps][links.col]
+        places = links.col[keep], inner[links.row[keep]]
+        self._inner_links = sp.csr_matrix((links.data[keep], places), (len(gaps), len(dofs)))
 
     def _find_neighbours(self, window: Window) -> None:
         """A row reads all patches that hold its dofs."""
@@ -157,11 +174,8 @@ class Links:
         within = np.flatnonzero(dofs < self._size)
         average = sp.csr_matrix((shares[within], (dofs[within], within)), (self._size, len(dofs)))
         reads = sp.vstack([rows(self.flux_dofs) @ average, average[dofs[gaps]]], "csr")
-        inner = within[self._interior[within] & bool(len(gaps))]
-        links = rows(dofs[inner])[:, dofs[gaps]].tocoo()
-        keep = self._patch[inner][links.row] == self._patch[gaps][links.col]
-        places = links.col[keep], inner[links.row[keep]]
-        residuals = sp.csr_matrix((links.data[keep], places), (len(gaps), len(dofs)))
+        residuals = self._inner_links.copy()
+        residuals.data = rows(self._inner_dofs).data.take(residuals.data)
         return reads, sp.vstack([average[self.flux_dofs], residuals], "csr")
 
 
