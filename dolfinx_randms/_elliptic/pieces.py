@@ -79,12 +79,12 @@ class Pieces:
         copies = count + np.arange(halo.size - len(owned), dtype=np.int32)
         local = np.concatenate([copies[: halo.owned.start], owned, copies[halo.owned.start :]])
         count, merged = _join(count + len(copies), owned[nodes], local[halo.locate(linked)])
-        local = merged[local]
+        local = merged.astype(np.intp).take(local)
         names = self._name(count, local, A.getSize()[1])
         everyone = self._comm.allreduce(linalg.distinct(np.append(-1, names)), op=np.union1d)
         self.count = len(everyone)
         numbers = np.searchsorted(everyone, names).astype(np.min_scalar_type(self.count))
-        self._labels = halo.gather(numbers)  # of each node in the halo's view
+        self._labels = numbers.take(local)  # of each node in the halo's view
 
     def _owns(self, numbers: Indices) -> Mask:
         return (self._first <= numbers) & (numbers < self._last)
@@ -95,18 +95,19 @@ class Pieces:
         return np.array([own, self._halo.locate(rows.indices)])
 
     def _name(self, count: int, local: Indices, unnamed: int) -> Indices:
-        """For each owned node, the lowest global node in its piece, or -1 if it is alone."""
-        halo = self._halo
-        names, lowest = np.full(count, unnamed), halo.indices
+        """For each component here, the lowest global node in its piece, or -1 if that is alone."""
+        halo, names = self._halo, np.full(count, unnamed)
+        np.minimum.at(names, local, halo.indices)
         while True:
-            before = names.copy()
-            np.minimum.at(names, local, lowest)
-            if not anywhere(self._comm, (names != before).any()):
+            lowest = halo.gather(halo.reduce(names.take(local), np.minimum))
+            news = np.flatnonzero(lowest < names.take(local))
+            if not anywhere(self._comm, len(news)):
                 break
-            lowest = halo.gather(halo.reduce(names[local], np.minimum))
+            np.minimum.at(names, local[news], lowest[news])
         # A node's only link may be an entry in another rank's row.
-        linked = halo.reduce((np.bincount(local, minlength=count) > 1)[local], np.logical_or)
-        return np.where(linked, names[local[halo.owned]], -1)
+        linked = (np.bincount(local, minlength=count) > 1).take(local)
+        names[local[~halo.gather(halo.reduce(linked, np.logical_or))]] = -1
+        return names
 
     def of_dofs(self) -> Indices:
         """The piece of each owned dof."""
