@@ -30,7 +30,7 @@ class Halo:
         starts = np.cumsum([0, *comm.allgather(num_owned)])
         first, last = starts[comm.rank : comm.rank + 2]
         below, above = distinct(wanted[wanted < first]), distinct(wanted[wanted >= last])
-        self.indices = np.concatenate([below, np.arange(first, last), above]).astype(np.int64)
+        self.indices = np.concatenate([below, np.arange(first, last), above], dtype=np.int64)
         self.size = len(self.indices)
         self.owned = slice(len(below), len(below) + num_owned)
         self._shift = int(first) - len(below)  # from positions to numbers, for own entries

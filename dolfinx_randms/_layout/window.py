@@ -113,8 +113,9 @@ class Window:
 
         def split(counts: sp.csr_matrix, row: int) -> tuple[Indices, Indices, Indices]:
             part = slice(*counts.indptr[row : row + 2])
-            dofs = self.halo.locate(linalg.unroll(counts.indices[part], bs)).astype(np.int32)
-            inside, fixed = np.repeat(counts.data[part], bs) == touching[dofs], self.fixed[dofs]
+            dofs = self.halo.locate(linalg.unroll(counts.indices[part], bs))
+            inside = (touching.take(dofs).reshape(-1, bs) == counts.data[part, None]).ravel()
+            fixed, dofs = self.fixed.take(dofs), dofs.astype(np.int32)
             return dofs[inside & ~fixed], dofs[~inside & ~fixed], dofs[fixed]
 
         self.patch_dofs: dict[int, PatchDofs] = {}
