@@ -93,14 +93,24 @@ def unit(size: int) -> MPI.Datatype:
     return MPI.BYTE.Create_contiguous(size).Commit()
 
 
+def _top(values: Floats, count: int) -> Floats:
+    return np.partition(values, -count, axis=1)[:, -count:]
+
+
+@functools.cache
+def _keep_largest() -> MPI.Op:
+    def merge(source: Any, target: Any, row: MPI.Datatype) -> None:
+        one, other = (np.frombuffer(part).reshape(-1, row.size // 8) for part in (source, target))
+        other[:] = _top(np.hstack([one, other]), row.size // 8)
+
+    return MPI.Op.Create(merge, commute=True)
+
+
 def nth_largest(comm: MPI.Comm, values: Floats, n: int) -> Floats:
     """That of each row, with the columns spread over ranks and padded with zeros. Collective."""
-
-    def largest(one: Floats, other: Floats) -> Floats:
-        return np.partition(np.hstack([one, other]), -n, axis=1)[:, -n:]
-
-    own = largest(values, np.zeros((len(values), n)))
-    return np.asarray(comm.allreduce(own, op=largest).min(axis=1))
+    top = np.array(_top(np.pad(values, ((0, 0), (n, 0))), n), dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, [top, unit(8 * n)], op=_keep_largest())
+    return np.asarray(top.min(axis=1))
 
 
 def norms(comm: MPI.Comm, vectors: Floats) -> Floats:
