@@ -7,12 +7,14 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import ufl
 
 import cases
 from dolfinx_randms._backend import native
 from dolfinx_randms._backend.products import Sandwich, Sparse
 from dolfinx_randms._method.coupling.couplings import Couplings
 from dolfinx_randms._method.offline.solutions import Solutions
+from helpers import COMPLEX
 
 
 @pytest.mark.serial
@@ -51,6 +53,7 @@ def with_functions(bases, choose):
     return bases.with_bases(changed)
 
 
+@pytest.mark.every_build
 @pytest.mark.parametrize("coupling", ["lsqr", "galerkin"])
 @pytest.mark.parametrize("medium", ["convection", "fibres"])
 def test_extended_coarse_matrices_equal_new_ones(medium, coupling):
@@ -59,15 +62,20 @@ def test_extended_coarse_matrices_equal_new_ones(medium, coupling):
         case = cases.diffusion(cases.fibres(cases.square(48), 6, defects=0), (6, 6), 2)
     else:
         case = cases.convection()
+        if COMPLEX:  # neither symmetric nor Hermitian
+            v, u = case.a.arguments()
+            case.a += 300j * ufl.inner(u, v) * ufl.dx
     cycle = case.build(samples=12, coupling=coupling)._state.model.cycle
     steps = [lambda i: i[:3], lambda i: i[:7], lambda i: i[:5], lambda i: i[:1:-1], lambda i: i]
     defects = np.random.default_rng(0).standard_normal((2, cycle.links.shape[0]))
+    defects = defects.astype(cycle.window.dtype)
     couplings = cycle.couplings
     for choose in steps:
         bases = with_functions(cycle.bases, choose)
         couplings = couplings.with_bases(bases)
         found = couplings.chosen.solve(defects)
         expected = Couplings(bases, cycle.interface, cycle.settings).chosen.solve(defects)
-        assert cases.WORLD.allreduce(
-            np.sum((found - expected) ** 2)
-        ) <= 1e-12 * cases.WORLD.allreduce(np.sum(expected**2))
+        gap, size = (
+            cases.WORLD.allreduce(np.vdot(x, x).real) for x in (found - expected, expected)
+        )
+        assert gap <= 1e-12 * size

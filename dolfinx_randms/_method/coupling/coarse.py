@@ -1,6 +1,6 @@
 """The coarse space, and its matrices of one dense block for each pair of neighbouring patches."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 
 from mpi4py import MPI
@@ -16,6 +16,9 @@ from ..._backend.types import Floats
 from ..._layout.patches import incidence
 from ..._layout.window import Window
 from .interface import Links
+
+_Part = tuple[int, int, tuple[slice, slice], Floats]
+"""Two patches, a place in their block, and what to add there."""
 
 
 class CoarseSpace:
@@ -60,26 +63,32 @@ def _version(family: object, functions: Floats) -> tuple[object, int, int]:
     return family, len(functions), hash(functions[-1:].tobytes())
 
 
-def _new_columns(
-    links: Links,
-    product: Sandwich,
-    tests: Mapping[int, Floats],
-    functions: Mapping[int, Floats],
-    known: list[int],
-) -> Iterator[tuple[int, int, Floats]]:
-    """This rank's part of each block's columns for the functions beyond the ``known`` ones."""
+def _new_parts(
+    space: CoarseSpace, left: Sparse, right: Sparse, conjugate: bool, known: list[int]
+) -> Iterator[_Part]:
+    """What this rank's conditions add for the functions beyond the ``known`` ones. Collective."""
+    links, hermitian = space.links, left is right
+    functions = links.fetch(space.functions, links.reach)
+    if conjugate and hermitian:
+        left = Sparse(left.matrix.conj(), left.dtype)
+    forward, backward = Sandwich(left, right), Sandwich(right, left)
+    flip: Callable[[Floats], Floats] = np.conj if conjugate else np.asarray
     for n, (entries, parts) in links.reach.items():
-        count = len(functions[n]) - known[n]
-        near = [m for m in parts if len(tests[m])]
-        if not (count and near):
+        if not (count := len(functions[n]) - known[n]):
             continue
         # The kernel takes whole registers in one pass.
-        images = product(functions[n][-count - -count % 8 :], links.slices[n].start, entries)
-        for m in near:
-            (part, positions), rows = parts[m], tests[m]
-            if len(positions) < rows.shape[1]:
-                rows = rows.take(positions, axis=1)
-            yield m, n, rows @ images[-count:, part].T
+        new, where = functions[n][-count - -count % 8 :], (links.slices[n].start, entries)
+        # These images give the new columns. Unless they give the new rows too, others follow.
+        images = flip(forward(new, *where)[-count:])
+        if not hermitian and any(known[m] for m in parts):
+            images = np.vstack([images, backward(flip(new), *where)[-count:]])
+        for m, (part, positions) in parts.items():
+            whole = len(positions) == functions[m].shape[1]
+            traces = functions[m] if whole else functions[m].take(positions, axis=1)
+            products = traces @ images[:, part].T
+            yield m, n, np.s_[:, known[n] :], flip(products[:, :count])
+            if known[m]:
+                yield n, m, np.s_[known[n] :, : known[m]], products[: known[m], -count:].T
 
 
 class CoarseMatrix:
@@ -112,7 +121,9 @@ class CoarseMatrix:
         known = old._still_valid(space, families) if old else [0] * len(space.sizes)
         for (m, n), block in old._blocks.items() if old else ():
             self._blocks[m, n][: known[m], : known[n]] = block[: known[m], : known[n]]
-        self._extend(space, *sides, conjugate, known)
+        ranks, parts = space.window.layout.ranks, _new_parts(space, *sides, conjugate, known)
+        for m, n, place, values in deliver(self._comm, ((ranks[part[0]], part) for part in parts)):
+            self._blocks[m, n][place] += values
 
     def _allocate(self, space: CoarseSpace) -> None:
         """Lay out strips of zeros one after another, as a CSR matrix stores its values."""
@@ -142,26 +153,6 @@ class CoarseMatrix:
                 # A row that the patch has in common with two others may have changed too.
                 stale[space.links.coupled[patch]] = True
         return list(map(int, self._sizes * ~reduce_array(self._comm, stale, MPI.LOR)))
-
-    def _extend(
-        self, space: CoarseSpace, left: Sparse, right: Sparse, conjugate: bool, known: list[int]
-    ) -> None:
-        """Add the rows and the columns of the functions beyond the ``known`` ones."""
-        links, ranks, hermitian = space.links, space.window.layout.ranks, left is right
-        tests = functions = links.fetch(space.functions, links.reach)
-        if conjugate:
-            tests = {patch: each.conj() for patch, each in functions.items()}
-            left = Sparse(left.matrix.conj(), left.dtype) if hermitian else left
-        columns = list(_new_columns(links, Sandwich(left, right), tests, functions, known))
-        if hermitian:
-            rows = [(m, n, part[: known[m]].conj()) for m, n, part in columns]
-        else:
-            older = {patch: each[: known[patch]] for patch, each in functions.items()}
-            rows = list(_new_columns(links, Sandwich(right, left), older, tests, known))
-        for m, n, part in deliver(self._comm, ((ranks[item[0]], item) for item in columns)):
-            self._blocks[m, n][:, known[n] :] += part
-        for n, m, part in deliver(self._comm, ((ranks[item[1]], item) for item in rows)):
-            self._blocks[m, n][known[m] :, : known[n]] += part.T
 
     def as_sparse(self) -> sp.csr_matrix:
         """The rows with global columns. The values are not copied. Not collective."""
