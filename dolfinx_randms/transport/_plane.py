@@ -68,7 +68,7 @@ def _default_patches(mesh: Mesh, checked: bool) -> Patches:
     across = max(1, round(side / 8))
     if not checked:
         return create_patches(mesh, across**2, buffer=3)
-    return create_patches(mesh, max(min(across, 3), round(side / 13)) ** 2, buffer=2)
+    return create_patches(mesh, max(min(across, 5), round(side / 13)) ** 2, buffer=2)
 
 
 class PlaneProblem(TransportProblem):
