@@ -17,6 +17,7 @@ from ..coupling.options import local_options
 from ..settings import Settings
 
 _MOST_LEVELS = 4
+_SINGLE_FACTOR = 1e-7  # the error that storage in single precision leaves, if nothing amplifies it
 _FACTORS = 1.5  # of the budget; where they need that much, bases and loads need far less than it
 
 
@@ -35,7 +36,7 @@ class Solvers:
         """Start with none. With ``single``, they may be in that precision. Collective."""
         # Errors grow on their way through the domain. In waves they start a thousand times larger.
         loose = single and settings.tolerances.min() >= 1e-5 and not window.oscillates
-        self.spare = float(settings.tolerances.min()) / 1e3 if loose else 0.0
+        self.spare = max(float(settings.tolerances.min()) / 1e3, _SINGLE_FACTOR) if loose else 0.0
         self._window, self._options = window, local_options(settings)
         self._prefix = settings.petsc_options_prefix + "local_"
         # Elimination without pivots loses some digits on waves, which a loose tolerance can spare.
