@@ -22,7 +22,7 @@ from ..._backend.parallel import anywhere, norms, ratio, reduce_array
 from ..._backend.products import count_nonzero
 from ..._backend.types import Floats
 from ..._layout.system import System
-from ..constants import DEAD, MOST_CYCLES, PATIENCE
+from ..constants import BLOCK, DEAD, MOST_CYCLES, PATIENCE
 from ..cycle import Cycle
 from ..offline.solutions import EPSILON
 from .probes import random_signs
@@ -158,7 +158,9 @@ class Iteration:
         block = np.vstack([x, self._signs(1, 101)]) if self.gain == np.inf else x
         size = len(block) * self.system.A.getSize()[0] // comm.size
         depth = np.clip(_HISTORY // size, 0, 100)
-        depth = max(depth, PATIENCE) if self.gain > 1 else depth * (depth >= PATIENCE)
+        # A cycle that may not contract needs its history, and gets that of a round's two blocks.
+        least = max(2 * BLOCK // len(block), PATIENCE)
+        depth = max(depth, least) if self.gain > 1 else depth * (depth >= PATIENCE)
         history, progress, gain = _Anderson(comm, block, depth), Progress(), 1.0
         z = None
         for _ in range(int(most)):
