@@ -153,15 +153,13 @@ def mend_duals(
     duals, seen, count = dict(old), dict(seen), PROBES * cycle.settings.kinds
     spaces = [bases.spaces[patch] for patch in changed]
     found = probes.at([dofs for s in spaces for dofs in (s.patch.unknowns, s.patch.dofs)])
-    roughness = probes.roughness([space.patch.dofs for space in spaces])
     strays, exact = cycle.new_skins(_TESTS), np.zeros((_TESTS, count), cycle.window.dtype)
     with collective(cycle.comm):
-        for each, buffered, own, rough in zip(
-            spaces, found[::2], found[1::2], roughness, strict=True
-        ):
+        for each, buffered, own in zip(spaces, found[::2], found[1::2], strict=True):
             patch, solver, functions = each.patch, bases.solver(each), each.basis.functions
             values = solver.solve(buffered, adjoint=True) / each.scale
-            duals[patch.number] = Dual(values, np.zeros((count, 0)), rough)
+            roughness = np.linalg.norm(own[PROBES:]) ** 2 / PROBES / max(len(patch.dofs), 1)
+            duals[patch.number] = Dual(values, np.zeros((count, 0)), float(roughness))
             own = cycle.expansion.transposed(patch, own)
             seen[patch.number] = own @ functions.values.T
             rng = np.random.default_rng([cycle.settings.seed, 3, patch.number])
