@@ -49,7 +49,8 @@ drop = fem.Function(V)
 drop.interpolate(lambda x: 1 - x[axis] / length)
 ends = fem.locate_dofs_geometrical(V, lambda x: np.abs(x[axis] / length - 0.5) > 0.5 - 1e-9)
 
-problem = rms.MultiscaleProblem(a, L, bcs=[fem.dirichletbc(drop, ends)], tol=args.tol)
+# One solve does not repay the rounds, so they are put off.
+problem = rms.MultiscaleProblem(a, L, bcs=[fem.dirichletbc(drop, ends)], tol=args.tol, lazy=True)
 pressure = problem.solve()
 fine, solver = reference.solve(problem)
 
