@@ -144,24 +144,63 @@ def has_room(bases: Bases) -> bool:
     return not anywhere(bases.window.comm, bases.nbytes > bases.solvers.budget)
 
 
-def _has_stalled(rounds: list[Round], excesses: list[float]) -> bool:
-    """Whether rounding, or a lack of room, keeps the rounds from their goal.
+class _Record:
+    """The rounds so far, and what they tell of the next.
 
-    Where the cycle contracts, each round should gain. Where it does not, many functions may be
-    needed before any shows.
+    Attributes:
+        rounds: The rounds.
+        best: The bases of the round that came closest to the goal.
+        excesses: By which factor each round since the last change of precision missed the goal.
+        rough: Whether corrections may still be substituted in single precision.
     """
-    best, since = np.inf, 0
-    for i, excess in enumerate(excesses):
-        if excess < best / 2:
-            best, since = excess, i
-    idle = sum(
-        later.contraction <= CONTRACTION or later.num_coarse_dofs < 1.01 * earlier.num_coarse_dofs
-        for earlier, later in pairwise(rounds[since:])
-    )
-    return (
-        idle >= PATIENCE
-        or rounds[-1].num_coarse_dofs > 2 * PATIENCE * rounds[since].num_coarse_dofs
-    )
+
+    def __init__(self, bases: Bases, earlier: tuple[Round, ...]) -> None:
+        self.rounds, self.best, self.excesses, self.rough = [*earlier], bases, list[float](), True
+        self._known_rate = earlier[-1].contraction if earlier else 0.0
+
+    def add(self, cycle: Cycle, verdict: Verdict, slow: _SlowErrors) -> bool:
+        """Enter a round, and say whether it has met the goal."""
+        size, (error, *fluxes) = cycle.couplings.space.size, verdict.errors.tolist()
+        rate, before = float(slow.rates.max(initial=self._known_rate)), self.excesses[-1:]
+        notices.log(cycle.comm, _MESSAGE, len(self.rounds), size, error, sum(fluxes), rate)
+        self.rounds.append(Round(size, error, fluxes[0] if fluxes else None, rate))
+        self.excesses.append(excess := max(verdict.excess, rate / CONTRACTION))
+        if excess <= min(self.excesses):
+            self.best = cycle.bases
+        # Where a round has not gained, the noise of single precision may be the cause.
+        if before and excess > max(1, before[0] / 1.5):
+            self.rough = False
+        return excess <= 1 and slow.contracts
+
+    def has_stalled(self) -> bool:
+        """Whether rounding, or a lack of room, keeps the rounds from their goal.
+
+        Where the cycle contracts, each round should gain. Where it does not, many functions may be
+        needed before any shows.
+        """
+        best, since = np.inf, 0
+        for i, excess in enumerate(self.excesses):
+            if excess < best / 2:
+                best, since = excess, i
+        rounds = self.rounds[since - len(self.excesses) :]
+        idle = sum(
+            new.contraction <= CONTRACTION or new.num_coarse_dofs < 1.01 * old.num_coarse_dofs
+            for old, new in pairwise(rounds)
+        )
+        swollen = rounds[-1].num_coarse_dofs > 2 * PATIENCE * rounds[0].num_coarse_dofs
+        return idle >= PATIENCE or swollen
+
+
+def _run_round(
+    cycle: Cycle, goal: Goal, slow: _SlowErrors, record: _Record
+) -> tuple[Cycle, dict[int, Extension], Verdict]:
+    """Solve for fresh vectors and slow ones. Return the cycle, what it lacks, and the verdict."""
+    cycle, x = goal.draw(cycle, len(record.rounds), slow.count)
+    fresh = len(x) - slow.count
+    slow.put(cycle, x[fresh:])
+    found = goal.trial(cycle, x, fresh, record.rough)
+    slow.take(cycle, x[fresh:])
+    return cycle, found, goal.judge(cycle, x[:fresh], slow.contracts)
 
 
 def learn(
@@ -180,37 +219,21 @@ def learn(
         contracts: Whether the cycle is known to shrink every error already.
         earlier: The rounds so far, which have shown that.
     """
-    settings, slow = cycle.settings, _SlowErrors(probes, contracts)
-    rounds, excesses, best, rough = [*earlier], list[float](), cycle.bases, True
-    for number in resources.progress(
-        count(len(rounds)), "Rounds", "round", cycle.comm, settings.progress
-    ):
-        cycle, x = goal.draw(cycle, number, slow.count)
-        fresh = len(x) - slow.count
-        slow.put(cycle, x[fresh:])
-        found = goal.trial(cycle, x, fresh, rough)
-        slow.take(cycle, x[fresh:])
-        verdict = goal.judge(cycle, x[:fresh], slow.contracts)
-        rate = slow.rates.max(initial=earlier[-1].contraction if earlier else 0)
-        rounds.append(_round(cycle, number, verdict.errors, float(rate)))
-        excesses.append(excess := max(verdict.excess, rate / CONTRACTION))
-        met, best = excess <= 1 and slow.contracts, cycle.bases if excess <= min(excesses) else best
-        if not met and _has_stalled(rounds[-len(excesses) :], excesses):
-            if not (doubled := in_double(best, factors=True)):
+    settings = cycle.settings
+    slow, record = _SlowErrors(probes, contracts), _Record(cycle.bases, earlier)
+    numbers = count(len(earlier))
+    for number in resources.progress(numbers, "Rounds", "round", cycle.comm, settings.progress):
+        cycle, found, verdict = _run_round(cycle, goal, slow, record)
+        met, wanted = record.add(cycle, verdict, slow), np.append(verdict.wanted, slow.wanted)
+        if not met and record.has_stalled():
+            if not (doubled := in_double(record.best, factors=True)):
                 break
-            cycle, excesses = Cycle(doubled, settings), []
-        elif (wanted := np.append(verdict.wanted, slow.wanted)).any() and has_room(cycle.bases):
+            cycle, record.excesses = Cycle(doubled, settings), []
+        elif wanted.any() and has_room(cycle.bases):
             cycle = cycle.with_bases(grow(cycle.bases, found, wanted, [settings.seed, 4, number]))
         if met:
-            return Learning(cycle, tuple(rounds), slow.vectors, True)
-        # Where a round has not gained, the noise of single precision may be the cause.
-        rough &= len(excesses) < 2 or not 1 < excess > excesses[-2] / 1.5
-        slow.count = 3 * BLOCK // 4 if verdict.excess <= 1 < excess else slow.count
-        del found, x
-    return Learning(cycle.with_bases(best), tuple(rounds), slow.vectors, False)
-
-
-def _round(cycle: Cycle, number: int, errors: Floats, rate: float) -> Round:
-    size, (error, *fluxes) = cycle.couplings.space.size, errors.tolist()
-    notices.log(cycle.comm, _MESSAGE, number, size, error, sum(fluxes), rate)
-    return Round(size, error, fluxes[0] if fluxes else None, rate)
+            return Learning(cycle, tuple(record.rounds), slow.vectors, True)
+        if verdict.excess <= 1 < slow.rates.max(initial=0) / CONTRACTION:  # only these are left
+            slow.count = 3 * BLOCK // 4
+        del found
+    return Learning(cycle.with_bases(record.best), tuple(record.rounds), slow.vectors, False)
