@@ -129,15 +129,15 @@ def _first_count(window: Window, settings: Settings) -> int:
 def require_memory(window: Window, settings: Settings) -> None:
     """Refuse settings whose bases would not fit into the machine. Collective."""
     dim, bs = window.layout.dim, window.block_size
-    kept, scratch = 0.0, 0.0
+    kept, scratch, waves = 0.0, 0.0, 0.0
+    if window.oscillates and settings.tol and (patches := list(window.patch_dofs)):
+        some = patches[:: 1 + len(patches) // 16]  # counting a patch's waves takes its rows
+        waves = float(np.mean([LocalProblem(window, patch, 1).num_waves for patch in some]))
     for patch, sets in window.patch_dofs.items() if len(window.layout.ranks) > 1 else ():
         buffered = _is_buffered(window, settings, patch)
         size, shared = len(sets.dofs), len(sets.dofs) - sets.num_own
         unknowns = len(sets.buffered) if buffered else size
         count = 2 * dim * bs * (unknowns / bs) ** (1 - 1 / dim)  # the surface of a cube
-        waves = (
-            LocalProblem(window, patch, 1).num_waves if window.oscillates and settings.tol else 0
-        )
         count = min(count, _first_count(window, settings) + waves) if buffered else shared or count
         kept += count * (size + 8 * 3**dim * count)  # the basis, and its coarse rows with fill
         scratch = max(scratch, 4 * count * unknowns)

@@ -13,8 +13,9 @@ _NOISIEST = 1e-9  # the share of a function's equations that may be rounding err
 
 def row_norms(values: np.ndarray) -> Floats:
     """The Euclidean norm of each row."""
-    kind = np.result_type(values, float)
-    return np.sqrt(np.einsum("ij,ij->i", values, values.conj(), dtype=kind).real)
+    if np.iscomplexobj(values):
+        values = np.ascontiguousarray(values).view(values.real.dtype)
+    return np.sqrt(np.einsum("ij,ij->i", values, values, dtype=float))
 
 
 def units_of(loads: np.ndarray) -> Floats:
