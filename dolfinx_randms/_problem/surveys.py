@@ -1,6 +1,6 @@
 """Answering a survey with a model, and telling the user if that fell short."""
 
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import replace
 from typing import Any
 
@@ -71,24 +71,46 @@ def transfer(
     if not all(shape):
         return np.zeros(shape, PETSc.ScalarType), Answer(errors=np.zeros(shape) if tol else None)
     sides = [Side.of(model.window, columns) for columns in given]
-    loads = sources, sensors = sides[0].columns, sides[1].columns
-    readings, state.surveyed = Readings(sides[0], sides[1], tol or 1, pairs, atol), True
-    same, steps = are_equal(model.cycle.comm, *loads), list[float]()
-    chosen = np.flatnonzero(readings.column_excesses())
-    if not tol:
-        survey = Survey(model.cycle, sources, sensors, same)
-        readings.values[:, chosen] = survey.responses(model.cycle, chosen)
-        return np.ascontiguousarray(readings.result()[0], PETSc.ScalarType), Answer()
-    if len(chosen) > MIXTURES:
-        survey = Survey(model.cycle, sources, sensors, same)
-        rate = model.rounds[-1].contraction if model.contracts and model.rounds else CONTRACTION
-        goal = SurveyGoal(survey, readings, chosen, model.settings.seed, min(rate, CONTRACTION))
-        cycle, rounds, _, met = learn(model.cycle, model.probes, goal, model.contracts)
-        if len(rounds) > 1:
-            model = replace(model.with_cycle(cycle), rounds=rounds)
-            state.model = replace(model, contracts=met or model.contracts)
-        chosen, steps = goal.open, [each.estimated_error for each in rounds]
-    place = _read_one_by_one(state, loads, readings, chosen)
+    loads = sides[0].columns, sides[1].columns
+    readings = Readings(sides[0], sides[1], tol or 1, pairs, atol)
+    if tol:
+        return complete(state, loads, readings, *grow_bases(state, loads, readings))
+    chosen, state.surveyed = np.flatnonzero(readings.column_excesses()), True
+    survey = Survey(model.cycle, *loads, are_equal(model.cycle.comm, *loads))
+    readings.values[:, chosen] = survey.responses(model.cycle, chosen)
+    return np.ascontiguousarray(readings.result()[0], PETSc.ScalarType), Answer()
+
+
+def grow_bases(
+    state: State, loads: tuple[sp.csr_matrix, sp.csr_matrix], readings: Readings
+) -> tuple[Indices, list[float]]:
+    """Run rounds until only a few sources are open. Collective.
+
+    Returns:
+        The sources that are open, and the worst estimated error in each round.
+    """
+    model, chosen, state.surveyed = state.model, np.flatnonzero(readings.column_excesses()), True
+    if len(chosen) <= MIXTURES:
+        return chosen, []
+    survey = Survey(model.cycle, *loads, are_equal(model.cycle.comm, *loads))
+    rate = model.rounds[-1].contraction if model.contracts and model.rounds else CONTRACTION
+    goal = SurveyGoal(survey, readings, chosen, model.settings.seed, min(rate, CONTRACTION))
+    cycle, rounds, _, met = learn(model.cycle, model.probes, goal, model.contracts)
+    if len(rounds) > 1:
+        model = replace(model.with_cycle(cycle), rounds=rounds)
+        state.model = replace(model, contracts=met or model.contracts)
+    return goal.open, [each.estimated_error for each in rounds]
+
+
+def complete(
+    state: State,
+    loads: Sequence[sp.csr_matrix],
+    readings: Readings,
+    chosen: Indices,
+    steps: list[float],
+) -> tuple[Floats, Answer]:
+    """Solve for the sources that are open after some steps, and give the readings. Collective."""
+    place, tol = _read_one_by_one(state, loads, readings, chosen), state.model.settings.tol or 0
     values, errors = readings.result()
     excesses = readings.wanted(readings.excesses())
     history = np.array([*steps[: None if len(chosen) else -1], LIMIT * tol * excesses.max()])
@@ -98,7 +120,7 @@ def transfer(
 
 
 def _read_one_by_one(
-    state: State, loads: tuple[sp.csr_matrix, ...], readings: Readings, chosen: Indices
+    state: State, loads: Sequence[sp.csr_matrix], readings: Readings, chosen: Indices
 ) -> list[float] | None:
     """Solve for the sources that the rounds have left. Return where the matrix lacks digits."""
     if loads[0].shape[1] <= 2 * BLOCK:

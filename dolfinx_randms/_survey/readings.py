@@ -1,6 +1,7 @@
 """A survey's table of readings, with the error that each has and the error that each may have."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -16,6 +17,7 @@ from .._method.constants import LIMIT
 FLOOR = 1e-4
 """In a whole table, a reading below this fraction of the largest in its row and column has the
 bound of one of that size. Some always pass through zero."""
+_ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,11 @@ class Side:
         columns.eliminate_zeros()
         return cls(columns, sizes, np.array(units))
 
+    def whole(self, dtype: Any = None) -> "Side":
+        """The same with one column for each load, in at least some type."""
+        joining = sp.kron(self.units[:, None], sp.identity(len(self.sizes), dtype or float))
+        return Side((self.columns @ joining).tocsr(), self.sizes, np.ones(1, int))
+
 
 class Readings:
     """The readings of the scaled sensors for the scaled sources. All ranks have the same.
@@ -72,38 +79,42 @@ class Readings:
     ) -> None:
         self._sides, self._tol, self._pairs, self._atol = (sensors, sources), tol, pairs, atol
         self._sizes = np.outer(sensors.sizes, sources.sizes)
+        self._wanted = np.full(self._sizes.shape, pairs is None)
+        if pairs is not None:
+            self._wanted[tuple(pairs.T)] = True
         self.values = np.zeros(
             [side.columns.shape[1] for side in self._sides], sources.columns.dtype
         )
         self.errors, self.floor = np.full(self.values.shape, np.inf), FLOOR
 
-    def _joined(self, table: Floats, signed: bool) -> Floats:
-        """From the parts of the scaled loads to the user's loads."""
+    def _joined(self, table: Floats, signed: bool, sources: Indices | slice = _ALL) -> Floats:
+        """From the parts of the scaled loads to the user's loads, for some sources."""
         one, other = (side.units if signed else np.ones(len(side.units)) for side in self._sides)
+        sizes, count = self._sizes[:, sources], self._sizes.shape[1]
+        parts = table.reshape(len(one), len(sizes), len(other), count)[..., sources]
         if len(one) * len(other) > 1:
-            parts = table.reshape(len(one), len(self._sizes), len(other), -1)
-            table = np.einsum("i,iajb,j->ab", one, parts, other)
-        return np.where(self._sizes > 0, table, 0) * self._sizes
+            return np.where(sizes > 0, np.einsum("i,iajb,j->ab", one, parts, other), 0) * sizes
+        return np.where(sizes > 0, parts[0, :, 0], 0) * sizes
 
-    def _bounds(self) -> Floats:
+    def _bounds(self, sources: Indices | slice) -> Floats:
         """The error that each of the user's readings may have, which is infinite if unwanted."""
-        sizes = np.abs(self._joined(self.values, True))
+        sizes = np.abs(self._joined(self.values, True, sources))
         if self._pairs is None:
-            rows, columns = (np.sqrt(sizes.max(axis=axis)) for axis in (1, 0))
-            return self._tol * np.maximum(sizes, np.outer(self.floor * rows, columns)) + self._atol
-        bounds, wanted = np.full(sizes.shape, np.inf), tuple(self._pairs.T)
-        bounds[wanted] = self._tol * sizes[wanted] + self._atol
-        return bounds
+            rows = np.sqrt(np.abs(self._joined(self.values, True)).max(axis=1))
+            sizes = np.maximum(sizes, np.outer(self.floor * rows, np.sqrt(sizes.max(axis=0))))
+        return np.where(self._wanted[:, sources], self._tol * sizes + self._atol, np.inf)
 
-    def excesses(self) -> Floats:
+    def excesses(self, sources: Indices | slice = _ALL) -> Floats:
         """By which factor each of the user's readings is above the largest estimate that passes."""
-        bounds = self._bounds()
-        found = ratio(self._joined(self.errors, False), LIMIT * bounds)
+        bounds = self._bounds(sources)
+        found = ratio(self._joined(self.errors, False, sources), LIMIT * bounds)
         return np.where(bounds == np.inf, 0, np.where(np.isnan(found), np.inf, found))
 
-    def column_excesses(self) -> Floats:
-        """The worst of those for each column of the sources."""
-        return np.tile(self.excesses().max(axis=0), len(self._sides[1].units))
+    def column_excesses(self, columns: Indices | None = None) -> Floats:
+        """The worst of those for some columns of the sources, or for all."""
+        if columns is None:
+            return np.tile(self.excesses().max(axis=0), len(self._sides[1].units))
+        return self.excesses(columns % self._sizes.shape[1]).max(axis=0)
 
     def wanted(self, table: Floats) -> Floats:
         """The entries of a table of the user's that were asked for."""
