@@ -27,10 +27,12 @@ from . import analysis, baselines, media, transport
 from ._elliptic.problem import MultiscaleProblem
 from ._layout.patches import Patches, create_patches
 from ._problem.report import Report, ToleranceWarning
+from ._survey.jacobian import Jacobian
 from ._survey.points import point_loads
 
 __version__ = "0.1.0"
 __all__ = [
+    "Jacobian",
     "MultiscaleProblem",
     "Patches",
     "Report",

@@ -90,7 +90,7 @@ def test_readings_that_span_ten_orders(count):
 
 @pytest.mark.skipif(COMPLEX, reason="the reference is for real forms")
 @pytest.mark.filterwarnings("ignore:The patches' factors")
-@pytest.mark.parametrize("room", [True, False], ids=["all fields fit", "in groups"])
+@pytest.mark.parametrize("room", [True, False], ids=["ample memory", "little memory"])
 def test_the_gradient_of_a_logarithmic_misfit(room, monkeypatch):
     case, optodes = tissue(10)
     if not room:

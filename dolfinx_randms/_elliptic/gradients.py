@@ -1,4 +1,4 @@
-"""Gradients by adjoints: of a functional of the solution, and of a survey's weighted responses."""
+"""The gradient of a functional by adjoints, and the checks of what users ask gradients of."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,9 +13,8 @@ from .._backend import validate
 from .._backend.linalg import has_imaginary_part
 from .._backend.parallel import anywhere, collective, require_same
 from .._backend.types import Floats, Indices
-from .._problem.adjoints import Pairs
 from .._survey.loads import Loads
-from .derivatives import Compiler, Derivative, PairSum, fill, finish, pinned
+from .derivatives import Compiler, Derivative, fill, finish, pinned, require_finite
 from .trial_values import with_values
 
 
@@ -118,21 +117,11 @@ def _finished(total: fem.Function, complex_valued: bool) -> Floats:
     return values if complex_valued else values.real
 
 
-def _require_finite(total: fem.Function, name: str, by: str = "k") -> None:
-    """Refuse a sum that the form with this name has just spoilt. Collective."""
-    if anywhere(total.function_space.mesh.comm, not np.isfinite(total.x.array).all()):
-        raise ValueError(
-            f"The derivative of {name} by {by} has NaN or infinite values. Look in {name} for a "
-            "root, a power, a logarithm or a quotient whose argument reaches zero, and keep it "
-            "away from there, as in sqrt(s + 1e-12)."
-        )
-
-
 def _add_up(total: fem.Function, parts: Mapping[str, Derivative], by: str = "k") -> fem.Function:
     """Add this rank's cells' part of the derivatives of some named forms. Collective."""
     for name, part in parts.items():
         part.add_to(total)
-        _require_finite(total, name, by)
+        require_finite(total.function_space.mesh.comm, total.x.array, name, by)
     return total
 
 
@@ -210,53 +199,3 @@ class FunctionalGradient:
             dofs, controls = self._controlled
             np.add.at(total.x.array, controls, finish(by_u)[dofs])
         return _finished(total, self._complex_valued)
-
-
-class SurveyGradient:
-    """The derivative of ``-y . A x`` over some pairs, and of each load times its field.
-
-    Construction compiles the forms, for about ``count`` pairs. Each call evaluates them afresh. All
-    is collective.
-    """
-
-    def __init__(
-        self,
-        a: ufl.Form,
-        k: fem.Function,
-        count: int,
-        sources: Loads,
-        sensors: Loads,
-        compile_form: Compiler,
-        complex_valued: bool,
-    ) -> None:
-        self._complex_valued = complex_valued
-        self._k, V = k, a.arguments()[0].ufl_function_space()
-        self._sums = PairSum(a, k, count, compile_form) if k in a.coefficients() else None
-        self._fields: list[tuple[int, int, fem.Function]] = []  # side, number of the load, field
-        self._by_k: dict[str, Derivative] = {}
-        for side, (name, loads) in enumerate([("sources", sources), ("sensors", sensors)]):
-            for i, form in enumerate(forms_in(loads)):
-                if k in form.coefficients():
-                    self._fields.append((side, i, field := fem.Function(V)))
-                    product = pinned(form, {form.arguments()[0]: field})
-                    self._by_k[f"{name}[{i}]"] = Derivative(product, k, compile_form)
-
-    def __call__(self, pairs: Pairs) -> Floats:
-        """The gradient, from the fields of the pairs."""
-        sums, mixings = self._sums, (pairs.sources, pairs.sensors)
-        if sums:
-            sums.clear()
-        for _, _, field in self._fields:
-            field.x.array[:] = 0
-        for part, *blocks in pairs:
-            if sums:
-                sums.add(blocks[0], -blocks[1])
-            # A source meets the sensors' fields, and a sensor those of the sources.
-            for side, i, field in self._fields:
-                met = mixings[side][part, i] @ blocks[1 - side]
-                field.x.array[: len(met)] += met.conj()
-        for _, _, field in self._fields:
-            field.x.scatter_forward()
-        total = sums.result() if sums else fem.Function(self._k.function_space)
-        _require_finite(total, "a")
-        return _finished(_add_up(total, self._by_k), self._complex_valued)

@@ -21,18 +21,19 @@ from .._layout.partition import dimension
 from .._layout.patches import Patches
 from .._layout.system import System
 from .._method.settings import Settings
-from .._problem import adjoints, surveys
+from .._problem import surveys
 from .._problem.base import Problem
 from .._problem.queries import Answer
 from .._problem.settings import shared_arguments
 from .._problem.tracking import Tracker, require_ghosts_for
+from .._survey.jacobian import Jacobian
 from .._survey.loads import Loads
-from .._survey.rounds import MIXTURES
 from . import forms, gradients
 from .assembly import Assembler
 from .balance import Balance
 from .derivatives import fill
 from .flux import find_flux
+from .jacobians import SurveyDerivative
 from .nullspace import NullSpace
 from .regularity import RegularityCheck
 from .smoothing import centred_motions, graph_smoother
@@ -219,9 +220,10 @@ class MultiscaleProblem(Problem):
     ) -> fem.Function:
         """The derivative of ``sum(weights * transfer(sources, sensors))`` by ``k``. Collective.
 
-        It forms one field for each source, or for each sensor if those are fewer, and as many
-        adjoint ones unless the two sets are the same and the problem is symmetric. It improves
-        all of them until the gradient is within ``10 * tol`` of its own norm.
+        It solves for one field for each source, or for each sensor if those are fewer, and for as
+        many adjoint ones unless the two sets are the same and the problem is symmetric. The
+        gradient is within ``10 * tol`` of its own norm. For several sets of weights in one medium,
+        :meth:`jacobian` is far cheaper.
 
         Args:
             sources: As for :meth:`transfer`.
@@ -241,30 +243,67 @@ class MultiscaleProblem(Problem):
         Warns:
             ToleranceWarning: If the gradient cannot meet that tolerance.
         """
+        with self._online():
+            columns, derivative = self._differentiate(sources, sensors, k, complex_valued)
+            shape = columns[1].shape[1], columns[0].shape[1]
+            values, complaints = derivative.gradient(
+                gradients.as_weights(weights, shape, self._comm)
+            )
+        Answer(complaints=complaints).warn(stacklevel=2)
+        return fill(fem.Function(k.function_space, name="gradient"), values)
+
+    def jacobian(
+        self,
+        sources: Loads,
+        sensors: Loads,
+        k: fem.Function,
+        pairs: npt.ArrayLike | None = None,
+        atol: float = 0,
+        complex_valued: bool | None = None,
+    ) -> Jacobian:
+        """The readings of a survey, and their derivatives by the dofs of ``k``. Collective.
+
+        It solves for the fields a block at a time, and keeps them only in a compressed form. Each
+        row is within ``10 * tol`` of its own norm. After a change of ``k``, the next call starts
+        from the bases that this one has left.
+
+        Args:
+            sources: As for :meth:`transfer`.
+            sensors: As for :meth:`transfer`.
+            k: A Function that ``a`` or some forms among the sources and sensors hold.
+            pairs: As for :meth:`transfer`.
+            atol: As for :meth:`transfer`. It is for the readings, and not for the rows.
+            complex_valued: As for :meth:`gradient`.
+
+        Returns:
+            A linear operator from the owned dofs of ``k`` to the readings, which it holds too.
+
+        Raises:
+            ValueError: If the derivative of a form has NaN or infinite values.
+
+        Warns:
+            ToleranceWarning: If some readings or some rows cannot be held to their bounds.
+        """
+        with self._online():
+            columns, derivative = self._differentiate(sources, sensors, k, complex_valued)
+            shape = columns[1].shape[1], columns[0].shape[1]
+            request = surveys.check_request(self._comm, pairs, atol, shape)
+            jacobian, self._answer = derivative.jacobian(*request)
+        self._answer.warn(stacklevel=2)
+        return jacobian
+
+    def _differentiate(
+        self, sources: Loads, sensors: Loads, k: fem.Function, complex_valued: bool | None
+    ) -> tuple[tuple[sp.csr_matrix, ...], SurveyDerivative]:
+        """Check a survey and its parameter. Give its columns and the derivatives of its forms."""
         with collective(self._comm):
             holders = [self._forms[0], *gradients.forms_in(sources), *gradients.forms_in(sensors)]
             gradients.check_parameter(k, holders, "a, the sources and the sensors")
         complex_valued = gradients.is_complex_valued(k, complex_valued, self._comm)
-        with self._online():
-            state, columns = self._state, self._survey(sources, sensors)
-            shape = columns[1].shape[1], columns[0].shape[1]
-            weights = gradients.as_weights(weights, shape, self._comm)
-            # Rounds make the cycle a good one, which many fields repay.
-            if state.model.settings.tol and not state.model.contracts and min(shape) > MIXTURES:
-                surveys.transfer(state, columns)
-            pairs = adjoints.Pairs(state, weights, columns)
-            gradient = gradients.SurveyGradient(
-                self._forms[0],
-                k,
-                len(pairs.sources),
-                sources,
-                sensors,
-                self._compile_form,
-                complex_valued,
-            )
-            values, complaints = pairs.settle(partial(gradient, pairs))
-        Answer(complaints=complaints).warn(stacklevel=2)
-        return fill(fem.Function(k.function_space, name="gradient"), values)
+        columns, loads = self._survey(sources, sensors), (sources, sensors)
+        return columns, SurveyDerivative(
+            self._state, self._forms[0], k, loads, columns, self._compile_form, complex_valued
+        )
 
     def _compile_form(self, form: ufl.Form) -> fem.Form:
         require_ghosts_for(form, self._V.mesh)

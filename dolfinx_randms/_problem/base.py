@@ -262,7 +262,7 @@ class Problem(ABC):
         forward = state.iteration().refinements(lambda: last.b, x)
         adjoint = state.iteration(transpose=True).refinements(present_load, y)
 
-        def perturbed(_: float) -> Floats:
+        def perturbed() -> Floats:
             settled, before = x.copy(), y.copy()
             x[:] += adjoints.noise(state.iteration(), x)
             # The adjoint follows that noise, as far as the error that this step leaves may reach.
@@ -273,13 +273,13 @@ class Problem(ABC):
             return values
 
         aim, steps = adjoints.aim_of(state.model), [forward, adjoint]
-        found = adjoints.settle(self._comm, gradient, steps, aim, perturbed, gradient())
+        values, error = adjoints.settle(self._comm, gradient, steps, aim, perturbed)
         _assign(self._u, project(x)[0])
         self._record.finish(replace(last, solution=project(x), x=x))
         answer = queries.answer_of(state.model, outcome)
-        complaints = answer.complaints + adjoints.complaints(state.model, found, outcome.place)
+        complaints = answer.complaints + adjoints.complaints(state.model, error, outcome.place)
         self._answer = replace(answer, complaints=complaints)
-        return found.values
+        return values
 
     def solve_fine(self) -> fem.Function:
         """Solve on the whole mesh with MUMPS, for comparison. Collective.

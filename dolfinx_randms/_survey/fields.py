@@ -1,13 +1,15 @@
 """The whole fields of some loads, improved until what is computed from them stands still."""
 
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._backend.parallel import norms, ratio, reduce_array
-from .._backend.types import Floats, Indices
-from .._method.accuracy.iteration import Iteration
+from .._backend.types import Floats, Indices, Mask
+from .._method.accuracy.iteration import Iteration, Refinement
 from .readings import Readings
 
 
@@ -28,20 +30,23 @@ class Fields:
     """The fields of a block of mixtures of loads. All is collective.
 
     Attributes:
-        x: The fields so far, (mixtures, owned dofs), which start from zero.
+        x: The fields so far, (mixtures, owned dofs), from zero unless a ``start`` is given.
         refinements: Improves them, as :meth:`Iteration.refinements`.
     """
 
-    def __init__(self, iteration: Iteration, columns: sp.csr_matrix, mixing: Floats) -> None:
+    def __init__(
+        self,
+        iteration: Iteration,
+        columns: sp.csr_matrix,
+        mixing: Floats,
+        start: Floats | None = None,
+    ) -> None:
         self._iteration, shape = iteration, (len(mixing), columns.shape[0])
-        self.x = np.zeros(shape, dtype := np.result_type(columns.dtype, mixing))
+        dtype = np.result_type(columns.dtype, mixing)
+        self.x = np.zeros(shape, dtype) if start is None else start
         self.refinements = iteration.refinements(
             lambda: mixtures(columns, mixing, np.zeros(shape, dtype)), self.x
         )
-
-    def perturb(self) -> None:
-        """Add as much noise as rounding leaves in them."""
-        self.x += self._iteration.error_bound(self._iteration.rounding(self.x)[: len(self.x)])
 
     def noise(self) -> float:
         """The relative error that rounding leaves in the first few."""
@@ -50,8 +55,43 @@ class Fields:
         return float(ratio(sizes, norms(comm, some)).max())
 
 
+class Watch:
+    """Enters the readings of fields that are being refined, and their errors. All is collective.
+
+    Args:
+        comm: The communicator.
+        sensors: The columns of all sensors.
+        readings: Gets the readings and their errors.
+    """
+
+    def __init__(self, comm: MPI.Comm, sensors: sp.csr_matrix, readings: Readings) -> None:
+        self._comm, self._sensors, self._readings = comm, sensors, readings
+        self._changes = np.zeros(readings.errors.shape)
+        self._moved = np.zeros(self._changes.shape[-1])
+
+    def note(self, chosen: Indices, x: Floats, step: Refinement, first: bool = False) -> Mask:
+        """Take some sources' fields after a step. Tell which have errors that are too large."""
+        readings, values = self._readings, read(self._comm, self._sensors, x)
+        changes = np.abs(values if first else values - readings.values[:, chosen])
+        errors = np.full(changes.shape, np.inf)
+        if not first:
+            # One reading may stand still by chance, and so the change before counts as well.
+            rates = np.minimum(ratio(step.moved, self._moved[chosen]), 1)
+            found = np.maximum(changes, self._changes[:, chosen] * rates)
+            errors = np.where(found == 0, 0, step.factor) * found
+        readings.values[:, chosen], readings.errors[:, chosen] = values, errors
+        self._changes[:, chosen], self._moved[chosen] = changes, step.moved
+        return np.ones(len(chosen), bool) if first else readings.column_excesses(chosen) > 1
+
+    def add_noise(self, chosen: Indices, samples: Floats, factors: Floats) -> None:
+        """Allow for errors like some sample vectors, times a factor for each of some sources."""
+        most = np.abs(read(self._comm, self._sensors, samples)).max(axis=1, keepdims=True)
+        errors = self._readings.errors
+        errors[:, chosen] = np.maximum(errors[:, chosen], most * factors)
+
+
 def read_fields(
-    iteration: Iteration, loads: tuple[sp.csr_matrix, ...], readings: Readings, chosen: Indices
+    iteration: Iteration, loads: Sequence[sp.csr_matrix], readings: Readings, chosen: Indices
 ) -> Fields:
     """Solve for a block of sources until their readings are within their bounds. Collective.
 
@@ -63,20 +103,10 @@ def read_fields(
     """
     (sources, sensors), errors = loads, readings.errors
     fields = Fields(iteration, sources[:, chosen], np.eye(len(chosen)))
-    last: tuple[Floats, Floats, Floats] | None = None
-    errors[:, chosen] = np.inf
-    for moved, factor, stalled in fields.refinements:
-        values = readings.values[:, chosen] = read(iteration.cycle.comm, sensors, fields.x)
-        changes = np.abs(values - last[0]) if last else np.abs(values)
-        if last:
-            # One reading may stand still by chance, and so the change before counts as well.
-            found = np.maximum(changes, last[1] * np.minimum(ratio(moved, last[2]), 1))
-            errors[:, chosen] = np.where(found == 0, 0, factor) * found
-            if readings.column_excesses()[chosen].max() <= 1:
-                break
-        if stalled:
+    watch = Watch(iteration.cycle.comm, sensors, readings)
+    for number, step in enumerate(fields.refinements):
+        if not watch.note(chosen, fields.x, step, first=not number).any() or step.stalled:
             break
-        last = values, changes, moved
     if iteration.gain < np.inf:
         noise = np.abs(read(iteration.cycle.comm, sensors, iteration.rounding(fields.x)))
         for i, each in enumerate(noise.T):

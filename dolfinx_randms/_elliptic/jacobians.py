@@ -1,0 +1,171 @@
+"""The derivatives of a survey's readings by a Function: all of them, or one weighted sum."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+
+from .._backend.types import Floats, Indices
+from .._layout.system import node_points
+from .._problem import surveys
+from .._problem.adjoints import aim_of, complaints, shortfall
+from .._problem.queries import Answer
+from .._problem.state import State
+from .._survey.control import Accuracy, pair_fields
+from .._survey.fields import Watch
+from .._survey.jacobian import Jacobian
+from .._survey.loads import Loads
+from .._survey.pairing import Pairing
+from .._survey.readings import Readings, Side
+from .._survey.rounds import MIXTURES
+from .._survey.sweeps import Sweeper
+from .._survey.targets import EachRow, Target, WeightedSum
+from .._survey.tiles import Tiling, create_tiles, view_of
+from .derivatives import Compiler
+from .gradients import forms_in
+from .tensors import differentiate
+
+_UNCHECKED = 1e-9  # what compression may add to the errors of a problem that has no tolerance
+_GUIDES = 64  # the readings that the rounds are for
+
+
+def _choice(count: int, chosen: Indices) -> sp.csr_matrix:
+    return sp.identity(count, format="csc")[:, chosen].tocsr()
+
+
+class SurveyDerivative:
+    """The derivatives of one survey, for the problem as it stands. All is collective."""
+
+    def __init__(
+        self,
+        state: State,
+        a: ufl.Form,
+        k: fem.Function,
+        loads: Sequence[Loads],
+        columns: tuple[sp.csr_matrix, ...],
+        compile_form: Compiler,
+        complex_valued: bool,
+    ) -> None:
+        """Take the sources and the sensors, both as the user gave them and as columns."""
+        self._state, self._columns, self._parts = state, columns, 1 + complex_valued
+        self._comm, self._tol = state.system.V.mesh.comm, state.model.settings.tol
+        self._same = state.current().window.symmetric and surveys.are_equal(self._comm, *columns)
+        forms = [
+            forms_in(each) or [None] * c.shape[1] for each, c in zip(loads, columns, strict=True)
+        ]
+        V, derivatives = state.system.V, differentiate(a, forms, k, complex_valued, compile_form)
+        (parameters, places), (dofs, more) = view_of(k.function_space, self._parts), view_of(V)
+        points = np.repeat(node_points(V), V.dofmap.index_map_bs, axis=0)
+        tiles = create_tiles(derivatives, points, places, more)
+        self._tiling = Tiling(tiles, parameters, dofs, PETSc.ScalarType)
+
+    def _of_pairs(self, pairs: Indices) -> tuple[list[sp.csr_matrix], Indices]:
+        """Choose the loads that some of the user's pairs need, and number the pairs among those."""
+        sensors, sources = pairs.T
+        used = [np.unique(pairs)] * 2 if self._same else [np.unique(sources), np.unique(sensors)]
+        mixings = [_choice(c.shape[1], each) for c, each in zip(self._columns, used, strict=True)]
+        return mixings, np.array([used[0].searchsorted(sources), used[1].searchsorted(sensors)])
+
+    def _sides(self, mixings: Sequence[sp.csr_matrix]) -> list[Side]:
+        """Combinations of the sources and of the sensors, each given as (loads, combinations)."""
+        mixed = ((c @ mixing).tocsr() for c, mixing in zip(self._columns, mixings, strict=True))
+        return [Side.of(self._state.model.window, columns) for columns in mixed]
+
+    def _grow_bases(self, pairs: Indices) -> list[float]:
+        """Rounds make the cycle a good one, which many fields repay. A few readings guide them."""
+        rng = np.random.default_rng([self._state.model.settings.seed, 10])
+        mixings, some = self._of_pairs(pairs[rng.permutation(len(pairs))[:_GUIDES]])
+        sources, sensors = self._sides(mixings)
+        readings = Readings(sources, sensors, self._tol or 1, some[::-1].T, 0)
+        return surveys.grow_bases(self._state, (sources.columns, sensors.columns), readings)[1]
+
+    def _pair(
+        self,
+        mixings: Sequence[sp.csr_matrix],
+        sides: Sequence[Side],
+        shared: bool,
+        pairs: Indices,
+        target: Target,
+        watch: Watch | None = None,
+    ) -> tuple[Pairing, Accuracy]:
+        """Solve for the fields of those combinations, of which one set may serve both sides."""
+        scaled = [
+            mixing @ sp.diags(1 / np.where(side.sizes > 0, side.sizes, 1))
+            for mixing, side in zip(mixings, sides, strict=True)
+        ]
+        tiles = [
+            replace(t, loads=tuple((d @ m).tocsc() for d, m in zip(t.loads, scaled, strict=True)))
+            for t in self._tiling.tiles
+        ]
+        tiling, state = replace(self._tiling, tiles=tiles), self._state
+        sources, sensors = (side.whole().columns for side in sides)
+        sweepers = [Sweeper(state.iteration(), sources, tiling, (0, 1)[: 1 + shared], watch)]
+        if not shared:
+            sweepers.append(Sweeper(state.iteration(transpose=True), sensors, tiling, (1,)))
+        aim = aim_of(state.model) if self._tol else _UNCHECKED
+        return pair_fields(sweepers, tiling, pairs, target, aim)
+
+    def jacobian(self, pairs: Indices | None, atol: float) -> tuple[Jacobian, Answer]:
+        """The Jacobian of some readings, or of the whole table, and how it went."""
+        state, shape = self._state, (self._columns[1].shape[1], self._columns[0].shape[1])
+        listed = np.argwhere(np.ones(shape)) if pairs is None else pairs
+        mixings, paired = self._of_pairs(listed)
+        sides, wanted = self._sides(mixings), None if pairs is None else paired[::-1].T
+        target = EachRow(self._comm, paired, state.model.settings.seed)
+        if self._tol and paired.size:
+            steps = self._grow_bases(listed)
+            sources, sensors = sides[0].whole(sides[1].units.dtype), sides[1].whole()
+            readings = Readings(sources, sensors, self._tol, wanted, atol)
+            watch = Watch(self._comm, sensors.columns, readings)
+            pairing, found = self._pair(mixings, sides, self._same, paired, target, watch)
+            loads, left = (sources.columns, sensors.columns), readings.column_excesses() > 1
+            values, answer = surveys.complete(state, loads, readings, np.flatnonzero(left), steps)
+        else:
+            values, answer = surveys.transfer(state, self._columns, pairs, atol)
+            pairing, found = self._pair(mixings, sides, self._same, paired, target)
+        answer = replace(answer, complaints=answer.complaints + self._complaints(found))
+        scales, mesh = _sizes(sides, paired), state.system.V.mesh
+        return Jacobian(values, pairing, scales, self._parts, mesh), answer
+
+    def _complaints(self, found: Accuracy) -> tuple[str, ...]:
+        model, errors = self._state.model, found.errors
+        if not (missed := np.count_nonzero(~(errors <= aim_of(model)))):
+            return ()
+        subject = f"{missed} of the {len(errors)} rows of the Jacobian"
+        which = f"the relative error of row {errors.argmax()}, which is the worst,"
+        tiny = "A row that is tiny beside its fields, as it is far out in an absorbing medium,"
+        return shortfall(model, subject, which, tiny, errors.max(), found.place)
+
+    def gradient(self, weights: Floats) -> tuple[Floats, tuple[str, ...]]:
+        """The gradient of a weighted table on the owned dofs, and why it has missed, if it has.
+
+        Each pair has a single source or a single sensor, whichever are fewer, and a mixture of the
+        others. Mixing both sides would lose the far readings in the rounding of the near ones.
+        """
+        used = [np.flatnonzero(weights.any(axis=axis)) for axis in (0, 1)]
+        count, (mixings, pairs) = min(map(len, used)), self._of_pairs(np.argwhere(weights))
+        if self._tol and not self._state.model.contracts and count > MIXTURES:
+            self._grow_bases(np.argwhere(weights))
+        factors = weights[weights != 0]
+        # The fields of a symmetric problem serve both sides, if that saves work.
+        if not (shared := self._same and len(np.union1d(*used)) < 2 * count):
+            side = int(len(used[0]) > count)
+            mixings[1 - side] = sp.csr_matrix((weights.T if side else weights)[:, used[side]])
+            mixings[side] = _choice(self._columns[side].shape[1], used[side])
+            pairs, factors = np.tile(np.arange(count), (2, 1)), np.ones(count)
+        factors = factors * _sizes(sides := self._sides(mixings), pairs)
+        target = WeightedSum(self._comm, pairs, factors / (np.abs(factors).max(initial=0) or 1))
+        pairing, found = self._pair(mixings, sides, shared, pairs, target)
+        values = pairing.combine(factors).real.copy().view(complex if self._parts == 2 else float)
+        return values, complaints(self._state.model, found.errors[0], found.place)
+
+
+def _sizes(sides: Sequence[Side], pairs: Indices) -> Floats:
+    """What the row of each pair has been divided by. A load of zero may still have a derivative."""
+    one, other = (np.where(side.sizes > 0, side.sizes, 1) for side in sides)
+    return one[pairs[0]] * other[pairs[1]]

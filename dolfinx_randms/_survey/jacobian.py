@@ -1,0 +1,195 @@
+"""The Jacobian of a survey, as users get it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from scipy.sparse.linalg import LinearOperator
+
+from .._backend import resources, validate
+from .._backend.linalg import has_imaginary_part
+from .._backend.parallel import anywhere, collective, reduce_number, require_same
+from .._backend.types import Floats
+from .pairing import Pairing
+
+_ENTRIES = 2**23  # of the rows that are formed at a time
+
+
+class _Collective(LinearOperator):
+    """An operator whose ``matvec`` and ``rmatvec`` check their vectors themselves, on every rank.
+
+    SciPy's own checks would raise on one rank, and leave the others waiting.
+    """
+
+    def _matvec(self, x: Any) -> Any:
+        return self.matvec(x)
+
+    def _rmatvec(self, x: Any) -> Any:
+        return self.rmatvec(x)
+
+    def dot(self, x: Any) -> Any:
+        """The product with a vector, a matrix, a number or another operator."""
+        is_vector = not isinstance(x, LinearOperator) and np.ndim(x) == 1
+        return self.matvec(x) if is_vector else super().dot(x)
+
+    def _adjoint(self) -> LinearOperator:
+        return _Turned(self, lambda vector: vector)
+
+    def _transpose(self) -> LinearOperator:
+        return _Turned(self, np.conj)
+
+
+class _Turned(_Collective):
+    """The adjoint of such an operator, or its transpose if ``wrap`` conjugates vectors."""
+
+    def __init__(self, operator: _Collective, wrap: Callable[[Any], Any]) -> None:
+        super().__init__(operator.dtype, operator.shape[::-1])
+        self._operator, self._wrap = operator, wrap
+
+    def matvec(self, x: Any) -> Any:
+        return self._wrap(self._operator.rmatvec(self._wrap(x)))
+
+    def rmatvec(self, x: Any) -> Any:
+        return self._wrap(self._operator.matvec(self._wrap(x)))
+
+
+def _checked(
+    comm: MPI.Comm, name: str, given: Any, size: int, what: str, dtype: Any, fill: float | None
+) -> Floats:
+    """A user's vector or column as a vector of some type. Collective."""
+    with collective(comm):
+        vector = validate.unmasked(name, given, fill)
+        if vector.dtype.kind not in "biufc" or vector.shape not in ((size,), (size, 1)):
+            raise ValueError(
+                f"{name} must be an array of {size} numbers, one for each {what}, not "
+                f"{vector.dtype} of shape {vector.shape}."
+            )
+        vector = validate.finite(name, vector.ravel(), complex)
+        if np.dtype(dtype).kind != "c" and has_imaginary_part(vector):
+            raise ValueError(
+                f"{name} has complex values, and must be real. To let the imaginary part of k "
+                "vary, use a complex build and pass complex_valued=True to jacobian."
+            )
+    return np.ascontiguousarray(vector if np.dtype(dtype).kind == "c" else vector.real, dtype)
+
+
+class Jacobian(_Collective):
+    """The derivatives of a survey's readings by the dofs of a Function ``k``.
+
+    :meth:`MultiscaleProblem.jacobian` makes it. It is a ``scipy.sparse.linalg.LinearOperator`` with
+    a row for each reading and a column for each dof of ``k`` that this rank owns. The rows of a
+    whole table are in the order of ``readings.ravel()``. It stays as it is when ``k`` or anything
+    else changes later. Every method is collective.
+
+    Attributes:
+        readings: What :meth:`MultiscaleProblem.transfer` gives, on every rank.
+    """
+
+    def __init__(
+        self, readings: np.ndarray, pairing: Pairing, scales: Floats, parts: int, mesh: Any
+    ) -> None:
+        """Take the factor of each row of a pairing, and the real parameters in a dof of ``k``."""
+        self.readings, self._pairing, self._scales, self._parts = readings, pairing, scales, parts
+        self._mesh, owned = mesh, pairing.tiling.parameters.owned  # it owns the communicator
+        self._kind = complex if parts == 2 else float
+        super().__init__(
+            pairing.tiling.dtype, (len(scales), int(owned.stop - owned.start) // parts)
+        )
+
+    def _per_reading(self, name: str, given: Any, dtype: Any) -> Floats:
+        if getattr(given, "shape", None) == self.readings.shape:
+            given = np.ma.ravel(given)
+        vector = _checked(self._mesh.comm, name, given, self.shape[0], "reading", dtype, 0)
+        require_same(self._mesh.comm, f"The values of {name}", vector.tobytes())
+        return vector
+
+    def matvec(self, dk: npt.ArrayLike) -> np.ndarray:
+        """The change of the readings, to first order, for a change of ``k``.
+
+        Args:
+            dk: The change of each owned dof. It must be real unless ``k`` is complex-valued.
+
+        Returns:
+            A vector with an entry for each reading, on every rank.
+        """
+        what = "dof of k that this rank owns"
+        change = _checked(self._mesh.comm, "dk", dk, self.shape[1], what, self._kind, None)
+        with resources.one_thread():
+            result = self._scales * self._pairing.multiply(change.view(float))
+        return result[:, None] if np.shape(dk) == (self.shape[1], 1) else result
+
+    def rmatvec(self, w: npt.ArrayLike) -> np.ndarray:
+        """The adjoint of :meth:`matvec`: the gradient of the real part of ``vdot(w, readings)``.
+
+        Args:
+            w: A number for each reading, as a vector or in the shape of :attr:`readings`. It must
+                be the same on every rank. Masked entries count as zero.
+
+        Returns:
+            A vector on the owned dofs of ``k``. It is real unless ``k`` is complex-valued.
+        """
+        weights = self._per_reading("w", w, self.dtype).conj() * self._scales
+        with resources.one_thread():
+            result = self._pairing.combine(weights).real.copy().view(self._kind)
+        return (
+            result[:, None] if np.shape(w) == (self.shape[0], 1) != self.readings.shape else result
+        )
+
+    def _blocks(self) -> Iterator[tuple[slice, Floats]]:
+        """A few rows at a time, as (rows, owned dofs, real parameters in a dof)."""
+        widest = reduce_number(self._mesh.comm, self._pairing.tiling.parameters.size, MPI.MAX)
+        step = max(_ENTRIES // int(widest), 1)
+        for some in (slice(first, first + step) for first in range(0, self.shape[0], step)):
+            with resources.one_thread():
+                rows = self._pairing.rows(some)
+            rows *= self._scales[some, None]
+            yield some, rows.reshape(len(rows), self.shape[1], self._parts)
+
+    def toarray(self) -> np.ndarray:
+        """The matrix, (readings, owned dofs of ``k``).
+
+        Raises:
+            MemoryError: If it would not fit into the machine. Nothing has been allocated then.
+            ValueError: If ``k`` is complex-valued, and the readings have no complex derivative.
+        """
+        resources.require_memory(
+            self._mesh.comm,
+            self.shape[0] * self.shape[1] * self.dtype.itemsize,
+            f"The Jacobian of {self.shape[0]} readings as an array",
+            "Use matvec, rmatvec and column_norms, which need no array, or name fewer pairs.",
+        )
+        result = np.empty(self.shape, self.dtype)
+        for some, rows in self._blocks():
+            result[some] = rows[..., 0]
+            if self._parts == 2:
+                gaps = np.abs(rows[..., 1] - 1j * rows[..., 0]).max(axis=1, initial=0)
+                sizes = np.abs(rows).max(axis=(1, 2), initial=0)
+                if anywhere(self._mesh.comm, (gaps > 1e-3 * sizes).any()):
+                    raise ValueError(
+                        "No complex matrix is this Jacobian, since the forms take the conjugate, a "
+                        "part or the magnitude of k. Use matvec and rmatvec, or write k with one "
+                        "real-valued Function for each of its parts."
+                    )
+        return result
+
+    def column_norms(self, weights: npt.ArrayLike | None = None) -> np.ndarray:
+        """The sensitivity of the survey to each owned dof of ``k``: the norm of its column.
+
+        It forms every row once, a few at a time, and so costs far more than a product.
+
+        Args:
+            weights: A factor for each row, such as one over the reading's noise. Masked entries
+                count as zero.
+        """
+        factors = np.ones(self.shape[0])
+        if weights is not None:
+            factors = np.abs(self._per_reading("weights", weights, complex))
+        unit = (factors * self._scales).max(initial=0) or 1  # keeps the squares in range
+        squares = np.zeros(self.shape[1])
+        for some, rows in self._blocks():
+            rows *= factors[some, None, None] / unit
+            squares += np.einsum("ijk,ijk->j", rows, rows.conj()).real
+        return unit * np.sqrt(squares / self._parts)
