@@ -17,6 +17,7 @@ from helpers import (
     COMPLEX,
     UNIT,
     each_within,
+    lifted_vector,
     needs_complex,
     on_last_rank,
     punched_square,
@@ -270,6 +271,53 @@ def test_complex_loads_in_a_real_medium():
         gap(problem.transfer(loads, loads), fine_responses(problem.A, loads, loads, case.bcs))
         <= 1e-4
     )
+
+
+@pytest.mark.every_build
+@pytest.mark.parametrize("options", [{}, {"sampler": "full", "coupling": "paper"}], ids=str)
+def test_wells_drive_time_steps(options):
+    """The last well lies on the Dirichlet boundary, and must not change the values there."""
+    case, points = small(source=1.0), [[0.3, 0.52], [0.71, 0.4], [0, 0.5]]
+    (v, u), old = case.a.arguments(), fem.Function(case.V)
+    case.a += 100 * inner(u, v) * dx
+    case.L += 100 * inner(old, v) * dx
+    problem, exact = case.build(**options), fem.Function(case.V)
+    wells = rms.point_loads(case.V, points, [[90], [-50 * UNIT], [70]]).getColumnVector(0)
+    inside = rms.point_loads(case.V, points[:2], [[90], [-50 * UNIT]]).getColumnVector(0)
+    ksp, b = cases.direct_solver(problem.A), problem.A.createVecRight()
+    for rate in (1, -3, 0):
+        b.array[:] = lifted_vector(case) + rate * inside.array
+        ksp.solve(b, exact.x.petsc_vec)
+        problem.solve(load=rate * wells if rate else None)
+        assert cases.relative_error(problem.u, exact) <= 1e-4
+        assert cases.relative_error(problem.solve_fine(), exact) <= 1e-9
+        old.x.array[:] = problem.u.x.array
+
+
+def test_a_gradient_keeps_the_load_of_the_last_solve():
+    case = survey_case("symmetric", 24)
+    problem, well = case.build(), rms.point_loads(case.V, [[0.6, 0.3]])
+    problem.solve(load=well.getColumnVector(0))
+    case.medium.x.array[:] *= 2
+    found, mean = (
+        problem.gradient(problem.u * dx, case.medium),
+        inner(1, case.a.arguments()[0]) * dx,
+    )
+    exact = problem.transfer_gradient(well, [mean], [[1]], case.medium)
+    assert cases.relative_error(found, exact) <= 2e-3
+
+
+def test_bad_loads():
+    problem = small().build()
+    b, other = problem.A.createVecRight(), PETSc.Vec().createMPI(7, comm=WORLD)
+    b.array[:] = np.nan if on_last_rank() else 1
+    for load, kind, message in [
+        (problem.A, TypeError, "load must be a PETSc Vec"),
+        (other, ValueError, "problem's own space"),
+        (b, ValueError, "load has NaN"),
+    ]:
+        with pytest.raises(kind, match=message):
+            problem.solve(load=load)
 
 
 def test_bad_surveys():

@@ -201,7 +201,8 @@ class MultiscaleProblem(Problem):
             gradients.check_functional(J, k, self.u, self._forms, in_conditions)
         complex_valued = gradients.is_complex_valued(k, complex_valued, self._comm)
         if not self._is_solved():
-            self.solve()
+            self._record.begin()
+            self._solve()
         with self._online():
             gradient = gradients.FunctionalGradient(
                 J, k, self.u, self._forms, self.bcs, self._compile_form, complex_valued

@@ -27,7 +27,7 @@ from .._method import model as method
 from .._method.model import Model
 from .._method.settings import Settings
 from .._storage import reading, writing
-from .._survey.loads import Loads, read_loads
+from .._survey.loads import Loads, read_load, read_loads
 from . import adjoints, queries, surveys
 from . import settings as arguments
 from .record import Record, Solved, make_preconditioner
@@ -40,6 +40,7 @@ class Problem(ABC):
     """A linear problem solved by random sampling. An equation supplies the abstract methods."""
 
     _tracker: Tracker  # of the inputs of the matrix
+    _extra: Floats | None = None  # the load that the last solve was given, on the owned dofs
     _assignable: ClassVar[tuple[str, ...]] = ()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -138,6 +139,8 @@ class Problem(ABC):
 
     def _right_hand_side(self, check: bool = True) -> Floats:
         b, name = self._assemble_vector(), "The right-hand side (the source or the boundary data)"
+        if self._extra is not None:
+            b += self._extra * ~(self._state.system.fixed | self._state.system.exposed)
         with collective(self._comm):
             return (validate.finite(name, b, b.dtype) if check else b)[None]
 
@@ -184,7 +187,7 @@ class Problem(ABC):
             answer.errors,
         )
 
-    def solve(self, rtol: float | None = None) -> fem.Function:
+    def solve(self, rtol: float | None = None, *, load: PETSc.Vec | None = None) -> fem.Function:
         """Solve the problem as it now stands. Collective.
 
         New data costs one online stage. A changed coefficient rebuilds the patches that it touches.
@@ -194,6 +197,9 @@ class Problem(ABC):
         Args:
             rtol: If given, also correct the solution until the fine system's relative
                 residual is below this.
+            load: An assembled load, such as that of some wells, to add to the problem's own. Its
+                entries at Dirichlet dofs are ignored. It counts until the next call of this
+                method, and so also in :meth:`solve_fine` and in a gradient.
 
         Returns:
             The solution, in :attr:`u`. The next call overwrites it.
@@ -205,20 +211,26 @@ class Problem(ABC):
         with collective(self._comm):
             if rtol is not None:
                 validate.between("rtol", rtol, 0, 1)
+            extra = None if load is None else read_load(load, self._V)
+        self._extra = extra
+        return self._solve(rtol)
+
+    def _solve(self, rtol: float | None = None) -> fem.Function:
+        """The same with the load that the last call was given, for a public method to call."""
         with self._online():
             state = self._follow()
             if rtol is not None:
                 state.require_error_control("solve(rtol=...)")
             # The online stage looks for NaN itself, in the rows that have data.
-            load = self._right_hand_side(check=False)
-            b, x = self._to_core(load), np.empty_like(load)
+            rhs = self._right_hand_side(check=False)
+            b, x = self._to_core(rhs), np.empty_like(rhs)
             outcome = state.solve(b, x, rtol)
             self._answer = queries.answer_of(state.model, outcome, rtol)
             solution = state.system.project(x)
             _assign(self._u, solution[0])
-            solved = Solved(load, solution, b, x, self._state.revision, rtol, self._answer)
+            solved = Solved(rhs, solution, b, x, self._state.revision, rtol, self._answer)
             self._record.finish(solved)
-        self._answer.warn(stacklevel=2)
+        self._answer.warn(stacklevel=3)
         return self._u
 
     def _is_solved(self) -> bool:

@@ -10,8 +10,9 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem, la
 
-from .._backend import linalg
+from .._backend import linalg, validate
 from .._backend.parallel import collective, require_same
+from .._backend.types import Floats
 
 Loads: TypeAlias = "PETSc.Mat | Sequence[ufl.Form]"
 
@@ -42,6 +43,21 @@ def _check(name: str, loads: Any, V: fem.FunctionSpace, owned: int) -> int:
                 f"{name}[{i}] must be a linear form, with a test function of the problem's space."
             )
     return len(loads)
+
+
+def read_load(load: Any, V: fem.FunctionSpace) -> Floats:
+    """A copy of the owned entries of one assembled load. Not collective."""
+    if not (isinstance(load, PETSc.Vec) and load):
+        raise TypeError(
+            f"load must be a PETSc Vec, not {type(load).__name__}. For a matrix from point_loads, "
+            "pass one of its columns, or its product with a vector of rates."
+        )
+    if load.getLocalSize() != (owned := V.dofmap.index_map.size_local * V.dofmap.index_map_bs):
+        raise ValueError(
+            f"load has {load.getLocalSize()} entries on a rank that owns {owned} dofs. Make it on "
+            "the problem's own space."
+        )
+    return validate.finite("load", load.array_r.copy(), PETSc.ScalarType)
 
 
 def read_loads(
