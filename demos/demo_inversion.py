@@ -1,13 +1,15 @@
-"""Finding two buried bodies from noisy voltages, with scipy.optimize.
+"""Finding two buried bodies from noisy resistivity data in 3D, by Gauss-Newton with SciPy.
 
-    -div(exp(m) grad u) = a dipole of current,    u = 0 at the bottom.
+    -div(exp(m) grad u) = a dipole of current,    an insulating surface,    u = 0 far away.
 
-The electrodes lie on the surface and in two boreholes. L-BFGS minimises
+Dipole-dipole lines run both ways across a grid of electrodes. The data d(m) are the logarithms of
+their apparent resistivities, and the model is a blur B of white noise, m = B z. Each step takes the
+Jacobian of the readings, and lets LSQR minimise the linearised form of
 
-    |(T(m) - data) / noise|^2 / 2 + |z|^2 / 2,    m = a blur of z,
+    |(d(B z) - data) / noise|^2 + damping^2 |z|^2.
 
-where transfer gives the voltages T and transfer_gradient the derivative. The data comes from a
-finer mesh, so that the inversion does not meet its own model.
+The damping is halved from step to step, until the misfit has fallen to the noise. The data come
+from a direct solver on a mesh that is twice as fine, so the inversion does not meet its own model.
 """
 
 import argparse
@@ -19,99 +21,154 @@ import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
+from matplotlib.colors import LogNorm, Normalize
 from scipy.ndimage import gaussian_filter
-from scipy.optimize import minimize
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 import dolfinx_randms as rms
 from common import parse, save_figure, say, stop
-from dolfinx_randms import plot
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--cells", type=int, default=40, help="cells from top to bottom")
-parser.add_argument("--steps", type=int, default=60, help="the most steps of L-BFGS")
+parser.add_argument("--cells", type=int, default=32, help="cells along each side")
+parser.add_argument("--steps", type=int, default=10, help="the most steps of Gauss-Newton")
 args = parse(parser)
 if args.cells < 20 or args.steps < 1:
     stop("--cells must be at least 20, and --steps at least 1.")
 comm = MPI.COMM_WORLD
 
-BODIES = {"conductor": (0.7, -0.3, 1.5), "resistor": (1.3, -0.45, -1.5)}  # x, y and m
-RADIUS = 0.15
-down, along = np.linspace(-0.8, -0.1, 8), np.linspace(0.3, 1.7, 15)
-points = np.array(
-    [np.r_[0 * down + 0.2, along, 0 * down + 1.8], np.r_[down, 0 * along, down[::-1]]]
-).T
+BODIES = {"conductor": ((-1.8, 0, -1.3), 2), "resistor": ((1.8, 0, -1.3), -2)}  # centre and m
+RADIUS, NOISE = 1, 0.02
+
+# Nine lines of nine electrodes run along each axis. A reading has both its dipoles on one line.
+electrodes = np.array([(x, y, 0) for x in range(-4, 5) for y in range(-4, 5)], float)
+neighbours = np.diff(np.eye(9))
+weights = np.hstack([np.kron(np.eye(9), neighbours), np.kron(neighbours, np.eye(9))])
+lines = np.vstack([np.arange(72).reshape(9, 8), 72 + np.arange(72).reshape(8, 9).T])
+pairs = np.array([(line[i], line[j]) for line in lines for i in range(8) for j in range(i - 1)])
 
 
-def survey(cells: int) -> tuple[fem.Function, rms.MultiscaleProblem, PETSc.Mat, PETSc.Mat]:
-    """The logarithm of the conductivity, the problem, the sources and the sensors."""
-    domain = mesh.create_rectangle(
-        comm, [[0, -1], [2, 0]], [2 * cells, cells], mesh.CellType.quadrilateral
-    )
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    m = fem.Function(fem.functionspace(domain, ("DG", 0)))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a = ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    bottom = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], -1))
-    problem = rms.MultiscaleProblem(
-        a, 0, bcs=[fem.dirichletbc(default_scalar_type(0), bottom, V)], progress=False
-    )
-    # Every other electrode drives current, in pairs of neighbours. The rest measure.
-    dipoles = (rms.point_loads(V, p, np.diff(np.eye(len(p)))) for p in (points[::2], points[1::2]))
-    return m, problem, *dipoles
+class Ground:
+    """A mesh whose cells grow towards the far boundary, with the form and the survey on it."""
+
+    def __init__(self, cells: int) -> None:
+        self.shape = cells, cells, cells // 2
+        across, down = np.linspace(-1, 1, cells + 1), np.linspace(-1, 0, cells // 2 + 1)
+        self.edges = [6 * t + 12 * t**9 for t in (across, across)] + [4 * down + 14 * down**7]
+        domain = mesh.create_box(
+            comm, [[0, 0, 0], self.shape], self.shape, mesh.CellType.hexahedron
+        )
+        self.m = fem.Function(K := fem.functionspace(domain, ("DG", 0)))
+        # Every rank holds the whole grid of the model, and picks its own cells from that.
+        self.places = np.ravel_multi_index(K.tabulate_dof_coordinates().T.astype(int), self.shape)
+        self.owned = self.places[: K.dofmap.index_map.size_local]
+        for i, edges in enumerate(self.edges):
+            domain.geometry.x[:, i] = edges[domain.geometry.x[:, i].round().astype(int)]
+        self.centres = np.stack(
+            np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in self.edges), indexing="ij"), axis=-1
+        )
+
+        V = fem.functionspace(domain, ("Lagrange", 1))
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self.a = ufl.exp(self.m) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=3)
+        far = fem.locate_dofs_geometrical(V, lambda x: np.abs(x).max(axis=0) > 18 - 1e-6)
+        self.bcs = [fem.dirichletbc(default_scalar_type(0), far, V)]
+        self.dipoles = rms.point_loads(V, electrodes, weights)
+
+    def assign(self, grid: np.ndarray) -> None:
+        """Give m the values of a grid."""
+        self.m.x.array[:] = grid.ravel()[self.places]
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """The grid of the values that each rank has for its own cells."""
+        grid = np.bincount(self.owned, values, np.prod(self.shape))
+        return comm.allreduce(grid).reshape(self.shape)
+
+    def direct_readings(self) -> np.ndarray:
+        """The readings by MUMPS."""
+        matrix = assemble_matrix(fem.form(self.a), bcs=self.bcs)
+        matrix.assemble()
+        direct = PETSc.KSP().create(comm)
+        direct.setOperators(matrix)
+        direct.getPC().setType("cholesky")
+        direct.getPC().setFactorSolverType("mumps")
+        loads = self.dipoles.convert("dense", PETSc.Mat())
+        direct.getPC().matApply(loads, fields := loads.duplicate())
+        table = comm.allreduce(loads.getDenseArray().T @ fields.getDenseArray())
+        return table[tuple(pairs.T)].real
 
 
-truth, fine, sources, sensors = survey(3 * args.cells)
-truth.interpolate(
-    lambda x: sum(m * (np.hypot(x[0] - p, x[1] - q) < RADIUS) for p, q, m in BODIES.values())
-)
-exact = fine.transfer(sources, sensors).real
-noise = 0.01 * np.abs(exact) + 1e-4 * np.abs(exact).max()
-data = exact + noise * np.random.default_rng(0).standard_normal(exact.shape)
+# As is usual, uniform ground gives the geometric factors, which turn readings into resistivities.
+fine = Ground(2 * args.cells)
+uniform = fine.direct_readings()
+truth = sum(m * (np.linalg.norm(fine.centres - x, axis=-1) < RADIUS) for x, m in BODIES.values())
+fine.assign(truth)
+data = np.log(fine.direct_readings() / uniform)
+data += NOISE * np.random.default_rng(0).standard_normal(len(pairs))
 
-# Every rank runs the optimiser on the whole grid, and picks its own cells from that.
-m, problem, sources, sensors = survey(args.cells)
-shape, misfits = (args.cells, 2 * args.cells), []
-x, y = m.function_space.tabulate_dof_coordinates().T[:2]
-places = np.ravel_multi_index((np.array([y + 1, x]) * args.cells).astype(int), shape)
-owned = m.function_space.dofmap.index_map.size_local
+ground = Ground(args.cells)
+problem = rms.MultiscaleProblem(ground.a, 0, bcs=ground.bcs, progress=False)
 
 
 def blur(z: np.ndarray) -> np.ndarray:
     """Turns white noise into bodies of the expected size. It is its own transpose."""
-    width = 0.06 * args.cells
-    return 2 * width * gaussian_filter(z.reshape(shape), width).ravel()
+    width = args.cells * np.array([0.03, 0.03, 0.045])
+    return gaussian_filter(z.reshape(ground.shape), width) * np.sqrt(width.prod())
 
 
-def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-    """Its value and its gradient."""
-    m.x.array[:] = blur(z)[places]
-    residual = (problem.transfer(sources, sensors).real - data) / noise
-    misfits.append(np.sqrt(np.mean(residual**2)))
-    slope = problem.transfer_gradient(sources, sensors, residual / noise, m).x.array.real
-    slope = comm.allreduce(np.bincount(places[:owned], slope[:owned], z.size))
-    return (np.sum(residual**2) + z @ z) / 2, blur(slope) + z
-
-
-options = {"maxiter": args.steps, "maxcor": 30}
-result = minimize(objective, np.zeros(np.prod(shape)), jac=True, method="L-BFGS-B", options=options)
-objective(result.x)
-say(f"misfit over the noise, at first {misfits[0]:.2f}")
-say(f"misfit over the noise, at last {misfits[-1]:.2f}, after {result.nit} steps")
-found = blur(result.x)
-for name, (p, q, value) in BODIES.items():
-    strength = found * np.sign(value)
-    core = np.unravel_index(np.flatnonzero(strength > strength.max() / 2), shape)
-    row, column = (np.mean(core, axis=1) + 0.5) / args.cells
-    distance = np.hypot(column - p, row - 1 - q)
-    say(f"{name}: contrast {np.exp(strength.max()):.1f}, off its place by {distance:.3f}")
-
-figure, axes = plt.subplots(1, 3, figsize=(14, 2.9), layout="constrained", width_ratios=[3, 3, 2])
-for ax, field, title in zip(axes, (truth, m), ("Truth", "Result"), strict=False):
-    plot.solution(field, ax, "log conductivity", cmap="RdBu_r", vmin=-1.5, vmax=1.5).set_title(
-        title
+def linearised(J: rms.Jacobian) -> LinearOperator:
+    """The derivative of the data by z, over the noise."""
+    factors = 1 / (NOISE * J.readings.real)
+    return LinearOperator(
+        (len(pairs), np.prod(ground.shape)),
+        matvec=lambda z: factors * J.matvec(blur(z).ravel()[ground.owned]).real,
+        rmatvec=lambda w: blur(ground.gather(J.rmatvec(factors * w))).ravel(),
+        dtype=float,
     )
-    ax.plot(*points.T, "k.", clip_on=False)
-axes[2].semilogy(misfits)
-axes[2].axhline(1, color="k", linestyle=":")
-axes[2].set(title="Misfit over the noise", xlabel="evaluation")
+
+
+z, damping, misfits = np.zeros(np.prod(ground.shape)), 4.0, []
+for step in range(args.steps + 1):
+    ground.assign(blur(z))
+    J = problem.jacobian(ground.dipoles, ground.dipoles, ground.m, pairs)
+    uniform = J.readings.real if step == 0 else uniform
+    residual = (data - np.log(J.readings.real / uniform)) / NOISE
+    misfits.append(np.sqrt(np.mean(residual**2)))
+    say(f"after step {step}: misfit over the noise {misfits[-1]:.2f}")
+    if misfits[-1] <= 1 or step == args.steps:
+        break
+    G = linearised(J)
+    z = lsqr(G, residual + G @ z, damp=damping, atol=1e-4, btol=1e-4)[0]
+    damping /= 2
+
+found = blur(z)
+for name, (centre, value) in BODIES.items():
+    strength = found * np.sign(value)
+    distance = np.linalg.norm(ground.centres[strength > strength.max() / 2].mean(axis=0) - centre)
+    say(f"{name}: contrast {np.exp(strength.max()):.1f}, off its place by {distance:.2f} m")
+
+# A larger cell moves the data more, and so the sensitivity is drawn for a unit of volume.
+volumes = np.einsum("i,j,k", *map(np.diff, ground.edges))
+sensitivity = ground.gather(J.column_norms(1 / (NOISE * J.readings))) / volumes
+
+figure = plt.figure(figsize=(13, 5.6), layout="constrained")
+axes = figure.subplot_mosaic("ABCG\nDEFG", height_ratios=[10, 4], width_ratios=[4, 4, 4, 3])
+model = {"cmap": "RdBu_r", "norm": Normalize(-2, 2)}
+columns = [
+    ("True log conductivity", fine, truth, model, "AD"),
+    ("Found log conductivity", ground, found, model, "BE"),
+    ("Sensitivity of a cubic metre", ground, sensitivity, {"norm": LogNorm(0.1, 300)}, "CF"),
+]
+for title, (x, y, depth), values, style, (top, side) in [(t, g.edges, *r) for t, g, *r in columns]:
+    axes[top].pcolormesh(x, y, values[:, :, depth.searchsorted(-1.3) - 1].T, **style)
+    axes[top].plot(*electrodes.T[:2], "k.", markersize=3)
+    axes[top].set(title=title, ylim=(-5, 5), ylabel="y, m, at a depth of 1.3 m")
+    image = axes[side].pcolormesh(x, depth, values[:, len(y) // 2].T, **style)
+    axes[side].set(ylim=(-4, 0), xlabel="x, m", ylabel="z, m, at y = 0")
+    figure.colorbar(image, ax=axes[side], location="bottom")
+    for ax in (axes[top], axes[side]):
+        ax.set(xlim=(-5, 5), aspect="equal")
+axes["G"].plot(misfits, "o-")
+axes["G"].axhline(1, color="k", linestyle=":")
+axes["G"].set(title="Misfit over the noise", xlabel="step", xticks=range(len(misfits)), ylim=0)
 save_figure(figure, args.output / "inversion.png")

@@ -21,13 +21,14 @@ def test_wenner_arrays_over_two_layers_and_a_line_out_to_separation_20(tmp_path)
     assert (tmp_path / "resistivity.png").exists()
 
 
-def test_the_inversion_finds_both_bodies(tmp_path):
+def test_the_inversion_reaches_the_noise_and_finds_both_bodies(tmp_path):
     output = demo("inversion", tmp_path, "--cells", 20, "--steps", 30, ranks=2)
-    first, last = numbers("misfit over the noise", output)
-    assert last < first / 5
+    misfits = numbers("misfit over the noise", output)
+    assert misfits[-1] <= 1 < misfits[0] / 5
+    assert len(misfits) <= 11
     assert len(contrasts := numbers("contrast", output)) == 2
     assert min(contrasts) > 2
-    assert max(numbers("off its place", output)) < 0.075  # half a body's radius
+    assert max(numbers("off its place", output)) < 0.5  # half a body's radius
     assert (tmp_path / "inversion.png").exists()
 
 
