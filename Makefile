@@ -35,6 +35,7 @@ pictures:
 bench:
 	$(RUN) bench python benchmarks/speed.py
 	scripts/with-complex plot python benchmarks/speed.py seismic --output output/complex
+	$(RUN) bench python benchmarks/inversion.py
 	$(RUN) bench python benchmarks/plane.py --output output
 	$(RUN) bench python benchmarks/against_release.py
 	scripts/with-complex plot python benchmarks/against_release.py waves seismic --output output/complex
