@@ -1,4 +1,4 @@
-"""Check solves, readings and gradients against their tolerances on many small random problems.
+"""Check solves, readings and derivatives against their tolerances on many small random problems.
 
     python benchmarks/random_problems.py [--first 0] [--count 1000] [--complex] [--plain]
 

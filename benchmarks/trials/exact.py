@@ -1,5 +1,6 @@
 """Exact solutions and gradients, which use none of the package's solvers or derivatives."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -50,16 +51,21 @@ def weighted_mass(weight: fem.Function, f: fem.Function) -> np.ndarray:
     return fem.assemble_vector(fem.form(weight * ufl.inner(f, v) * ufl.dx)).array.copy()
 
 
-def by_medium(case: cases.Case, fields: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
-    """The sum of ``-y^T (dA/dk) x`` over columns ``x`` and ``y``, for each cell's value ``k``.
+def rows_by_medium(
+    case: cases.Case, fields: np.ndarray, adjoints: np.ndarray
+) -> Iterator[np.ndarray]:
+    """``-y^T (dA/dk) x`` for each two columns ``x`` and ``y``, and for each cell's value ``k``.
 
     The matrix is linear in the medium, so its derivative is the cell's stiffness at ``k = 1``.
     """
     x, y = fem.Function(case.V), fem.Function(case.V)
     density = ufl.inner(replace(case, medium=1).flux(x), ufl.grad(y))
     form = fem.form(ufl.inner(density, ufl.TestFunction(case.medium.function_space)) * ufl.dx)
-    total = np.zeros_like(case.medium.x.array)
     for field, adjoint in zip(fields.T, adjoints.T, strict=True):
         x.x.array[:], y.x.array[:] = field, adjoint.conj()  # ufl.inner conjugates it again
-        total -= fem.assemble_vector(form).array
-    return total
+        yield -fem.assemble_vector(form).array
+
+
+def by_medium(case: cases.Case, fields: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
+    """The sum of those rows."""
+    return sum(rows_by_medium(case, fields, adjoints), np.zeros_like(case.medium.x.array))

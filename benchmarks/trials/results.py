@@ -21,7 +21,7 @@ class Result:
         kind: The row of the summary that it belongs to.
         what: What was asked, and after which change.
         excess: The errors over their bounds. A solve has one for the values and one for the flux.
-        warned: The text of its first ``ToleranceWarning``, or nothing.
+        warned: A line for each ``ToleranceWarning`` that it gave.
         corrections: As in the problem's report.
         mattered: The number of readings whose error is at least ``MATTERS`` times its bound.
         understated: How many of those errors exceed ``UNDERSTATED`` times their estimate.
@@ -53,7 +53,7 @@ class Result:
 
 
 def watched(query: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, str]:
-    """What a call returns, and the text of its first ``ToleranceWarning``, or nothing."""
+    """What a call returns, and a line for each ``ToleranceWarning`` that it gave."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", rms.ToleranceWarning)
         found = query(*arguments, **options)
@@ -63,7 +63,7 @@ def watched(query: Callable[..., Any], *arguments: Any, **options: Any) -> tuple
             texts.append(str(each.message))
         else:
             warnings.showwarning(each.message, each.category, each.filename, each.lineno)
-    return found, texts[0] if texts else ""
+    return found, "\n".join(texts)
 
 
 def over(errors: Any, bounds: Any) -> np.ndarray:

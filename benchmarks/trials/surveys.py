@@ -1,4 +1,4 @@
-"""Random surveys, of which each reading and each gradient is compared with the exact one."""
+"""Random surveys, whose readings, gradients and Jacobians are compared with the exact ones."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -19,6 +19,7 @@ from .results import MATTERS, UNDERSTATED, Result, over, watched
 from .variations import Variation
 
 _COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
+_ROWS = 40  # of each kind that are compared, since each exact one takes an assembly
 
 
 def reading_scales(table: np.ndarray) -> np.ndarray:
@@ -98,7 +99,7 @@ class Survey:
         return np.column_stack([sensors[chosen], sources[chosen]])
 
     def queries(self, problem: Any, when: str) -> Iterator[Result]:
-        """Ask for readings, for a gradient, or for both in either order."""
+        """Ask for readings, for a gradient, or for both in either order. A Jacobian may follow."""
         drawn, B, S = self._variation.drawn, _columns(self._sources), _columns(self._sensors)
         direct = drawn.direct()
         fields = direct.solve(B.toarray())
@@ -108,6 +109,33 @@ class Survey:
         plans = [[readings], [readings] * 2, [readings, gradient], [gradient, readings], [gradient]]
         for query in plans[self.rng.integers(2 if isinstance(drawn, Transport) else 5)]:
             yield query()
+        if not isinstance(drawn, Transport) and self.rng.random() < 0.7:
+            yield from self._jacobian(problem, what, table, direct, fields)
+
+    def _jacobian(
+        self, problem: Any, what: str, table: np.ndarray, direct: exact.Direct, fields: np.ndarray
+    ) -> Iterator[Result]:
+        """Its readings, and some of its rows: those of the smallest readings, and any others."""
+        drawn, whole = self._variation.drawn, self.rng.random() < 0.3
+        pairs = np.argwhere(np.ones(table.shape)) if whole else self._pairs(table.shape)
+        given = self._sources, self._sensors, drawn.medium, None if whole else pairs
+        J, warned = watched(problem.jacobian, *given)
+        expected, tol = table[tuple(pairs.T)], drawn.options["tol"]
+        bounds = tol * (reading_scales(table).ravel() if whole else np.abs(expected))
+        excess = over(np.abs(J.readings.ravel() - expected), bounds)
+        yield Result("jacobian, readings", what, excess.max(keepdims=True), warned)
+
+        chosen = np.union1d(np.abs(expected).argsort()[:_ROWS], self.rng.choice(len(pairs), _ROWS))
+        adjoints = direct.solve(_columns(self._sensors).toarray(), transpose=True)
+        sensors, sources = pairs[chosen].T
+        rows = np.array(
+            [*exact.rows_by_medium(drawn.case, fields[:, sources], adjoints[:, sensors])]
+        )
+        errors = np.linalg.norm(J.toarray()[chosen] - rows, axis=1)
+        excess = over(errors, 10 * tol * np.linalg.norm(rows, axis=1))
+        # A warning about the readings alone does not excuse a row.
+        warned = "".join(text for text in warned.splitlines() if "rows of the Jacobian" in text)
+        yield Result("jacobian, rows", what, excess.max(keepdims=True), warned)
 
     def _readings(self, problem: Any, what: str, table: np.ndarray) -> Result:
         tol, options = self._variation.drawn.options["tol"], {}
