@@ -1,5 +1,6 @@
 """Tiles: small groups of neighbouring parameters, on which many fields need few functions."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from .._backend.types import Floats, Indices
 from .tensors import Tensor
 
 _DOFS = 1024  # of a tile, at most. More need more functions, and fewer take more calls from Python.
+_FEWEST = 64  # tiles on a rank, so that on a small mesh no field fades by many orders within one
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,8 @@ def create_tiles(
     centres = np.add.reduceat(points[derivatives.dofs], firsts) / counts[:, None]
     reached = int(np.count_nonzero(np.bincount(derivatives.dofs)))
     tiles, positions = [], np.zeros(len(points), np.int32)
-    for group in _groups(centres, max(_DOFS * len(firsts) // max(reached, 1), 1)):
+    size = math.ceil(len(firsts) / max(reached / _DOFS, _FEWEST))
+    for group in _groups(centres, size):
         strips = linalg.spans(firsts[group], counts[group])
         dofs, part = linalg.distinct(derivatives.dofs[strips]), derivatives.matrix[strips]
         positions[dofs] = np.arange(len(dofs))
