@@ -73,6 +73,7 @@ class Sweeper:
     def _blocks(self, chosen: Indices) -> Iterator[Indices]:
         blocks = np.split(chosen, range(2 * BLOCK, len(chosen), 2 * BLOCK)) if len(chosen) else []
         wanted = self._iteration.cycle.settings.progress
+        resources.release_memory()
         yield from resources.progress(blocks, "Fields", "block", self._comm, wanted)
         for each in self.compressed:
             each.pack()
