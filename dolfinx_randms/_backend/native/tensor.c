@@ -33,15 +33,17 @@ INLINE Lanes repeated(const double *number, int parts) {
 
 /* One parameter's work on `count` registers of each row, from the double `first` on. */
 INLINE void on_columns(Job J, int kind, int parts, Long p, Long first, int count) {
-    Lanes total[MOST], sum[MOST];
+    Lanes total[MOST], sum[MOST], imaginary[MOST];
     EACH total[i] = (Lanes){0};
     for (Long s = J.firsts[p]; s < J.firsts[p + 1]; s++) {
-        EACH sum[i] = (Lanes){0};
+        EACH sum[i] = imaginary[i] = (Lanes){0};
         for (Long e = J.starts[s]; e < J.starts[s + 1]; e++) {
             const Lanes *x = (const Lanes *)(J.x + J.columns[e] * J.width + first);
-            Lanes value = repeated(J.values + parts * e, parts);
-            EACH sum[i] += times(x[i], value, parts);
+            EACH sum[i] += x[i] * J.values[parts * e];
+            if (parts == 2) EACH imaginary[i] += x[i] * J.values[2 * e + 1];
         }
+        /* Swapping the parts is slow, and so is done once for a strip. */
+        if (parts == 2) EACH sum[i] += times(imaginary[i], repeated((double[]){0, 1}, 2), 2);
         Long row = J.rows[s] * J.width + first;
         if (kind == APPLY) {
             Lanes weight = repeated(J.other + parts * p, parts);
