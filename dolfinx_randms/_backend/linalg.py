@@ -181,6 +181,8 @@ def multiply(
     """
     if out is None or out.dtype != PETSc.ScalarType:
         out = np.empty((len(vectors), A.getLocalSize()[transpose]), PETSc.ScalarType)
+    if len(vectors) >= 4 and not transpose and A.getType() in ("seqaij", "mpiaij"):
+        return map_block(A.matMult, vectors, A.comm, out)  # reads the matrix once for four vectors
     return map_rows(A.multTranspose if transpose else A.mult, vectors, A.comm, out)
 
 
