@@ -85,7 +85,8 @@ class Model:
         transpose = transpose and not (own and self.window.symmetric)
         # The rounds have measured the rate of the cycle, and not that of its transpose.
         known = (self.contracts and own and not transpose) or not self.settings.tol
-        return Iteration(self.cycle, system, transpose, 1 if known else np.inf)
+        rate = self.rounds[-1].contraction if known and self.contracts and self.rounds else None
+        return Iteration(self.cycle, system, transpose, 1 if known else np.inf, rate)
 
     def with_cycle(self, cycle: Cycle) -> "Model":
         """The same with bases that have grown. Collective."""

@@ -124,6 +124,16 @@ class Sweeper:
         terms = np.minimum(np.minimum(importances, HUGE) * np.minimum(errors, HUGE), HUGE)
         return np.sqrt(reduce_array(self._comm, np.sum(terms**2, axis=1)))
 
+    def _shares(self, changes: Floats, earlier: Floats) -> Floats:
+        """The share of each field's last change that is taken to be left as its error.
+
+        That is the root of the slowest fall that is known: the fall of the field's own changes, if
+        it had ``earlier`` ones, and the contraction that the rounds have measured.
+        """
+        rate = self._iteration.contraction
+        falls = np.where(earlier > 0, np.maximum(ratio(changes, earlier), rate or 0), rate or 1)
+        return np.clip(np.sqrt(falls), _FASTEST, 1)
+
     def _iterate(self, block: Indices, importances: Floats) -> tuple[Fields, Floats]:
         """Improve each field until it has spent at most half of its share, and give the errors."""
         whole = fields = self._fields(block)
@@ -138,10 +148,9 @@ class Sweeper:
             step = next(fields.refinements)
             changes = self._largest(np.subtract(changes, fields.x, out=changes))
             changes *= np.where(changes == 0, 0, step.factor)
-            # The error is the next change, which is taken to fall by the root of the last fall.
             excesses = self.excesses(importances[active], changes)
-            falls = np.clip(np.sqrt(ratio(excesses, last[active])), _FASTEST, 1)
-            errors[active], last[active] = changes * falls[:, None], excesses
+            shares = self._shares(excesses, last[active])
+            errors[active], last[active] = changes * shares[:, None], excesses
             short = ~(self.excesses(importances[active], errors[active]) <= 1 / 2)
             if self._watch:
                 short |= self._watch.note(block[active], fields.x, step)

@@ -107,6 +107,7 @@ class Iteration:
         transpose: Whether to solve with the transposed matrix.
         gain: The error after a step is at most its change times this. It is infinite until the
             rounds or a known error have shown it.
+        contraction: The largest share of an error that a cycle leaves, if rounds have measured it.
         cycles: How many have been spent.
         at_rounding: Whether the last residual was so small that it may be mere rounding.
         rough: Whether blocks may be substituted in single precision. That ends once a step fails.
@@ -116,6 +117,7 @@ class Iteration:
     system: System
     transpose: bool = False
     gain: float = np.inf
+    contraction: float | None = None
     cycles: int = 0
     at_rounding: bool = False
     rough: bool = True
