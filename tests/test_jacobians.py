@@ -270,6 +270,7 @@ def test_bad_input(monkeypatch):
         (lambda: problem.jacobian(loads, loads, k.copy()), "none of a, the sources"),
         (lambda: J.matvec(short), r"dk must be an array of \d+ numbers"),
         (lambda: J @ short, "dk must be"),
+        (lambda: J @ object(), "dk must be"),
         (lambda: J.H.rmatvec(short), "dk must be"),
         (lambda: J.matvec(dk * spoilt), "dk has NaN"),
         (lambda: J.matvec(dk * (1j if on_last_rank() else 1)), "dk has complex values"),

@@ -285,7 +285,7 @@ def test_wells_drive_time_steps(options):
     wells = rms.point_loads(case.V, points, [[90], [-50 * UNIT], [70]]).getColumnVector(0)
     inside = rms.point_loads(case.V, points[:2], [[90], [-50 * UNIT]]).getColumnVector(0)
     ksp, b = cases.direct_solver(problem.A), problem.A.createVecRight()
-    for rate in (1, -3, 0):
+    for rate in (1, np.float64(-3), 0):  # a NumPy number times a Vec is an array
         b.array[:] = lifted_vector(case) + rate * inside.array
         ksp.solve(b, exact.x.petsc_vec)
         problem.solve(load=rate * wells if rate else None)

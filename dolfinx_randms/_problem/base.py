@@ -187,7 +187,9 @@ class Problem(ABC):
             answer.errors,
         )
 
-    def solve(self, rtol: float | None = None, *, load: PETSc.Vec | None = None) -> fem.Function:
+    def solve(
+        self, rtol: float | None = None, *, load: PETSc.Vec | np.ndarray | None = None
+    ) -> fem.Function:
         """Solve the problem as it now stands. Collective.
 
         New data costs one online stage. A changed coefficient rebuilds the patches that it touches.
@@ -197,9 +199,10 @@ class Problem(ABC):
         Args:
             rtol: If given, also correct the solution until the fine system's relative
                 residual is below this.
-            load: An assembled load, such as that of some wells, to add to the problem's own. Its
-                entries at Dirichlet dofs are ignored. It counts until the next call of this
-                method, and so also in :meth:`solve_fine` and in a gradient.
+            load: An assembled load, such as that of some wells, to add to the problem's own. It is
+                a ``PETSc.Vec``, or an array on the owned dofs. Its entries at Dirichlet dofs are
+                ignored. It counts until the next call of this method, and so also in
+                :meth:`solve_fine` and in a gradient.
 
         Returns:
             The solution, in :attr:`u`. The next call overwrites it.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence, Set
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
@@ -29,8 +30,9 @@ def check_request(
 ) -> tuple[Indices | None, float]:
     """The user's ``pairs`` and ``atol`` for a table of some shape, checked. Collective."""
     with collective(comm):
-        if not (atol := validate.between("atol", atol, -np.inf, np.inf)) >= 0:
-            raise ValueError(f"atol must be zero or positive, not {atol}.")
+        if isinstance(atol, Real) and not 0 <= float(atol) < np.inf:
+            raise ValueError(f"atol must be zero or positive, and finite, not {atol}.")
+        atol = validate.between("atol", atol, -1, np.inf)
         if pairs is not None:
             if not isinstance(pairs, np.ndarray) and isinstance(pairs, Iterable):
                 if isinstance(pairs, Set):

@@ -32,7 +32,7 @@ class _Collective(LinearOperator):
 
     def dot(self, x: Any) -> Any:
         """The product with a vector, a matrix, a number or another operator."""
-        is_vector = not isinstance(x, LinearOperator) and np.ndim(x) == 1
+        is_vector = not isinstance(x, LinearOperator) and not np.isscalar(x) and np.ndim(x) < 2
         return self.matvec(x) if is_vector else super().dot(x)
 
     def _adjoint(self) -> LinearOperator:

@@ -47,17 +47,20 @@ def _check(name: str, loads: Any, V: fem.FunctionSpace, owned: int) -> int:
 
 def read_load(load: Any, V: fem.FunctionSpace) -> Floats:
     """A copy of the owned entries of one assembled load. Not collective."""
-    if not (isinstance(load, PETSc.Vec) and load):
+    # A NumPy number times a Vec is an array.
+    values = load.array_r if isinstance(load, PETSc.Vec) and load else load
+    if not (isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "iufc"):
         raise TypeError(
-            f"load must be a PETSc Vec, not {type(load).__name__}. For a matrix from point_loads, "
-            "pass one of its columns, or its product with a vector of rates."
+            "load must be a PETSc Vec, or an array with a number for each owned dof, not "
+            f"{type(load).__name__}. For a matrix from point_loads, pass one of its columns, or "
+            "its product with a vector of rates."
         )
-    if load.getLocalSize() != (owned := V.dofmap.index_map.size_local * V.dofmap.index_map_bs):
+    if len(values) != (owned := V.dofmap.index_map.size_local * V.dofmap.index_map_bs):
         raise ValueError(
-            f"load has {load.getLocalSize()} entries on a rank that owns {owned} dofs. Make it on "
-            "the problem's own space."
+            f"load has {len(values)} entries on a rank that owns {owned} dofs. Make it on the "
+            "problem's own space."
         )
-    return validate.finite("load", load.array_r.copy(), PETSc.ScalarType)
+    return validate.finite("load", validate.unmasked("load", values).copy(), PETSc.ScalarType)
 
 
 def read_loads(
