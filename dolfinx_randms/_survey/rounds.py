@@ -66,7 +66,7 @@ class SurveyGoal:
     ) -> None:
         self._survey, self._readings, self.open = survey, readings, sources
         self._rng, self._block = np.random.default_rng([seed, 8]), np.empty((0, 0))
-        self._growing, self._rate = False, rate
+        self._growing, self._rate, self._rough = False, rate, True
 
     def draw(self, cycle: Cycle, number: int, spare: int) -> tuple[Cycle, Floats]:
         """The bases of a symmetric problem serve the sensors too, and must learn from them."""
@@ -106,8 +106,9 @@ class SurveyGoal:
             found[number].traces[:fresh] -= skins[:, cycle.links.own[number]]
         del local, loads, view, skins
 
-        for vector in x[:, None]:
-            np.negative(cycle.multiply(vector), out=vector)
+        self._rough = rough
+        for some in np.split(x, range(4, len(x), 4)):
+            np.negative(cycle.multiply(some), out=some)
         self._add_loads(x)
         local = cycle.solve_locally(cycle.read(x), rough)
         for number, own in cycle.links.own.items():
@@ -123,7 +124,7 @@ class SurveyGoal:
     def judge(self, cycle: Cycle, solutions: Floats, contracts: bool) -> Verdict:
         """Enter the readings of the open sources, and close the sources that have passed."""
         readings, sources = self._readings, self.open
-        values = readings.values[:, sources] = self._survey.responses(cycle, sources)
+        values = readings.values[:, sources] = self._survey.responses(cycle, sources, self._rough)
         # The second cycle leaves a share of each error, and shows only the rest.
         gaps = (self._better - values @ self._mixing.T) / (1 - self._rate)
         bounds = readings.errors[:, sources] = _bounds(gaps, self._mixing, np.abs(values))
