@@ -63,3 +63,23 @@ def unmerged(form: Any) -> Any:
             for i in integrals
         ]
     )
+
+
+def with_dofmap(
+    V: fem.FunctionSpace, owned: int, ghosts: Indices, owners: Indices, cells: Indices
+) -> fem.FunctionSpace:
+    """A mixed space with other numbers for its dofs. Collective.
+
+    Args:
+        V: The space.
+        owned: How many dofs this rank owns.
+        ghosts: The global numbers of its other dofs.
+        owners: The rank that owns each of the ghosts.
+        cells: The local dofs of each cell.
+    """
+    cpp, tag = dolfinx.cpp, [2718] * (VERSION >= (0, 10))
+    index_map = cpp.common.IndexMap(V.mesh.comm, owned, ghosts, owners.astype(np.int32), *tag)
+    table = cpp.graph.AdjacencyList_int32(np.ascontiguousarray(cells, dtype=np.int32))
+    dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, index_map, 1, table, 1)
+    space = type(V._cpp_object)(V.mesh._cpp_object, V._cpp_object.element, dofmap)
+    return fem.FunctionSpace(V.mesh, V.ufl_element(), space)

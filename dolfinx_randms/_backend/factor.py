@@ -17,13 +17,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from . import native, resources
-from .linalg import pattern, row_sizes
+from .linalg import add_at, pattern, row_sizes, take
 from .types import Floats, Indices
 
 Request = tuple[Indices, Indices, bool, bool]  # rows, wanted, transpose and rough, as in `solve`
 
 _SINGLE_ERROR = 1e-6  # single storage leaves less, unless the elimination amplifies its rounding
 _SINGLE_RANGE = 1e20  # pivots that differ by more could push entries out of the range of floats
+_LEAST_PIVOT = 1e-8  # of a row's size: the shift and the rounding that it causes are then alike
 _threads = threading.local()
 
 
@@ -97,6 +98,43 @@ class _Frontal:
         native.call(f"{kind}_solve", *self._factor, transpose, *vectors, scratch)
 
 
+class _Refined:
+    """A factor that has lost half its digits, and a step of refinement that brings them back."""
+
+    def __init__(self, factor: _Frontal, matrix: sp.csr_matrix) -> None:
+        self._factor, self._matrix = factor, matrix[:, : matrix.shape[0]]
+        self._matrix.eliminate_zeros()
+        self._all = np.arange(matrix.shape[0], dtype=np.int32)
+        self.nbytes = factor.nbytes + 12 * self._matrix.nnz
+
+    def solve(self, b: Floats, x: Floats, request: Request) -> None:
+        (rows, wanted, transpose, rough), everywhere = request, self._all
+        if rough:
+            self._factor.solve(b, x, (rows, wanted, transpose, False))
+            return
+        first = np.empty((len(b), len(everywhere)), b.dtype)
+        self._factor.solve(b, first, (rows, everywhere, transpose, False))
+        left = np.ascontiguousarray(((self._matrix.T if transpose else self._matrix) @ first.T).T)
+        add_at(left, rows, -b)
+        self._factor.solve(left, x, (everywhere, wanted, transpose, False))
+        np.subtract(take(first, wanted), x, out=x)
+
+
+def _with_pivots(matrix: sp.csr_matrix, sizes: Floats) -> sp.csr_matrix:
+    """A saddle point's matrix with a small negative number for each missing diagonal entry.
+
+    It is then quasi-definite, and has a factorisation in any order (Vanderbei, SIAM J. Optim. 5,
+    1995).
+    """
+    if not (weak := np.abs(matrix.diagonal()) < _LEAST_PIVOT * sizes).any():
+        return matrix
+    rows = np.repeat(np.arange(len(sizes), dtype=np.int32), np.diff(matrix.indptr))
+    entries = np.flatnonzero((matrix.indices == rows) & weak.take(rows))
+    values = matrix.data.copy()
+    values[entries] = -_LEAST_PIVOT * sizes[rows[entries]]
+    return sp.csr_matrix((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
 class _Pivoted:
     """SuperLU, on entries near one so that its pivots do not depend on the user's units."""
 
@@ -121,9 +159,11 @@ class _Pivoted:
         x[:] = found[wanted].T * self._scale[wanted]
 
 
-def backward_error(matrix: sp.csr_matrix, solve: Callable[[Floats], Floats]) -> float:
+def backward_error(
+    matrix: sp.csr_matrix, solve: Callable[[Floats], Floats], sizes: Floats | None = None
+) -> float:
     """The relative residual that a solver leaves, with rows and columns scaled to unit size."""
-    scale = row_sizes(matrix) ** -0.5
+    scale = (row_sizes(matrix) if sizes is None else sizes) ** -0.5
     b = np.random.default_rng(0).uniform(1, 2, len(scale))
     with np.errstate(all="ignore"):
         x = solve((b / scale)[None])[0]
@@ -144,6 +184,8 @@ class Factor:
         single: Whether to store it in single precision. All arithmetic stays in double precision,
             so solves are linear maps. That is refused if the pivots span too many magnitudes, or
             if it leaves a backward error above both 1e-6 and ``accuracy``.
+        sizes: The size of each row, for a matrix that may be a saddle point's. Its solves may then
+            take a step of refinement in place of pivoting.
 
     Attributes:
         single: Whether it is stored in single precision.
@@ -163,20 +205,25 @@ class Factor:
         pivot: bool = True,
         hermitian: bool = False,
         single: bool = False,
+        sizes: Floats | None = None,
     ) -> None:
         self._all, self._dtype = np.arange(matrix.shape[0], dtype=np.int32), matrix.dtype
-        self._method: _Frontal | _Pivoted
-        for self.single in (True, False) if single else (False,):
-            self._method = _Frontal(matrix, points, symmetric, hermitian, self.single)
+        self._method: _Frontal | _Refined | _Pivoted
+        shifted = matrix if sizes is None else _with_pivots(matrix, sizes)
+        for self.single in (True, False) if single and shifted is matrix else (False,):
+            self._method = frontal = _Frontal(shifted, points, symmetric, hermitian, self.single)
+            self.error = 0.0 if frontal.definite else backward_error(matrix, self.solve, sizes)
+            if sizes is not None and not self.single and self.error > accuracy:
+                self._method = _Refined(frontal, matrix)
+                self.error = backward_error(matrix, self.solve, sizes)
             self.nbytes: int = self._method.nbytes
-            self.error = 0.0 if self._method.definite else backward_error(matrix, self.solve)
             rounded = self.single and self.error <= _SINGLE_ERROR
-            if (self.error <= accuracy or rounded) and (self._method.in_range or not self.single):
+            if (self.error <= accuracy or rounded) and (frontal.in_range or not self.single):
                 return
-            del self._method  # to make room for the next attempt
+            del self._method, frontal  # to make room for the next attempt
         if pivot:
-            self._method = _Pivoted(matrix, row_sizes(matrix) ** -0.5)
-            self.nbytes, self.error = self._method.nbytes, backward_error(matrix, self.solve)
+            self._method = _Pivoted(matrix, (row_sizes(matrix) if sizes is None else sizes) ** -0.5)
+            self.nbytes, self.error = self._method.nbytes, backward_error(matrix, self.solve, sizes)
         if not (pivot and self.error <= 1e-8):
             raise np.linalg.LinAlgError("The matrix is singular.")
 
@@ -198,7 +245,7 @@ class Factor:
             transpose: Whether to solve with the transposed matrix.
             rough: Whether a factor in single precision may substitute in that precision too. That
                 is faster on blocks, and adds errors that are not linear in the loads: about 1e-6
-                for diffusion, and up to 1e-4 for waves.
+                for diffusion, and up to 1e-4 for waves. A saddle point skips its refinement.
             out: Where to write the result.
         """
         b = np.ascontiguousarray(values, np.result_type(values, self._dtype, float))
@@ -210,7 +257,6 @@ class Factor:
         if np.iscomplexobj(b) and self._dtype.kind != "c" and not b.imag.any():
             x[:] = self.solve(b.real, rows, wanted, transpose, rough)
         elif len(b):  # a few vectors fit a register in double precision too
-            self._method.solve(
-                b, x, (rows, wanted, transpose, rough and self.single and len(b) > 4)
-            )
+            rough &= isinstance(self._method, _Refined) or (self.single and len(b) > 4)
+            self._method.solve(b, x, (rows, wanted, transpose, rough))
         return x

@@ -205,17 +205,18 @@ class Signature:
     dtype: np.dtype
 
 
-def signature(A: PETSc.Mat, probe: Floats | None = None) -> Signature:
-    """Take a matrix's signature. Collective."""
+def signature(A: PETSc.Mat, probe: Floats | None = None, sizes: Floats | None = None) -> Signature:
+    """Take a matrix's signature, with the sizes of its rows if they are known. Collective."""
     if probe is None:
         probe = np.random.default_rng(0).uniform(1, 2, (1, A.getLocalSize()[0]))
-    comm, product, sizes = A.comm.tompi4py(), multiply(A, probe)[0], row_scales(A)
+    comm, product, largest = A.comm.tompi4py(), multiply(A, probe)[0], row_scales(A)
     gap = np.abs(product - multiply(A, probe, transpose=True)[0])
     real = not (
-        np.iscomplexobj(product) and anywhere(comm, (abs(product.imag) > 1e-14 * sizes).any())
+        np.iscomplexobj(product) and anywhere(comm, (abs(product.imag) > 1e-14 * largest).any())
     )
-    symmetric = not anywhere(comm, (gap > 1e-13 * sizes).any())
-    return Signature(probe, product, sizes, symmetric, np.dtype(float if real else complex))
+    symmetric = not anywhere(comm, (gap > 1e-13 * largest).any())
+    dtype = np.dtype(float if real else complex)
+    return Signature(probe, product, largest if sizes is None else sizes, symmetric, dtype)
 
 
 def spans(starts: Indices, sizes: Indices) -> Indices:

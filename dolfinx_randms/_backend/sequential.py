@@ -54,6 +54,7 @@ class SequentialSolver:
         options: Those, without the prefix.
         accuracy: The largest backward error to accept from the kernel.
         single: As for :class:`Factor`. With options, the solver is exact to double precision.
+        sizes: As for :class:`Factor`.
 
     Attributes:
         nbytes: The memory that it holds.
@@ -74,6 +75,7 @@ class SequentialSolver:
         options: Mapping[str, Any],
         accuracy: float = 1e-13,
         single: bool = False,
+        sizes: Floats | None = None,
     ) -> None:
         self._size, self._symmetric, self._dtype = matrix.shape[0], symmetric, matrix.dtype
         self._kernel: _Kernel | None = None  # if it is applied just once, to the loads themselves
@@ -85,7 +87,8 @@ class SequentialSolver:
         if any(key.startswith(("pc_", "mat_")) for key in options):
             ksp.getPC().setType("lu")
         else:
-            factor = Factor(matrix, points, symmetric, accuracy, single=single and not options)
+            single = single and not options
+            factor = Factor(matrix, points, symmetric, accuracy, single=single, sizes=sizes)
             context, self.nbytes, self.error = _Kernel(factor), factor.nbytes, factor.error
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(context)
