@@ -10,6 +10,8 @@ dependencies:
   - mpich
   # Left free, the solver may choose BLIS, with which a patch's factorisation takes 7 times as long.
   - libblas=*=*openblas
+  # Only periodic conditions need it.
+  - dolfinx_mpc
   - scipy
   - h5py
   - pip

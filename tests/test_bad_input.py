@@ -141,14 +141,13 @@ def test_nonlinear_forms():
 
 def test_unsupported_spaces():
     domain = cases.square(4, cell="triangle")
-    velocity, pressure = (
-        basix.ufl.element("P", "triangle", 2, shape=(2,)),
+    points, linear = (
+        basix.ufl.quadrature_element("triangle", degree=1),
         basix.ufl.element("P", "triangle", 1),
     )
     for element, message in [
-        (basix.ufl.mixed_element([velocity, pressure]), "saddle-point"),
-        (("N1curl", 1), r"H\(curl\)"),
-        (("CR", 1), "Lagrange"),
+        (points, "Quadrature elements"),
+        (basix.ufl.mixed_element([linear, points]), "Quadrature elements"),
     ]:
         V = fem.functionspace(domain, element)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

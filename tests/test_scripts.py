@@ -127,18 +127,14 @@ def test_loads_that_are_zero():
 def test_what_is_beyond_the_method_is_named():
     case = small()
     a, L = case.a, case.L
-    pair = ufl.MixedFunctionSpace(case.V, case.V.clone())
-    (u, p), (v, q) = ufl.TrialFunctions(pair), ufl.TestFunctions(pair)
-    mixed = (inner(u, v) + inner(p, q)) * dx, (inner(1, v) + inner(1, q)) * dx
     for forms, options, message in [
-        (([[a, None], [None, a]], [L, L]), {"kind": "nest", "P": [[a]]}, "a is a list of forms"),
-        ((a, [L]), {}, "L is a list of forms"),
-        (mixed, {"kind": "mpi"}, "Mixed spaces"),
         ((a, L), {"P": a}, "P= is not supported"),
         ((a, L), {"kind": "nest"}, "kind='nest' is not supported"),
     ]:
         with pytest.raises(NotImplementedError, match=message):
             rms.MultiscaleProblem(*forms, bcs=case.bcs, **options)
+    with pytest.raises(TypeError, match="L must be a UFL form, not list"):
+        rms.MultiscaleProblem(a, [L], bcs=case.bcs)
     with pytest.raises(TypeError, match="L must be a UFL form, not a compiled one"):
         rms.MultiscaleProblem(a, fem.form(L), bcs=case.bcs)
 

@@ -15,6 +15,7 @@ from .._backend.compat import unmerged
 from .._backend.linalg import as_type, global_rows, unroll
 from .._backend.parallel import collective, reduce_number
 from .._backend.types import Indices, Mask
+from .._layout.dofs import node_points
 from .._layout.partition import num_owned_cells
 from .._problem.incidence import Incidence
 from .domains import Domains, cells_of
@@ -86,7 +87,7 @@ class Assembler:
         nodes = used[disputed[used]] if disputed.any() else []
         with collective(V.mesh.comm):
             if len(nodes):
-                where = V.tabulate_dof_coordinates()[nodes[0]].round(12).tolist()
+                where = node_points(V)[nodes[0]].round(12).tolist()
                 raise ValueError(
                     f"The ranks disagree on which DirichletBC holds at {where}. A marker such as "
                     "x[0] < 0.5 needs a margin for rounding if nodes lie on its edge, and a list "

@@ -23,12 +23,23 @@ class Balance:
     """Takes small imbalances out of right-hand sides on one mesh. Every method is collective."""
 
     def __init__(
-        self, V: fem.FunctionSpace, nullspace: NullSpace, quadrature_error: Callable[[], float]
+        self,
+        V: fem.FunctionSpace,
+        nullspace: NullSpace,
+        quadrature_error: Callable[[], float],
+        units: Floats | None = None,
     ) -> None:
-        """Take a function that measures the load's relative quadrature error in the 1-norm."""
+        """Take a function that measures the load's relative quadrature error in the 1-norm.
+
+        With several fields, ``units`` has the factors that make their loads comparable.
+        """
         self._mesh, self._nullspace, self._quadrature_error = V.mesh, nullspace, quadrature_error
         # Data where no null vector lives, such as Dirichlet values, must not hide an imbalance.
         self._weights = np.linalg.norm(nullspace.basis, axis=0)
+        if units is not None:
+            # But the data of one field may be nothing but rounding errors from that of the others.
+            most = ratio(self._weights * (units > 0), units).max(initial=0)
+            self._weights += 1e-9 * reduce_number(V.mesh.comm, most, MPI.MAX) * units
 
     @cached_property
     def _interpolation_error(self) -> float:

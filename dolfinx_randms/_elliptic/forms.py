@@ -6,7 +6,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -14,9 +13,8 @@ from ufl.algorithms import compute_form_data, expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.classes import Zero
 
+from .._layout.dofs import leaves
 from .._problem.tracking import lives_on
-
-_ONE_FIELD = "The method solves for one scalar or vector field, in a Lagrange space."
 
 
 def is_zero(L: Any) -> bool:
@@ -31,7 +29,7 @@ def function_space(a: Any, L: Any) -> fem.FunctionSpace:
     """The space of a linear problem that the method can solve. Not collective."""
     forms = {"a": a} if is_zero(L) else {"a": a, "L": L}
     for name, form in forms.items():
-        _check_type(name, form)
+        check_type(name, form)
         try:
             compute_form_data(
                 form, complex_mode=np.issubdtype(PETSc.ScalarType, np.complexfloating)
@@ -53,7 +51,7 @@ def function_space(a: Any, L: Any) -> fem.FunctionSpace:
             f"L must be a linear form with one test function, but has {ranks[1]} arguments."
         )
     V, *others = (v.ufl_function_space() for form in forms.values() for v in form.arguments())
-    _check_element(V)
+    check_element(V)
     if any(W._cpp_object is not V._cpp_object for W in others):
         raise ValueError(
             "The trial and test functions of a and L must all come from one function space object."
@@ -67,12 +65,8 @@ def function_space(a: Any, L: Any) -> fem.FunctionSpace:
     return V
 
 
-def _check_type(name: str, form: Any) -> None:
-    if isinstance(form, list | tuple | np.ndarray):
-        raise NotImplementedError(
-            f"{name} is a list of forms. Block systems, such as mixed saddle-point problems, are "
-            f"not supported. {_ONE_FIELD}"
-        )
+def check_type(name: str, form: Any) -> None:
+    """Refuse what is not a UFL form. Not collective."""
     if isinstance(form, fem.Form):
         raise TypeError(
             f"{name} must be a UFL form, not a compiled one, because parts of it are compiled on "
@@ -80,11 +74,6 @@ def _check_type(name: str, form: Any) -> None:
         )
     if not isinstance(form, ufl.Form):
         raise TypeError(f"{name} must be a UFL form, not {type(form).__name__}.")
-    if any(argument.part() is not None for argument in form.arguments()):
-        raise NotImplementedError(
-            f"Mixed spaces, such as the MixedFunctionSpace of {name}, are not supported. "
-            + _ONE_FIELD
-        )
 
 
 def check_script_arguments(P: Any, kind: Any) -> None:
@@ -109,33 +98,40 @@ def check_meshes(forms: Sequence[ufl.Form], V: fem.FunctionSpace, entity_maps: A
             )
 
 
-def _check_element(V: fem.FunctionSpace) -> None:
-    element = V.ufl_element()
-    if element.is_mixed:
+def check_element(V: fem.FunctionSpace) -> None:
+    """Refuse a space that cannot be cut into patches. Not collective."""
+    if len(V.component()):
         raise NotImplementedError(
-            f"Mixed spaces, as for saddle-point problems, are not supported. {_ONE_FIELD}"
+            "Only whole spaces are supported, and this is a part of one. Use V.collapse()."
         )
-    if element.map_type != basix.MapType.identity:
-        raise NotImplementedError(
-            f"H(curl) and H(div) elements are not supported, and this is {element.family_name}."
-        )
-    if V.component() or element.family_name != "P" or not V.element.interpolation_ident:
-        raise NotImplementedError(
-            "Only whole spaces of nodal Lagrange elements, continuous or not, are supported, not "
-            f"{element}."
-        )
+    for field, _ in leaves(V):
+        element = field.ufl_element()
+        if element.is_quadrature or element.family_name.lower() == "real":
+            raise NotImplementedError(
+                f"A field of the solution has the element {element}. Quadrature elements are not "
+                "supported, and nor are real ones, which link all patches. In place of a "
+                "multiplier for a mean value, pass nullspace=."
+            )
 
 
-def check_conditions(V: fem.FunctionSpace, bcs: Sequence[Any]) -> None:
-    """Refuse the Dirichlet conditions that DOLFINx would silently ignore. Not collective."""
+def check_conditions(spaces: Sequence[fem.FunctionSpace], bcs: Sequence[Any]) -> list[int]:
+    """Refuse the Dirichlet conditions that DOLFINx would silently ignore. Not collective.
+
+    Returns:
+        Which of the spaces each condition is on.
+    """
     if not isinstance(bcs, Sequence):
         raise TypeError(f"bcs must be a list, as in bcs=[bc], not {type(bcs).__name__}.")
+    blocks = []
     for i, bc in enumerate(bcs):
         if not isinstance(bc, fem.DirichletBC):
             raise TypeError(f"bcs[{i}] must be a DirichletBC, not {type(bc).__name__}.")
-        if not V._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space)):
+        own = getattr(bc.function_space, "_cpp_object", bc.function_space)
+        blocks += [block for block, V in enumerate(spaces) if V._cpp_object.contains(own)][:1]
+        if len(blocks) <= i:
             raise ValueError(
                 f"The DirichletBC bcs[{i}] is on another function space than the form, so DOLFINx "
                 "would ignore it. Create it with the form's own space object, even if the two "
                 "are alike."
             )
+    return blocks

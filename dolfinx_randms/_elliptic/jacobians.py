@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from .._backend.types import Floats, Indices
-from .._layout.system import node_points
+from .._layout.dofs import node_points
 from .._problem import surveys
 from .._problem.adjoints import aim_of, complaints, shortfall
 from .._problem.queries import Answer
@@ -55,11 +55,15 @@ class SurveyDerivative:
         self._state, self._columns, self._parts = state, columns, 1 + complex_valued
         self._comm, self._tol = state.system.V.mesh.comm, state.model.settings.tol
         self._same = state.current().window.symmetric and surveys.are_equal(self._comm, *columns)
+        coordinates = state.system.coordinates
+        self._same &= not coordinates or coordinates.mirrored
         forms = [
             forms_in(each) or [None] * c.shape[1] for each, c in zip(loads, columns, strict=True)
         ]
         V, derivatives = state.system.V, differentiate(a, forms, k, complex_valued, compile_form)
         (parameters, places), (dofs, more) = view_of(k.function_space, self._parts), view_of(V)
+        if coordinates:
+            derivatives = derivatives.in_units(*dofs.gather(coordinates.units)[:, more])
         points = np.repeat(node_points(V), V.dofmap.index_map_bs, axis=0)
         tiles = create_tiles(derivatives, points, places, more)
         self._tiling = Tiling(tiles, parameters, dofs, PETSc.ScalarType)

@@ -11,6 +11,7 @@ from dolfinx import fem
 from .._backend import linalg, validate
 from .._backend.parallel import anywhere, collective, norms, reduce_array, require_same
 from .._backend.types import Floats
+from .._layout.dofs import is_lagrange, node_points
 from .._layout.partition import coordinate_noise
 
 _NO_FORCE = 1e-11  # over the size of its row, a force below this is rounding
@@ -20,6 +21,11 @@ _INDEPENDENT = 1e-8  # the least part of a vector that must lie outside the span
 def how_to_declare(V: fem.FunctionSpace) -> str:
     """A sentence with the usual null space of a free problem on ``V``, as code."""
     bs, dim = V.dofmap.index_map_bs, V.mesh.geometry.dim
+    if not is_lagrange(V):
+        return (
+            "For the constant in one field, interpolate ones into that field of a Function f, and "
+            "pass nullspace=PETSc.NullSpace().create(vectors=[f.x.petsc_vec])."
+        )
     if bs == 1:
         return (
             "For the constants, pass "
@@ -41,12 +47,17 @@ class NullSpace:
         basis: Orthonormal vectors that span it, (vectors, owned dofs).
     """
 
-    def __init__(self, declared: Any, V: fem.FunctionSpace) -> None:
-        """Copy the vectors of a ``PETSc.NullSpace``. They need not be orthonormal."""
-        self._V, self._comm = V, V.mesh.comm
-        with collective(self._comm):
+    @classmethod
+    def read(cls, declared: Any, V: fem.FunctionSpace) -> "NullSpace":
+        """Copy the vectors of a ``PETSc.NullSpace``."""
+        with collective(V.mesh.comm):
             vectors = _read(declared, V)
-        require_same(self._comm, "The numbers of vectors in nullspace", len(vectors))
+        require_same(V.mesh.comm, "The numbers of vectors in nullspace", len(vectors))
+        return cls(vectors, V)
+
+    def __init__(self, vectors: Floats, V: fem.FunctionSpace) -> None:
+        """Take some owned vectors, which need not be orthonormal."""
+        self._V, self._comm = V, V.mesh.comm
         self.basis: Floats = vectors[:0]
         for vector in vectors[:, None]:
             rest = self.project(
@@ -89,12 +100,12 @@ class NullSpace:
         with collective(self._comm):
             if forced.any():
                 number, dof = np.argwhere(forced)[0]
-                where = self._V.tabulate_dof_coordinates()[dof // self._V.dofmap.index_map_bs]
+                where = node_points(self._V)[dof // self._V.dofmap.index_map_bs]
                 raise ValueError(
                     f"nullspace is not a null space of the operator: its vector {number} meets a "
                     f"force near {where.round(12).tolist()}. Leave out the motions that a "
-                    "Dirichlet condition or a Robin or reaction term holds. A rotation holds only "
-                    "for the coordinates that it was made from."
+                    "Dirichlet condition, a constraint or a Robin or reaction term holds. A "
+                    "rotation holds only for the coordinates that it was made from."
                 )
         if anywhere(
             self._comm, (np.abs(linalg.multiply(A, self.basis, transpose=True)) > limits).any()

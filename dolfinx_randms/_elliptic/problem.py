@@ -14,10 +14,9 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from .._backend import linalg
 from .._backend.parallel import anywhere, collective
-from .._backend.types import Floats, Indices, Mask
-from .._layout.partition import dimension
+from .._backend.types import Floats, Mask
+from .._layout.dofs import is_lagrange
 from .._layout.patches import Patches
 from .._layout.system import System
 from .._method.settings import Settings
@@ -30,34 +29,40 @@ from .._survey.jacobian import Jacobian
 from .._survey.loads import Loads
 from . import forms, gradients
 from .assembly import Assembler
-from .balance import Balance
+from .constraints import Constraint
 from .derivatives import fill
 from .flux import find_flux
 from .jacobians import SurveyDerivative
+from .lagrange import LagrangeSystem
+from .nested import Blocks, is_nested
 from .nullspace import NullSpace
-from .regularity import RegularityCheck
-from .smoothing import centred_motions, graph_smoother
-from .springs import Springs
+from .standin import StandIn
 
 
 class MultiscaleProblem(Problem):
-    """Solves ``a(u, v) = L(v)`` for a linear elliptic form by random sampling on patches.
+    """Solves ``a(u, v) = L(v)`` for a linear problem by random sampling on patches.
 
     Construction runs the offline stage and is collective. Each :meth:`solve` is an online stage.
 
     Args:
-        a: The bilinear UFL form, on a scalar or vector Lagrange space, continuous or not.
-        L: The linear UFL form, or zero.
+        a: The bilinear UFL form. Its space may be mixed, and may have edge or face elements. For a
+            block system it is a list of lists of forms, with ``None`` for an empty block.
+        L: The linear UFL form, or zero. For a block system it is a list.
         bcs: The Dirichlet conditions.
-        u: The function to put the solution in. By default a new one.
+        u: The Function to put the solution in, or for a block system a list with one for each
+            block. By default new ones.
+        mpc: A finalised ``dolfinx_mpc.MultiPointConstraint``, as for periodic conditions. The
+            solution then lives in its function space, with the slaves filled in.
         nullspace: The null space of a singular operator, as of a pure-Neumann problem or a free
             body. Solutions are orthogonal to it, and data must be too, up to quadrature error.
         patches: From :func:`create_patches`. By default they are chosen from the size of the space.
         samples: At most this many basis functions a patch. The error is then not checked.
         tol: The relative error to stay below, against the fine solution's dofs. It is ``1e-4``
-            unless ``samples`` is given or the sampler is ``"full"``.
+            unless ``samples`` is given or the sampler is ``"full"``. It holds for each field of a
+            mixed space by itself.
         flux_tol: The same for the L2 norm of the flux or stress, which is what multiplies the test
             function's gradient in ``a``. It is ``10 * tol`` by default, and ``inf`` turns it off.
+            Only one field of Lagrange elements has such a flux.
         sampler: The boundary data: ``"smooth"`` (the default), ``"white"`` for independent
             Gaussians, or ``"full"`` for every delta with no buffer, which is exact.
         coupling: ``"lsqr"`` (the default), ``"galerkin"``, or ``"paper"`` for least squares with
@@ -87,11 +92,12 @@ class MultiscaleProblem(Problem):
 
     def __init__(
         self,
-        a: ufl.Form,
-        L: ufl.Form,
+        a: ufl.Form | Sequence[Sequence[ufl.Form | None]],
+        L: ufl.Form | Sequence[ufl.Form | None],
         bcs: Sequence[fem.DirichletBC] | None = None,
-        u: fem.Function | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
         *,
+        mpc: Any = None,
         nullspace: PETSc.NullSpace | None = None,
         patches: Patches | None = None,
         samples: int | None = None,
@@ -112,31 +118,48 @@ class MultiscaleProblem(Problem):
         lazy: bool = False,
     ) -> None:
         options = shared_arguments(locals())
-        V = forms.function_space(a, L)
+        self._blocks = blocks = Blocks(a, L, u) if is_nested(a) else None
+        if blocks and mpc is not None:
+            raise NotImplementedError("mpc= needs one space. Write the forms on a mixed element.")
+        used: list[Any]
+        used, solution = ([blocks.a, blocks.L], blocks.whole) if blocks else ([a, L], u)
+        self._V = V = forms.function_space(*used)
         forms.check_script_arguments(P, kind)
-        used = [a] if forms.is_zero(L) else [a, L]
-        forms.check_meshes(used, V, entity_maps)
-        self._forms = used
+        self._forms: list[ufl.Form] = used[: 1 if forms.is_zero(used[1]) else 2]
+        forms.check_meshes(self._forms, V, entity_maps)
         self.bcs = [] if bcs is None else bcs
-        with collective(V.mesh.comm):
-            forms.check_conditions(V, self.bcs)
-        self._conditions = list(self.bcs)  # as last seen
-        for form in used:
+        self._conditions = self._read_conditions()  # as last seen
+        for form in self._forms:
             require_ghosts_for(form, V.mesh)
         compiling = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-        self._assembler = Assembler(a, L, V, entity_maps, **compiling)
-        self._find_flux = partial(find_flux, a, V, entity_maps, **compiling)
-        self._tracker = Tracker(a, V.mesh)
-        self._nullspace = None if nullspace is None else NullSpace(nullspace, V)
-        self._regularity = RegularityCheck(V, self._nullspace)
-        self._A: PETSc.Mat | None = None
-        self._unlifted: PETSc.Mat | None = None  # the core's matrix in the paper's formulation
-        self._start(V, u, options)
+        self._assembler = Assembler(used[0], used[1], V, entity_maps, **compiling)
+        self._find_flux = partial(find_flux, used[0], V, entity_maps, **compiling)
+        self._tracker = Tracker(used[0], V.mesh)
+        self._constraint = None if mpc is None else Constraint(mpc, V)
+        null = None if nullspace is None else NullSpace.read(nullspace, V)
+        natural = any(form.integrals_by_type("exterior_facet") for form in self._forms[1:])
+        self._presenter: LagrangeSystem | StandIn = (
+            LagrangeSystem(V, null, self._assembler)
+            if is_lagrange(V) and mpc is None
+            else StandIn(V, null, self._constraint, self._assembler.quadrature_error, natural)
+        )
+        self._fields = self._presenter.fields
+        self._assembled: PETSc.Mat | None = None
+        self._start(V, solution, options)
 
     @property
     def A(self) -> PETSc.Mat:
-        """The fine matrix, as last assembled, with the identity in Dirichlet rows and columns."""
-        return self._A
+        """The fine matrix, as last assembled, with the identity in Dirichlet rows and columns.
+
+        With ``mpc``, it is the constrained matrix, which has the identity for the slaves too. A
+        block system has one matrix, in the layout of ``LinearProblem``'s with ``kind="mpi"``.
+        """
+        return self._presenter.A
+
+    @property
+    def u(self) -> Any:
+        """The Function that :meth:`solve` writes to. A block system has a list of them."""
+        return self._blocks.u if self._blocks else self._u
 
     @property
     def a(self) -> fem.Form:
@@ -194,18 +217,23 @@ class MultiscaleProblem(Problem):
             ToleranceWarning: If the gradient or a solve cannot meet its tolerance.
         """
         self._state.require_error_control("gradient")
+        bcs, blocks = self._read_conditions(), self._blocks
+        in_conditions = any(gradients.conditions_with(k, bcs, self._comm))
         with collective(self._comm):
-            forms.check_conditions(self._V, self.bcs)
-        in_conditions = any(gradients.conditions_with(k, self.bcs, self._comm))
-        with collective(self._comm):
-            gradients.check_functional(J, k, self.u, self._forms, in_conditions)
+            for u in blocks.u if blocks else [self._u]:
+                gradients.check_functional(J, k, u, self._forms, in_conditions)
+        J = blocks.in_whole(J) if blocks else J
         complex_valued = gradients.is_complex_valued(k, complex_valued, self._comm)
         if not self._is_solved():
             self._record.begin()
             self._solve()
+        if in_conditions and self._constraint and self._constraint.has_fixed_masters:
+            raise NotImplementedError(
+                "The gradient by Dirichlet values is not offered where they fix masters of mpc."
+            )
         with self._online():
             gradient = gradients.FunctionalGradient(
-                J, k, self.u, self._forms, self.bcs, self._compile_form, complex_valued
+                J, k, self._u, self._forms, bcs, self._compile_form, complex_valued
             )
             values = self._settle_gradient(gradient.adjoint_load, gradient)
         self._answer.warn(stacklevel=2)
@@ -297,6 +325,7 @@ class MultiscaleProblem(Problem):
         self, sources: Loads, sensors: Loads, k: fem.Function, complex_valued: bool | None
     ) -> tuple[tuple[sp.csr_matrix, ...], SurveyDerivative]:
         """Check a survey and its parameter. Give its columns and the derivatives of its forms."""
+        sources, sensors = self._rewritten(sources, sensors)
         with collective(self._comm):
             holders = [self._forms[0], *gradients.forms_in(sources), *gradients.forms_in(sensors)]
             gradients.check_parameter(k, holders, "a, the sources and the sensors")
@@ -310,80 +339,73 @@ class MultiscaleProblem(Problem):
         require_ghosts_for(form, self._V.mesh)
         return self._assembler.compile(form)
 
-    def _columns_to_core(self, columns: sp.csr_matrix, strict: bool) -> sp.csr_matrix:
-        columns = super()._columns_to_core(columns, strict)
-        return columns if self._nullspace is None else self._balance.of_columns(columns, strict)
+    def _rewritten(self, sources: Loads, sensors: Loads) -> tuple[Loads, Loads]:
+        """The loads of a survey, with any forms on the problem's one space."""
+
+        def rewritten(loads: Loads) -> Loads:
+            if not (self._blocks and isinstance(loads, list | tuple)):
+                return loads
+            return [self._blocks.rewrite(form) for form in loads]
+
+        return (first := rewritten(sources)), first if sensors is sources else rewritten(sensors)
+
+    def _survey(self, sources: Loads, sensors: Loads) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        return super()._survey(*self._rewritten(sources, sensors))
+
+    def _read_conditions(self) -> list[Any]:
+        """The user's conditions as they stand, checked, on the problem's one space."""
+        if self._blocks:
+            return self._blocks.conditions(self.bcs)
+        with collective(self._V.mesh.comm):
+            forms.check_conditions([self._V], self.bcs)
+        return list(self.bcs)
 
     def _assemble_system(self, settings: Settings) -> System:
-        V, mesh = self._V, self._V.mesh
-        self._dirichlet = dirichlet = self._assembler.dirichlet_dofs(self.bcs)
-        self._conditions = list(self.bcs)
-        self._A = A = self._assembler.matrix(self.bcs, self._A)
-        self._changed_rows: Indices | None = None
-        nowhere = np.zeros_like(dirichlet)
-        as_rows = settings.coupling == "paper"
-        singular: dict[str, Any] = {}
-        if self._nullspace is not None:
-            if as_rows:
-                raise NotImplementedError("nullspace= needs coupling='lsqr' or 'galerkin'.")
-            self._nullspace.attach(A)
-            self._springs = Springs(V, self._nullspace.basis, A)
-            self._balance = Balance(V, self._nullspace, self._assembler.quadrature_error)
-            A, singular = self._springs.A, {"singular": A, "project": self._nullspace.project}
-        if as_rows:
-            self._unlifted = A = self._assembler.unlifted_matrix(dirichlet, self._unlifted)
-        bs = V.dofmap.index_map_bs
-        return System(
-            V,
-            A,
-            fixed=nowhere if as_rows else dirichlet,
-            exposed=dirichlet if as_rows else nowhere,
-            inlets=nowhere,
-            modes=partial(centred_motions, block_size=bs, dim=mesh.geometry.dim),
-            smoother=partial(graph_smoother, block_size=bs, dim=dimension(mesh)),
-            lift=partial(self._assembler.lift, list(self.bcs)),
-            directions=np.eye(bs),
-            flux=self._find_flux() if math.isfinite(settings.flux_tol) else None,
-            **singular,
-        )
+        bcs, assembler = self._read_conditions(), self._assembler
+        self._dirichlet, self._conditions = assembler.dirichlet_dofs(bcs), bcs
+        self._assembled = A = assembler.matrix(bcs, self._assembled)
+        has_flux = math.isfinite(settings.flux_tol) and is_lagrange(self._V)
+        flux, lift = self._find_flux() if has_flux else None, partial(assembler.lift, bcs)
+        return self._presenter.describe(A, self._dirichlet, settings, lift, flux)
 
     def _constraints_changed(self) -> bool:
-        with collective(self._comm):
-            forms.check_conditions(self._V, self.bcs)
-        if not anywhere(self._comm, list(self.bcs) != self._conditions):
+        if not anywhere(self._comm, (bcs := self._read_conditions()) != self._conditions):
             return False
-        dirichlet = self._assembler.dirichlet_dofs(self.bcs)
-        if anywhere(self._comm, (dirichlet != self._dirichlet).any()):
+        if anywhere(self._comm, (self._assembler.dirichlet_dofs(bcs) != self._dirichlet).any()):
             return True  # and so again, until the system has been assembled for them
-        self._conditions = list(self.bcs)
+        self._conditions = bcs
         return False
 
-    def _reassemble(self, cells: Mask) -> None:
-        self._changed_rows = self._assembler.update(self.bcs, self.A, cells)
-        if self._unlifted is not None:
-            self._assembler.unlifted_matrix(self._dirichlet, self._unlifted)
-        if self._nullspace is not None:
-            held = self._springs.follow()
-            if self._changed_rows is not None:
-                self._changed_rows = np.union1d(self._changed_rows, held)
+    def _reassemble(self, cells: Mask) -> System | None:
+        changed = self._assembler.update(self._conditions, self._assembled, cells)
+        return self._presenter.follow(changed)
 
     def _check_matrix(self) -> None:
-        if self._nullspace is None:
-            self._regularity(self.A, self._changed_rows)
-        else:
-            self._regularity(self._springs.A, self._changed_rows, singular=self.A)
+        self._presenter.check()
 
     def _assemble_vector(self) -> np.ndarray:
-        return self._assembler.vector(self.bcs).copy()
+        return self._assembler.vector(self._conditions).copy()
 
     def _solve_directly(self, A: PETSc.Mat, b: Floats) -> Floats:
-        if self._nullspace is None:
+        system = self._state.system
+        if system.singular is None and system.coordinates is None:
             return super()._solve_directly(A, b)
-        return self._nullspace.project(super()._solve_directly(self._springs.A, self._to_core(b)))
+        return system.solution(super()._solve_directly(system.A, self._to_core(b)))
 
-    def _to_core(self, b: Floats, strict: bool = True) -> Floats:
-        if self._nullspace is not None:
-            return self._balance(b, strict)
-        if self._unlifted is None:
-            return b
-        return b + linalg.multiply(self._unlifted, b * self._dirichlet) * ~self._dirichlet
+    def _dirichlet_dofs(self) -> Mask:
+        return self._dirichlet
+
+    def _solution_space(self, V: fem.FunctionSpace) -> fem.FunctionSpace:
+        return self._constraint.space if self._constraint else V
+
+    def _shown(self, solution: fem.Function) -> Any:
+        return self._blocks.split(solution) if self._blocks else solution
+
+    def _constrained(self, b: Floats) -> Floats:
+        return self._presenter.constrained(b)
+
+    def _to_core(self, b: Floats, strict: bool = True, transpose: bool = False) -> Floats:
+        return self._presenter.load(b, strict, transpose)
+
+    def _columns_to_core(self, columns: sp.csr_matrix, sources: bool) -> sp.csr_matrix:
+        return self._presenter.columns(columns, sources)

@@ -15,8 +15,8 @@ from dolfinx import fem
 from .._backend import hashing, linalg
 from .._backend.parallel import reduce_number
 from .._backend.types import Floats, Indices
+from .._layout.dofs import node_points
 from .._layout.partition import bounding_box
-from .._layout.system import node_points
 
 # The fractions of the best that a dof must reach, in turn: in leverage, in stiffness, and in
 # leverage again. No mesh or medium is likely to lie on their edges, where rounding would decide.
@@ -33,13 +33,22 @@ class Springs:
         A: The matrix with the springs.
     """
 
-    def __init__(self, V: fem.FunctionSpace, basis: Floats, singular: PETSc.Mat) -> None:
-        """Take the orthonormal null vectors, (vectors, owned dofs), and their matrix."""
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        basis: Floats,
+        singular: PETSc.Mat,
+        components: Indices | None = None,
+    ) -> None:
+        """Take the orthonormal null vectors, (vectors, owned dofs), and their matrix.
+
+        ``components`` tells apart the dofs at one position, unless the space's block size does.
+        """
         self._comm, self._basis, self._singular = V.mesh.comm, basis, singular
-        points = node_points(V)[: V.dofmap.index_map.size_local].T
-        keys = hashing.position_keys(points, *bounding_box(V.mesh))
-        components = np.arange(V.dofmap.index_map_bs, dtype=np.uint64)
-        self._keys = hashing.mix(keys[:, None] + components).ravel()
+        points, bs = node_points(V)[: V.dofmap.index_map.size_local].T, V.dofmap.index_map_bs
+        keys = np.repeat(hashing.position_keys(points, *bounding_box(V.mesh)), bs)
+        components = np.arange(len(keys)) % bs if components is None else components
+        self._keys = hashing.mix(keys + components.astype(np.uint64))
         self._dofs: Indices = np.arange(0)
         self.A = singular.duplicate()
         self.follow()

@@ -70,9 +70,12 @@ def default_patches(system: System, checked: bool, fields: bool) -> Patches:
     across, boxes = max(1, round(nodes / width)), partition.cell_boxes(mesh)
     cuts = periodic_cuts(system, boxes, cells / across) if across >= 3 else None
     layers = max(1, round(min(width / 2, buffer) * cells / nodes))
+    if system.components is not None:  # more fields make more nodes, but none that damp more
+        degree = max(system.V.ufl_element().embedded_superdegree, 1)
+        layers = max(1, round(min(width / 2 * cells / nodes, buffer / degree)))
     if cuts:
         return Patches(mesh, partition.by_cuts(mesh, boxes, cuts), layers)
     stretch = None
-    if checked and across > 1 and dim == mesh.geometry.dim > 1:
+    if checked and across > 1 and dim == mesh.geometry.dim > 1 and not system.coordinates:
         stretch = _stretch(system, boxes, cells / across, 2 * layers)
     return Patches(mesh, partition.by_count(mesh, across**dim, boxes, stretch), layers)

@@ -13,6 +13,10 @@ from .local import LocalProblem, Patch
 from .waves import resonates
 
 _WATCHED = 256  # rows of a patch
+MAY_BE_SINGULAR = (
+    "The matrix may be singular, as it is for an unstable pair of elements, or for a null space "
+    "that nullspace= does not declare."
+)
 
 
 class LocalSolver:
@@ -47,18 +51,19 @@ class LocalSolver:
             return
         points = np.take(window.points, patch.unknowns, axis=1)
         given = local.matrix, points, window.symmetric, prefix, options or {}, accuracy
+        sizes = window.diagonal[patch.unknowns] if window.system.sizes else None
         try:
-            self._ksp = SequentialSolver(*given, bool(spare))
+            self._ksp = SequentialSolver(*given, bool(spare), sizes)
             if self._ksp.single and not self._forward_error(local, points) <= spare:
-                self._ksp = SequentialSolver(*given)
+                self._ksp = SequentialSolver(*given, False, sizes)
         except np.linalg.LinAlgError:
             where = np.round(window.in_space(patch.dofs).mean(axis=0), 12).tolist()
             raise np.linalg.LinAlgError(
                 f"The operator is singular to double precision on patch {patch.number}, near "
                 f"{where}. Look for a coefficient that vanishes there or has a contrast of 1e16, "
                 "or a part that no boundary condition holds."
-                + " Or else the frequency is a resonance."
-                * window.oscillates
+                + " Or else the frequency is a resonance." * window.oscillates
+                + f" {MAY_BE_SINGULAR}" * (window.system.components is not None)
             ) from None
         self.nbytes, self.error, self.single = self._ksp.nbytes, self._ksp.error, self._ksp.single
         if self.single:

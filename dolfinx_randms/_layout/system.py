@@ -12,15 +12,7 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from .._backend.types import Floats, Indices, Mask
-
-
-def node_points(V: fem.FunctionSpace) -> Floats:
-    """A distinct position for each local node, (nodes, 3). Discontinuous ones move inwards."""
-    points = V.tabulate_dof_coordinates()
-    if V.ufl_element().discontinuous and len(points):
-        cells = V.dofmap.list
-        points[cells] += (points[cells].mean(axis=1, keepdims=True) - points[cells]) / 16
-    return points
+from .dofs import node_points
 
 
 class Flux(Protocol):
@@ -37,6 +29,30 @@ class Flux(Protocol):
 
     def forget(self) -> None:
         """Take note that a coefficient has changed."""
+
+
+class Coordinates(Protocol):
+    """How the unknowns and equations of a stand-in relate to the user's. All is collective.
+
+    Both methods take a block of owned vectors, and whether they are for the transposed system.
+
+    Attributes:
+        mirrored: Whether the maps are the same for the transposed system.
+        units: The size of the user's value for a one at each dof, in solutions of the system and in
+            those of its transpose, (2, dofs).
+    """
+
+    @property
+    def mirrored(self) -> bool: ...
+
+    @property
+    def units(self) -> Floats: ...
+
+    def load(self, b: Floats, transpose: bool) -> Floats:
+        """The stand-in's right-hand sides for the user's."""
+
+    def solution(self, x: Floats, transpose: bool) -> Floats:
+        """The user's solutions for the stand-in's."""
 
 
 @dataclass(frozen=True)
@@ -75,8 +91,18 @@ class System:
             ``None`` means that the matrix diagonal serves.
         full_at_inlets: Whether patches with inlets get the full basis.
         flux: What ``flux_tol`` measures, if the equation has such a thing.
-        singular: The user's matrix, if ``A`` is a regular stand-in with one of its solutions.
+        singular: The matrix without its springs, if ``A`` has some to make it regular.
         project: Takes that matrix's null space out of a block of owned vectors. Collective.
+        coordinates: The maps to and from the user's system, if ``A`` is a stand-in for it. Each dof
+            then belongs to one patch, and buffers grow along the matrix's links.
+        components: The component of each dof, unless ``V`` has Lagrange elements.
+        fields: The field of each dof, if ``V`` has several.
+        frames: Weights, (rows, dofs), such that smooth boundary data is a sum of the rows, each
+            times a smooth function. ``None`` stands for one row of ones.
+        natural: Rows that boundary data enters through the load, and that ``lift`` leaves alone.
+        links: With several fields, gives by how much the terms of each field in the equations of
+            each other one would move that one, (moved fields, moving fields), as a ratio of norms.
+        sizes: Gives the present size of each row, if the diagonal need not tell it.
     """
 
     V: fem.FunctionSpace
@@ -93,6 +119,26 @@ class System:
     flux: Flux | None = None
     singular: PETSc.Mat | None = None
     project: Callable[[Floats], Floats] = lambda vectors: vectors
+    coordinates: Coordinates | None = None
+    components: Indices | None = None
+    fields: Indices | None = None
+    frames: Floats | None = None
+    natural: Mask | bool = False
+    links: Callable[[], Floats] | None = None
+    sizes: Callable[[], Floats] | None = None
+
+    def load(self, b: Floats, transpose: bool = False) -> Floats:
+        """The part of the user's right-hand sides that has a solution, for ``A``. Collective."""
+        return self.project(self.coordinates.load(b, transpose) if self.coordinates else b)
+
+    def in_like_units(self, x: Floats, transpose: bool) -> Floats:
+        """As :meth:`solution`, but with each field divided by its unit. Collective."""
+        x = self.solution(x, transpose)
+        return x / self.coordinates.units[int(transpose)] if self.coordinates else x
+
+    def solution(self, x: Floats, transpose: bool = False) -> Floats:
+        """The user's solutions, for some of ``A`` or of its transpose. Collective."""
+        return self.coordinates.solution(x, transpose) if self.coordinates else self.project(x)
 
     @cached_property
     def points(self) -> Floats:

@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from .._backend import linalg, native
 from .._backend.halo import Halo
+from .._backend.linalg import Signature
 from .._backend.parallel import exchange, reduce_number
 from .._backend.rows import Rows
 from .._backend.types import Floats, Indices, Mask
@@ -29,7 +30,7 @@ class PatchDofs:
     Attributes:
         dofs: Those of the patch's cells: first its own, ascending, then those shared with others.
         num_own: How many no other patch has.
-        buffered: Those that no cell outside the buffer touches, ascending.
+        buffered: Those whose equations it solves, ascending.
         fixed: The fixed dofs of the patch's cells.
         centre: The mean position of ``dofs``, or zero if there are none.
     """
@@ -39,6 +40,13 @@ class PatchDofs:
     buffered: Indices
     fixed: Indices
     centre: Floats
+
+
+_Sets = tuple[Indices, Indices, Indices, Indices]  # a patch's own, shared, buffered and fixed dofs
+
+
+def _signature(system: System, probe: Floats | None = None) -> Signature:
+    return linalg.signature(system.A, probe, system.sizes() if system.sizes else None)
 
 
 def _nodes_by_patch(V: fem.FunctionSpace, ranks: Indices, cells: sp.csr_matrix) -> sp.csr_matrix:
@@ -68,6 +76,8 @@ class Window:
     Attributes:
         halo: Moves vectors between owned and window numbering.
         patch_dofs: The dofs of each patch that this rank works on.
+        num_components: How many components the dofs have among them.
+        fields: The field of each dof, if there are several.
         dtype: The type of the matrix's entries and of solutions.
         oscillates: Whether solutions are waves.
         points: The position of each dof, (axes, dofs).
@@ -85,28 +95,44 @@ class Window:
         self.block_size = bs = V.dofmap.index_map_bs
         nodes = V.dofmap.index_map
         core = _nodes_by_patch(V, layout.ranks, layout.core)
-        buffered = _nodes_by_patch(V, layout.ranks, layout.buffered)
-        wanted = np.empty(0, dtype=np.int64)
+        buffered = core if system.coordinates else _nodes_by_patch(V, layout.ranks, layout.buffered)
+        layers, wanted = max(layout.buffer, 1), np.empty(0, dtype=np.int64)
         if comm.size > 1:
             stencil = linalg.index_set(linalg.unroll(linalg.distinct(buffered.indices), bs))
-            system.A.increaseOverlap(stencil, 1)
-            wanted = stencil.indices
+            system.A.increaseOverlap(stencil, 1 + layers * bool(system.coordinates))
+            wanted = linalg.unroll(linalg.distinct(stencil.indices // bs), bs)
         self.halo = Halo(comm, nodes.size_local * bs, wanted)
         self.size = self.halo.size
         self.fixed: Mask = self.halo.gather(system.fixed)
         self.exposed: Mask = self.halo.gather(system.exposed)
-        self.inlets: Mask = self.halo.gather(system.inlets)
+        self.inlets: Mask = self.halo.gather(system.inlets | system.natural)
         self.points = self.halo.gather(system.points)
+        self._components, self.fields = (
+            None if labels is None else self.halo.gather(labels)
+            for labels in (system.components, system.fields)
+        )
+        self.num_components = bs if self._components is None else system.directions.shape[1]
         self.box = low, high = bounding_box(V.mesh)
         per_length = nodes.size_global ** (1 / V.mesh.topology.dim) / np.max(high - low)
         # Saved fingerprints depend on these numbers, so a change needs a new format version.
         self._places = np.sqrt([2, 0.3, 1.1])[: self.dim] * per_length @ self.points
-        if bs > 1:
+        if self.num_components > 1:
             self._places += 0.23 * self.components(np.arange(self.size))
         self._positions = np.full(self.size, -1, dtype=np.int32)
+        self._unknowns: dict[tuple[int, int], Indices] = {}
+        self._margin = 0.0  # so many rows would have to change before `oscillates` could
+        self._read(_signature(system))
+        sets = self._disjoint(core, layers) if system.coordinates else self._shared(core, buffered)
+        self.patch_dofs: dict[int, PatchDofs] = {}
+        for patch, (own, shared, inside, fixed) in zip(layout.own, sets, strict=True):
+            dofs = np.concatenate([own, shared])
+            centre = self.points.take(dofs, axis=1).sum(axis=1) / max(len(dofs), 1)
+            self.patch_dofs[patch] = PatchDofs(dofs, len(own), inside, fixed, centre)
 
+    def _shared(self, core: sp.csr_matrix, buffered: sp.csr_matrix) -> Iterator[_Sets]:
+        """A patch has all dofs of its cells. Its buffer has those that no other cell touches."""
         # A node is inside a set of cells if the set has all the cells that touch it.
-        touching = np.zeros(self.size, dtype=np.int32)
+        bs, touching = self.block_size, np.zeros(self.size, dtype=np.int32)
         everywhere = self.halo.locate(linalg.unroll(core.indices, bs))
         np.add.at(touching, everywhere, np.repeat(core.data, bs))
         touching = self.halo.gather(self.halo.reduce(touching))
@@ -118,21 +144,37 @@ class Window:
             fixed, dofs = self.fixed.take(dofs), dofs.astype(np.int32)
             return dofs[inside & ~fixed], dofs[~inside & ~fixed], dofs[fixed]
 
-        self.patch_dofs: dict[int, PatchDofs] = {}
-        self._unknowns: dict[tuple[int, int], Indices] = {}
-        for row, patch in enumerate(layout.own):
+        for row in range(len(self.layout.own)):
             own, shared, fixed = split(core, row)
-            dofs = np.concatenate([own, shared])
-            centre = self.points.take(dofs, axis=1).sum(axis=1) / max(len(dofs), 1)
-            inside = split(buffered, row)[0]
-            self.patch_dofs[patch] = PatchDofs(dofs, len(own), inside, fixed, centre)
-        self._margin = 0.0  # so many rows would have to change before `oscillates` could
-        self._read(linalg.signature(system.A))
+            yield own, shared, split(buffered, row)[0], fixed
 
-    def _read(self, signature: linalg.Signature) -> None:
+    def _disjoint(self, core: sp.csr_matrix, layers: int) -> Iterator[_Sets]:
+        """A dof belongs to the lowest patch that touches it. Buffers grow along the links.
+
+        A buffer so gets whole cells, with the dofs on their boundary, which keeps a pressure from
+        floating. It also wraps round a periodic cell.
+        """
+        bs, own = self.block_size, np.array(self.layout.own, dtype=np.int32)
+        dofs = self.halo.locate(linalg.unroll(core.indices, bs)).astype(np.int32)
+        lowest = np.full(self.size, len(self.layout.ranks), dtype=np.int32)
+        np.minimum.at(lowest, dofs, np.repeat(own, bs * np.diff(core.indptr)))
+        lowest = self.halo.gather(self.halo.reduce(lowest, np.minimum))
+        reached = np.full(self.size, -1, dtype=np.int32)
+        for patch, touched in zip(own, np.split(dofs, bs * core.indptr[1:-1]), strict=False):
+            rings = [mine := touched[lowest[touched] == patch]]
+            for _ in range(layers):
+                reached[rings[-1]] = patch
+                linked = self.rows(rings[-1]).indices
+                rings.append(linalg.distinct(linked[reached.take(linked) != patch]))
+            inside, fixed = np.sort(np.concatenate(rings)).astype(np.int32), self.fixed[mine]
+            yield mine[~fixed], mine[:0], inside[~self.fixed[inside]], mine[fixed]
+
+    def _read(self, signature: Signature) -> None:
         A = self.system.A
         self.signature, self.symmetric, self.dtype = signature, signature.symmetric, signature.dtype
-        if self._margin <= 0:
+        if self._components is not None:  # the sums of such rows tell nothing
+            self.oscillates = False
+        elif self._margin <= 0:
             excess = excess_of_waves(A, signature.diagonal)
             self.oscillates, self._margin = excess > 0, abs(excess)
         if self.comm.size > 1:
@@ -143,17 +185,17 @@ class Window:
         if self.system.row_scale is not None:
             self.scale = self.system.row_scale[self.components(np.arange(self.size))]
 
-    def changed_rows(self, A: PETSc.Mat) -> tuple[linalg.Signature, Mask]:
+    def changed_rows(self, system: System) -> tuple[Signature, Mask]:
         """The signature of the matrix's present values, and the rows that changed. Collective."""
         old = self.signature
-        new = linalg.signature(A, old.probe)
+        new = _signature(system, old.probe)
         # Summing the same element matrices in another order must not count as a change,
         # but many changes that small must add up to one.
         same = np.abs(new.product - old.product) <= 1e-14 * new.diagonal
         np.copyto(new.product, old.product, where=same)
         return new, self.halo.gather(~same)
 
-    def refreshed(self, signature: linalg.Signature) -> "Window":
+    def refreshed(self, signature: Signature) -> "Window":
         """The window on the matrix's present values, which have that signature. Collective."""
         window = copy.copy(self)
         changed = np.count_nonzero(signature.product != self.signature.product)
@@ -192,7 +234,9 @@ class Window:
         return points
 
     def components(self, dofs: Indices) -> Indices:
-        """The component of each dof in the blocked space."""
+        """The component of each dof."""
+        if self._components is not None:
+            return self._components.take(dofs).astype(np.int64)
         if self.block_size == 1:
             return np.zeros(len(dofs), dtype=np.int64)
         return self.halo.indices[dofs] % self.block_size

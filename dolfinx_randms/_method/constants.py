@@ -2,12 +2,15 @@
 
 # The error estimate.
 PROBES = 16
-"""Random functionals for the values, and as many for the flux."""
+"""Random functionals for each kind of error: for the values of each field, and for the flux."""
 LIMIT = 0.4
 """The largest estimate that passes, as a fraction of the tolerance. Sixteen functionals give an
 estimate below this fraction of the true error once in 17,000 times."""
 STILL = 0.15
 """The share of a known error that the duals may miss. At worst that makes it once in 2,000."""
+NEARLY_ZERO = 1e-10
+"""A field counts as zero if it is below this fraction of what the other fields' terms in its
+equations would make of it, if they did not cancel. A field of zeros has no relative error."""
 
 # The rounds.
 FIRST_SAMPLES = 12
@@ -29,7 +32,7 @@ PATIENCE = 4
 # The caches of local solutions.
 COMPLETE = 384
 """A patch with at most so many rows that boundary data enters may store its response to each.
-For the data of the rounds, any patch stores up to about half as many."""
+For the data of the rounds, any patch stores up to about half as many for each frame."""
 MOST_PAIRS = 64
 """The loads that a patch remembers from queries, before it starts afresh."""
 ALLOWANCE = 0.15

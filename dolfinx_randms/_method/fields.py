@@ -4,9 +4,11 @@ At first a second cycle on the whole mesh tells the errors. Once the goal is nea
 solved for. From then on they tell the errors, and the rounds stay on the interfaces.
 """
 
+from itertools import count
+
 import numpy as np
 
-from .._backend.parallel import ratio
+from .._backend.parallel import anywhere, ratio
 from .._backend.types import Floats
 from .accuracy.duals import solve_duals
 from .accuracy.estimate import Estimator
@@ -21,6 +23,7 @@ from .offline.responses import store_responses
 from .online.expansion import Layer
 from .rounds import Learning, Round, Verdict, learn
 
+_LEFT = 1e-3  # of the tolerance, in the loads that responses leave. A weak mass term amplifies it.
 _REACH = 1e-12  # of a relative error, which rounding keeps any basis from
 
 
@@ -122,10 +125,12 @@ class FieldGoal:
             excess = max(excess, 2 * (self._noisy_factors and bool(cycle.bases.solvers.spare)))
         else:
             self._errors = ratio(self._probes.norms(changes), self._sizes)
-            self._noise = _REACH * self._sizes[:, :1] * self._probes.white
+            whole = cycle.settings.over_fields(self._sizes, np.hypot)[:, :1]
+            self._noise = _REACH * whole * self._probes.white
             excess = self._excesses(cycle, AIM).max() / GAIN
             self._is_near = not self._is_near and not contracts and excess <= 2
-        errors = self._errors.max(axis=0)[: cycle.settings.kinds]
+        errors = cycle.settings.over_fields(self._errors.max(axis=0))
+        errors = errors[: 1 + cycle.settings.checks_flux]
         wanted = self._excesses(cycle, AIM)
         return Verdict(
             errors,
@@ -187,7 +192,24 @@ def learn_fields(
     probes.release()
     goal.estimator = Estimator(cycle, duals)
     cycle, rounds, _, met = learn(cycle, probes, goal, contracts=True, earlier=rounds)
+    if met and cycle.window.system.coordinates and not data.has_source:
+        cycle = _with_enough_responses(cycle, data, block)
     return cycle, goal.estimator if met else None, rounds
+
+
+def _with_enough_responses(cycle: Cycle, data: RandomData, block: Floats) -> Cycle:
+    """Store responses to more data. Boundary data with directions needs more than rounds draw."""
+    bases, settings = cycle.bases, cycle.settings
+    for number in count():
+        block.fill(0)
+        old, allowed = bases, _LEFT * settings.tolerances.min()
+        bases = store_responses(
+            bases, data.draw(block), [settings.seed, 11, number], False, allowed
+        )
+        pairs = zip(old.ordered, bases.ordered, strict=True)
+        if not anywhere(cycle.comm, any(one.basis is not other.basis for one, other in pairs)):
+            break
+    return cycle.with_bases(bases)
 
 
 def learn_more_fields(

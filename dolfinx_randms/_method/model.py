@@ -322,7 +322,7 @@ class Change:
 def find_change(model: Model, system: System, whole: bool) -> Change:
     """Compare a system with a model's. With ``whole``, all patches count as changed. Collective."""
     window, patches = model.window, (s.patch for s in model.cycle.bases.spaces.values())
-    signature, rows = window.changed_rows(system.A)
+    signature, rows = window.changed_rows(system)
     rows |= whole or system is not window.system
     every = bool(rows.all())
     changed = [p.number for p in patches if every or rows[p.unknowns].any() or rows[p.dofs].any()]

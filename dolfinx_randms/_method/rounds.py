@@ -90,6 +90,10 @@ class _SlowErrors:
         self.count = 0 if contracts else BLOCK // 4
         self.vectors, self.rates, self._sizes = np.empty((0, 0)), np.zeros(0), np.zeros((0, 2))
 
+    def _norms(self, cycle: Cycle, block: Floats) -> Floats:
+        """A cycle moves errors from one field to another, so the fields count together."""
+        return cycle.settings.over_fields(self._probes.norms(block), np.hypot)
+
     def put(self, cycle: Cycle, block: Floats) -> None:
         """Fill a block with the errors, and with white noise where they are too few."""
         window, known, self._number = cycle.window, len(self.vectors), self._number + 1
@@ -98,13 +102,13 @@ class _SlowErrors:
         if missing := len(block) - known:
             seed = cycle.settings.seed + self._number
             block[known:] = random_signs(window, window.owned, seed, missing)
-        self._sizes = self._probes.norms(block)
+        self._sizes = self._norms(cycle, block)
 
     def take(self, cycle: Cycle, block: Floats) -> None:
         """Keep what a cycle has left of them."""
         if not len(block):
             return
-        self.rates = ratio(self._probes.norms(block), self._sizes).max(axis=1)
+        self.rates = ratio(self._norms(cycle, block), self._sizes).max(axis=1)
         # White noise dies at once, so the first round says nothing of the slowest errors.
         self.contracts = bool(self._number > 1 and self.rates.max() <= CONTRACTION)
         # Gram-Schmidt keeps the vectors from all ending as the slowest one.

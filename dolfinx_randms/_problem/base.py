@@ -41,6 +41,7 @@ class Problem(ABC):
 
     _tracker: Tracker  # of the inputs of the matrix
     _extra: Floats | None = None  # the load that the last solve was given, on the owned dofs
+    _fields = 1  # of the space
     _assignable: ClassVar[tuple[str, ...]] = ()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -57,7 +58,7 @@ class Problem(ABC):
         self, V: fem.FunctionSpace, u: fem.Function | None, options: Mapping[str, Any]
     ) -> None:
         """Run the offline stage. ``options`` holds the arguments that all equations take."""
-        self._V, self._comm = V, V.mesh.comm
+        self._V, self._comm, home = V, V.mesh.comm, self._solution_space(V)
         timings: dict[str, float] = {}
         resources.adopt(self, V.mesh)
         with resources.stage("offline", timings), resources.one_thread(), ExitStack() as stack:
@@ -68,9 +69,15 @@ class Problem(ABC):
                 settings = arguments.resolve(
                     options, saved.header if saved else None, self._comm.size
                 )
-                _check_arguments(V, u, patches)
+                settings = replace(settings, fields=self._fields)
+                check_patches(V, patches)
+                if u is not None and not (isinstance(u, fem.Function) and u.function_space == home):
+                    raise ValueError(
+                        "u must be a Function in the space of the form's trial function, or in "
+                        "mpc.function_space if there is one."
+                    )
             require_same(self._comm, "The settings", replace(settings, progress=True))
-            self._u = fem.Function(V, name="u") if u is None else u
+            self._u = fem.Function(home, name="u") if u is None else u
             with resources.stage("assembly", timings):
                 system = self._assemble_system(settings)
                 self._check_matrix()
@@ -99,8 +106,11 @@ class Problem(ABC):
         """Assemble the matrix and describe it to the core."""
 
     @abstractmethod
-    def _reassemble(self, cells: Mask) -> None:
-        """Bring the matrix up to date after its inputs have changed on some local cells."""
+    def _reassemble(self, cells: Mask) -> System | None:
+        """Bring the matrix up to date after its inputs have changed on some local cells.
+
+        It gives a new system if the old one no longer describes the matrix.
+        """
 
     @abstractmethod
     def _check_matrix(self) -> None:
@@ -119,12 +129,28 @@ class Problem(ABC):
         """Whether other dofs are fixed than when the system was last assembled."""
         return False
 
-    def _to_core(self, b: Floats, strict: bool = True) -> Floats:
+    def _dirichlet_dofs(self) -> Mask:
+        """The owned dofs whose values are given."""
+        return self._state.system.fixed | self._state.system.exposed
+
+    def _solution_space(self, V: fem.FunctionSpace) -> fem.FunctionSpace:
+        """The space of the solution, which has the owned dofs of the forms' space."""
+        return V
+
+    def _shown(self, solution: fem.Function) -> Any:
+        """A solution as the user gets it."""
+        return solution
+
+    def _constrained(self, b: Floats) -> Floats:
+        """Turn right-hand sides as DOLFINx assembles them into those of ``A``."""
+        return b
+
+    def _to_core(self, b: Floats, strict: bool = True, transpose: bool = False) -> Floats:
         """Turn right-hand sides of ``A`` into the core's. ``strict`` refuses unsolvable ones."""
         return b
 
-    def _columns_to_core(self, columns: sp.csr_matrix, strict: bool) -> sp.csr_matrix:
-        """The same for sparse columns, whose Dirichlet values are zero."""
+    def _columns_to_core(self, columns: sp.csr_matrix, sources: bool) -> sp.csr_matrix:
+        """The same for the sparse columns of sources or sensors, with Dirichlet values of zero."""
         return sp.diags(1.0 - self._state.system.fixed) @ columns
 
     def _compile_form(self, form: ufl.Form) -> fem.Form:
@@ -140,9 +166,10 @@ class Problem(ABC):
     def _right_hand_side(self, check: bool = True) -> Floats:
         b, name = self._assemble_vector(), "The right-hand side (the source or the boundary data)"
         if self._extra is not None:
-            b += self._extra * ~(self._state.system.fixed | self._state.system.exposed)
+            b += self._extra * ~self._dirichlet_dofs()
         with collective(self._comm):
-            return (validate.finite(name, b, b.dtype) if check else b)[None]
+            b = validate.finite(name, b, b.dtype) if check else b
+        return self._constrained(b[None])
 
     def _inputs(self) -> Inputs:
         return Inputs(
@@ -189,7 +216,7 @@ class Problem(ABC):
 
     def solve(
         self, rtol: float | None = None, *, load: PETSc.Vec | np.ndarray | None = None
-    ) -> fem.Function:
+    ) -> Any:
         """Solve the problem as it now stands. Collective.
 
         New data costs one online stage. A changed coefficient rebuilds the patches that it touches.
@@ -218,7 +245,7 @@ class Problem(ABC):
         self._extra = extra
         return self._solve(rtol)
 
-    def _solve(self, rtol: float | None = None) -> fem.Function:
+    def _solve(self, rtol: float | None = None) -> Any:
         """The same with the load that the last call was given, for a public method to call."""
         with self._online():
             state = self._follow()
@@ -229,12 +256,12 @@ class Problem(ABC):
             b, x = self._to_core(rhs), np.empty_like(rhs)
             outcome = state.solve(b, x, rtol)
             self._answer = queries.answer_of(state.model, outcome, rtol)
-            solution = state.system.project(x)
-            _assign(self._u, solution[0])
+            solution = state.system.solution(x)
+            shown = self._shown(_assign(self._u, solution[0]))
             solved = Solved(rhs, solution, b, x, self._state.revision, rtol, self._answer)
             self._record.finish(solved)
         self._answer.warn(stacklevel=3)
-        return self._u
+        return shown
 
     def _is_solved(self) -> bool:
         """Whether :attr:`u` holds the solution of the problem as it stands."""
@@ -259,15 +286,15 @@ class Problem(ABC):
         """
         state, last = self._state, self._record.last
         assert last
-        x, y, project = last.x.copy(), np.empty_like(last.x), state.system.project
+        x, y, system = last.x.copy(), np.empty_like(last.x), state.system
 
         def present_load() -> Floats:
-            _assign(self._u, project(x)[0])
-            return project(load() * ~state.system.fixed)
+            _assign(self._u, system.solution(x)[0])
+            return system.load(load(), transpose=True) * ~system.fixed
 
         def gradient() -> Floats:
-            _assign(self._u, project(x)[0])
-            return evaluate(project(y))
+            _assign(self._u, system.solution(x)[0])
+            return evaluate(system.solution(y, transpose=True))
 
         if not state.model.settings.tol:
             cycle = state.plain(self._core_vector)
@@ -289,14 +316,14 @@ class Problem(ABC):
 
         aim, steps = adjoints.aim_of(state.model), [forward, adjoint]
         values, error = adjoints.settle(self._comm, gradient, steps, aim, perturbed)
-        _assign(self._u, project(x)[0])
-        self._record.finish(replace(last, solution=project(x), x=x))
+        self._shown(_assign(self._u, (solution := system.solution(x))[0]))
+        self._record.finish(replace(last, solution=solution, x=x))
         answer = queries.answer_of(state.model, outcome)
         complaints = answer.complaints + adjoints.complaints(state.model, error, outcome.place)
         self._answer = replace(answer, complaints=complaints)
         return values
 
-    def solve_fine(self) -> fem.Function:
+    def solve_fine(self) -> Any:
         """Solve on the whole mesh with MUMPS, for comparison. Collective.
 
         Returns:
@@ -305,7 +332,7 @@ class Problem(ABC):
         with resources.one_thread():
             self._follow()
             x = self._solve_directly(self.A, self._right_hand_side())
-        return _assign(fem.Function(self._V, name="u_fine"), x[0])
+        return self._shown(_assign(fem.Function(self._u.function_space, name="u_fine"), x[0]))
 
     def estimate_error(self) -> float:
         """The relative error of the last :meth:`solve`, without a fine solve. Collective.
@@ -367,13 +394,14 @@ class Problem(ABC):
             if transpose:
                 self._state.require_error_control("apply(transpose=True)")
             state = self._follow(geometry=check)
+            loads = self._to_core(source, transpose=transpose)
             if check:
-                answer = queries.apply_checked(state, self._to_core(source), target, transpose)
+                answer = queries.apply_checked(state, loads, target, transpose)
             else:
                 cycle = state.plain(self._core_vector)
-                answer = queries.apply_plainly(cycle, self._to_core(source), target, transpose)
-            if state.system.singular is not None:
-                target[:] = state.system.project(target)
+                answer = queries.apply_plainly(cycle, loads, target, transpose)
+            if (solutions := state.system.solution(target, transpose)) is not target:
+                target[:] = solutions
             x.stateIncrease()  # PETSc caches norms until it hears of a change
         self._answer = answer if check else replace(self._answer, iterations=answer.iterations)
         answer.warn(stacklevel=2)
@@ -467,13 +495,12 @@ def resample(problem: Problem, **changes: Any) -> None:
         problem._state.plain(problem._core_vector)
 
 
-def _check_arguments(V: fem.FunctionSpace, u: fem.Function | None, patches: Patches | None) -> None:
+def check_patches(V: fem.FunctionSpace, patches: Patches | None) -> None:
+    """Refuse patches that are not for the mesh of a space. Not collective."""
     if patches is not None and not isinstance(patches, Patches):
         raise TypeError(f"patches must come from create_patches(mesh, ...), not be {patches!r}.")
     if patches is not None and patches.mesh._cpp_object is not V.mesh._cpp_object:
         raise ValueError("The patches belong to another mesh. Create them on the problem's own.")
-    if u is not None and not (isinstance(u, fem.Function) and u.function_space == V):
-        raise ValueError("u must be a Function in the space of the form's trial function.")
 
 
 def _assign(u: fem.Function, owned: Floats) -> fem.Function:

@@ -1,6 +1,6 @@
 """Answering a query with a model, and telling the user if that fell short."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from petsc4py import PETSc
@@ -8,11 +8,13 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._backend import notices
-from .._backend.parallel import norms, relative
+from .._backend.parallel import norms, ratio
 from .._backend.types import Floats
+from .._layout.solver import MAY_BE_SINGULAR
 from .._layout.waves import TOO_MANY_WAVES
 from .._method.accuracy.control import Outcome
 from .._method.accuracy.iteration import Iteration
+from .._method.accuracy.probes import solution_norms, solution_sizes
 from .._method.cycle import Cycle
 from .._method.model import Model
 from .._method.rounds import has_room
@@ -72,22 +74,30 @@ def _complaints(model: Model, outcome: Outcome) -> tuple[str, ...]:
     settings = model.settings
     missed = ~(outcome.history[-1] <= settings.tolerances / 2)
     missed[0] |= not missed.any()
-    names, places = np.array(["tol", "flux_tol"])[missed], np.array(["values", "flux"])[missed]
+    names, places = np.array(["tol", "flux_tol"]), np.array(["the values", "the flux"])
+    if settings.fields > 1:
+        names = np.full(settings.fields, "tol")
+        places = np.array([f"field {field}" for field in range(settings.fields)])
+    names, places = names[missed], places[missed]
     asked = " and ".join(
-        f"{n}={t:g}" for n, t in zip(names, settings.tolerances[missed], strict=True)
+        dict.fromkeys(f"{n}={t:g}" for n, t in zip(names, settings.tolerances[missed], strict=True))
     )
     found = " and ".join(
-        f"{e:.1e} in the {p}" for e, p in zip(outcome.history[-1][missed], places, strict=True)
+        f"{e:.1e} in {p}" for e, p in zip(outcome.history[-1][missed], places, strict=True)
     )
     if outcome.limit == "iterations":
         cause = f"the corrections did not converge, and left a relative error of {found} or more"
+        if not np.isfinite(outcome.history[-1][missed]).all():
+            cause = "the corrections did not converge, and the error is unknown"
         advice = "Give create_patches a wider buffer, or use solve_fine()."
+        if model.window.system.components is not None:
+            advice = f"{MAY_BE_SINGULAR} If it is regular, {advice[0].lower()}{advice[1:]}"
     else:
         cause = f"rounding in double precision leaves a relative error of up to about {found}"
         advice = (
             "A direct solver has the same limit. Lower the medium's contrast, take any large "
             "offset out of the data, or ask for less"
-            f"{'' if missed[0] else ' (flux_tol=inf turns it off)'}."
+            f"{'' if 'tol' in names else ' (flux_tol=inf turns it off)'}."
         )
     advice = advice_for_waves(model) or (lost_digits(outcome.place) if outcome.place else advice)
     return (f"{asked} cannot be met: {cause}. {advice}",)
@@ -99,7 +109,8 @@ def answer_of(model: Model, outcome: Outcome, rtol: float | None = None) -> Answ
     if rtol is not None and not (outcome.residual or 0) <= rtol:
         stalled = f"The relative residual stalled at {outcome.residual:.1e}, above rtol={rtol:g}."
         complaints += (stalled,)
-    return Answer(outcome.iterations, outcome.corrections, tuple(outcome.history), complaints)
+    history = tuple(map(model.settings.over_fields, outcome.history))
+    return Answer(outcome.iterations, outcome.corrections, history, complaints)
 
 
 def apply_plainly(cycle: Cycle, b: Floats, x: np.ndarray, transpose: bool) -> Answer:
@@ -129,16 +140,17 @@ def apply_checked(state: State, b: Floats, x: np.ndarray, transpose: bool) -> An
 
 
 def measure_error(iteration: Iteration, b: Floats, x: Floats) -> tuple[float, bool]:
-    """The relative error of the values of ``x``, and whether that converged. Collective."""
-    comm, project, error = iteration.cycle.comm, iteration.system.project, np.zeros_like(x)
+    """The relative error of the worst field of ``x``, and whether that converged. Collective."""
+    comm, settings, error = iteration.cycle.comm, iteration.cycle.settings, np.zeros_like(x)
     unit = norms(comm, x)[0] or 1
 
     def is_known(z: Floats) -> bool:
         return bool(iteration.error_bound(norms(comm, z))[0] <= norms(comm, error)[0] / 10)
 
     converged = iteration.run(iteration.residual(b / unit, x / unit), error, is_known)
-    error = project(error)
-    return float(relative(comm, error, project(x) / unit + error)[0]), converged
+    given = iteration.system, replace(settings, flux_tol=np.inf)
+    errors = ratio(solution_norms(*given, error), solution_sizes(*given, x / unit + error))
+    return float(errors.max()), converged
 
 
 def as_block(A: PETSc.Mat, item: Any, name: str) -> np.ndarray:

@@ -12,6 +12,8 @@ from .._backend import linalg, resources
 from .._backend.operators import Action
 from .._backend.parallel import norms
 from .._backend.types import Floats
+from .._layout.system import System
+from .._method.cycle import Cycle
 from .parts import map_parts
 from .queries import Answer
 from .state import State
@@ -53,9 +55,14 @@ def _precondition(state: State, what: str, transpose: bool, r: Floats) -> Floats
     with resources.one_thread():
         state.require_error_control(what)
         cycle = state.plain(lambda: np.zeros_like(r))
-        action = cycle.transposed if transpose else lambda b, x: cycle.galerkin(b, x=x)
-        project = cycle.window.system.project
-        return project(map_parts(action, cycle.window, project(r), np.empty_like(r)))
+        return precondition(cycle, cycle.window.system, r, transpose)
+
+
+def precondition(cycle: Cycle, system: System, r: Floats, transpose: bool) -> Floats:
+    """One cycle with the Galerkin coupling, for the user's own vectors. Collective."""
+    action = cycle.transposed if transpose else lambda b, x: cycle.galerkin(b, x=x)
+    x = map_parts(action, cycle.window, system.load(r, transpose), np.empty_like(r))
+    return system.solution(x, transpose)
 
 
 class Record:
@@ -121,7 +128,7 @@ class Record:
             reason, count, residual = _reason(last), 1 + last.answer.corrections, np.inf
             if last.revision == self._state.revision:
                 left = last.load - linalg.multiply(self._A, last.solution)
-                residual = norms(self._V.mesh.comm, left)[0]
+                residual = norms(self._V.mesh.comm, left * ~self._state.system.fixed)[0]
         else:
             return
         ksp.setConvergedReason(reason)

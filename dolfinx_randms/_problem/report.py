@@ -25,6 +25,7 @@ class Report:
         corrections: The cycles that the last checked solve took after its first. ``rtol`` counts.
             After a survey, its rounds after the first.
         estimated_error: The relative error that the last check against ``tol`` found, if any.
+            Of several fields, it is that of the worst.
         timings: Seconds on this rank. ``"offline"`` is the whole construction, ``"online"`` the
             last ``solve`` or ``apply``. The others are running totals of single stages.
         estimated_flux_error: The same as ``estimated_error``, for the flux and ``flux_tol``.
@@ -89,7 +90,7 @@ def create_report(
     reading_errors: Floats | None,
 ) -> Report:
     """Describe a model and its last query. Not collective."""
-    space, has_flux = model.cycle.couplings.space, model.settings.kinds > 1
+    space, has_flux = model.cycle.couplings.space, model.settings.checks_flux
     steps = tuple((float(e[0]), float(e[1]) if has_flux and len(e) > 1 else None) for e in history)
     before = [(last.estimated_error, last.estimated_flux_error) for last in model.rounds[-1:]]
     error, flux_error = [(None, None), *before, *steps][-1]

@@ -85,15 +85,16 @@ def refuse_flux_tol(given: float | None) -> None:
     """Raise if the user has asked for a flux that the form does not define."""
     if given not in (None, math.inf):
         raise NotImplementedError(
-            f"flux_tol={given:g} cannot be checked. A form has no flux if it is a shape "
-            "derivative, or has derivatives of its test function at vertices, on ridges or on the "
-            "facets of prisms. Leave out flux_tol=, and tighten tol= instead."
+            f"flux_tol={given:g} cannot be checked. Only a form on one field of Lagrange elements "
+            "has a flux. It has none if it is a shape derivative, or has derivatives of its test "
+            "function at vertices, on ridges or on the facets of prisms. Leave out flux_tol=, and "
+            "tighten tol= instead."
         )
 
 
 def warn_if_hopeless(settings: Settings) -> None:
     """Say at once if a tolerance is below the spacing of double-precision numbers."""
-    for name, value in zip(("tol", "flux_tol"), settings.tolerances, strict=True):
+    for name, value in (("tol", settings.tol or math.inf), ("flux_tol", settings.flux_tol)):
         if value < EPSILON:
             message = f"{name}={value:g} cannot be met: double precision ends at {EPSILON:.1e}."
             notices.warn(message, ToleranceWarning, stacklevel=4)

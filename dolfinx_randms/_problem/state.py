@@ -41,14 +41,14 @@ class Inputs:
         tracker: Notices new coefficients and a moved mesh.
         constraints_changed: Whether other dofs are fixed than when the system was last assembled.
         assemble: Assembles the whole system anew.
-        reassemble: Brings the matrix up to date on some local cells.
+        reassemble: Brings the matrix up to date on some local cells. It may give a new system.
         check: Raises on every rank if the matrix cannot be solved with.
     """
 
     tracker: Tracker
     constraints_changed: Callable[[], bool]
     assemble: Callable[[], System]
-    reassemble: Callable[[Mask], None]
+    reassemble: Callable[[Mask], System | None]
     check: Callable[[], None]
 
 
@@ -117,13 +117,17 @@ class State:
             if anew:
                 self.system = inputs.assemble()
             elif cells is not None:
-                inputs.reassemble(cells)
+                self.system = inputs.reassemble(cells) or self.system
                 if self.system.flux:
                     self.system.flux.forget()
             self._stage = Stage.ASSEMBLED if changed else before
             if self._stage is Stage.ASSEMBLED:
                 inputs.check()
                 self._stage = Stage.CHECKED
+
+    def follow_system(self, system: System) -> None:
+        """Take a sound system whose matrix someone else has changed."""
+        self.system, self.revision, self._stage = system, self.revision + 1, Stage.CHECKED
 
     def _compare(self) -> None:
         """Follow a local change at once. After a change everywhere, the old factors may serve."""
@@ -193,17 +197,29 @@ class State:
             known = self._iterations[transpose] = self.model.iteration(system, transpose)
         return known
 
-    def solve(
-        self, b: Floats, x: Floats, rtol: float | None = None, transpose: bool = False
-    ) -> Outcome:
-        """Solve for one vector with the matrix as last followed, or with its transpose."""
+    def between_solves(self, cycles: int, b: Floats | None) -> Cycle:
+        """Set up what has come to pay, and give the cycle for the next solve.
+
+        Args:
+            cycles: Those that the last solve took, unless the account has them already.
+            b: The right-hand side of the next solve. Without it, no rounds run.
+        """
+        if cycles:
+            self._account.add(cycles)
         self._compare()
         account = self._account
-        if account.resting >= LEARNING and not transpose:
+        if account.resting >= LEARNING and b is not None:
             self.learn(lambda: b)
         elif account.last > account.average or not self._is_near:
             # Bases that were grown for an unrelated medium are no better than new samples.
             self._renew(afresh=not self._is_near)
+        return self.model.cycle
+
+    def solve(
+        self, b: Floats, x: Floats, rtol: float | None = None, transpose: bool = False
+    ) -> Outcome:
+        """Solve for one vector with the matrix as last followed, or with its transpose."""
+        self.between_solves(0, None if transpose else b)
         outcomes = list[Outcome]()
         window = self.model.window
         map_parts(lambda b, x: outcomes.append(self._solve(b, x, rtol, transpose)), window, b, x)
@@ -224,6 +240,9 @@ class State:
         outcome = method.iterate(iteration, b, x, rtol, most)
         if self._change and (outcome.limit or (outcome.residual or 0) > (rtol or 1)):
             self._renew(afresh=True)
+            return self._solve(b, x, rtol, transpose)
+        if outcome.limit == "iterations" and self._learned is None:
+            self.learn(lambda: b)  # first samples may not do for an indefinite matrix
             return self._solve(b, x, rtol, transpose)
         self._account.add(iteration.cycles - before)
         return outcome

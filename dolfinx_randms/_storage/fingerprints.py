@@ -3,22 +3,35 @@
 They are part of the file format: a change here needs a new format version.
 """
 
+from typing import Any
+
 import numpy as np
 from dolfinx import fem
 
 from .._backend.linalg import distinct, row_sizes
 from .._backend.types import Floats, Indices
+from .._layout.dofs import is_lagrange, leaves
 from .._layout.window import Window
 
 
 def element_name(V: fem.FunctionSpace) -> str:
     """The element in words that do not change between DOLFINx versions."""
-    element = V.element.basix_element
+    if is_lagrange(V):
+        return _words(V.element.basix_element, V.dofmap.index_map_bs)
+    elements = [(field.element.basix_element, field.ufl_element()) for field, _ in leaves(V)]
+    return "; ".join(
+        f"{_words(scalar, whole.block_size)}, {scalar.dim} dofs a cell, "
+        f"variant {scalar.lagrange_variant.name}"
+        for scalar, whole in elements
+    )
+
+
+def _words(element: Any, components: int) -> str:
     continuity = "discontinuous" if element.discontinuous else "continuous"
     return (
         f"{continuity} {element.family.name} of degree {element.degree} on "
         f"{element.cell_type.name}, "
-        f"{V.dofmap.index_map_bs} components"
+        f"{components} components"
     )
 
 

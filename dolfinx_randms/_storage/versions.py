@@ -117,7 +117,8 @@ class Version3:
                 entries[number] = entry = records.read_entry(arrays, PROBES * settings.kinds)
                 patch = records.to_patch(arrays, window, number)
                 spaces[number] = LocalSpace(patch, shared[row], entry.scale, float(arrays[1][0]))
-        grown = (settings.tolerances >= [header["tol"] or math.inf, header["flux_tol"]]).all()
+        grown = (settings.tol or math.inf) >= (header["tol"] or math.inf)
+        grown &= settings.flux_tol >= header["flux_tol"]
         grown &= header["checked"] and settings.coupling in (header["coupling"], "galerkin")
         grown &= not anywhere(window.comm, len(patches) < len(window.patch_dofs))
         learned = {

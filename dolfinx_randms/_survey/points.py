@@ -17,6 +17,7 @@ from .._backend import linalg, validate
 from .._backend.compat import geometry_dofmap
 from .._backend.parallel import collective, exchange, reduce_array, require_same
 from .._backend.types import Floats, Indices, Mask
+from .._layout.merged import whole_space
 from .._layout.partition import bounding_box, cell_keys, coordinate_noise, num_owned_cells
 
 _MARGIN = 1e-9  # of a cell's size: a point so far outside it is on its boundary
@@ -140,7 +141,7 @@ def point_loads(
     belongs to one of the cells there.
 
     Args:
-        V: A space whose functions have point values.
+        V: A space whose functions have point values, or the list of a block system's spaces.
         points: Their coordinates, (points, axes) or (points, 3), the same on every rank.
         weights: Combines the columns into others, (columns, loads), as into dipoles. It may be a
             sparse matrix of SciPy's. Masked entries count as zero.
@@ -152,8 +153,7 @@ def point_loads(
     Raises:
         ValueError: If a point is outside the mesh.
     """
-    if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}.")
+    V = whole_space(V)
     comm, bs, nodes = V.mesh.comm, V.dofmap.index_map_bs, V.dofmap.index_map
     if len(V.component()):
         raise ValueError("V is a part of a space. Take the whole, and choose with weights=.")

@@ -52,6 +52,7 @@ class Sweeper:
     ) -> None:
         self._iteration, self._columns, self._tiling = iteration, columns.tocsc(), tiling
         self._comm, self._watch, tiles = iteration.cycle.comm, watch, tiling.tiles
+        self._of_sensors = 0 not in sides
         self._tensors = [
             {tile.tensor.transposed(len(tile.dofs)) if side else tile.tensor for side in sides}
             for tile in tiles
@@ -82,7 +83,7 @@ class Sweeper:
         return Fields(self._iteration, self._columns[:, block].tocsr(), np.eye(len(block)), start)
 
     def _view(self, x: Floats) -> Floats:
-        return self._tiling.dofs.gather(self._iteration.system.project(x))
+        return self._tiling.dofs.gather(self._iteration.system.in_like_units(x, self._of_sensors))
 
     def _largest(self, x: Floats) -> Floats:
         """The largest magnitude of each owned vector on each tile."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,12 @@ class Derivatives:
     dofs: Indices
     matrix: sp.csr_matrix
     loads: tuple[sp.csr_matrix, ...]
+
+    def in_units(self, sources: Floats, sensors: Floats) -> "Derivatives":
+        """The same for fields that have been divided by a unit at each dof."""
+        tested, read = sp.diags(sensors[self.dofs]), sp.diags(sources[self.dofs])
+        loads = tested @ self.loads[0], read @ self.loads[1]
+        return replace(self, matrix=tested @ self.matrix @ sp.diags(sources), loads=loads)
 
 
 @dataclass(frozen=True, eq=False)

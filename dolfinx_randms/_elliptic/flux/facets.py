@@ -15,8 +15,8 @@ from ..._backend import hashing, linalg
 from ..._backend.compat import unmerged
 from ..._backend.parallel import norms
 from ..._backend.types import Floats, Indices
+from ..._layout.dofs import node_points
 from ..._layout.partition import bounding_box, cell_keys
-from ..._layout.system import node_points
 from ..domains import subdomain_data
 from ..factors import Factor
 

@@ -17,7 +17,7 @@ from ..cycle import Cycle, Loads, Local
 from ..settings import Settings
 from .estimate import CAUSES, Estimator
 from .iteration import Iteration
-from .probes import Probes, solution_norms
+from .probes import Probes, solution_norms, solution_sizes
 
 
 @dataclass
@@ -25,7 +25,7 @@ class Outcome:
     """How a solve went.
 
     Attributes:
-        history: The estimated relative errors of values and flux after each step.
+        history: The estimated relative errors of each kind after each step.
         iterations: Those of LSQR.
         corrections: The cycles after the first.
         limit: What kept it from the tolerances, if anything: ``"rounding"`` or ``"iterations"``.
@@ -79,9 +79,10 @@ def checked_cycle(cycle: Cycle, estimator: Estimator, loads: Loads, x: Floats) -
     for fraction in (memory.allowance, memory.allowance * ALLOWANCE**2):
         local, dropped = _from_caches(cycle, estimator, loads, fraction * tolerances * sizes)
         layers = cycle.layers(coupling.solve(local.defects, together=False), local)
-        sizes = solution_norms(system, settings, cycle.expand(layers, loads.prescribed, x))[0]
+        sizes = solution_sizes(system, settings, cycle.expand(layers, loads.prescribed, x))[0]
         causes = estimator.causes(local.defects, layers, dropped)[:, 0]
-        errors = ratio(np.hypot.reduce([*causes[1:], estimator.floor * sizes[0]]), sizes)
+        floor = estimator.floor * settings.over_fields(sizes, np.hypot)[0]
+        errors = ratio(np.hypot.reduce([*causes[1:], floor]), sizes)
         shares = (ratio(causes[:-1], sizes) / tolerances).max(axis=1)
         cause = CAUSES[shares.argmax()] if shares.max() > LIMIT / 2 else None
         outcome = Outcome([errors], coupling.iterations, cause=cause)
@@ -123,7 +124,7 @@ class _Check:
         outcome: Gets the errors of each step.
         residual: Measures the residual, if ``rtol`` is given.
         rtol: The residual to reach.
-        sizes: The norms of the solution's values and flux.
+        sizes: The solution's size of each kind.
     """
 
     iteration: Iteration
@@ -132,10 +133,10 @@ class _Check:
     outcome: Outcome
     residual: _Residual | None
     rtol: float
-    sizes: Floats = field(default_factory=lambda: np.ones(2))
+    sizes: Floats = field(default_factory=lambda: np.ones(1))
 
     def relative(self, errors: Floats, quick: bool = False) -> Floats:
-        """The root mean square of some errors over the solution, in values and in flux."""
+        """The root mean square of some errors over the solution, for each kind."""
         system, settings = self.iteration.system, self.iteration.cycle.settings
         found = (
             self.probes.norms(errors)
@@ -156,10 +157,10 @@ class _Check:
         iteration, settings = self.iteration, self.iteration.cycle.settings
         if not settings.tol:
             return self.reaches_rtol()
-        self.sizes = solution_norms(iteration.system, settings, self.x)[0]
+        self.sizes = solution_sizes(iteration.system, settings, self.x)[0]
         self.outcome.history.append(iteration.error_bound(self.relative(z, quick=True)))
         # A quick norm of the flux may be too low, and the exact one costs as much as a cycle.
-        if not self.probes and self.outcome.passes(settings):
+        if not self.probes and settings.checks_flux and self.outcome.passes(settings):
             self.outcome.history[-1] = iteration.error_bound(self.relative(z))
         return self.reaches_rtol() and self.outcome.passes(settings)
 
@@ -185,7 +186,7 @@ def correct(
     done = iteration.run(b, x, check, most)
     outcome.corrections += iteration.cycles - before
     if settings.tol:
-        noise = np.zeros(2)
+        noise = np.zeros(len(settings.tolerances))
         if iteration.gain < np.inf:
             noise = iteration.error_bound(check.relative(iteration.rounding(x), quick=True))
         _name_the_limit(iteration, x, outcome, noise, done or iteration.at_rounding)
@@ -195,15 +196,17 @@ def _name_the_limit(
     iteration: Iteration, x: Floats, outcome: Outcome, noise: Floats, converged: bool
 ) -> None:
     """Count the noise of rounding, and say what is in the way if the tolerances do not hold."""
-    window, tolerances = iteration.cycle.window, iteration.cycle.settings.tolerances
+    window, settings = iteration.cycle.window, iteration.cycle.settings
+    tolerances = settings.tolerances
     errors = outcome.history[-1] = np.maximum(outcome.history[-1], noise)
-    if not errors[1] <= tolerances[1] / 2 and converged and _is_rigid(window, x):
+    doubtful = settings.checks_flux and not errors[1] <= tolerances[1] / 2
+    if doubtful and converged and _is_rigid(window, x):
         errors[1] = 0  # a flux of zero has no relative error
     if (missed := ~(errors <= tolerances / 2)).any():
         outcome.limit = (
             "rounding" if converged or (noise > tolerances)[missed].any() else "iterations"
         )
-        if noise[0] > max(tolerances[0] / 2, 1e-10):
+        if settings.over_fields(noise)[0] > max(tolerances[0] / 2, 1e-10):
             outcome.place = stiffest_place(window, x)
 
 

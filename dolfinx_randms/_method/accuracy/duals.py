@@ -33,14 +33,14 @@ class Dual:
         values: Those values, (probes, the patch's dofs).
         coefficients: Those multiples, (probes, functions).
         roughness: The squared norm of the flux of white noise on the patch whose own norm is one.
-        sensitivity: The squared errors in values and flux that white noise of unit norm leaves if
+        sensitivity: The squared errors of each kind that white noise of unit norm leaves if
             it is in the patch's equations, divided by their diagonal. It is found on first use.
     """
 
     values: np.ndarray
     coefficients: Floats
     roughness: float
-    sensitivity: Floats = field(default_factory=lambda: np.full(2, np.nan))
+    sensitivity: list[float] = field(default_factory=list)
 
     def at(self, space: LocalSpace, positions: Indices) -> Floats:
         """The duals at some of the patch's dofs."""
@@ -159,7 +159,8 @@ def mend_duals(
             patch, solver, functions = each.patch, bases.solver(each), each.basis.functions
             values = solver.solve(buffered, adjoint=True) / each.scale
             roughness = np.linalg.norm(own[PROBES:]) ** 2 / PROBES / max(len(patch.dofs), 1)
-            duals[patch.number] = Dual(values, np.zeros((count, 0)), float(roughness))
+            gain = float(roughness) if cycle.settings.fields == 1 else 1.0
+            duals[patch.number] = Dual(values, np.zeros((count, 0)), gain)
             own = cycle.expansion.transposed(patch, own)
             seen[patch.number] = own @ functions.values.T
             rng = np.random.default_rng([cycle.settings.seed, 3, patch.number])

@@ -25,7 +25,7 @@ def _sensitivity(duals: Floats, diagonal: Floats) -> Floats:
 
 
 class Estimator:
-    """Estimates errors of values and of flux, as pairs along the last axis. All is collective.
+    """Estimates the errors of each kind, along the last axis. All is collective.
 
     Attributes:
         duals: The duals.
@@ -47,14 +47,15 @@ class Estimator:
         self.effects = effects_of(cycle, weights) if effects is None else effects
         self._weights = np.ascontiguousarray(weights.T)
         # The squared errors for unit white noise in each patch's values, and in its equations.
-        self._gains, diagonal = np.zeros((2, len(duals), 2)), cycle.window.diagonal
+        kinds, diagonal = len(cycle.settings.tolerances), cycle.window.diagonal
+        self._gains = np.ones((2, len(duals), kinds))
         for place, space in enumerate(cycle.bases.ordered):
             patch, start = space.patch, cycle.links.own[space.patch.number].start
             # Dependent functions leave the values at shared dofs open, but for their average.
             inner = patch.dofs[patch.skin.positions[patch.skin.positions < patch.num_own]]
             squares = _sensitivity(skins[:, start : start + len(inner)], diagonal[inner])
             # That follows each change of the medium, but misses what is stiff inside the patch.
-            if np.isnan((dual := duals[patch.number]).sensitivity[0]):
+            if not (dual := duals[patch.number]).sensitivity:
                 values = (
                     dual.at(space, np.arange(patch.num_own))
                     if dual.coefficients.size
@@ -62,7 +63,7 @@ class Estimator:
                 )
                 dual.sensitivity[:] = _sensitivity(values, diagonal[patch.dofs[: patch.num_own]])
             squares = np.maximum(squares, dual.sensitivity)
-            self._gains[0, place] = 1, duals[patch.number].roughness
+            self._gains[0, place, 1:] = dual.roughness
             self._gains[1, place] = squares * (1 + (space.mismatch / EPSILON) ** 2)
         sums = reduce_array(self._comm, self._gains.sum(axis=(0, 1)))
         self.floor: Floats = EPSILON * np.sqrt(sums / len(cycle.couplings.space.sizes))
@@ -84,7 +85,7 @@ class Estimator:
     def causes(
         self, defects: Floats, layers: Sequence[Layer], dropped: Floats | None = None
     ) -> Floats:
-        """The errors from each of the :data:`CAUSES`, (causes, vectors, 2).
+        """The errors from each of the :data:`CAUSES`, (causes, vectors, kinds).
 
         Args:
             defects: What the vectors' local solutions leave of the interface conditions.
@@ -96,7 +97,7 @@ class Estimator:
         rows = slice(None) if 2 * len(used) > defects.shape[1] else used
         left = defects[:, rows] @ self._weights[rows] - layers[0].coefficients @ self.effects.T
         sketches = np.array([left] if dropped is None else [left, left + dropped])
-        noise = sum((layer.noise(self._gains) for layer in layers), np.zeros((2, len(left), 2)))
+        noise = np.sum([layer.noise(self._gains) for layer in layers], axis=0)
         sums = reduce_array(self._comm, np.append(sketches, noise))
         lacking = root_mean_squares(sums[: sketches.size].reshape(sketches.shape))
         noise = NOISE_MARGIN * np.sqrt(sums[sketches.size :].real).reshape(noise.shape)

@@ -231,6 +231,9 @@ class Iteration:
         """
         window = self.cycle.window
         r = np.abs(np.array(list(islice(repeated(x), max(len(x), 4))))).astype(x.dtype)
-        r *= EPSILON / 2 * window.diagonal[window.halo.owned]
+        terms: Floats | int = window.diagonal[window.halo.owned]
+        if self.system.sizes:  # the size of a constraint's row is not that of any of its terms
+            r, terms = np.abs(self.residual(r[:0], r * self._signs(len(r), 103))).astype(x.dtype), 1
+        r *= EPSILON / 2 * terms
         r *= self._signs(len(r), 102)
         return self._precondition(r)

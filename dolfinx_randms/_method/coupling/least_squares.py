@@ -50,7 +50,7 @@ def _net_fluxes(interface: Interface, weights: Floats) -> sp.csr_matrix:
     rows = np.flatnonzero(links.partners >= 0)
     labels = (
         links.hosts[rows] * len(window.layout.ranks) + links.partners[rows]
-    ) * window.block_size
+    ) * window.num_components
     if window.system.row_scale is None:
         labels += window.components(links.flux_dofs[rows])
     names, sums = np.unique(labels, return_inverse=True)

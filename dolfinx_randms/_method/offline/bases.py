@@ -121,7 +121,7 @@ def _is_buffered(window: Window, settings: Settings, patch: int) -> bool:
 
 
 def _first_count(window: Window, settings: Settings) -> int:
-    components = window.block_size if window.system.row_scale is None else 1
+    components = window.num_components if window.system.row_scale is None else 1
     dim = window.layout.dim
     return settings.samples or FIRST_SAMPLES * max(dim - 1, 1) * min(components, 2)
 
@@ -178,7 +178,8 @@ def _start_class(
         solver = partial(solvers.get, family, first.patch, local=first, keep=keep)
         basis = Basis(start(first, solver), None, family)
         solvers.boundaries[first.number] = first.boundary
-        error, patches = solver().error if first.waves.number else 0.0, []
+        indefinite = first.waves.number or window.system.components is not None
+        error, patches = solver().error if indefinite else 0.0, []
         yield LocalSpace(first.patch, basis, mismatch=error)
         for number in others:
             level = _is_buffered(window, settings, number) and max(first.buffered, 1)

@@ -53,7 +53,7 @@ class RandomData:
         largest = reduce_number(comm, np.abs(b[0, system.fixed]).max(initial=0), MPI.MAX)
         inside = (np.abs(source) > 1e-9 * np.abs(b) + 1e-13 * largest * abs(ones)) & ~system.inlets
         self._loaded = np.flatnonzero(source[0] * anywhere(comm, inside.any()) != 0)
-        self.has_source = anywhere(comm, len(self._loaded))
+        self.has_source = anywhere(comm, (inside & ~np.asarray(system.natural)).any())
         self._source = source[0, self._loaded]
         # The next source may be anywhere. So one that fills a small share of the mesh is also
         # spread over all of it, with as much energy and as fine a detail.
@@ -101,12 +101,14 @@ class RandomData:
     def draw(self, b: Floats, with_source: bool = True) -> Floats:
         """Fill a block of zeros with the user's right-hand side and then random ones."""
         system, waves = self._window.system, self._waves(len(b) - 1, 1 + with_source)
-        sizes = np.full(len(self._carriers), self._size if with_source else 1)
-        self._add_fields(b[1:], self._carriers, sizes, waves[:, 0])
+        frames = np.ones((1, len(system.fixed))) if system.frames is None else system.frames
+        for row, frame in enumerate(frames[:, self._carriers] * (self._size if with_source else 1)):
+            these = self._waves(len(b) - 1) if row else waves[:, 0]
+            self._add_fields(b[1:], self._carriers, frame, these)
         system.lift(b[1:])
         if with_source:
             self._add_fields(b[1:], self._loaded, self._source, waves[:, 1])
-        if with_source and self._share < 1 / 4:
+        if with_source and self.has_source and self._share < 1 / 4:
             self._add_spread(b)
         b[0] = self.given[0]
         if system.singular:

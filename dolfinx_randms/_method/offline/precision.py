@@ -22,7 +22,7 @@ def quiet_patches(
         bases: The bases.
         coefficients: Those of each patch's leading functions in the solutions.
         roughness: The squared flux of white noise of unit norm on each patch.
-        allowed: The errors in values and flux that the tolerances allow, (solutions, 2).
+        allowed: The errors that the tolerances allow, (solutions, kinds).
     """
     classes = bases.likeness.classes
     noise = np.zeros(len(classes))
@@ -31,7 +31,7 @@ def quiet_patches(
             coefficients[patch]
             * row_norms(space.basis.functions.values)[: coefficients[patch].shape[1]]
         )
-        gains = NOISE_MARGIN * SINGLE_ERROR * np.sqrt([1, flux])
+        gains = NOISE_MARGIN * SINGLE_ERROR * np.sqrt([1, *[flux] * (allowed.shape[1] - 1)])
         errors = ratio(np.outer(parts, gains), allowed)
         noise[classes[patch]] += np.nan_to_num(errors.max(), nan=np.inf) ** 2
     # The quietest go first, until their errors add up to what they may.

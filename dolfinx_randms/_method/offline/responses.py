@@ -14,7 +14,7 @@ from ..._layout import twins
 from ..constants import COMPLETE, LINEAR
 from .bases import Bases, LocalSpace
 from .sampling import left_singular
-from .solutions import Solutions, units_of
+from .solutions import Solutions, row_norms, units_of
 
 
 def respond(bases: Bases, space: LocalSpace, loads: np.ndarray, rows: np.ndarray) -> Solutions:
@@ -60,7 +60,9 @@ def no_responses(space: LocalSpace, count: int, dtype: np.dtype) -> Solutions:
     return Solutions(np.empty((0, count), dtype), values, traces, noise)
 
 
-def store_responses(bases: Bases, b: Floats, seed: list[int], complete: bool = False) -> Bases:
+def store_responses(
+    bases: Bases, b: Floats, seed: list[int], complete: bool = False, allowed: float = 0
+) -> Bases:
     """Add to the responses to boundary data until they answer some right-hand sides. Collective.
 
     Args:
@@ -69,6 +71,7 @@ def store_responses(bases: Bases, b: Floats, seed: list[int], complete: bool = F
         seed: Selects how twins pool their loads.
         complete: Whether this is for the patches with few inlets alone, which then go on until they
             answer any boundary data. Otherwise it is for all patches that have room.
+        allowed: A patch adds none if its responses leave no more than this fraction of the loads.
     """
     window, spaces = bases.window, lacking_responses(bases, complete)
     view, loads, changed = window.halo.gather(b), {}, []
@@ -82,17 +85,22 @@ def store_responses(bases: Bases, b: Floats, seed: list[int], complete: bool = F
             rows, rest = space.patch.load_rows(True)[0], loads[space.patch.number]
             old = space.basis.responses or no_responses(space, len(rows), window.dtype)
             rest = rest - rest @ old.data.conj().T @ old.data
+            if allowed and row_norms(rest).max() <= allowed:
+                continue
             new = remember(bases, space, old, rest, rows, COMPLETE // 2)
-            if new := completed(bases, space, new, rows) if complete else new:
+            new = completed(bases, space, new, rows) if complete else new
+            if len(new) > len(old):
                 changed.append(replace(space.basis, responses=new))
     return bases.with_bases(changed)
 
 
 def lacking_responses(bases: Bases, complete: bool) -> list[LocalSpace]:
     """The patches that :func:`store_responses` would add to."""
+    frames = bases.window.system.frames
+    room = COMPLETE // 2 * (1 if frames is None else len(frames))
 
     def most(inlets: int) -> int:
-        return inlets * (inlets <= COMPLETE) if complete else min(inlets, COMPLETE // 2)
+        return inlets * (inlets <= COMPLETE) if complete else min(inlets, room)
 
     spaces = bases.spaces.values()
     return [s for s in spaces if len(s.basis.responses or ()) < most(len(s.patch.inlet_rows))]

@@ -39,8 +39,10 @@ class Solvers:
         self.spare = max(float(settings.tolerances.min()) / 1e3, _SINGLE_FACTOR) if loose else 0.0
         self._window, self._options = window, local_options(settings)
         self._prefix = settings.petsc_options_prefix + "local_"
-        # Elimination without pivots loses some digits on waves, which a loose tolerance can spare.
-        self._accuracy = max(1e-13, 1e-6 * min(settings.tol or 0, 1e-4) * window.oscillates)
+        # Elimination without pivots loses some digits on waves and on saddle points. A loose
+        # tolerance can spare them.
+        indefinite = window.oscillates or window.system.components is not None
+        self._accuracy = max(1e-13, 1e-6 * min(settings.tol or 0, 1e-4) * indefinite)
         self.budget = resources.memory_share(window.comm)
         self.twins: Mask = np.zeros(len(window.layout.ranks), dtype=bool)
         self.boundaries: dict[int, Indices] = {}

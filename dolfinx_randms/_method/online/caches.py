@@ -60,7 +60,7 @@ class Cache:
 
     Attributes:
         room: How many pairs a patch may add to those from the offline stage.
-        expected: The norms of the last solution's values and flux, over its largest load.
+        expected: The last solution's size of each kind, over its largest load.
         allowance: The fraction of the tolerances that remainders may spend.
     """
 
@@ -68,7 +68,7 @@ class Cache:
         self, bases: Bases, links: Links, at_inlets: bool, known: Mapping[int, Solutions]
     ) -> None:
         """Start from the stored responses, or from what is ``known`` on a patch. Collective."""
-        self._comm, self.room, self.expected = bases.window.comm, _room(bases), np.zeros(2)
+        self._comm, self.room, self.expected = bases.window.comm, _room(bases), np.zeros(1)
         self.allowance = ALLOWANCE
         self._rows: list[Rows] = []
         self._first: list[Solutions] = []

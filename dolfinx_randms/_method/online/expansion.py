@@ -59,12 +59,12 @@ class Layer:
         return cls(Blocks(blocks, (0, 0)), np.empty((count, 0)))
 
     def noise(self, gains: Floats) -> Floats:
-        """Each vector's squared errors, (2, count, 2), from noise in values and in equations.
+        """Each vector's squared errors, (2, count, kinds), from noise in values and in equations.
 
-        ``gains`` has the squared errors for unit noise of each kind on each patch, (2, patches, 2).
+        ``gains`` has the squared errors for unit noise in both on each patch, (2, patches, kinds).
         """
         if not (stored := self.stored):
-            return np.zeros((2, len(self.coefficients), 2))
+            return np.zeros((2, len(self.coefficients), gains.shape[-1]))
         return np.abs(self.coefficients) ** 2 * stored.noise.T[:, None] @ gains[:, stored.places]
 
 
