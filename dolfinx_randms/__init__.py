@@ -24,6 +24,7 @@ if (_precision := _PETSc.RealType.__name__) != "float64":
     )
 
 from . import analysis, baselines, media, transport
+from ._elliptic.preconditioner import Preconditioner
 from ._elliptic.problem import MultiscaleProblem
 from ._layout.patches import Patches, create_patches
 from ._problem.report import Report, ToleranceWarning
@@ -35,6 +36,7 @@ __all__ = [
     "Jacobian",
     "MultiscaleProblem",
     "Patches",
+    "Preconditioner",
     "Report",
     "ToleranceWarning",
     "analysis",

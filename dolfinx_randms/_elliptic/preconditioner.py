@@ -1,0 +1,156 @@
+"""The method as a PETSc preconditioner, which knows only its matrix and the space."""
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+
+from .._backend import linalg, native, resources
+from .._backend.parallel import anywhere, collective
+from .._backend.products import checksum
+from .._backend.types import Floats, Mask
+from .._layout.defaults import default_patches
+from .._layout.merged import whole_space
+from .._layout.patches import Patches, layout_of
+from .._layout.window import Window
+from .._method import model as method
+from .._method.settings import Settings
+from .._problem.base import check_patches
+from .._problem.record import precondition
+from .._problem.state import State
+from . import forms
+from .nullspace import NullSpace
+from .standin import StandIn
+
+_TOL = 1e-3  # of the rounds: a cycle then gains about three digits, and the Krylov method the rest
+
+
+def _symmetric_pattern(P: PETSc.Mat) -> sp.csr_matrix:
+    """The owned rows of the links that the core needs: those of ``P`` both ways, and a diagonal."""
+    transposed = P.transpose(PETSc.Mat())
+    one, other = (linalg.to_scipy(each, PETSc.ScalarType) for each in (P, transposed))
+    transposed.destroy()
+    one.data[:] = other.data[:] = 1
+    return (one + other + sp.eye(*one.shape, P.getOwnershipRange()[0])).tocsr().sorted_indices()
+
+
+def _uncoupled(A: PETSc.Mat) -> Mask:
+    """The dofs whose row and column have only a diagonal entry, as Dirichlet dofs have."""
+    x = np.random.default_rng(A.comm.rank).uniform(1, 2, (1, A.getLocalSize()[0]))
+    alone = linalg.diagonal(A) * x
+    images = np.vstack([linalg.multiply(A, x, transpose) for transpose in (False, True)])
+    return np.asarray((images == alone).all(axis=0) & (alone[0] != 0))
+
+
+class Preconditioner:
+    """The context of a PETSc ``PC`` of type ``python``, for any assembled matrix on a space.
+
+    It builds its patches' factors and first samples from the PC's own matrix when the PC is set up,
+    and follows that matrix when it changes. It runs its rounds only once the solves with one matrix
+    have cost as much as the rounds would, and only between two solves.
+
+    It is linear but not symmetric: use GMRES, FGMRES or BiCGStab, and not CG or MINRES. A null
+    space that is set on the matrix is honoured. PETSc calls all the methods, which are collective.
+
+    Args:
+        V: The space whose dofs are the matrix's rows, in their order. For one block of a field
+            split, it is that block's space. For a whole block matrix, it is the list of spaces.
+        patches: From :func:`create_patches`. By default they are chosen from the size of the space.
+
+    Example:
+        >>> pc.setType("python")
+        >>> pc.setPythonContext(rms.Preconditioner(V))
+    """
+
+    def __init__(self, V: fem.FunctionSpace, *, patches: Patches | None = None) -> None:
+        self._V = V = whole_space(V)
+        forms.check_element(V)
+        check_patches(V, patches)
+        native.load(V.mesh.comm)
+        resources.adopt(self, V.mesh)
+        self._patches, self._cycles = patches, 0
+        self._state: State | None = None
+        self._marks: list[int] = []  # of the pattern and the null space
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Read the PC's matrix, which is new or has changed."""
+        given = pc.getOperators()[1]
+        self._check(given)
+        P = given if given.getType() in ("seqaij", "mpiaij") else given.convert("aij", PETSc.Mat())
+        state, self._state = self._state, None  # so that after an error the next call starts anew
+        with resources.one_thread():
+            self._state = self._follow(state, P, given.getNullSpace())
+            self._prepare(None)
+
+    def _check(self, P: PETSc.Mat) -> None:
+        dofmap = self._V.dofmap
+        owned = dofmap.index_map.size_local * dofmap.index_map_bs
+        with collective(self._V.mesh.comm):
+            if not P.getType().endswith(("aij", "nest")):
+                raise TypeError(
+                    f"Preconditioner needs an assembled matrix, not one of type {P.getType()!r}."
+                )
+            if P.getLocalSize() != (owned, owned):
+                raise ValueError(
+                    f"The matrix has the size {P.getLocalSize()} on a rank that owns {owned} dofs "
+                    "of V. Give Preconditioner the space that the matrix was assembled on."
+                )
+
+    def _follow(self, state: State | None, P: PETSc.Mat, declared: PETSc.NullSpace) -> State:
+        V, comm, links = self._V, self._V.mesh.comm, _symmetric_pattern(P)
+        nullspace = NullSpace.read(declared, V) if declared else None
+        arrays = links.indptr, links.indices, *(nullspace.basis if nullspace else ())
+        marks = [checksum(array) for array in arrays]
+        if anywhere(comm, state is None or marks != self._marks):
+            state, self._marks, self._stand_in = None, marks, StandIn(V, nullspace)
+            self._A = linalg.to_petsc(comm, links, links.shape[0])
+        self._A.zeroEntries()
+        self._A.axpy(1, P, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        fields, fixed = self._stand_in.fields, _uncoupled(self._A)
+        settings = Settings(None, _TOL, "smooth", "galerkin", 0, progress=False, fields=fields)
+        if state is None or anywhere(comm, (fixed != state.system.fixed).any()):
+            system = self._stand_in.describe(self._A, fixed, settings, lambda values: values, None)
+        else:
+            system = self._stand_in.follow() or state.system
+        self._stand_in.check()
+        if state:
+            state.follow_system(system)
+            return state
+        patches = self._patches or default_patches(system, checked=True, fields=False)
+        return State(method.build(Window(system, layout_of(patches)), settings, {}), patches, {})
+
+    def _prepare(self, b: Floats | None) -> None:
+        """Set up whatever has come to pay. Only a right-hand side lets the rounds run."""
+        assert self._state
+        cycles, self._cycles = self._cycles, 0
+        self._cycle = self._state.between_solves(cycles, b)
+
+    def preSolve(self, _: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, __: PETSc.Vec) -> None:
+        """Let the map change before a Krylov solve. A ``preonly`` one may be inside another."""
+        if self._state and ksp.getType() != "preonly":
+            with resources.one_thread():
+                self._prepare(self._state.system.load(b.array_r[None]))
+
+    def _apply(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
+        assert self._state
+        self._cycles += 1
+        with resources.one_thread():
+            x.array_w[:] = precondition(self._cycle, self._state.system, b.array_r[None], transpose)
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Run one cycle."""
+        self._apply(b, x, False)
+
+    def applyTranspose(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Run the transpose of one cycle."""
+        self._apply(b, x, True)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Describe the bases, for ``-ksp_view``."""
+        if self._state and viewer.getType() == "ascii":
+            model, count = self._state.model, self._state.patches.num_patches
+            size, rounds = model.cycle.couplings.space.size, len(model.rounds)
+            viewer.printfASCII(
+                f"{size} basis functions on {count} patches, after {rounds} rounds\n"
+            )
