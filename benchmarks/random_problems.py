@@ -1,12 +1,15 @@
 """Check solves, readings and derivatives against their tolerances on many small random problems.
 
-    python benchmarks/random_problems.py [--first 0] [--count 1000] [--complex] [--plain]
+    python benchmarks/random_problems.py [--first 0] [--count 1000] [--complex | --fields] [--plain]
 
 Each problem follows from its number, so ``--first N --count 1`` runs one again and prints all its
 queries. The number gives a plain problem, which a second generator varies: it may get small
 patches, further terms, strong absorption, a lazy constructor, and a change of one term by a factor
 of up to a million. It is then asked for solves, for a survey, or for gradients. The references are
 direct solves, which are refined in extended precision except for the whole fields of transport.
+
+With ``--fields`` the problems have several fields, or edge or face elements. They are asked for
+solves through some changes, and the error of each field counts.
 
 A query misses if an error is above its bound and no ToleranceWarning says so. The run fails if a
 query misses or a problem raises an exception. Under mpirun, each rank takes whole problems.
@@ -21,6 +24,7 @@ from mpi4py import MPI
 import numpy as np
 
 from trials.families import COMPLEX_FAMILIES, FAMILIES, draw
+from trials.fields import FieldTrial
 from trials.results import summary
 from trials.trial import Trial
 
@@ -55,6 +59,7 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the number of the first problem")
     parser.add_argument("--count", type=int, default=1000, help="how many problems to run")
     parser.add_argument("--complex", action="store_true", help="draw complex problems and waves")
+    parser.add_argument("--fields", action="store_true", help="draw mixed and edge elements")
     parser.add_argument("--plain", action="store_true", help="only solve, and vary no problem")
     args, comm, results, start = parser.parse_args(), MPI.COMM_WORLD, [], time.perf_counter()
     for turn in turns(comm, args.count):
@@ -62,7 +67,8 @@ def main() -> None:
             print(
                 f"Problem {turn} of {args.count}, {time.perf_counter() - start:.0f} s", flush=True
             )
-        trial = Trial(args.first + turn, COMPLEX_FAMILIES if args.complex else FAMILIES, args.plain)
+        number, families = args.first + turn, COMPLEX_FAMILIES if args.complex else FAMILIES
+        trial = FieldTrial(number) if args.fields else Trial(number, families, args.plain)
         results += (found := list(trial.results()))
         if args.count > 1:
             found = [r for r in found if r.missed or r.warned or r.understated or r.raised]

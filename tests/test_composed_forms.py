@@ -14,11 +14,13 @@ import traceback
 import warnings
 from collections import Counter
 from contextlib import suppress
+from random import Random
 from typing import NamedTuple
 
 import basix.ufl
 import numpy as np
 import pytest
+import systems
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
@@ -59,6 +61,7 @@ LAWS = {  # positive, and of order one, for arguments between one and two
     "variable": lambda f, g: ufl.diff((w := ufl.variable(f)) ** 2 * g / 4, w),
 }
 CHANGES = ["boundary", "source", "source", "sources", "local", "local", "drift"]
+OTHER_SPACES = ["mixed", "N1curl", "RT"]
 RARE_CHANGES = ["wide", "move", "conditions", "zero", "all"]
 
 
@@ -76,6 +79,9 @@ class Term(NamedTuple):
     strong: bool
 
 
+PLAIN = Term("dx", 1, "default", "value", "value", ("+",) * 3, "plain", ("P1", "P1"), False)
+
+
 class Recipe(NamedTuple):
     cell: str
     element: str
@@ -89,6 +95,7 @@ class Recipe(NamedTuple):
     L: tuple[Term, ...]
     changes: tuple[str, ...]
     seed: int
+    space: str = ""  # one of OTHER_SPACES, in place of the vector Lagrange one
 
 
 def draw_term(random, cell, element, is_load):
@@ -132,10 +139,17 @@ def draw_terms(random, cell, element, is_load):
     return tuple(terms)
 
 
-def draw_recipe(random):
+def draw_other_recipe(random, space):
+    recipe = draw_recipe(random, ["triangle", "quadrilateral"], ["P1"])
+    a, L = ([t for t in terms if t.measure != "dP"] or [PLAIN] for terms in (recipe.a, recipe.L))
+    boundary = recipe.boundary.replace("component", "left")
+    return recipe._replace(space=space, vector=True, a=tuple(a), L=tuple(L), boundary=boundary)
+
+
+def draw_recipe(random, cells=(*DIMS, "triangle", "quadrilateral"), elements=None):
     pick = random.choice
-    cell = pick([*DIMS, "triangle", "quadrilateral"])
-    element = pick(["P1", "P1", "P2"] + ([] if cell == "prism" else ["DG0", "DG1"]))
+    cell = pick(list(cells))
+    element = pick(elements or ["P1", "P1", "P2"] + ([] if cell == "prism" else ["DG0", "DG1"]))
     if cell == "prism" and VERSION < (0, 10):  # whose dofmap crashes for a higher degree
         element = "P1"
     a, L = (draw_terms(random, cell, element, is_load) for is_load in (False, True))
@@ -206,6 +220,11 @@ class Composed:
         self.degree, self.continuous = int(recipe.element[-1]), recipe.element[0] == "P"
         family, shape = "Lagrange" if self.continuous else "DG", (dim,) if recipe.vector else ()
         self.V = fem.functionspace(self.mesh, (family, self.degree, shape))
+        if recipe.space == "mixed":
+            parts = [basix.ufl.element("P", recipe.cell, degree) for degree in (2, 1)]
+            self.V = fem.functionspace(self.mesh, basix.ufl.mixed_element(parts))
+        elif recipe.space:
+            self.V = fem.functionspace(self.mesh, (recipe.space, 1))
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         self.g, self.old = fem.Function(self.V), fem.Function(self.V)
         self.k = fem.Function(self.space(recipe.medium))
@@ -267,6 +286,8 @@ class Composed:
             return (np.minimum(x[: self.dim], top - x[: self.dim]) < 1e-9).any(axis=0)
 
         marker = on_boundary if where == "all" else lambda x: x[0] < 1e-9
+        if self.recipe.space:
+            return [cases.dirichlet(self.g, marker)]
         bcs = [fem.dirichletbc(self.g, fem.locate_dofs_geometrical(self.V, marker))]
         if where == "component":
             nodes = fem.locate_dofs_geometrical(self.V, lambda x: x[0] > 1 - 1e-9)
@@ -282,6 +303,8 @@ class Composed:
         if self.recipe.medium == "quadrature":
             dx = dx(degree=2)
         term = inner(k * grad(u), grad(v)) if self.degree else inner(k * u, v)
+        if self.recipe.space in ("N1curl", "RT"):  # whose gradients vanish for many functions
+            term += inner(k * u, v) / h**2
         a = term * dx(1) + term * dx((0, 2, 3)) if self.recipe.split else term * dx
         L = 0
         if not self.continuous:
@@ -463,8 +486,8 @@ def check(recipe, counts, jit_options):
     case = cases.Case(composed.a, composed.L, composed.bcs, patches)
     w = fem.Function(composed.V)
     try:
-        problem = case.build(flux_tol=1e-3, **compiling)
-        squared_flux = fem.form(composed.squared_flux(w), **compiling)
+        problem = case.build(flux_tol=None if recipe.space else 1e-3, **compiling)
+        squared_flux = None if recipe.space else fem.form(composed.squared_flux(w), **compiling)
     except NotImplementedError as error:
         if "flux_tol=0.001 cannot be checked" not in str(error) or composed.flux_is_definable():
             raise
@@ -486,7 +509,7 @@ def check(recipe, counts, jit_options):
         counts["solves"] += 1
         assert (problem.A - oracle.A).norm() <= 1e-12 * oracle.A.norm(), f"A, {when}"
         assert (problem.b - oracle.b).norm() <= 1e-11 * oracle.b.norm(), f"b, {when}"
-        assert cases.relative_error(uh, reference) <= 1e-4, f"values, {when}"
+        assert max(systems.field_errors(uh, reference.x.array)) <= 1e-4, f"values, {when}"
         if flows:
             error = flux_norm(uh.x.array - reference.x.array) / flux_norm(reference.x.array)
             assert error <= 1e-3, f"flux, {when}"
@@ -544,9 +567,15 @@ def jit_options(tmp_path):
     return {"cffi_extra_compile_args": ["-O0", "-g0", "-w"], "cache_dir": tmp_path}
 
 
-def for_recipes(test, number, start):
+def draw_any_recipe(random):
+    if random.random() < 0.25:
+        return draw_other_recipe(random, random.choice(OTHER_SPACES))
+    return draw_recipe(random)
+
+
+def for_recipes(test, number, start, draw=draw_recipe):
     """Shrinking would compile for hours, and Hypothesis's own draws favour equal forms."""
-    recipes = st.randoms(use_true_random=True).map(draw_recipe)
+    recipes = st.randoms(use_true_random=True).map(draw)
     options = settings(
         max_examples=number,
         database=None,
@@ -561,6 +590,13 @@ def for_recipes(test, number, start):
 def test_a_few_composed_forms(counts, jit_options):
     for_recipes(lambda recipe: check(recipe, counts, jit_options), 5, 0)
     assert counts["forms"] >= 3, counts
+
+
+@pytest.mark.skipif(MINUTES > 0, reason="the long run takes its place")
+@pytest.mark.parametrize("space", OTHER_SPACES)
+def test_a_composed_form_on_another_space(space, counts, jit_options):
+    check(draw_other_recipe(Random(space), space), counts, jit_options)
+    assert counts["forms"] == 1, counts
 
 
 class OutOfTime(BaseException):
@@ -584,7 +620,7 @@ def test_composed_forms_for_minutes(counts, jit_options):
             print(f"FAILED\n{traceback.format_exc(-4)}", flush=True)
 
     with suppress(OutOfTime):
-        for_recipes(record, 10**6, start)
+        for_recipes(record, 10**6, start, draw_any_recipe)
     print(f"{(time.monotonic() - began) / 60:.1f} minutes")
     print(*(f"{count:8} {label}" for label, count in sorted(counts.items())), sep="\n")
     assert not counts["failures"]
