@@ -11,6 +11,7 @@ from PIL import Image
 
 ROOT = Path(__file__).parents[1]
 WIDTH = 1200
+SPE10_FILES = {"demo_permeability": "spe_perm.dat.gz", "demo_consolidation": "kx_layer36.txt"}
 
 
 def draw(demo: Path, arguments: list[str]) -> None:
@@ -30,9 +31,9 @@ def draw(demo: Path, arguments: list[str]) -> None:
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("demos", type=Path, nargs="*", help="the scripts to run (default: all)")
 for demo in parser.parse_args().demos or sorted(ROOT.glob("demos/demo_*.py")):
-    if demo.stem != "demo_permeability":
+    if demo.stem not in SPE10_FILES:
         draw(demo, [])
     elif layers := os.environ.get("SPE10_DIR"):
-        draw(demo, [f"{layers}/spe_perm.dat.gz"])
+        draw(demo, [f"{layers}/{SPE10_FILES[demo.stem]}"])
     else:
         print(f"Keeping the picture of {demo.name}: set SPE10_DIR to draw it again.")
