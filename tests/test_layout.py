@@ -43,6 +43,7 @@ def test_random_boundary_values_are_lifted_as_in_assembly(equation):
     fixed, values = window.system.fixed, fem.Function(case.V)
     dofs = np.concatenate([bc._cpp_object.dof_indices()[0] for bc in case.bcs])
     problem.bcs[:] = [fem.dirichletbc(values, np.unique(dofs // case.V.dofmap.bs))]
+    assert not problem._constraints_changed()
     unloaded = problem._assemble_vector()
     for vector in drawn[1:]:
         assert total(np.count_nonzero(vector[fixed])) == total(fixed.sum())
