@@ -8,10 +8,16 @@ DOLFINx has no such constraint, so the bilinear elements are assembled here.
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from .meshing import merge
 from .sample import Sample
+
+
+def merge(count: int, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Number ``count`` nodes anew, so that each of ``one`` shares its number with its ``other``."""
+    links = sp.coo_array((np.ones(one.size, bool), (one.ravel(), other.ravel())), (count, count))
+    return connected_components(links, directed=False)[1]
 
 
 def _element_matrices(along: float, across: float) -> np.ndarray:

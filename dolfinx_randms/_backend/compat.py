@@ -83,3 +83,10 @@ def with_dofmap(
     dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, index_map, 1, table, 1)
     space = type(V._cpp_object)(V.mesh._cpp_object, V._cpp_object.element, dofmap)
     return fem.FunctionSpace(V.mesh, V.ufl_element(), space)
+
+
+def ghosted_mesh(comm: Any, cells: Indices, points: np.ndarray, element: ufl.Mesh) -> Mesh:
+    """A mesh with ghost cells across its facets, as ``create_box`` makes it. Collective."""
+    links = [2] * (VERSION >= (0, 11))  # the most cells that a facet has
+    split = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, *links)
+    return dolfinx.mesh.create_mesh(comm, cells, x=points, e=element, partitioner=split)
