@@ -132,10 +132,19 @@ def test_modflow_factors(read, record, form, factor):
 @pytest.mark.parametrize("grid", [GRID[:, :3], GRID[:, :2], (7 * GRID).astype(int)])
 def test_the_header_and_index_of_pandas(read, grid):
     header = table([range(grid.shape[1])], ",")
-    with pytest.raises(ValueError, match=r"line 1 .* pandas"):
-        read(header + table(grid, ","))
+    if grid.shape[1] > 3:
+        with pytest.raises(ValueError, match="line 1 looks like column numbers"):
+            read(header + table(grid, ","))
+    else:
+        with pytest.warns(UserWarning, match="line 1 may be a header"):
+            assert_array_equal(read(header + table(grid, ","))[1:], grid)
     assert_array_equal(read(header + table(grid, ","), shape=grid.shape), grid)
     assert_array_equal(read("," + header + table(((i, *r) for i, r in enumerate(grid)), ",")), grid)
+
+
+def test_the_repeats_of_modflow(read):
+    text = "INTERNAL 2.0 (FREE) -1\n3*1.5\n4 2*0.5\n"
+    assert_array_equal(read(text), [[3, 3, 3], [8, 1, 1]])
 
 
 def test_a_first_row_that_counts_may_be_data(read):

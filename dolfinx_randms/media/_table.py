@@ -89,7 +89,7 @@ def _looks_wrapped(grid: Floats) -> bool:
 
 
 def _without_labels(rows: list[Row], delimiter: str | None, request: Request) -> list[Row]:
-    """The rows without the header 0, 1, 2 and the index that pandas writes, or else a refusal."""
+    """The rows without the header 0, 1, 2 and the index that pandas writes, if that is sure."""
     (n, first), below = rows[0], rows[1:]
     indexed = first[:1] == [""]
     labels = first[indexed:]
@@ -104,13 +104,10 @@ def _without_labels(rows: list[Row], delimiter: str | None, request: Request) ->
     goes_on = fields == [str(len(labels) + i) for i in range(len(fields))]
     if len(labels) < 2 or goes_on or all(row == labels for _, row in below):
         return rows
-    decimals = all("." in field for field in fields)
-    cause = f"line {n} looks like the column numbers that pandas writes"
-    if delimiter and not set(fields) <= set(labels) and (len(labels) > 2 or decimals):
-        raise ValueError(
-            f"{cause}. Give the grid's shape with shape=, or save it with header=False"
-        )
-    request.doubts.append(f"{cause}, but is read as a row. Give the grid's shape with shape=")
+    request.doubts.append(
+        f"line {n} may be a header, as pandas writes it, but is read as a row. Give the grid's "
+        "shape with shape=, or save it with header=False"
+    )
     return rows
 
 
@@ -203,7 +200,9 @@ def read(lines: Sequence[str], request: Request) -> Floats:
         _check_title(titles[-1], delimiter, rows, request)
     _titles.skip(titles, request)
     if record:
-        values = _text.numbers(rows) * record.factor
+        rows, counts = _text.without_repeats(rows)
+        values, times = np.repeat(_text.numbers(rows), counts) * record.factor, iter(counts)
+        rows = [(n, [f for field in row for f in [field] * next(times)]) for n, row in rows]
     else:
         rows = _without_labels(rows, delimiter, request)
         try:

@@ -9,7 +9,8 @@ from itertools import dropwhile
 
 import numpy as np
 
-from .._backend.types import Floats
+from .._backend.types import Floats, Indices
+from ._request import require_size
 
 Line = tuple[int, str]  # with its number in the file, from one
 Row = tuple[int, list[str]]
@@ -24,6 +25,7 @@ _NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity
 _COMMENT = re.compile(r"^\s*(%|!|//|--).*|#(?![A-Z/]+[!?]|N/A|DIV/0).*")  # but not #REF! and such
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _PLAIN = re.compile(r"[-+.0-9eE]*")  # of such text, NumPy takes just what is a number here
+_REPEAT = re.compile(r"(\d+)\*(.*)")
 _QUOTED = re.compile(r'"[^"\n]*"')
 
 
@@ -145,6 +147,23 @@ def numbers(rows: Sequence[Row], first_column: int = 1) -> Floats:
                     "write nan for a cell with no data"
                 )
     return np.fromiter((to_float(field) for _, fields in rows for field in fields), float)
+
+
+def without_repeats(rows: Sequence[Row]) -> tuple[list[Row], Indices]:
+    """The rows with a field such as ``24*7.5`` as ``7.5``, and how often each field counts."""
+    counts, plain = [], []
+    for n, items in rows:
+        repeats = [_REPEAT.fullmatch(item) if "*" in item else None for item in items]
+        for repeat in filter(None, repeats):
+            if not repeat[2] or not repeat[1].strip("0") or len(repeat[1]) > 30:
+                raise ValueError(
+                    f"{repeat[0][:40]!r} on line {n} is not a positive count and a value, such as "
+                    "24*7.5. Write out what it stands for"
+                )
+        counts += [int(repeat[1]) if repeat else 1 for repeat in repeats]
+        plain.append((n, [r[2] if r else item for r, item in zip(repeats, items, strict=True)]))
+    require_size(sum(counts))
+    return plain, np.array(counts, dtype=int)
 
 
 def refuse_remarks(lines: Sequence[Line]) -> None:
