@@ -1,26 +1,34 @@
-"""Eclipse's keywords: a name, then values up to a slash, with repeat counts such as ``24*7.5``."""
+"""Eclipse's input: knowing it, choosing its reader, and refusing what would hang opm."""
 
-import math
 import re
-from collections.abc import Iterator, Sequence
-
-import numpy as np
+from collections.abc import Sequence
+from pathlib import Path
 
 from .._backend.types import Floats
-from . import _deck, _opm, _text
-from ._deck import Deck, Keyword
-from ._request import Request, stated_shape
+from . import _keywords, _opm, _text
+from ._libraries import GZIP
+from ._request import Request, require_size
+
+MAX_INCLUDES = 1000
+MAX_DEPTH = 50
+MAX_REREAD_BYTES = 2**24  # of files that are included more than once
 
 _DATA = r"[-+.\d][-+.\d\s,*deDE]*"
 _SIGNS = re.compile(
     rf"\s*({_DATA})?/(\s|$|--)"  # values, then a slash
-    r"|\s*(INCLUDE\s+)?'[^']+'\s*/\s*($|--)|\s*(INCLUDE\s+)?[\w./]+\.(?i:inc|data|grdecl)\s+/"
+    r"|\s*(INCLUDE\s+)?'[^']+'\s*/\s*($|--)|\s*(INCLUDE\s+)?[\w./]+\.(?i:inc|data?|grdecl)\s+/"
     rf"|\s*[A-Za-z]\w*\s+{_DATA}/\s*($|--)"  # a whole keyword on one line
 )
-_NOT_PROPERTIES = re.compile(
-    r"ACTNUM|BOX|COORD|COORDSYS|DIMENS|FAULTS|GDORIENT|GRIDFILE|GRIDUNIT|INCLUDE|MAPAXES|MAPUNITS"
-    r"|MINPV|PINCH|SPECGRID|TITLE|ZCORN"
+# With any of these, an array's values may be other than the ones that follow its name.
+_DECK = re.compile(
+    rf"\s*(RUNSPEC|EDIT|INCLUDE|IMPORT|GDFILE|BOX|SKIP\d*|END|CARFIN|RADFIN4?|REFINE|{_opm.EDITS})\b",
+    re.IGNORECASE,
 )
+_RECORD_BESIDE = re.compile(rf"\s*({_opm.EDITS})\s+'?\w+'?\s[^/-]*/", re.IGNORECASE)
+_INCLUDE = re.compile(
+    r"""^[ \t]*INCLUDE\b\s*(?:'([^'\n]+)'|"([^"\n]+)"|(\S*[^\s/]))""", re.I | re.M
+)
+_ALIAS = re.compile(r"^[ \t]*'?(\w+)'?[ \t]+'?([^'\s]+)'?[ \t]*/", re.M)
 
 
 def matches(lines: Sequence[str]) -> bool:
@@ -32,116 +40,58 @@ def matches(lines: Sequence[str]) -> bool:
     )
 
 
-def _shape(keywords: Sequence[Keyword]) -> tuple[int, ...] | None:
-    for keyword in keywords:
-        if keyword.name in ("SPECGRID", "DIMENS"):
-            items = keyword.items[:3]
-            counts: list[int] = []
-            for item in items:
-                if not (match := re.fullmatch(r"(?:([1-4])\*)?([1-9]\d{0,8})", item)):
-                    break
-                counts += [int(match[2])] * int(match[1] or 1)
-            if len(counts) < 3:
-                raise ValueError(f"{keyword} lacks three cell counts")
-            return stated_shape(*counts[:3])
-    return None
+class _Includes:
+    """Follows a deck's includes, only to refuse those on which opm would never end."""
+
+    def __init__(self, deck: Path) -> None:
+        self._folder, self._seen, self._reread = deck.parent, list[Path](), 0
+        self._aliases: dict[str, str] = {}
+
+    def follow(self, lines: Sequence[str], chain: tuple[Path, ...]) -> None:
+        """Look at a file. ``chain`` has the files that lead to it, and itself."""
+        text = re.sub(r"--.*", "", "\n".join(lines))
+        require_size(max(map(int, re.findall(r"(?<![\d.])(\d{9,30})\*", text)), default=0))
+        for records in re.findall(r"^[ \t]*PATHS\b(.*?)^[ \t]*/", text, re.I | re.M | re.S):
+            self._aliases.update(_ALIAS.findall(records))
+        for match in _INCLUDE.finditer(text):
+            name = match[match.lastindex or 0].strip().replace("\\", "/")
+            name = re.sub(r"\$(\w+)", lambda alias: self._aliases.get(alias[1], alias[0]), name)
+            if (path := self._folder / name).is_file():
+                self._include(path.resolve(), f"{name!r} in {chain[-1].name}", chain)
+
+    def _include(self, path: Path, what: str, chain: tuple[Path, ...]) -> None:
+        if path in chain:
+            raise ValueError(f"{what} makes a loop, since it includes itself. Remove it")
+        self._reread += path.stat().st_size if path in self._seen else 0
+        self._seen.append(path)
+        for amount, limit, kind in (
+            (len(self._seen), MAX_INCLUDES, "includes"),
+            (len(chain), MAX_DEPTH, "includes within each other"),
+            (self._reread, MAX_REREAD_BYTES, "bytes that are included again"),
+        ):
+            if amount > limit:
+                raise ValueError(
+                    f"{what} passes the limit of {limit:,} {kind}. Export the final values"
+                )
+        if not _is_plain(raw := path.read_bytes()):
+            raise ValueError(f"opm cannot read {what}. Unpack it, and save it as ASCII text")
+        self.follow(_text.decode(raw), (*chain, path))
 
 
-def _edited(keyword: Keyword) -> list[str]:
-    if not _deck.EDITS.fullmatch(keyword.name):
-        return []
-    return [_deck.target(keyword, r) for r in (*keyword.records, keyword.items) if r]
-
-
-def _choose(deck: Deck, request: Request) -> str:
-    """The wanted array's name. With none asked for, those that the file itself lists come first."""
-    wanted = (request.name or "").upper()
-    arrays = [
-        keyword
-        for keyword in deck.keywords
-        if keyword.rows
-        and (
-            keyword.name == wanted
-            or (
-                re.match(r"[-+.\d]|nan", keyword.rows[0][1][0], re.IGNORECASE)
-                and not _NOT_PROPERTIES.fullmatch(keyword.name)
-            )
-        )
-    ]
-    own = [keyword.name for keyword in arrays if not keyword.file]
-    edited = [name for keyword in deck.keywords for name in _edited(keyword)]
-    others = [keyword.name for keyword in arrays] + [n for n in edited if n != "ACTNUM" or wanted]
-    names = list(dict.fromkeys(own if own and not wanted else others))
-    if deck.unread and (wanted not in names if wanted else not names):
-        raise ValueError(f"it has no values for {wanted or 'a grid'}, and {deck.unread[0]}")
-    return names[request.choose([name or "(no name)" for name in names], "keyword")]
-
-
-def _final(
-    name: str, keywords: Sequence[Keyword], shape: tuple[int, ...] | None, request: Request
-) -> Floats | None:
-    """An array's values at the end of the deck, or ``None`` if it has none."""
-    steps, box = [], None
-    for keyword in keywords:
-        if keyword.name in ("BOX", "ENDBOX", *_deck.SECTIONS):
-            box = keyword if keyword.name == "BOX" else None
-        elif (keyword.name == name and keyword.rows) or name in _edited(keyword):
-            steps.append((keyword, box))
-    if not steps:
-        return None
-    last, box = steps[-1]
-    if last.name == name:
-        values = _deck.values(last)
-        if box is None and len(steps) > 1 and _shape(keywords) is None:
-            request.doubts.append(f"{last} replaces what {steps[-2][0]} gave. Keep one of them")
-        if box is None or shape is None or values.size == math.prod(shape):
-            return values
-    cause = box if last.name == name and box else last
-    if shape is None:
-        raise ValueError(
-            f"{cause} changes {name}, and no DIMENS or SPECGRID says what cells there are. Give "
-            "shape= as (nz, ny, nx)"
-        )
-    return _opm.evaluate(name, keywords, shape, request, cause)
-
-
-def _left_out(deck: Deck, name: str) -> Iterator[str]:
-    """What was not understood, and might have changed the array."""
-    for reason in deck.unread:
-        yield f"{reason}, so any change that it makes to {name} is not applied"
-    if name and (rows := deck.keywords[0].rows):
-        yield f"the values on line {rows[0][0]} belong to no keyword. If a remark, start it with --"
-    for keyword in deck.keywords:
-        if keyword.name == "INCLUDE" and keyword.stray:
-            yield f"values that follow {keyword} belong to no keyword. Put theirs above them"
-        if _edited(keyword) and not keyword.closed:
-            yield f"{keyword} has no lone / after its last record, so it runs to the end. Add one"
+def _is_plain(start: bytes) -> bool:
+    """Whether a file is neither packed, nor in UTF-16, nor led by a byte-order mark."""
+    return not start.startswith((GZIP, b"\xef\xbb\xbf", b"\xff\xfe")) and b"\0" not in start[:100]
 
 
 def read(lines: Sequence[str], request: Request) -> Floats:
     """Read an array's final values, x fastest, with NaN in the cells that ``ACTNUM`` turns off."""
-    deck = Deck(request)
-    deck.scan(lines)
-    keywords, name = deck.keywords, _choose(deck, request)
-    loose = keywords[0]
-    if not name and loose.stray:
-        _text.refuse_remarks(_text.content(lines))
-    if not name and not loose.closed and len(keywords) > 1:
-        raise ValueError(f"{loose} has no / before {keywords[1]}. Check that the file is whole")
-    request.doubts.extend(_left_out(deck, name))
-    stated = _shape(keywords)
-    values = _final(name, keywords, stated or request.shape, request)
-    assert values is not None
-    if stated and math.prod(stated) != values.size:
-        raise ValueError(
-            f"it states the shape {stated}, but {name} has {values.size:,} values. Check that the "
-            "file is whole"
-        )
-    active = (
-        None if name == "ACTNUM" else _final("ACTNUM", keywords, stated or request.shape, request)
-    )
-    if active is not None:
-        if active.size != values.size:
-            raise ValueError(f"{name} has {values.size:,} values, but ACTNUM has {active.size:,}")
-        values[active == 0] = np.nan
-    return request.fit(values.reshape(stated)) if stated else request.fold(values)
+    if not (sign := next(filter(None, map(_DECK.match, lines)), None)):
+        return _keywords.read(lines, request)
+    _Includes(request.path).follow(lines, (request.path.resolve(),))
+    if record := next(filter(None, map(_RECORD_BESIDE.match, lines)), None):
+        raise ValueError(f"the record beside {record[1]} would be taken for a remark. Put it below")
+    with request.path.open("rb") as file:
+        plain = _is_plain(file.read(100))
+    if not plain and _INCLUDE.search("\n".join(lines)):
+        raise ValueError("opm cannot follow its includes. Unpack it, and save it as ASCII text")
+    return _opm.read(None if plain else "\n".join(lines) + "\n", request, sign[1].upper())

@@ -1,149 +1,199 @@
-"""The edits of an Eclipse deck, such as ``MULTIPLY`` and ``BOX``, evaluated by opm.
+"""Eclipse decks as opm reads them.
 
-opm evaluates only a whole deck, and returns only its active cells. So it gets a deck of unit cells,
-all active, with just the keywords that lead to the wanted array.
+opm parses the files as they stand, and applies all edits. It gives values only for its active cells
+and only of a whole model, so a few keywords are added to the ones that it has parsed.
 """
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .._backend.types import Floats
-from . import _deck
-from ._deck import Keyword
+from ._keywords import NOT_PROPERTIES
 from ._libraries import library
-from ._request import Request, require_size
+from ._request import Request, require_size, stated_shape
 
-# Zeros in these would turn cells off, so they go by the names of arrays that are of the same type.
-_STAND_INS = {"ACTNUM": "ISOLNUM", "PORO": "THCONSF"}
-_ONES = re.compile(r"ACTNUM|NTG|MULT([XYZ]-?|PV)")  # arrays that start as ones
-_REGIONS = {"MULTNUM", "FLUXNUM", "OPERNUM"}
-# A record passes its box on to the next, so one that we do not need must stay. It edits this array.
-_SPARE = "HEATCR"
-
-
-def _arrays_in(record: Sequence[str]) -> set[str]:
-    return {item.strip().upper() for item in record if item.strip()[:1].isalpha()}
+EDITS = r"ADD(?:REG)?|COPY(?:BOX|REG)?|EQUAL(?:S|REG)|M(?:AX|IN)VALUE|MULTI(?:PLY|REG)|OPERATER?"
+_SECTIONS = "RUNSPEC", "GRID", "EDIT", "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE"
+_LOCAL_GRIDS = "CARFIN", "RADFIN", "RADFIN4", "REFINE"
+_GEOMETRY = {"DX", "DXV", "COORD", "DR", "DRV"}
+_REFUSED = re.compile(r"'(D[XYZ]|TOPS|\w*[a-z]\w*)'")  # as an edit's array
+_FAULTS = RuntimeError, ValueError, IndexError
+Sections = dict[str, list[Any]]  # opm's keywords, by the section that they are in
 
 
-def _by_region(edit: Keyword) -> bool:
-    return edit.name.endswith("REG") or edit.name == "OPERATER"
+def _reason(error: Exception) -> str:
+    text = re.sub(r"(In|at:) <memory string>,? line:? \d+", "", str(error))
+    return " ".join(text.split())[:400].rstrip(".")
 
 
-def _needed(name: str, keywords: Sequence[Keyword]) -> set[str]:
-    """The arrays that one depends on, with itself."""
-    needed = {name}
-    for keyword in reversed(keywords):
-        for record in reversed(keyword.records):
-            if _deck.target(keyword, record) in needed:
-                needed |= _arrays_in(record) | (_REGIONS if _by_region(keyword) else set())
-    return needed
+def _parse(opm: Any, text: str | None, request: Request) -> Any:
+    """The deck. If opm has to pass over some of it, the first such part becomes a doubt."""
+
+    def attempt(action: Any, *sections: Any) -> Any:
+        # Left to itself, opm ends the whole program at a missing include.
+        context = opm.ParseContext([("PARSE_*", action), ("PARSE_RANDOM_SLASH", opm.action.ignore)])
+        context.update("PARSE_MISSING_DIMS_KEYWORD", opm.action.ignore)
+        if text is not None:
+            return opm.Parser().parse_string(text, context)
+        return opm.Parser().parse(str(request.path.absolute()), context, *sections)
+
+    with suppress(*_FAULTS):  # the schedule is the bulk of a deck, and has no arrays
+        return attempt(opm.action.throw, [getattr(opm.eclSectionType, s) for s in _SECTIONS[:-2]])
+    try:
+        return attempt(opm.action.throw)
+    except _FAULTS as error:
+        doubt = f"opm passes over a part, which may have changed the array: {_reason(error)}"
+    try:
+        deck = attempt(opm.action.ignore)
+    except _FAULTS as error:
+        raise ValueError(
+            f"opm cannot parse it: {_reason(error)}. Each keyword needs a line of its own, each "
+            "file name its quotes, and each edit a lone / after its last record"
+        ) from None
+    request.doubts.append(doubt)
+    return deck
 
 
-def _edit(edit: Keyword, needed: set[str], boxed: bool, request: Request) -> Iterator[str]:
-    """An edit's text, if it changes a needed array."""
-    wanted = [_deck.target(edit, record) in needed for record in edit.records]
-    if not any(wanted) and not (edit.items and _deck.target(edit, edit.items) in needed):
-        return
-    if not edit.closed:
-        raise ValueError(f"{edit} has no lone / after its last record. Add one")
-    if edit.name == "COPYBOX":
-        raise ValueError(f"opm does not apply {edit}. Export the final values")
-    yield edit.name
-    for record, is_wanted in zip(edit.records, wanted, strict=True):
-        items = [_STAND_INS.get(item.strip().upper(), item.strip().upper()) for item in record]
-        if not _by_region(edit):
-            box = (items + ["1*"] * 8)[1:7] if edit.name == "OPERATE" else (items + ["1*"] * 8)[2:8]
-            if is_wanted and boxed and 0 < box.count("1*") < 6:
-                request.doubts.append(
-                    f"{edit} gives only a part of a box. The rest is taken from the whole grid, as "
-                    "opm does, and not from the box before it. Write out all six limits"
-                )
-            boxed = boxed or box.count("1*") < 6
-        elif not is_wanted:
-            continue
-        if not is_wanted:
-            for position in {"COPY": (0, 1), "OPERATE": (0, 8)}.get(edit.name, (0,)):
-                items[position : position + 1] = [_SPARE]
-        yield " ".join(items) + " /"
-    yield "/"
+def _by_section(deck: Any, request: Request) -> Sections:
+    """Keywords that come before any section are the grid's, unless only RUNSPEC can have them."""
+    sections: Sections = {name: [] for name in _SECTIONS}
+    section, local = "GRID", False
+    for keyword in deck:
+        if keyword.name in (*_LOCAL_GRIDS, "GDFILE"):
+            request.doubts.append(f"the local grid or the grid file of {keyword.name} is left out")
+        local = keyword.name in _LOCAL_GRIDS or (local and keyword.name not in _SECTIONS)
+        if keyword.name in _SECTIONS:
+            section = keyword.name
+        elif not local and keyword.name != "GDFILE":
+            early = keyword.name in ("DIMENS", "GRIDOPTS", "FIELD", "METRIC", "LAB")
+            sections["RUNSPEC" if early else section].append(keyword)
+        local &= keyword.name != "ENDFIN"
+    return sections
 
 
-def _text(
-    needed: set[str], keywords: Sequence[Keyword], shape: tuple[int, ...], request: Request
-) -> Iterator[str]:
-    cells, counts = math.prod(shape), (*shape[::-1], 1, 1)[:3]
-    yield "RUNSPEC\nDIMENS\n{} {} {} /".format(*counts)
-    yield from (f"GRIDOPTS\n{' '.join(k.items)} /" for k in keywords if k.name == "GRIDOPTS")
-    yield "GRID\nDXV\n{}*1 /\nDYV\n{}*1 /\nDZV\n{}*1 /".format(*counts)
-    yield f"TOPS\n{counts[0] * counts[1]}*1 /"
-    for name in (_SPARE, *filter(_ONES.fullmatch, sorted(needed))):
-        yield f"{_STAND_INS.get(name, name)}\n{cells}*1 /"
-    boxed = False
-    for keyword in keywords:
-        if keyword.name in (*_deck.SECTIONS[2:], "ENDBOX"):
-            boxed = False
-            yield keyword.name
-        elif keyword.name == "BOX":
-            boxed = True
-            yield f"BOX\n{' '.join(keyword.items)} /"
-        elif _deck.EDITS.fullmatch(keyword.name):
-            yield from _edit(keyword, needed, boxed, request)
-        elif keyword.name in needed and keyword.rows:
-            numbers = " ".join(map("{:.17g}".format, _deck.values(keyword).tolist()))
-            yield f"{_STAND_INS.get(keyword.name, keyword.name)}\n{numbers} /"
+def _arrays(keyword: Any) -> Iterator[str]:
+    """The arrays that a keyword lists or edits."""
+    if re.fullmatch(EDITS, keyword.name):
+        place = int(keyword.name in ("COPY", "COPYREG"))
+        yield from (record[place].get_str(0).strip().upper() for record in keyword)
+    elif len(keyword) == 1 and len(keyword[0]) == 1 and keyword[0][0].name().lower() == "data":
+        yield keyword.name
 
 
-def _unit(parser: Any, name: str) -> float:
-    """What opm multiplies an array by, to have it in SI units."""
-    return float(parser.parse_string(f"{name}\n1 /\n")[name].get_SI_array()[0])
+def _counts(sections: Sections, request: Request) -> list[int]:
+    """The cells along x, y and z."""
+    for keyword in (*sections["RUNSPEC"], *sections["GRID"]):
+        if keyword.name in ("DIMENS", "SPECGRID"):
+            return [keyword[0][axis].get_int(0) for axis in range(3)]
+    if request.shape is None:
+        raise ValueError(
+            "no DIMENS or SPECGRID says what cells there are. Give shape= as (nz, ny, nx)"
+        )
+    return [*request.shape[::-1], 1, 1][:3]
 
 
-def _check_copies(parser: Any, keywords: Sequence[Keyword], needed: set[str]) -> None:
-    """Refuse a copy between units: opm copies in SI, where the deck means the numbers."""
-    for edit in keywords:
-        for record in edit.records if edit.name in ("COPY", "COPYREG") else ():
-            pair = [item.strip().upper() for item in record[:2]]
-            reals = [name for name in pair if not name.endswith("NUM")]
-            if pair[-1] in needed and len({_unit(parser, name) for name in reals}) > 1:
-                raise ValueError(f"{edit} copies {pair[0]} to {pair[1]}, which has another unit")
+def _model(
+    opm: Any, sections: Sections, name: str, counts: list[int], units: str
+) -> tuple[Any, str]:
+    """The deck up to the last section that has the array, with what opm needs besides.
+
+    Returns:
+        The deck, and the name of a new array that numbers its cells.
+    """
+
+    def parsed(text: str) -> list[Any]:
+        return list(opm.Parser().parse_string(f"{units}\n{text}\n"))[1:]
+
+    def accepted(keyword: Any) -> Any:
+        """An edit of cell sizes, which opm refuses, passes on its box. It gets a spare array."""
+        if not (re.fullmatch(EDITS, keyword.name) and _REFUSED.search(text := str(keyword))):
+            return keyword
+        return parsed(re.sub(r"'(D[XYZ]|TOPS)'", "'HEATCR'", text.upper()))[0]
+
+    used = {key: {a for k in keywords for a in _arrays(k)} for key, keywords in sections.items()}
+    names, cells = {k.name for keywords in sections.values() for k in keywords}, math.prod(counts)
+    tag = next(n for n in ("ISOLNUM", "ROCKNUM", "OPERNUM") if n not in set().union(*used.values()))
+    first = [type(parsed("GRID")[0])(opm.Parser()[tag], np.arange(1, cells + 1, dtype=np.int32))]
+    first += parsed(f"HEATCR\n{cells}*1 /")
+    if not _GEOMETRY & names or not {"TOPS", "ZCORN", "DEPTHZ"} & names:
+        sizes = "DXV\n{}*1 /\nDYV\n{}*1 /\nDZV\n{}*1 /\n".format(*counts)
+        first += parsed(f"{sizes}TOPS\n{counts[0] * counts[1]}*1 /")
+    before = {
+        "RUNSPEC": parsed("DIMENS\n{} {} {} /".format(*counts)) * ("DIMENS" not in names),
+        "GRID": first,
+    }
+    # A cell without pore volume would lose its values, though ACTNUM does not turn it off.
+    after = {"EDIT": parsed(f"ENDBOX\nPORV\n{cells}*1 /") * (name != "PORV")}
+    deck = opm.Parser().parse_string(f"RUNSPEC\n{units}\n")
+    last = max(i for i, key in enumerate(_SECTIONS[:-2]) if name in used[key] or key == "EDIT")
+    for key in _SECTIONS[: last + 1]:
+        head = parsed(key) * (key != "RUNSPEC")
+        for keyword in (*head, *before.get(key, ()), *sections[key], *after.get(key, ())):
+            deck.add(accepted(keyword))
+    return deck, tag
 
 
-def _rounded(values: Floats) -> Floats:
-    """Values to 15 digits, which hides their trip through SI units."""
+def _in_deck_units(opm: Any, values: Floats, name: str, units: str) -> Floats:
+    """Undo opm's conversion to SI units, and round to 14 digits to hide the trip."""
+    zero, one = opm.Parser().parse_string(f"{units}\n{name}\n0 1e6 /\n")[name].get_SI_array()
+    values = (values - zero) / ((one - zero) / 1e6)
     with np.errstate(all="ignore"):
-        scale = 10 ** (14 - np.floor(np.log10(np.abs(values))))
+        scale = 10 ** (13 - np.floor(np.log10(np.abs(values) + abs(zero / (one - zero) * 1e6))))
         return np.where((scale >= 1) & (scale <= 1e22), np.round(values * scale) / scale, values)
 
 
-def evaluate(
-    name: str, keywords: Sequence[Keyword], shape: tuple[int, ...], request: Request, cause: Keyword
-) -> Floats:
-    """An array's final values in the deck's own units, x fastest. ``cause`` is one of its edits."""
-    require_size(math.prod(shape))
-    parser = library("opm.io.parser", "opm", f"an Eclipse deck with {cause}", "decks").Parser()
-    states = library("opm.io.ecl_state", "opm", "an Eclipse deck", "decks")
-    needed = _needed(name, keywords)
-    text = "\n".join(_text(needed, keywords, shape, request)) + "\n"
-    alias = _STAND_INS.get(name, name)
+def _evaluate(opm: Any, sections: Sections, name: str, counts: list[int], units: str) -> Floats:
+    """An array's final values in the deck's units, with NaN in the inactive cells."""
+    deck, tag = _model(opm, sections, name, counts, units)
+    state = library("opm.io.ecl_state", "opm", "an Eclipse deck", "decks").EclipseState(deck)
+    arrays, values = state.field_props(), np.full(math.prod(counts), np.nan)
+    active = np.array(arrays.get_int_array(tag)) - 1
+    steps = [k for key in _SECTIONS[:-2] for k in sections[key] if name in _arrays(k)]
+    if any(keyword.name == "COPYBOX" for keyword in steps):
+        raise ValueError("it does not apply COPYBOX")
+    listed = [k for k in steps if k.name == name and len(k[0][0]) == len(values)]
+    whole = name.endswith("NUM") or name.startswith("FIP")
+    written = (
+        np.array(listed[-1].get_int_array() if whole else listed[-1].get_raw_array())
+        if listed
+        else values
+    )
+    if name == "ACTNUM":
+        return np.isin(np.arange(len(values)), active) * 1.0
+    if name in arrays and whole:
+        values[active] = arrays.get_int_array(name)
+    elif name in arrays:
+        values[active] = _in_deck_units(opm, np.array(arrays.get_double_array(name)), name, units)
+    elif listed and steps[-1] is listed[-1]:  # such as DX
+        values[active] = written[active]
+    else:
+        raise ValueError("some cells get no value")
+    return np.where(np.isclose(values, written, rtol=1e-13, atol=0), written, values)
+
+
+def read(text: str | None, request: Request, sign: str) -> Floats:
+    """Read an array from the deck's file, or from its ``text``. ``sign`` is why it needs opm."""
+    opm = library("opm.io.parser", "opm", f"an Eclipse deck with {sign}", "decks")
+    deck = _parse(opm, text, request)
+    sections, wanted = _by_section(deck, request), (request.name or "").upper()
+    found = (a for key in _SECTIONS[1:-2] for keyword in sections[key] for a in _arrays(keyword))
+    names = [n for n in dict.fromkeys(found) if n == wanted or not NOT_PROPERTIES.fullmatch(n)]
+    if request.doubts and (wanted not in names if wanted else not names):
+        raise ValueError(f"it has no values for {wanted or 'a grid'}, and {request.doubts[0]}")
+    name, counts = names[request.choose(names, "keyword")], _counts(sections, request)
+    require_size(math.prod(counts))
+    units = deck.active_unit_system().name.upper()
     try:
-        deck = parser.parse_string(text)
-        state = states.EclipseState(deck)
-        arrays = state.field_props()
-        _check_copies(parser, keywords, needed)
-        if alias not in arrays:
-            raise ValueError("some cells get no value")
-        if alias.endswith("NUM"):
-            return np.array(arrays.get_int_array(alias), dtype=float)
-        return _rounded(np.array(arrays.get_double_array(alias)) / _unit(parser, alias))
-    except (RuntimeError, ValueError, IndexError) as error:
-        reason = " ".join(re.sub(r"(In|at:) <memory string>,? line:? \d+", "", str(error)).split())
-        for own, stand_in in _STAND_INS.items():
-            reason = reason.replace(stand_in, own)
+        values = _evaluate(opm, sections, name, counts, units)
+    except _FAULTS as error:
         raise ValueError(
-            f"opm cannot work out {name} on a grid of shape {shape}, after {cause}: "
-            f"{reason.rstrip('.')}. Mend the deck, or export the final values"
+            f"opm cannot work out {name} on a grid of shape {stated_shape(*counts)}: "
+            f"{'; '.join([_reason(error), *request.doubts])}. "
+            "Mend the deck, or export the final values"
         ) from None
+    return request.fit(values.reshape(stated_shape(*counts)))
