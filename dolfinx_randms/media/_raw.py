@@ -9,6 +9,16 @@ from ._libraries import GZIP, unpack
 from ._request import Request, reals, require_size
 
 
+def _wildness(values: np.ndarray) -> float:
+    """How much integers differ from their mean, or the exponents of reals from theirs."""
+    if values.dtype.kind != "f":
+        return float(values.astype(float).std())
+    with np.errstate(invalid="ignore"):
+        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+        tiny = np.mean(sizes < np.finfo(values.dtype).tiny) if len(sizes) else 0
+    return float(np.frexp(sizes)[1].std() + 100 * tiny) if len(sizes) else 0.0
+
+
 def read(dtype: np.dtype, request: Request) -> Floats:
     """Read a file that holds just the values of the wanted shape."""
     request.refuse_name("a raw volume")
@@ -23,4 +33,11 @@ def read(dtype: np.dtype, request: Request) -> Floats:
             f"it has {len(raw):,} bytes, but the shape {request.shape} of {dtype} takes {size:,}. "
             "Check shape= and dtype=, and cut off any header. Only raw volumes take dtype="
         )
-    return request.fold(reals(np.frombuffer(raw, dtype).copy()))
+    values = np.frombuffer(raw, dtype)
+    sample, other = values[:: 1 + cells // 10**5], dtype.newbyteorder()
+    if dtype.itemsize > 1 and _wildness(sample) > 1 + 8 * _wildness(sample.view(other)):
+        request.doubts.append(
+            f"the values look byte-swapped. They are far smoother with dtype={other.str!r}"
+        )
+    with np.errstate(invalid="ignore"):
+        return request.fold(reals(values.copy()))
