@@ -8,6 +8,7 @@ import netCDF4
 import numpy as np
 import pytest
 import rasterio
+import segyio
 import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image
@@ -107,6 +108,24 @@ def test_a_map_ignores_its_orientation_tag_as_gdal_does(path):
         assert_array_equal(read_grid(path), file.read(1)[::-1])
 
 
+@pytest.mark.parametrize("tiled", [False, True])
+@pytest.mark.parametrize(
+    "compression", ["none", "lzw", "deflate", "packbits", "zstd", "lzma", "lerc", "lerc_zstd"]
+)
+def test_each_compression_gives_the_values_of_rasterio(path, compression, tiled, monkeypatch):
+    rng = np.random.default_rng(0)
+    values = np.where(rng.random((40, 50)) < 0.1, np.nan, rng.lognormal(size=(40, 50))).astype("f4")
+    options = {"compress": compression, "tiled": tiled, "blockxsize": 16, "blockysize": 16}
+    with rasterio.open(geotiff(path, values, options=options)) as file:
+        assert_array_equal(read_grid(path), file.read(1)[::-1])
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    if compression.startswith("lerc"):
+        with pytest.raises(ImportError, match="extra `rasters`"):
+            read_grid(path)
+    else:
+        assert_array_equal(read_grid(path), values[::-1])
+
+
 def test_plain_maps_need_no_rasterio(path, monkeypatch):
     opacity = np.where(GRID == 8, 0, 255).astype("u1")
     geotiff(path, GRID[::-1].astype("u1"), opacity[::-1], options={"alpha": "YES"})
@@ -176,6 +195,49 @@ def test_hdf5(path):
         read_grid(path)
 
 
+def test_hdf5_has_no_fill_value_but_a_declared_one(path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "netCDF4", None)
+    with h5py.File(path, "w") as file:
+        file["phase"], file["k"] = 65535 * np.eye(2, dtype="u2"), GRID.astype("i2")
+        file["k"].attrs.update({"_FillValue": 8, "scale_factor": 0.5})
+    assert_array_equal(read_grid(path, name="phase"), 65535 * np.eye(2))
+    assert_array_equal(read_grid(path, name="k"), HOLED / 2)
+
+
+def test_a_small_classic_netcdf_file_and_one_that_lacks_its_last_value(path):
+    netcdf(path, GRID, {"y": 1, "x": 1}, form="NETCDF3_CLASSIC", history="x" * 900)
+    assert_array_equal(read_grid(path), GRID)
+    path.write_bytes(path.read_bytes()[:-8])
+    with pytest.raises(ValueError, match="cut short"):
+        read_grid(path)
+
+
+def test_netcdf_axes_that_are_uneven_or_of_time(path):
+    with netCDF4.Dataset(netcdf(path, VOLUME, {"step": 1, "y": 1, "x": 1}), "a") as file:
+        file["x"][:] = [-300, -30, 0, 1, 2, 30]
+    with pytest.warns(UserWarning, match="x is unevenly spaced.*edges="):
+        assert_array_equal(read_grid(path), VOLUME)
+    with netCDF4.Dataset(path, "a") as file:
+        file["step"].units = "days since 2000-01-01"
+    with pytest.raises(ValueError, match="axes of space only"):
+        read_grid(path)
+
+
+def segy(path, values, form=5):
+    """A section or a cube that is indexed as it should be read."""
+    traces = np.ascontiguousarray(np.moveaxis(values, 0, -1), "f4")
+    segyio.tools.from_array(str(path), traces, format=form)
+    return path
+
+
+@pytest.mark.parametrize("form", [1, 5])
+@pytest.mark.parametrize("values", [GRID, VOLUME])
+def test_segy_models(path, values, form):
+    assert_array_equal(read_grid(segy(path, values, form)), values, strict=True)
+    path.write_bytes(gzip.compress(path.read_bytes()))
+    assert_array_equal(read_grid(path), values)
+
+
 def vtk(path, form="appended", cells=True, spacing=(1, 1, 1), **arrays):
     image = vtkCommonDataModel.vtkImageData()
     for name, values in arrays.items():
@@ -235,6 +297,7 @@ WRITERS = [
     ("vtkmodules.vtkIOXML", "vtk", lambda path: vtk(path, k=VOLUME)),
     ("vtkmodules.vtkIOLegacy", "vtk", lambda path: vtk(path, "ascii", k=VOLUME)),
     ("vtkmodules.vtkIOLegacy", "vtk", lambda path: vtk(path, "binary", k=VOLUME)),
+    ("segyio", "segy", lambda path: segy(path, np.tile(GRID, (9, 9)))),
     ("rasterio", "rasters", lambda path: geotiff(path, np.tile(GRID, (9, 9)), scales=[2])),
 ]
 
@@ -281,3 +344,12 @@ def test_raw_volumes_need_the_right_arguments(path, options, message):
     VOLUME.astype("f4").tofile(path)
     with pytest.raises((TypeError, ValueError), match=message):
         read_grid(path, **options)
+
+
+@pytest.mark.parametrize("kind", ["f4", "f8", "i2", "u4"])
+@pytest.mark.parametrize("values", [1500 + VOLUME, 1 + (VOLUME > 50), 1.1**VOLUME / 30])
+def test_a_raw_volume_in_the_other_byte_order_is_doubted(path, kind, values):
+    values.astype(f"<{kind}").tofile(path)
+    assert_array_equal(read_grid(path, VOLUME.shape, dtype=f"<{kind}"), values.astype(kind))
+    with pytest.warns(UserWarning, match=f"byte-swapped.*dtype='<{kind}'"):
+        read_grid(path, VOLUME.shape, dtype=f">{kind}")

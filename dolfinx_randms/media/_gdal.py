@@ -12,6 +12,15 @@ from ._libraries import library
 from ._request import Request, reals, require_size
 
 
+def is_installed() -> bool:
+    """Whether rasterio is."""
+    try:
+        library("rasterio", "rasterio", "GeoTIFF", "rasters")
+    except ImportError:
+        return False
+    return True
+
+
 def _band(raster: Any, request: Request) -> Floats:
     """The wanted band in its physical units, with NaN where it is masked or clear."""
     kinds = {band: kind.name for band, kind in enumerate(raster.colorinterp, 1)}

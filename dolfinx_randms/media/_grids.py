@@ -17,11 +17,14 @@ from . import (
     _esri,
     _foreign,
     _gslib,
+    _hdf5,
     _images,
     _matlab,
+    _modflow,
     _netcdf,
     _npy,
     _raw,
+    _segy,
     _table,
     _text,
     _tiff,
@@ -36,7 +39,8 @@ _BINARY: dict[tuple[bytes, ...], Callable[[bytes, Request], Floats]] = {
     (b"MATLAB 5.0 MAT-file", b"MATLAB 7.3 MAT-file"): _matlab.read,
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _tiff.read,
     (b"\x89PNG",): _images.read_png,
-    (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"): _netcdf.read,
+    (b"\x89HDF",): _hdf5.read,
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): _netcdf.read,
 }
 _UNREAD = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a workbook or an archive. Save the grid as CSV or .npy",
@@ -64,7 +68,11 @@ def _read_text(lines: Sequence[str], request: Request) -> Floats:
     if not any(map(str.strip, lines)):
         raise ValueError("it is empty, with no rows of numbers")
     plain = _table if request.name is None else _columns
-    reader = next((r for r in (_esri, _eclipse, _gslib) if r.matches(lines)), plain)
+    # MODFLOW's free format has Eclipse's repeat counts.
+    known = (
+        (_esri, _gslib) if any(map(_modflow.is_record, lines[:50])) else (_esri, _eclipse, _gslib)
+    )
+    reader = next((r for r in known if r.matches(lines)), plain)
     grid = np.asarray(reader.read(lines, request))
     _check_marks(grid, request)
     return grid
@@ -77,9 +85,10 @@ def _read(raw: bytes, request: Request) -> Floats:
         if raw.startswith(marks):
             with library_errors():
                 return read(raw, request)
-    if _vtk.matches(raw):
-        with library_errors():
-            return _vtk.read(raw, request)
+    for matches, read in ((_vtk.matches, _vtk.read), (_segy.byte_order, _segy.read)):
+        if matches(raw):
+            with library_errors():
+                return read(raw, request)
     for marks, kind in _UNREAD.items():
         if raw.startswith(marks):
             raise ValueError(f"it is {kind}")
@@ -122,8 +131,8 @@ def read_grid(
     """Read a grid for :func:`from_array`. Not collective: each rank that calls it reads the file.
 
     The content tells the format: a table or list of numbers, named columns, an Eclipse deck, a
-    MODFLOW array, GSLIB, an ESRI raster, ``.npy``, ``.mat``, TIFF, GeoTIFF, PNG, NetCDF or VTK
-    image data, or any of these packed by gzip.
+    MODFLOW array, GSLIB, an ESRI raster, ``.npy``, ``.mat``, TIFF, GeoTIFF, PNG, NetCDF, HDF5,
+    SEG-Y or VTK image data, or any of these packed by gzip.
 
     Args:
         path: The file.

@@ -3,9 +3,13 @@
 import gzip
 import importlib
 import io
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
+
+from ._request import Request
 
 GZIP = b"\x1f\x8b"
 MAX_UNPACKED_BYTES = 2**28
@@ -31,6 +35,19 @@ def library_errors() -> Iterator[None]:
         raise
     except Exception as error:
         raise ValueError(f"it is damaged or cut short ({error})") from error
+
+
+@contextmanager
+def on_disk(raw: bytes, request: Request) -> Iterator[str]:
+    """The path of a file with some bytes. It is the user's own file, if that has them."""
+    with request.path.open("rb") as file:
+        packed = file.read(2) == GZIP
+    if not packed and request.path.stat().st_size == len(raw):
+        yield str(request.path.absolute())
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "grid")).write_bytes(raw)
+        yield str(path)
 
 
 def unpack(raw: bytes) -> bytes:

@@ -1,16 +1,19 @@
-"""NetCDF files, and the HDF5 files that its library can open, through netCDF4."""
+"""NetCDF files, through netCDF4."""
 
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._backend.types import Floats
 from ._axes import index_axis, position_axis
-from ._libraries import library
+from ._libraries import library, on_disk
 from ._request import Request, reals, require_size
 
 _NO_DATA = {"_FillValue", "missing_value", "valid_min", "valid_max", "valid_range"}
+_DURATION = re.compile(r"\w+ since |(s|sec|second|min|minute|h|hr|hour|day|month|year|yr)s?$")
 
 
 def _grids(group: Any) -> Iterator[tuple[str, Any]]:
@@ -31,6 +34,14 @@ def _coordinate(dimension: Any) -> Any:
     return variable if variable is not None and variable.ndim == 1 else None
 
 
+def _is_time(dimension: Any) -> bool:
+    """Whether an axis is one of time, by the attributes of the CF conventions or by its name."""
+    keys = "axis", "standard_name", "units"
+    axis, standard, units = (str(getattr(_coordinate(dimension), key, "")).lower() for key in keys)
+    named = re.search(r"^t$|time|^(date|day|month|year)s?$", dimension.name.lower())
+    return bool(named or axis == "t" or standard == "time" or _DURATION.match(units))
+
+
 def _axis(dimension: Any) -> int | None:
     """The axis of space, from 0 for x, by the attributes of the CF conventions or by the name."""
     coordinate = _coordinate(dimension)
@@ -47,9 +58,18 @@ def _arrange(values: Floats, dimensions: list[Any], request: Request) -> Floats:
         if coordinate is None or np.dtype(coordinate.dtype).kind not in "iuf":
             continue
         steps = np.diff(np.asarray(coordinate[:], dtype=float))
+        # Coordinates in single precision are rounded by a fraction of their own size.
+        slack = 2e-7 * np.abs(coordinate[:]).max() if coordinate.dtype == "f4" else 0
         if (steps < 0).all():
             values = np.flip(values, position)
-        elif not (steps > 0).all():
+        if (steps < 0).all() or (steps > 0).all():
+            if len(steps) and np.ptp(steps) > 0.01 * np.abs(steps).mean() + slack:
+                request.doubts.append(
+                    f"the coordinate {dimension.name} is unevenly spaced, in steps from "
+                    f"{np.abs(steps).min():g} to {np.abs(steps).max():g}. Give from_array the "
+                    "edges of its cells with edges="
+                )
+        else:
             request.doubts.append(
                 f"the coordinate {dimension.name} neither rises nor falls throughout, so its cells "
                 "keep the file's order. Sort the variable by it, if that order is wrong"
@@ -60,28 +80,39 @@ def _arrange(values: Floats, dimensions: list[Any], request: Request) -> Floats:
     return values.transpose(np.argsort(np.negative(filled), kind="stable"))
 
 
-def read(raw: bytes, request: Request) -> Floats:
-    """Read a variable, unpacked by its scale and offset, with NaN for no data."""
-    netcdf = library("netCDF4", "netCDF4", "NetCDF or HDF5", "netcdf")
-    with netcdf.Dataset("grid", memory=raw) as file:
+def _read(path: str, request: Request, default_fill: bool) -> Floats:
+    with library("netCDF4", "netCDF4", "NetCDF", "netcdf").Dataset(path) as file:
         grids = dict(_grids(file))
         if request.name is None:
             grids = {name: grid for name, grid in grids.items() if grid.ndim > 1} or grids
         name, variable = list(grids.items())[request.choose(list(grids), "variable")]
         require_size(int(variable.size))
         dimensions = [dimension for dimension in variable.get_dims() if len(dimension) > 1]
-        if len(dimensions) > 3 or any(d.name.lower() in ("t", "time") for d in dimensions):
+        if len(dimensions) > 3 or any(map(_is_time, dimensions)):
             listing = ", ".join(f"{d.name} ({len(d)})" for d in dimensions)
             raise ValueError(
                 f"its variable {name} runs along {listing}. Save one grid, with axes of space only"
             )
         # The library would take 255, a common label, for a byte that was never written.
-        variable.set_auto_mask(
-            variable.dtype.itemsize > 1 or bool(_NO_DATA & {*variable.ncattrs()})
-        )
+        declared = bool(_NO_DATA & {*variable.ncattrs()})
+        variable.set_auto_mask(declared or (default_fill and variable.dtype.itemsize > 1))
         stored = variable[...]
         values = np.where(np.ma.getmaskarray(stored), np.nan, reals(np.ma.getdata(stored)))
         if len(dimensions) < 2 <= variable.ndim <= 3:
-            dimensions = list(variable.get_dims())
-        values = _arrange(values.reshape([len(d) for d in dimensions]), dimensions, request)
+            dimensions = [d for d in variable.get_dims() if not _is_time(d)]
+        return _arrange(values.reshape([len(d) for d in dimensions]), dimensions, request)
+
+
+def read(raw: bytes, request: Request, default_fill: bool = True) -> Floats:
+    """Read a variable, unpacked by its scale and offset, with NaN for no data.
+
+    ``default_fill`` is whether NetCDF's own mark for a value that was never written means no data.
+    """
+    with on_disk(raw, request) as path:
+        values = _read(path, request, default_fill)
+    if raw.startswith(b"CDF"):  # the library reads zeros beyond the end of such a file
+        with on_disk(raw + b"\x55" * 8 * values.size, request) as path:
+            longer = _read(path, replace(request, doubts=[]), default_fill)
+        if not np.array_equal(values, longer, equal_nan=True):
+            raise ValueError("it is damaged or cut short")
     return request.fit(values.copy())

@@ -1,4 +1,4 @@
-"""TIFF images and stacks, through tifffile. What a GeoTIFF adds to them goes to GDAL."""
+"""TIFF images and stacks, through tifffile. Maps and masks go to GDAL, if that is installed."""
 
 import io
 import logging
@@ -81,7 +81,7 @@ def _has_bands(page: Any) -> bool:
 
 
 def _needs_gdal(file: Any, request: Request) -> str | None:
-    """What the file has beyond stored values on a plain map, if anything."""
+    """What the file has that only GDAL is sure to read right, if anything."""
     page, tags = file.pages[0], file.pages[0].tags
     scale, matrix = tags.valueof("ModelPixelScaleTag"), tags.valueof("ModelTransformationTag")
     if scale is not None:
@@ -93,6 +93,8 @@ def _needs_gdal(file: Any, request: Request) -> str | None:
             return "a transformation matrix"
     elif np.size(tags.valueof("ModelTiepointTag", ())) > 6:
         return "control points"
+    if page.compression.name.startswith("LERC") or 0 in page.databytecounts:
+        return "compression or blocks that can hide a mask"
     if any(other.is_mask for other in file.pages):
         return "a mask"
     for role, value in _SCALING.findall(tags.valueof("GDAL_METADATA", "")):
@@ -163,8 +165,12 @@ def read(raw: bytes, request: Request) -> Floats:
     with _refusing_damage(tifffile), tifffile.TiffFile(io.BytesIO(raw)) as file:
         page = file.pages[0]
         orientation = int(page.tags.valueof("Orientation", 1))
-        if reason := f"{sidecar} beside it" if sidecar else _needs_gdal(file, request):
-            if sum(not (other.is_mask or other.is_reduced) for other in file.pages) > 1:
+        reason = f"{sidecar} beside it" if sidecar else _needs_gdal(file, request)
+        is_stack = sum(not (other.is_mask or other.is_reduced) for other in file.pages) > 1
+        if (_is_map(page) or "GDAL_NODATA" in page.tags) and not is_stack and _gdal.is_installed():
+            reason = reason or "georeferencing"
+        if reason:
+            if is_stack:
                 raise ValueError(f"it is a stack with {reason}. Save it as bands, or as .npy")
             grid = _gdal.read(None if sidecar else raw, request, reason)
         else:
