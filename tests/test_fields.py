@@ -273,3 +273,12 @@ def test_a_sweep_over_frequencies():
     problem = system.build()
     k.x.array[:] = -100
     assert is_right(system, problem)
+
+
+def test_the_rounds_prepare_for_other_boundary_data_in_the_load():
+    system, rng = systems.darcy(plane(48)), RNG(1)
+    problem = system.build()
+    for _ in range(8):
+        system.new_data(rng)
+        assert max(system.errors(problem.solve())) <= 1e-4
+        assert problem.report.corrections == 0

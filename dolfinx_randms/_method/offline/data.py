@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._backend import native
 from ..._backend.linalg import in_parts
-from ..._backend.parallel import anywhere, norms, reduce_array, reduce_number
+from ..._backend.parallel import anywhere, norms, ratio, reduce_array, reduce_number
 from ..._backend.types import Floats, Indices
 from ..._layout.window import Window
 from ..accuracy.probes import random_signs
@@ -55,6 +55,10 @@ class RandomData:
         self._loaded = np.flatnonzero(source[0] * anywhere(comm, inside.any()) != 0)
         self.has_source = anywhere(comm, (inside & ~np.asarray(system.natural)).any())
         self._source = source[0, self._loaded]
+        # Boundary data in the load gets free values too. Its multiples all vanish where it does.
+        self._natural = self._loaded[np.broadcast_to(system.natural, b[0].shape)[self._loaded]]
+        sums = [np.sum(np.abs(source[0, self._natural]) ** 2), len(self._natural)]
+        self._natural_size = float(np.sqrt(ratio(*reduce_array(comm, np.array(sums)))))
         # The next source may be anywhere. So one that fills a small share of the mesh is also
         # spread over all of it, with as much energy and as fine a detail.
         shares = np.abs(self._source) ** 2 / diagonal[self._loaded]
@@ -108,6 +112,10 @@ class RandomData:
         system.lift(b[1:])
         if with_source:
             self._add_fields(b[1:], self._loaded, self._source, waves[:, 1])
+        for frame in frames[:, self._natural] if with_source and self._natural_size else ():
+            self._add_fields(
+                b[1:], self._natural, frame * self._natural_size, self._waves(len(b) - 1)
+            )
         if with_source and self.has_source and self._share < 1 / 4:
             self._add_spread(b)
         b[0] = self.given[0]
