@@ -242,8 +242,10 @@ def _sample(
         functions, old = start(local, solver), bases.spaces.get(local.number)
         if bases.solvers.spare:
             functions = functions.with_residuals(solver().residuals(functions.values))
-        # Where the factor or the old functions needed double precision, these will too.
-        fits = not bases.solvers.spare or bases.solvers.twins[local.number] or solver().single
+        # Where the factor or the old functions needed double precision, these will too. The factors
+        # of twins and of saddle points have it for other reasons.
+        always = bases.solvers.twins[local.number] or bases.window.system.components is not None
+        fits = not bases.solvers.spare or always or solver().single
         if single and fits and (not old or is_single(old.basis.functions.values)):
             return functions.in_single(data=True).with_room(5 * len(functions))
         return functions
