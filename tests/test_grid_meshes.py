@@ -98,3 +98,9 @@ def test_the_example_of_the_manual(tmp_path):
     assert len(x) == active[places].sum() == active.sum()
     assert found["k"] == pytest.approx(2 * values[places], rel=1e-13)
     assert np.linalg.norm(found["p"] - found["exact"]) <= 1e-4 * np.linalg.norm(found["exact"])
+
+
+def test_a_transposed_grid_is_refused():
+    grid = np.arange(6.0).reshape(2, 3)
+    with pytest.raises(ValueError, match=r"made from a grid of shape \(2, 3\)"):
+        media.from_array(media.create_mesh(WORLD, grid >= 0), grid.T)

@@ -92,8 +92,12 @@ def from_array(mesh: Mesh, values: npt.ArrayLike, edges: Edges | None = None) ->
                 "out, say where the grid lies with edges=. media.create_mesh makes such a mesh."
             )
         if edges is None and placed:
-            pairs = zip(_GRIDS[mesh], grid.shape[::-1], strict=True)
-            edges = [x if len(x) == count + 1 else x[[0, -1]] for x, count in pairs]
+            edges = _GRIDS[mesh]
+            if grid.shape != (shape := tuple(len(x) - 1 for x in edges[::-1])):
+                raise ValueError(
+                    f"The mesh was made from a grid of shape {shape}, but the array has the shape "
+                    f"{grid.shape}. Index it with x last. For another grid, give edges=."
+                )
         elif edges is None:
             validate.finite("The array", grid, default_scalar_type)
             edges = list(zip(low, np.where(high > low, high, low + 1), strict=True))
