@@ -201,7 +201,7 @@ def test_hdf5_has_no_fill_value_but_a_declared_one(path, monkeypatch):
         file["phase"], file["k"] = 65535 * np.eye(2, dtype="u2"), GRID.astype("i2")
         file["k"].attrs.update({"_FillValue": 8, "scale_factor": 0.5})
     assert_array_equal(read_grid(path, name="phase"), 65535 * np.eye(2))
-    assert_array_equal(read_grid(path, name="k"), HOLED / 2)
+    assert_array_equal(read_grid(path, name="/k"), HOLED / 2)
 
 
 def test_a_small_classic_netcdf_file_and_one_that_lacks_its_last_value(path):
@@ -221,6 +221,15 @@ def test_netcdf_axes_that_are_uneven_or_of_time(path):
         file["step"].units = "days since 2000-01-01"
     with pytest.raises(ValueError, match="axes of space only"):
         read_grid(path)
+
+
+def test_an_unlimited_netcdf_dimension_may_be_time(path):
+    with netCDF4.Dataset(path, "w") as file:
+        for name, length in zip(("record", "y", "x"), (None, *VOLUME.shape[1:]), strict=True):
+            file.createDimension(name, length)
+        file.createVariable("k", "f8", ("record", "y", "x"))[:] = VOLUME
+    with pytest.warns(UserWarning, match="record may be time"):
+        assert_array_equal(read_grid(path), VOLUME)
 
 
 def segy(path, values, form=5):

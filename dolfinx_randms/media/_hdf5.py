@@ -1,6 +1,7 @@
 """HDF5 files, through h5py. Those with NetCDF's named axes go to its library."""
 
 import io
+from dataclasses import replace
 from typing import Any
 
 import h5py
@@ -29,6 +30,7 @@ def _unpacked(dataset: h5py.Dataset) -> Floats:
 def read(raw: bytes, request: Request) -> Floats:
     """Read a dataset, with its axes as they are stored."""
     datasets: dict[str, Any] = {}
+    request = replace(request, name=request.name and request.name.lstrip("/"))
     with h5py.File(io.BytesIO(raw), "r") as file:
         file.visititems(lambda name, item: datasets.update({name: item}))
         datasets = {name: d for name, d in datasets.items() if isinstance(d, h5py.Dataset)}

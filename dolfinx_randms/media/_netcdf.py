@@ -75,6 +75,12 @@ def _arrange(values: Floats, dimensions: list[Any], request: Request) -> Floats:
                 "keep the file's order. Sort the variable by it, if that order is wrong"
             )
     axes = [_axis(dimension) for dimension in dimensions]
+    for dimension, axis in zip(dimensions, axes, strict=True):
+        if axis is None and dimension.isunlimited():
+            request.doubts.append(
+                f"the unlimited dimension {dimension.name} may be time, but is read as an axis of "
+                "space. If it is one, name it x, y or z"
+            )
     free = sorted(set(range(len(axes) + 1)) - set(axes))[: axes.count(None)]
     filled = [free.pop() if axis is None else axis for axis in axes]
     return values.transpose(np.argsort(np.negative(filled), kind="stable"))
