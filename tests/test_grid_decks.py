@@ -122,6 +122,12 @@ def test_what_is_left_out_is_named(read, text, message):
         assert_array_equal(read(text, name="PERMX", shape=(2, 3)), GRID)
 
 
+@needs_opm
+@pytest.mark.parametrize("end", ["\r", "\r\n"], ids=repr)
+def test_other_ends_of_lines(read, end):
+    assert_array_equal(read((DIMENS + PERMX + DOUBLE).replace("\n", end)), 2 * GRID)
+
+
 def includes(name, times=1):
     return f"INCLUDE\n'{name}' /\n" * times
 

@@ -13,6 +13,7 @@ MAX_INCLUDES = 1000
 MAX_DEPTH = 50
 MAX_REREAD_BYTES = 2**24  # of files that are included more than once
 
+_START = 1000  # bytes that tell how a file is encoded
 _DATA = r"[-+.\d][-+.\d\s,*deDE]*"
 _SIGNS = re.compile(
     rf"\s*({_DATA})?/(\s|$|--)"  # values, then a slash
@@ -79,8 +80,9 @@ class _Includes:
 
 
 def _is_plain(start: bytes) -> bool:
-    """Whether a file is neither packed, nor in UTF-16, nor led by a byte-order mark."""
-    return not start.startswith((GZIP, b"\xef\xbb\xbf", b"\xff\xfe")) and b"\0" not in start[:100]
+    """Whether a file is not packed, and has no byte-order mark, UTF-16 or lone carriage return."""
+    marked = start.startswith((GZIP, b"\xef\xbb\xbf", b"\xff\xfe"))
+    return not marked and not re.search(rb"\x00|\r[^\r\n]", start[:_START])
 
 
 def read(lines: Sequence[str], request: Request) -> Floats:
@@ -91,7 +93,7 @@ def read(lines: Sequence[str], request: Request) -> Floats:
     if record := next(filter(None, map(_RECORD_BESIDE.match, lines)), None):
         raise ValueError(f"the record beside {record[1]} would be taken for a remark. Put it below")
     with request.path.open("rb") as file:
-        plain = _is_plain(file.read(100))
+        plain = _is_plain(file.read(_START))
     if not plain and _INCLUDE.search("\n".join(lines)):
         raise ValueError("opm cannot follow its includes. Unpack it, and save it as ASCII text")
     return _opm.read(None if plain else "\n".join(lines) + "\n", request, sign[1].upper())

@@ -27,7 +27,9 @@ Sections = dict[str, list[Any]]  # opm's keywords, by the section that they are 
 
 
 def _reason(error: Exception) -> str:
-    text = re.sub(r"(In|at:) <memory string>,? line:? \d+", "", str(error))
+    text = re.sub(
+        r"(In|at:) <memory string>,? line:? \d+|Problem with keyword\s+(?=File)", "", str(error)
+    )
     return " ".join(text.split())[:400].rstrip(".")
 
 
@@ -139,11 +141,11 @@ def _model(
 
 
 def _in_deck_units(opm: Any, values: Floats, name: str, units: str) -> Floats:
-    """Undo opm's conversion to SI units, and round to 14 digits to hide the trip."""
+    """Undo opm's conversion to SI units, and round to 15 digits to hide the trip."""
     zero, one = opm.Parser().parse_string(f"{units}\n{name}\n0 1e6 /\n")[name].get_SI_array()
     values = (values - zero) / ((one - zero) / 1e6)
     with np.errstate(all="ignore"):
-        scale = 10 ** (13 - np.floor(np.log10(np.abs(values) + abs(zero / (one - zero) * 1e6))))
+        scale = 10 ** (14 - np.floor(np.log10(np.abs(values) + abs(zero / (one - zero) * 1e6))))
         return np.where((scale >= 1) & (scale <= 1e22), np.round(values * scale) / scale, values)
 
 
@@ -193,7 +195,7 @@ def read(text: str | None, request: Request, sign: str) -> Floats:
     except _FAULTS as error:
         raise ValueError(
             f"opm cannot work out {name} on a grid of shape {stated_shape(*counts)}: "
-            f"{'; '.join([_reason(error), *request.doubts])}. "
+            f"{'. Then: '.join([*request.doubts, _reason(error)])}. "
             "Mend the deck, or export the final values"
         ) from None
     return request.fit(values.reshape(stated_shape(*counts)))
