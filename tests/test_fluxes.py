@@ -186,6 +186,15 @@ def test_a_sample_of_the_random_problems(number):
 
 
 @pytest.mark.serial
+def test_old_factors_that_hide_a_sealed_region_after_a_much_longer_time_step():
+    results = [*random_problems.Trial(28976656, random_problems.FAMILIES).results()]
+    assert len(results) == 5
+    for result in results:
+        assert not result.warned
+        assert result.excess.max() <= 1, result
+
+
+@pytest.mark.serial
 @pytest.mark.parametrize("number", [57881134, 57881220, 57881853])
 def test_gradients_at_the_edge_of_double_precision_are_right_or_warn(number):
     results = [*random_problems.Trial(number, random_problems.FAMILIES).results()]

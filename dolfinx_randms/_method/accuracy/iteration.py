@@ -177,8 +177,9 @@ class Iteration:
             size = float(np.linalg.norm(ratio(changes, norms(comm, block))[:count]))
             if block is not x:
                 x[:], size = block[:count], norms(comm, block[count:])[0]
-                gain = max(gain, float(ratio(size, changes[-1])))
-                if size <= DEAD:
+                before, gain = gain, max(gain, float(ratio(size, changes[-1])))
+                # A remnant that is slower than all before it is a hidden error, however small.
+                if size <= DEAD and gain <= 2 * before:
                     self.gain, block, z, progress, size = gain, x, z[:count], Progress(), np.inf
             if is_done(z[:count]):
                 return True
