@@ -109,14 +109,14 @@ def sampled_basis(
     validate.integer("samples", samples, 1)
     validate.choice("sampler", sampler, ("smooth", "white"))
     validate.integer("seed", seed, 0)
-    likeness = model_of(problem).cycle.bases.likeness
+    equivalence = model_of(problem).cycle.bases.equivalence
 
     def compute(local: LocalProblem) -> Floats:
         if not len(local.boundary):
             raise ValueError(
                 f"The buffer of patch {patch} covers the domain: there is no boundary to sample."
             )
-        stream = Sampler(local, sampler, seed, likeness.key(patch))
+        stream = Sampler(local, sampler, seed, equivalence.key(patch))
         return as_columns(local, LocalSolver(local).extend(stream.data(0, samples)))
 
     return on_patch(problem, patch, True, compute)

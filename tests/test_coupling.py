@@ -11,7 +11,7 @@ import ufl
 
 import cases
 from dolfinx_randms._backend import native
-from dolfinx_randms._backend.products import Sandwich, Sparse
+from dolfinx_randms._backend.products import Sparse, TripleProduct
 from dolfinx_randms._method.coupling.couplings import Couplings
 from dolfinx_randms._method.offline.solutions import Solutions
 from helpers import COMPLEX
@@ -33,7 +33,7 @@ def test_sparse_products_against_dense_ones(tuning, monkeypatch, folder):
 
         L, R = draw(2, 90, 300) * (rng.random((2, 90, 300)) < 0.03)
         left, right = (Sparse(sp.csc_matrix(each), R.dtype) for each in (L, R))
-        sandwich = Sandwich(left, right)
+        sandwich = TripleProduct(left, right)
         for count in (0, 1, 2, 3, 16, 63, 70):
             x, y = draw(count, 300), draw(count, 90)
             x[:, 64:200], x[1:, :64] = 0, 0

@@ -70,7 +70,7 @@ def test_factor_against_lapack(
     atol = 1e-7 * np.abs(expected).max() if factor.single else 1e-12
     np.testing.assert_allclose(found, expected[:, wanted], atol=atol)
     sizes = np.logspace(-100, 100, count)[:, None]
-    rough = factor.solve(sizes * loads[:, rows], rows, wanted, transpose, rough=True)
+    rough = factor.solve(sizes * loads[:, rows], rows, wanted, transpose, low_precision=True)
     atol = 2e-6 * np.abs(expected).max() if factor.single else atol
     np.testing.assert_allclose(scale * rough / sizes, expected[:, wanted], atol=atol)
 

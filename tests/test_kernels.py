@@ -62,5 +62,5 @@ def test_factors_on_narrower_registers(tuning, unloaded, monkeypatch):
         for count in (1, 7, 45):
             x = rng.standard_normal((count, 700))
             np.testing.assert_allclose(made.solve(x @ A.T), x, atol=1e-6 if single else 1e-12)
-            rough = made.solve(x @ A.T, rough=True)
+            rough = made.solve(x @ A.T, low_precision=True)
             np.testing.assert_allclose(rough, x, atol=1e-5 if single else 1e-12)

@@ -78,7 +78,7 @@ def test_a_lazy_slab_and_its_file(folder):
 
 
 def test_an_iteration_that_is_cut_short_is_followed_by_learning(monkeypatch):
-    monkeypatch.setattr(state, "MOST_CYCLES", 2)
+    monkeypatch.setattr(state, "MAX_CYCLES", 2)
     case = rough()
     problem = case.build(lazy=True)
     assert within(case.errors(problem.solve()))
@@ -87,7 +87,7 @@ def test_an_iteration_that_is_cut_short_is_followed_by_learning(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The patches' factors")
 def test_an_iteration_that_is_cut_short_warns_if_learning_cannot_help(monkeypatch):
-    monkeypatch.setattr(state, "MOST_CYCLES", 2)
+    monkeypatch.setattr(state, "MAX_CYCLES", 2)
     monkeypatch.setattr(resources, "memory_share", lambda _: 0)  # so the bases cannot grow
     with pytest.warns(rms.ToleranceWarning, match="did not converge"):
         small(buffer=1, source=1.0).build(lazy=True).solve()

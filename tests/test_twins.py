@@ -162,7 +162,7 @@ def test_twins_do_not_overwrite_what_the_other_has_learnt():
     """Both start from one array of responses, which has room to spare."""
     rows = np.random.default_rng(0).random((4, 1, 5))
     first, second, one, other = (Solutions.solved(row, row, np.arange(2)) for row in rows)
-    shared = first.extended(second, spare=4)
+    shared = first.extended(second, extra_rows=4)
     twins = shared.extended(one), shared.extended(other)
     for twin, own in zip(twins, rows[2:], strict=True):
         np.testing.assert_array_equal(twin.values, np.vstack([*rows[:2], own]))

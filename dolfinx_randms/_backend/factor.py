@@ -91,8 +91,8 @@ class _Frontal:
         self.definite = bool((hermitian or (symmetric and real)) and positive)
 
     def solve(self, b: Floats, x: Floats, request: Request) -> None:
-        rows, wanted, transpose, rough = request
-        kind = f"rough_{self._kind}" if rough else self._kind
+        rows, wanted, transpose, low_precision = request
+        kind = f"rough_{self._kind}" if low_precision else self._kind
         scratch = _scratch(native.call(f"{kind}_solve_scratch", self._plan.handle))
         vectors = len(b), np.iscomplexobj(b), b, rows, len(rows), x, wanted, len(wanted)
         native.call(f"{kind}_solve", *self._factor, transpose, *vectors, scratch)
@@ -108,8 +108,8 @@ class _Refined:
         self.nbytes = factor.nbytes + 12 * self._matrix.nnz
 
     def solve(self, b: Floats, x: Floats, request: Request) -> None:
-        (rows, wanted, transpose, rough), everywhere = request, self._all
-        if rough:
+        (rows, wanted, transpose, low_precision), everywhere = request, self._all
+        if low_precision:
             self._factor.solve(b, x, (rows, wanted, transpose, False))
             return
         first = np.empty((len(b), len(everywhere)), b.dtype)
@@ -233,7 +233,7 @@ class Factor:
         rows: Indices | None = None,
         wanted: Indices | None = None,
         transpose: bool = False,
-        rough: bool = False,
+        low_precision: bool = False,
         out: Floats | None = None,
     ) -> Floats:
         """Solve for a block of right-hand sides.
@@ -243,7 +243,7 @@ class Factor:
             rows: Where they may be nonzero.
             wanted: The unknowns to return, if not all.
             transpose: Whether to solve with the transposed matrix.
-            rough: Whether a factor in single precision may substitute in that precision too. That
+            low_precision: Whether a single-precision factor may substitute in that precision. That
                 is faster on blocks, and adds errors that are not linear in the loads: about 1e-6
                 for diffusion, and up to 1e-4 for waves. A saddle point skips its refinement.
             out: Where to write the result.
@@ -255,8 +255,8 @@ class Factor:
         if not fits or b.shape[1] != len(rows):
             raise ValueError(f"Blocks of shapes {b.shape} and {x.shape} do not fit the request.")
         if np.iscomplexobj(b) and self._dtype.kind != "c" and not b.imag.any():
-            x[:] = self.solve(b.real, rows, wanted, transpose, rough)
+            x[:] = self.solve(b.real, rows, wanted, transpose, low_precision)
         elif len(b):  # a few vectors fit a register in double precision too
-            rough &= isinstance(self._method, _Refined) or (self.single and len(b) > 4)
-            self._method.solve(b, x, (rows, wanted, transpose, rough))
+            low_precision &= isinstance(self._method, _Refined) or (self.single and len(b) > 4)
+            self._method.solve(b, x, (rows, wanted, transpose, low_precision))
         return x

@@ -11,7 +11,7 @@ def raise_interrupt(error: BaseException) -> None:
         raise error from None
 
 
-def revive(ksp: PETSc.KSP) -> None:
+def reset_after_interrupt(ksp: PETSc.KSP) -> None:
     """Make a KSP usable after its Python preconditioner has raised. Collective on it.
 
     Its work vectors stay locked, and its PC counts the solve as running and refuses a third.

@@ -19,7 +19,7 @@ def _has_outlet(logger: logging.Logger | None) -> bool:
 
 
 @contextmanager
-def audible() -> Iterator[None]:
+def ensure_shown() -> Iterator[None]:
     """Print those of a block's warnings that ``logging`` would drop."""
     logger, handler = logging.getLogger("py.warnings"), logging.StreamHandler()
     handler.terminator = ""
@@ -33,7 +33,7 @@ def audible() -> Iterator[None]:
 
 def warn(message: str, category: type[Warning] = UserWarning, *, stacklevel: int) -> None:
     """Like ``warnings.warn``, but audible."""
-    with audible():
+    with ensure_shown():
         warnings.warn(message, category, stacklevel=stacklevel + 1)  # noqa: TID251
 
 

@@ -206,7 +206,7 @@ class Sparse:
         return x
 
 
-class Sandwich:
+class TripleProduct:
     """``left^T right``, for vectors that are zero but on a few columns. It is never formed."""
 
     _WIDEST = 32  # no less than in the kernel

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from . import linalg
 from .direct import database
 from .factor import Factor, backward_error
-from .interrupts import raise_interrupt, revive
+from .interrupts import raise_interrupt, reset_after_interrupt
 from .types import Floats, Indices
 
 # MPICH has 2,048 communicators, and each live MUMPS factor holds five.
@@ -130,12 +130,14 @@ class SequentialSolver:
         rows: Indices | None = None,
         wanted: Indices | None = None,
         transpose: bool = False,
-        rough: bool = False,
+        low_precision: bool = False,
     ) -> Floats:
         """As :meth:`Factor.solve`."""
         transpose, count = transpose and not self._symmetric, len(values)
         if self._kernel:
-            self._kernel.request = dict(rows=rows, wanted=wanted, transpose=transpose, rough=rough)
+            self._kernel.request = dict(
+                rows=rows, wanted=wanted, transpose=transpose, low_precision=low_precision
+            )
             x = np.empty((count, self._size if wanted is None else len(wanted)), PETSc.ScalarType)
             self._reshape((values.shape[1], x.shape[1]))
             return self._run(values, x, False)
@@ -165,6 +167,6 @@ class SequentialSolver:
             else:
                 linalg.map_block(ksp.matSolve, b, _SELF, x)
         except BaseException:
-            revive(ksp)
+            reset_after_interrupt(ksp)
             raise
         return linalg.as_type(x, self._dtype)

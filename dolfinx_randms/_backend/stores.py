@@ -34,12 +34,12 @@ class Recalled(NamedTuple):
 
     Attributes:
         coefficients: Those of the loads, (count, places for loads).
-        lacking: The stores that leave too large a remainder of any.
+        misses: The stores that leave too large a remainder of any.
         effects: Those of each other store's remainder, (stores, duals), for one right-hand side.
     """
 
     coefficients: Floats
-    lacking: Mask
+    misses: Mask
     effects: Floats
 
 
@@ -101,7 +101,7 @@ class Stores:
                 found.coefficients,
                 parts * self._starts[-1],
             ),
-            *(found.lacking, found.effects, parts * found.effects.shape[1], group),
+            *(found.misses, found.effects, parts * found.effects.shape[1], group),
             np.append(fraction, limits) ** 2,
             np.empty(table[:, 3].max(initial=0)),
         )

@@ -13,7 +13,7 @@ from dolfinx import fem
 from .._backend.types import Floats, Indices
 from .._layout.dofs import node_points
 from .._problem import surveys
-from .._problem.adjoints import aim_of, complaints, shortfall
+from .._problem.adjoints import gradient_target, shortfall, warning_texts
 from .._problem.queries import Answer
 from .._problem.state import State
 from .._survey.control import Accuracy, pair_fields
@@ -111,7 +111,7 @@ class SurveyDerivative:
         sweepers = [Sweeper(state.iteration(), sources, tiling, (0, 1)[: 1 + shared], watch)]
         if not shared:
             sweepers.append(Sweeper(state.iteration(transpose=True), sensors, tiling, (1,)))
-        aim = aim_of(state.model) if self._tol else _UNCHECKED
+        aim = gradient_target(state.model) if self._tol else _UNCHECKED
         return pair_fields(sweepers, tiling, pairs, target, aim)
 
     def jacobian(self, pairs: Indices | None, atol: float) -> tuple[Jacobian, Answer]:
@@ -132,13 +132,13 @@ class SurveyDerivative:
         else:
             values, answer = surveys.transfer(state, self._columns, pairs, atol)
             pairing, found = self._pair(mixings, sides, self._same, paired, target)
-        answer = replace(answer, complaints=answer.complaints + self._complaints(found))
+        answer = replace(answer, warning_texts=answer.warning_texts + self._warning_texts(found))
         scales, mesh = _sizes(sides, paired), state.system.V.mesh
         return Jacobian(values, pairing, scales, self._parts, mesh), answer
 
-    def _complaints(self, found: Accuracy) -> tuple[str, ...]:
+    def _warning_texts(self, found: Accuracy) -> tuple[str, ...]:
         model, errors = self._state.model, found.errors
-        if not (missed := np.count_nonzero(~(errors <= aim_of(model)))):
+        if not (missed := np.count_nonzero(~(errors <= gradient_target(model)))):
             return ()
         subject = f"{missed} of the {len(errors)} rows of the Jacobian"
         which = f"the relative error of row {errors.argmax()}, which is the worst,"
@@ -166,7 +166,7 @@ class SurveyDerivative:
         target = WeightedSum(self._comm, pairs, factors / (np.abs(factors).max(initial=0) or 1))
         pairing, found = self._pair(mixings, sides, shared, pairs, target)
         values = pairing.combine(factors).real.copy().view(complex if self._parts == 2 else float)
-        return values, complaints(self._state.model, found.errors[0], found.place)
+        return values, warning_texts(self._state.model, found.errors[0], found.place)
 
 
 def _sizes(sides: Sequence[Side], pairs: Indices) -> Floats:

@@ -275,10 +275,10 @@ class MultiscaleProblem(Problem):
         with self._online():
             columns, derivative = self._differentiate(sources, sensors, k, complex_valued)
             shape = columns[1].shape[1], columns[0].shape[1]
-            values, complaints = derivative.gradient(
+            values, warning_texts = derivative.gradient(
                 gradients.as_weights(weights, shape, self._comm)
             )
-        Answer(complaints=complaints).warn(stacklevel=2)
+        Answer(warning_texts=warning_texts).warn(stacklevel=2)
         return fill(fem.Function(k.function_space, name="gradient"), values)
 
     def jacobian(

@@ -35,11 +35,11 @@ class LocalSolver:
         prefix: str = "randms_local_",
         options: Mapping[str, Any] | None = None,
         accuracy: float = 1e-13,
-        spare: float = 0,
+        allowed_error: float = 0,
     ) -> None:
         """Factorise, for solutions in the order of the patch's dofs.
 
-        The factor is stored in single precision if that leaves a relative error below ``spare``.
+        The factor is in single precision if its relative error is then below ``allowed_error``.
         """
         patch = patch or local.patch
         window, self._size, self.nbytes, self.error = local.window, len(patch.unknowns), 0, 0.0
@@ -53,8 +53,8 @@ class LocalSolver:
         given = local.matrix, points, window.symmetric, prefix, options or {}, accuracy
         sizes = window.diagonal[patch.unknowns] if window.system.sizes else None
         try:
-            self._ksp = SequentialSolver(*given, bool(spare), sizes)
-            if self._ksp.single and not self._forward_error(local, points) <= spare:
+            self._ksp = SequentialSolver(*given, bool(allowed_error), sizes)
+            if self._ksp.single and not self._forward_error(local, points) <= allowed_error:
                 self._ksp = SequentialSolver(*given, False, sizes)
         except np.linalg.LinAlgError:
             where = np.round(window.in_space(patch.dofs).mean(axis=0), 12).tolist()
@@ -112,7 +112,11 @@ class LocalSolver:
         return resonates(local.waves, linalg.row_sizes(local.matrix), self._ksp.solve)
 
     def solve(
-        self, loads: Floats, rows: Indices | None = None, adjoint: bool = False, rough: bool = False
+        self,
+        loads: Floats,
+        rows: Indices | None = None,
+        adjoint: bool = False,
+        low_precision: bool = False,
     ) -> Floats:
         """Solve with zero data on the boundary, and return the values on the patch's dofs.
 
@@ -120,25 +124,25 @@ class LocalSolver:
             loads: The right-hand sides, or only their entries in ``rows``.
             rows: The unknowns where they may be nonzero.
             adjoint: Whether to solve with the transposed matrix.
-            rough: Whether six digits will do, and the map need not be linear beyond those.
+            low_precision: Whether six digits will do, and the map need not be linear beyond those.
         """
         if not self._size:
             return np.zeros((len(loads), len(self._wanted)), self._dtype)
-        values = self._ksp.solve(loads, rows, self._wanted, adjoint, rough)
+        values = self._ksp.solve(loads, rows, self._wanted, adjoint, low_precision)
         values[:, self._given] = 0
         return values
 
-    def transposed(self, loads: Floats, rough: bool = False) -> Floats:
+    def transposed(self, loads: Floats, low_precision: bool = False) -> Floats:
         """The transpose of :meth:`solve`: from loads on the patch's dofs to all unknowns."""
         if not self._size:
             return loads[:, :0]
         rows = np.delete(self._wanted, self._given)
         loads = np.delete(loads, self._given, axis=1) if len(self._given) else loads
-        return self._ksp.solve(loads, rows, None, True, rough)
+        return self._ksp.solve(loads, rows, None, True, low_precision)
 
-    def extend(self, data: Floats, rough: bool = False) -> Floats:
+    def extend(self, data: Floats, low_precision: bool = False) -> Floats:
         """Solve the homogeneous equations for a block of data on the boundary."""
         rows, edge = self._edge
-        values = self.solve(-(edge @ data.T).T, rows, rough=rough)
+        values = self.solve(-(edge @ data.T).T, rows, low_precision=low_precision)
         values[:, self._given] = data[:, self._restriction[self._given] - self._size]
         return values

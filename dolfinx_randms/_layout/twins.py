@@ -19,7 +19,7 @@ _SHIFT = 1e-8  # positions may differ by this fraction of the patch's size
 
 
 @dataclass(frozen=True, eq=False)
-class Likeness:
+class Equivalence:
     """Which patches look alike. All ranks have the same, whatever the partition.
 
     Attributes:
@@ -59,7 +59,9 @@ def _sketch(window: Window, patch: int) -> Floats:
     )
 
 
-def find_likeness(window: Window, patches: Iterable[int], old: Likeness | None = None) -> Likeness:
+def find_equivalence(
+    window: Window, patches: Iterable[int], old: Equivalence | None = None
+) -> Equivalence:
     """Sketch some of this rank's patches, keep the other sketches, and compare. Collective."""
     count = len(window.layout.ranks)
     table = np.zeros((count, 4))
@@ -72,19 +74,23 @@ def find_likeness(window: Window, patches: Iterable[int], old: Likeness | None =
         order = np.lexsort((numbers, classes))
         gaps = (np.diff(classes[order]) > 0) | ~(np.diff(numbers[order]) <= 1e-9)
         classes[order] = np.cumsum(np.append(0, gaps))
-    return Likeness(sketches, classes)
+    return Equivalence(sketches, classes)
 
 
 def pool(
-    window: Window, likeness: Likeness, blocks: Mapping[int, Floats], count: int, seed: list[int]
+    window: Window,
+    equivalence: Equivalence,
+    blocks: Mapping[int, Floats],
+    count: int,
+    seed: list[int],
 ) -> dict[int, Floats]:
     """Give patches that look alike the same ``count`` random mixtures of their rows. Collective.
 
     Twins share what they learn, and so it must not matter which of them a rank has. The mixtures
     have the mean of the blocks' Gram matrices. A patch that is like no other keeps its own block.
     """
-    comm, classes = window.comm, likeness.classes
-    crowded = likeness.has_twins
+    comm, classes = window.comm, equivalence.classes
+    crowded = equivalence.has_twins
     if not crowded.any():
         return dict(blocks)
     keys = {p: (int(classes[p]), block.shape[1]) for p, block in blocks.items() if crowded[p]}

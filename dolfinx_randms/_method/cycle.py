@@ -128,27 +128,31 @@ class Cycle:
         coupling: Coupling,
         x: Floats | None = None,
         together: bool = True,
-        rough: bool = False,
+        low_precision: bool = False,
     ) -> Floats:
-        """``M b``, in ``x`` if given, which may be ``b``. It is a linear map, unless ``rough``."""
+        """``M b``, in ``x`` if given, which may be ``b``. It is linear, unless ``low_precision``."""
         x = np.empty(b.shape, b.dtype) if x is None else x
         parts = [slice(first, first + _COLUMNS) for first in range(0, len(b), _COLUMNS)]
         # Bad data must be refused before any of it is overwritten.
         for part, loads in zip(parts, [self.read(b[part]) for part in parts], strict=True):
-            local = self.solve_locally(loads, rough)  # p: each patch solves on its buffer
+            local = self.solve_locally(loads, low_precision)  # p: each patch solves on its buffer
             c = coupling.solve(local.defects, together)  # the coefficients that couple p + G c
             self.expand(self.layers(c, local), loads.prescribed, x[part])
         return x
 
     def galerkin(
-        self, b: Floats, transpose: bool = False, x: Floats | None = None, rough: bool = False
+        self,
+        b: Floats,
+        transpose: bool = False,
+        x: Floats | None = None,
+        low_precision: bool = False,
     ) -> Floats:
         """``M b`` or ``M^T b`` with that coupling."""
         if transpose:
-            return self.transposed(b, x, rough)
-        return self(b, self.couplings.galerkin, x, rough=rough)
+            return self.transposed(b, x, low_precision)
+        return self(b, self.couplings.galerkin, x, low_precision=low_precision)
 
-    def transposed(self, s: Floats, x: Floats | None = None, rough: bool = False) -> Floats:
+    def transposed(self, s: Floats, x: Floats | None = None, low_precision: bool = False) -> Floats:
         """``M^T s`` for the Galerkin coupling: the same steps transposed, from last to first."""
         bases, halo, space = self.bases, self.window.halo, self.couplings.space
         view, prescribed = halo.gather(s), s[:, self._fixed]
@@ -167,7 +171,9 @@ class Cycle:
                 patch, part = each.patch, parts.pop(each.patch.number)
                 part[:, patch.skin.positions] += skins[:, self.links.own[patch.number]]
                 part = part if each.scale == 1 else part / each.scale
-                linalg.add_at(view, patch.unknowns, bases.solver(each).transposed(part, rough))
+                linalg.add_at(
+                    view, patch.unknowns, bases.solver(each).transposed(part, low_precision)
+                )
         if view is not x:
             x[:] = halo.reduce(view)
         x[:, self._fixed] = prescribed
@@ -213,7 +219,7 @@ class Cycle:
         """Owned skin vectors of zeros."""
         return np.zeros((count, self.couplings.space.traces.shape[1]), self.window.dtype)
 
-    def solve_locally(self, loads: Loads, rough: bool = False) -> Local:
+    def solve_locally(self, loads: Loads, low_precision: bool = False) -> Local:
         """Solve on each patch, unless its responses match the loads to rounding."""
         bases, skins, layers = self.bases, self.new_skins(len(loads.view)), []
         places: Sequence[int] = range(len(bases.ordered))
@@ -221,7 +227,7 @@ class Cycle:
             # What queries have added to the caches would make the map depend on them.
             cache = self._responses = self._responses or Cache(bases, self.links, True, {})
             recalled = cache.recall(loads.view)
-            places = cache.give_up(recalled).tolist()
+            places = cache.take_misses(recalled).tolist()
             layers.append(cache.layer(recalled, skins))
         solved: list[Floats | None] = [None] * len(bases.ordered)
         loaded = loads.view[:, : None if loads.in_bulk else 0].any(axis=0)
@@ -235,7 +241,9 @@ class Cycle:
                 dofs = space.patch.unknowns if rows is None else space.patch.unknowns[rows]
                 if (part := linalg.take(loads.view, dofs)).any():
                     part = part if space.scale == 1 else part / space.scale
-                    solved[place] = found = bases.solver(space).solve(part, rows, rough=rough)
+                    solved[place] = found = bases.solver(space).solve(
+                        part, rows, low_precision=low_precision
+                    )
                     skins[:, self.links.own[space.patch.number]] += space.patch.on_skin(found)
         if places:
             layers.append(Layer.solved(solved, len(skins)))

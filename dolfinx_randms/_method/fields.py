@@ -13,15 +13,15 @@ from .._backend.types import Floats
 from .accuracy.duals import solve_duals
 from .accuracy.estimate import Estimator
 from .accuracy.probes import Probes
-from .constants import AIM, BLOCK, GAIN, LIMIT
+from .constants import MAX_REDUCTION, ROUND_TARGET, ROUND_VECTORS, SAFETY_FACTOR
 from .coupling import Coupling
 from .cycle import Cycle
 from .offline.data import RandomData
 from .offline.growth import Extension, extend
-from .offline.precision import in_double, quiet_patches
+from .offline.precision import in_double, single_precision_patches
 from .offline.responses import store_responses
 from .online.expansion import Layer
-from .rounds import Learning, Round, Verdict, learn
+from .rounds import Learning, Round, RoundErrors, learn
 
 _LEFT = 1e-3  # of the tolerance, in the loads that responses leave. A weak mass term amplifies it.
 _REACH = 1e-12  # of a relative error, which rounding keeps any basis from
@@ -46,24 +46,24 @@ class FieldGoal:
         self._noisy_factors = self._is_near = False
         self.estimator: Estimator | None = None
 
-    def draw(self, cycle: Cycle, number: int, spare: int) -> tuple[Cycle, Floats]:
+    def draw(self, cycle: Cycle, number: int, extra_rows: int) -> tuple[Cycle, Floats]:
         """Draw data, and let the patches store their responses to it if it has no source."""
         cycle = self._in_right_precision(cycle)
-        x = self._block[: self._count(cycle, spare)]
-        (b := x[: len(x) - spare]).fill(0)
+        x = self._block[: self._count(cycle, extra_rows)]
+        (b := x[: len(x) - extra_rows]).fill(0)
         self._data.draw(b)
         if not self._data.has_source:
             seed = [cycle.settings.seed, 7, cycle.couplings.space.size]
             cycle = cycle.with_bases(store_responses(cycle.bases, b, seed))
         return cycle, x
 
-    def _count(self, cycle: Cycle, spare: int) -> int:
-        """How many vectors a round should have, with the ``spare`` ones."""
+    def _count(self, cycle: Cycle, extra_rows: int) -> int:
+        """How many vectors a round should have, with the ``extra_rows`` ones."""
         if self._is_near and not self.estimator:  # it is only to measure the contraction
-            return spare + BLOCK // 4
+            return extra_rows + ROUND_VECTORS // 4
         # Large bases gain many functions in a round, unless plane waves have made them large.
-        large = cycle.couplings.space.size >= 1.5 * BLOCK * len(cycle.window.layout.ranks)
-        return 2 * BLOCK if large and not cycle.window.oscillates else BLOCK
+        large = cycle.couplings.space.size >= 1.5 * ROUND_VECTORS * len(cycle.window.layout.ranks)
+        return 2 * ROUND_VECTORS if large and not cycle.window.oscillates else ROUND_VECTORS
 
     def _in_right_precision(self, cycle: Cycle) -> Cycle:
         """Give up single precision where it is too noisy, as soon as the solutions can tell."""
@@ -73,14 +73,19 @@ class FieldGoal:
             self._undecided = False
             roughness = self._probes.roughness([s.patch.dofs for s in bases.spaces.values()])
             allowed = np.where(tolerances < np.inf, self._sizes, 1) * tolerances
-            quiet = quiet_patches(bases, self._known, roughness, allowed)
+            quiet = single_precision_patches(bases, self._known, roughness, allowed)
             doubled = in_double(bases, but=quiet)
         return Cycle(doubled, cycle.settings) if doubled else cycle
 
-    def trial(self, cycle: Cycle, x: Floats, fresh: int, rough: bool) -> dict[int, Extension]:
+    def trial(
+        self, cycle: Cycle, x: Floats, fresh: int, low_precision: bool
+    ) -> dict[int, Extension]:
         """In the second cycle, each patch takes its boundary values from the first."""
         local = cycle.solve_locally(loads := cycle.read(x[:fresh]))
-        defects, rough = local.defects, rough and bool(cycle.bases.solvers.spare)
+        defects, low_precision = (
+            local.defects,
+            low_precision and bool(cycle.bases.solvers.allowed_error),
+        )
 
         def solve(coupling: Coupling) -> list[Layer]:
             layers = cycle.layers(coupling.solve(defects), local)
@@ -91,14 +96,16 @@ class FieldGoal:
 
         if self.estimator:  # the user's coupling is the one that must meet the tolerances
             self._check(cycle, defects, solve(cycle.couplings.chosen))
-            if self._excesses(cycle, LIMIT).max() <= 1:
+            if self._excesses(cycle, SAFETY_FACTOR).max() <= 1:
                 return {}
             del cycle.couplings.chosen  # to make room, since the bases are about to change
         # Galerkin's solutions are the closer, and so give the better data to grow from.
         first, local = solve(cycle.couplings.galerkin)[0].coefficients, None  # type: ignore[assignment]
-        found, values = extend(cycle.bases, x, self._known if rough else None, not self.estimator)
+        found, values = extend(
+            cycle.bases, x, self._known if low_precision else None, not self.estimator
+        )
         if not self.estimator:
-            _second_cycle(cycle, found, values, first, defects, rough, x)
+            _second_cycle(cycle, found, values, first, defects, low_precision, x)
         return found
 
     def _check(self, cycle: Cycle, defects: Floats, layers: list[Layer]) -> None:
@@ -107,7 +114,7 @@ class FieldGoal:
         lacking, values, factors = self.estimator.causes(defects, layers)
         self._errors, self._noise = ratio(lacking, self._sizes), np.hypot(values, factors)
         self._noisy_factors = bool(
-            (ratio(factors, self._sizes) > AIM * cycle.settings.tolerances).any()
+            (ratio(factors, self._sizes) > ROUND_TARGET * cycle.settings.tolerances).any()
         )
 
     def _excesses(self, cycle: Cycle, aim: float) -> Floats:
@@ -118,24 +125,27 @@ class FieldGoal:
         aims = np.maximum(aim * cycle.settings.tolerances, ratio(self._noise, self._sizes))
         return np.asarray(np.nan_to_num(ratio(self._errors, np.maximum(aims, _REACH))).max(axis=1))
 
-    def judge(self, cycle: Cycle, changes: Floats, contracts: bool) -> Verdict:
+    def measure(self, cycle: Cycle, changes: Floats, contracts: bool) -> RoundErrors:
         """Without duals, the goal is only to come so near that one more growth may do."""
         if self.estimator:
-            excess = self._excesses(cycle, LIMIT).max()
-            excess = max(excess, 2 * (self._noisy_factors and bool(cycle.bases.solvers.spare)))
+            excess = self._excesses(cycle, SAFETY_FACTOR).max()
+            excess = max(
+                excess, 2 * (self._noisy_factors and bool(cycle.bases.solvers.allowed_error))
+            )
         else:
             self._errors = ratio(self._probes.norms(changes), self._sizes)
             whole = cycle.settings.over_fields(self._sizes, np.hypot)[:, :1]
             self._noise = _REACH * whole * self._probes.white
-            excess = self._excesses(cycle, AIM).max() / GAIN
+            excess = self._excesses(cycle, ROUND_TARGET).max() / MAX_REDUCTION
             self._is_near = not self._is_near and not contracts and excess <= 2
         errors = cycle.settings.over_fields(self._errors.max(axis=0))
         errors = errors[: 1 + cycle.settings.checks_flux]
-        wanted = self._excesses(cycle, AIM)
-        return Verdict(
+        wanted = self._excesses(cycle, ROUND_TARGET)
+        return RoundErrors(
             errors,
             excess,
-            wanted * (self._excesses(cycle, LIMIT if self.estimator else AIM).max() > 1),
+            wanted
+            * (self._excesses(cycle, SAFETY_FACTOR if self.estimator else ROUND_TARGET).max() > 1),
         )
 
 
@@ -145,7 +155,7 @@ def _second_cycle(
     values: list[Floats],
     first: Floats,
     defects: Floats,
-    rough: bool,
+    low_precision: bool,
     x: Floats,
 ) -> None:
     """Couple the extensions of all vectors anew, and put what that changes into ``x``.
@@ -156,25 +166,25 @@ def _second_cycle(
         values: Their values on the whole patches.
         first: The coefficients of the fresh vectors after the first cycle.
         defects: What their local solutions left of the interface conditions.
-        rough: Whether the extensions lack the functions that those coefficients stand for.
+        low_precision: Whether the extensions lack the functions that those coefficients stand for.
         x: The block of vectors.
     """
     fresh, layer, skins = len(first), Layer.solved(values, len(x)), cycle.new_skins(len(x))
     for patch, own in cycle.links.own.items():
         skins[:, own] = found[patch].traces
-    if rough:
+    if low_precision:
         cycle.couplings.space.traces.combine(first, skins[:fresh])
     left = cycle.interface.defects(skins)
     del skins
     left[:fresh] += defects
     change = cycle.couplings.galerkin.solve(left)
-    change[:fresh] -= 0 if rough else first
+    change[:fresh] -= 0 if low_precision else first
     cycle.expand([*cycle.layers(change), layer], 0, x)
 
 
 def _new_block(cycle: Cycle) -> Floats:
     """All stages share one block, as fresh pages are slow. Those that stay unused cost nothing."""
-    return np.empty((2 * BLOCK, len(cycle.window.system.fixed)), cycle.window.dtype)
+    return np.empty((2 * ROUND_VECTORS, len(cycle.window.system.fixed)), cycle.window.dtype)
 
 
 def learn_fields(

@@ -21,22 +21,22 @@ from .._layout.solver import LocalSolver
 from .._layout.system import System
 from .._layout.window import Window
 from .accuracy.control import Outcome, checked_cycle, correct
-from .accuracy.duals import Duals, mend_duals
+from .accuracy.duals import Duals, update_duals
 from .accuracy.estimate import Estimator
 from .accuracy.iteration import Iteration
 from .accuracy.probes import Probes
-from .constants import BLOCK, GAIN
+from .constants import MAX_REDUCTION, ROUND_VECTORS
 from .cycle import Cycle, Learned
 from .fields import learn_fields, learn_more_fields
 from .offline.bases import Bases, LocalSpace, Start, from_samples, require_memory, start_patches
 from .offline.data import RandomData
 from .offline.growth import extend, grow
 from .offline.precision import in_double
-from .offline.responses import lacking_responses, store_responses
+from .offline.responses import missing_responses, store_responses
 from .offline.sampling import orthonormal
 from .offline.solutions import Solutions, is_single, units_of
 from .offline.solvers import Solvers
-from .rounds import Round, has_room
+from .rounds import Round, has_memory_to_grow
 from .settings import Settings
 
 _SMALL = 2**16  # unknowns, whose bases stay in the cache and gain nothing from single precision
@@ -144,11 +144,11 @@ def solve(model: Model, b: Floats, x: Floats, rtol: float | None = None) -> tupl
 def _improved(model: Model, x: Floats, cause: str) -> Model:
     """A model that would not need corrections for the solution ``x``, if there is room for one."""
     cycle, settings = model.cycle, model.settings
-    if not has_room(cycle.bases):
+    if not has_memory_to_grow(cycle.bases):
         return model
     if cause == "bases":
         found, seed = extend(cycle.bases, x)[0], [settings.seed, 5, cycle.couplings.space.size]
-        cycle = cycle.with_bases(grow(cycle.bases, found, np.array([GAIN]), seed))
+        cycle = cycle.with_bases(grow(cycle.bases, found, np.array([MAX_REDUCTION]), seed))
         notices.log(cycle.comm, "The bases grew to %d functions", cycle.couplings.space.size)
     elif bases := in_double(cycle.bases, factors=cause == "factors"):
         cycle = Cycle(bases, settings)
@@ -190,8 +190,8 @@ def with_all_responses(cycle: Cycle, b: Callable[[], Floats]) -> Cycle:
     The responses to data like ``b`` come first, so that most queries read only those.
     """
     bases, window, settings = cycle.bases, cycle.window, cycle.settings
-    if anywhere(cycle.comm, lacking_responses(bases, complete=True)):
-        block = np.zeros((BLOCK, len(window.system.fixed)), window.dtype)
+    if anywhere(cycle.comm, missing_responses(bases, complete=True)):
+        block = np.zeros((ROUND_VECTORS, len(window.system.fixed)), window.dtype)
         block = RandomData(window, b(), settings.seed).draw(block, with_source=False)
         bases = store_responses(bases, block, [settings.seed, 2], complete=True)
     if not settings.tol:  # only boundary data is sure to need the factors again
@@ -240,14 +240,14 @@ def _sample(
 
     def stored(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
         functions, old = start(local, solver), bases.spaces.get(local.number)
-        if bases.solvers.spare:
+        if bases.solvers.allowed_error:
             functions = functions.with_residuals(solver().residuals(functions.values))
         # Where the factor or the old functions needed double precision, these will too. The factors
         # of twins and of saddle points have it for other reasons.
         always = bases.solvers.twins[local.number] or bases.window.system.components is not None
-        fits = not bases.solvers.spare or always or solver().single
+        fits = not bases.solvers.allowed_error or always or solver().single
         if single and fits and (not old or is_single(old.basis.functions.values)):
-            return functions.in_single(data=True).with_room(5 * len(functions))
+            return functions.in_single(data=True).with_capacity(5 * len(functions))
         return functions
 
     single = _gains_from_single(bases.window, settings)
@@ -264,17 +264,17 @@ def build(
     """Run the offline stage, up to what :func:`learned` does. Collective."""
     require_memory(window, settings)
     resources.release_memory()
-    saved, likeness = saved or Saved(), twins.find_likeness(window, window.patch_dofs)
+    saved, equivalence = saved or Saved(), twins.find_equivalence(window, window.patch_dofs)
     # The functions of early files lack the data that solves in single precision start from.
     solvers = Solvers(window, settings, _gains_from_single(window, settings) and not saved.start)
-    solvers.twins = likeness.has_twins
-    bases = Bases(window, saved.spaces, likeness, solvers)
+    solvers.twins = equivalence.has_twins
+    bases = Bases(window, saved.spaces, equivalence, solvers)
     known = {*saved.spaces, *saved.groups}
     missing = dict.fromkeys(p for p in window.patch_dofs if p not in known)
     if saved.start:
         bases = _sample(bases, settings, saved.start, saved.groups, timings)
     if resampled := int(reduce_number(window.comm, len(missing))):
-        bases = _sample(bases, settings, from_samples(settings, likeness), missing, timings)
+        bases = _sample(bases, settings, from_samples(settings, equivalence), missing, timings)
     with resources.stage("coupling", timings):
         cycle = Cycle(bases, settings, learned=saved.learned(bases))
         estimator = None if saved.duals is None else Estimator(cycle, saved.duals)
@@ -283,7 +283,7 @@ def build(
 
 def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) -> Start:
     """Start patches from the boundary data of their old functions."""
-    window, afresh = new.window, from_samples(settings, new.likeness)
+    window, afresh = new.window, from_samples(settings, new.equivalence)
     data = {}
     for patch in patches:
         space = old.spaces[patch]
@@ -291,7 +291,7 @@ def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) ->
         rows = space.basis.functions.data[:, order].astype(window.dtype)
         data[patch] = rows / units_of(rows)
     most = int(reduce_number(window.comm, max(map(len, data.values()), default=0), MPI.MAX))
-    data = twins.pool(window, new.likeness, data, most, [settings.seed, 6])
+    data = twins.pool(window, new.equivalence, data, most, [settings.seed, 6])
 
     def start(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
         rows = data[local.number]
@@ -352,11 +352,11 @@ def update(model: Model, change: Change, timings: Timings, afresh: bool = False)
     if window.dtype != old.window.dtype:
         return build(window, settings, timings)
     families = {space.basis.family for p, space in old.spaces.items() if p not in changed}
-    likeness = twins.find_likeness(window, changed, old.likeness)
-    bases = Bases(window, old.spaces, likeness, old.solvers.only(families, window))
-    bases.solvers.twins = likeness.has_twins
+    equivalence = twins.find_equivalence(window, changed, old.equivalence)
+    bases = Bases(window, old.spaces, equivalence, old.solvers.only(families, window))
+    bases.solvers.twins = equivalence.has_twins
     if afresh or not settings.tol:
-        start = from_samples(settings, likeness)
+        start = from_samples(settings, equivalence)
     else:
         start = _from_old(old, bases, changed, settings)
     old.solvers.drop_all_but(families)
@@ -368,7 +368,7 @@ def update(model: Model, change: Change, timings: Timings, afresh: bool = False)
     with resources.stage("check", timings):
         probes, space = model.probes.moved_to(window, change.rows), model.cycle.couplings.space
         seen = {patch: model.estimator.effects[:, part] for patch, part in space.own.items()}
-        mended = mend_duals(cycle, probes, model.estimator.duals, seen, changed)
+        mended = update_duals(cycle, probes, model.estimator.duals, seen, changed)
     return _model(cycle, probes, mended and Estimator(cycle, *mended), model.rounds, change.count)
 
 
@@ -378,7 +378,7 @@ def resample(model: Model, **changes: object) -> Model:
     changed = [patch for patch, space in bases.spaces.items() if space.patch.buffered]
     bases = replace(bases, solvers=bases.solvers.only(set()))
     bases = _sample(
-        bases, settings, from_samples(settings, bases.likeness), dict.fromkeys(changed), {}
+        bases, settings, from_samples(settings, bases.equivalence), dict.fromkeys(changed), {}
     )
     count = int(reduce_number(model.cycle.comm, len(changed)))
     return _model(Cycle(bases, settings, model.cycle), model.probes, None, (), count)

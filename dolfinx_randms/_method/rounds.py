@@ -16,7 +16,7 @@ from .._backend import notices, resources
 from .._backend.parallel import anywhere, norms, ratio, reduce_array
 from .._backend.types import Floats
 from .accuracy.probes import Probes, random_signs
-from .constants import BLOCK, CONTRACTION, GAIN, PATIENCE
+from .constants import MAX_CONTRACTION, MAX_REDUCTION, MAX_STALLED_STEPS, ROUND_VECTORS
 from .cycle import Cycle
 from .offline.bases import Bases
 from .offline.growth import Extension, grow
@@ -42,7 +42,7 @@ class Round:
     contraction: float
 
 
-class Verdict(NamedTuple):
+class RoundErrors(NamedTuple):
     """How the fresh vectors of a round stand to the goal.
 
     Attributes:
@@ -60,11 +60,13 @@ class Verdict(NamedTuple):
 class Goal(Protocol):
     """What the rounds are for. All is collective."""
 
-    def draw(self, cycle: Cycle, number: int, spare: int) -> tuple[Cycle, Floats]:
-        """The cycle for a round, and a block of its right-hand sides and ``spare`` more rows."""
+    def draw(self, cycle: Cycle, number: int, extra_rows: int) -> tuple[Cycle, Floats]:
+        """The cycle for a round, and a block of its right-hand sides and ``extra_rows``."""
 
-    def trial(self, cycle: Cycle, x: Floats, fresh: int, rough: bool) -> dict[int, Extension]:
-        """Solve for the leading rows, and run one more cycle on all, which may be ``rough``.
+    def trial(
+        self, cycle: Cycle, x: Floats, fresh: int, low_precision: bool
+    ) -> dict[int, Extension]:
+        """Solve for the leading rows, and run one more cycle on all, perhaps in ``low_precision``.
 
         That leaves the change of each vector in ``x``, which for a slow one is what is left of it.
 
@@ -72,7 +74,7 @@ class Goal(Protocol):
             The solutions without loads that this second cycle has found on each patch.
         """
 
-    def judge(self, cycle: Cycle, changes: Floats, contracts: bool) -> Verdict:
+    def measure(self, cycle: Cycle, changes: Floats, contracts: bool) -> RoundErrors:
         """Judge the fresh vectors' changes. They show the errors only if the cycle contracts."""
 
 
@@ -87,7 +89,7 @@ class _SlowErrors:
 
     def __init__(self, probes: Probes, contracts: bool) -> None:
         self._probes, self._number, self.contracts = probes, 0, contracts
-        self.count = 0 if contracts else BLOCK // 4
+        self.count = 0 if contracts else ROUND_VECTORS // 4
         self.vectors, self.rates, self._sizes = np.empty((0, 0)), np.zeros(0), np.zeros((0, 2))
 
     def _norms(self, cycle: Cycle, block: Floats) -> Floats:
@@ -110,7 +112,7 @@ class _SlowErrors:
             return
         self.rates = ratio(self._norms(cycle, block), self._sizes).max(axis=1)
         # White noise dies at once, so the first round says nothing of the slowest errors.
-        self.contracts = bool(self._number > 1 and self.rates.max() <= CONTRACTION)
+        self.contracts = bool(self._number > 1 and self.rates.max() <= MAX_CONTRACTION)
         # Gram-Schmidt keeps the vectors from all ending as the slowest one.
         vectors = self.vectors = self.vectors if self.vectors.shape == block.shape else block.copy()
         vectors[:] = block
@@ -124,7 +126,11 @@ class _SlowErrors:
     @property
     def wanted(self) -> Floats:
         """The factor by which the bases should lower each."""
-        return GAIN * (self.rates > CONTRACTION / 2) * (self.rates > CONTRACTION).any()
+        return (
+            MAX_REDUCTION
+            * (self.rates > MAX_CONTRACTION / 2)
+            * (self.rates > MAX_CONTRACTION).any()
+        )
 
 
 class Learning(NamedTuple):
@@ -143,7 +149,7 @@ class Learning(NamedTuple):
     met: bool
 
 
-def has_room(bases: Bases) -> bool:
+def has_memory_to_grow(bases: Bases) -> bool:
     """Whether the bases of all ranks are within their share of the memory. Collective."""
     return not anywhere(bases.window.comm, bases.nbytes > bases.solvers.budget)
 
@@ -155,25 +161,30 @@ class _Record:
         rounds: The rounds.
         best: The bases of the round that came closest to the goal.
         excesses: By which factor each round since the last change of precision missed the goal.
-        rough: Whether corrections may still be substituted in single precision.
+        low_precision: Whether corrections may still be substituted in single precision.
     """
 
     def __init__(self, bases: Bases, earlier: tuple[Round, ...]) -> None:
-        self.rounds, self.best, self.excesses, self.rough = [*earlier], bases, list[float](), True
+        self.rounds, self.best, self.excesses, self.low_precision = (
+            [*earlier],
+            bases,
+            list[float](),
+            True,
+        )
         self._known_rate = earlier[-1].contraction if earlier else 0.0
 
-    def add(self, cycle: Cycle, verdict: Verdict, slow: _SlowErrors) -> bool:
+    def add(self, cycle: Cycle, verdict: RoundErrors, slow: _SlowErrors) -> bool:
         """Enter a round, and say whether it has met the goal."""
         size, (error, *fluxes) = cycle.couplings.space.size, verdict.errors.tolist()
         rate, before = float(slow.rates.max(initial=self._known_rate)), self.excesses[-1:]
         notices.log(cycle.comm, _MESSAGE, len(self.rounds), size, error, sum(fluxes), rate)
         self.rounds.append(Round(size, error, fluxes[0] if fluxes else None, rate))
-        self.excesses.append(excess := max(verdict.excess, rate / CONTRACTION))
+        self.excesses.append(excess := max(verdict.excess, rate / MAX_CONTRACTION))
         if excess <= min(self.excesses):
             self.best = cycle.bases
         # Where a round has not gained, the noise of single precision may be the cause.
         if before and excess > max(1, before[0] / 1.5):
-            self.rough = False
+            self.low_precision = False
         return excess <= 1 and slow.contracts
 
     def has_stalled(self) -> bool:
@@ -188,23 +199,23 @@ class _Record:
                 best, since = excess, i
         rounds = self.rounds[since - len(self.excesses) :]
         idle = sum(
-            new.contraction <= CONTRACTION or new.num_coarse_dofs < 1.01 * old.num_coarse_dofs
+            new.contraction <= MAX_CONTRACTION or new.num_coarse_dofs < 1.01 * old.num_coarse_dofs
             for old, new in pairwise(rounds)
         )
-        swollen = rounds[-1].num_coarse_dofs > 2 * PATIENCE * rounds[0].num_coarse_dofs
-        return idle >= PATIENCE or swollen
+        swollen = rounds[-1].num_coarse_dofs > 2 * MAX_STALLED_STEPS * rounds[0].num_coarse_dofs
+        return idle >= MAX_STALLED_STEPS or swollen
 
 
 def _run_round(
     cycle: Cycle, goal: Goal, slow: _SlowErrors, record: _Record
-) -> tuple[Cycle, dict[int, Extension], Verdict]:
+) -> tuple[Cycle, dict[int, Extension], RoundErrors]:
     """Solve for fresh vectors and slow ones. Return the cycle, what it lacks, and the verdict."""
     cycle, x = goal.draw(cycle, len(record.rounds), slow.count)
     fresh = len(x) - slow.count
     slow.put(cycle, x[fresh:])
-    found = goal.trial(cycle, x, fresh, record.rough)
+    found = goal.trial(cycle, x, fresh, record.low_precision)
     slow.take(cycle, x[fresh:])
-    return cycle, found, goal.judge(cycle, x[:fresh], slow.contracts)
+    return cycle, found, goal.measure(cycle, x[:fresh], slow.contracts)
 
 
 def learn(
@@ -233,11 +244,11 @@ def learn(
             if not (doubled := in_double(record.best, factors=True)):
                 break
             cycle, record.excesses = Cycle(doubled, settings), []
-        elif wanted.any() and has_room(cycle.bases):
+        elif wanted.any() and has_memory_to_grow(cycle.bases):
             cycle = cycle.with_bases(grow(cycle.bases, found, wanted, [settings.seed, 4, number]))
         if met:
             return Learning(cycle, tuple(record.rounds), slow.vectors, True)
-        if verdict.excess <= 1 < slow.rates.max(initial=0) / CONTRACTION:  # only these are left
-            slow.count = 3 * BLOCK // 4
+        if verdict.excess <= 1 < slow.rates.max(initial=0) / MAX_CONTRACTION:  # only these are left
+            slow.count = 3 * ROUND_VECTORS // 4
         del found
     return Learning(cycle.with_bases(record.best), tuple(record.rounds), slow.vectors, False)

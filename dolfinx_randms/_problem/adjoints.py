@@ -9,17 +9,17 @@ import numpy as np
 from .._backend.parallel import norms, ratio
 from .._backend.types import Floats
 from .._method.accuracy.iteration import Iteration, Refinement
-from .._method.constants import LIMIT
+from .._method.constants import SAFETY_FACTOR
 from .._method.model import Model
 from .queries import advice_for_waves, lost_digits
 
-LOOSER = 10
+GRADIENT_TOL_FACTOR = 10
 """The tolerance of a gradient or of a Jacobian's row, over that of a solution."""
 
 
-def aim_of(model: Model) -> float:
+def gradient_target(model: Model) -> float:
     """The largest relative change of a gradient that passes."""
-    return LIMIT * LOOSER * (model.settings.tol or np.inf)
+    return SAFETY_FACTOR * GRADIENT_TOL_FACTOR * (model.settings.tol or np.inf)
 
 
 def noise(iteration: Iteration, x: Floats) -> Floats:
@@ -74,7 +74,7 @@ def shortfall(
         error: The largest relative error.
         place: Where the matrix has lost its digits, if it has.
     """
-    if not model.settings.tol or error <= aim_of(model):
+    if not model.settings.tol or error <= gradient_target(model):
         return ()
     advice = (
         f"{tiny} is lost to rounding in double precision."
@@ -84,12 +84,13 @@ def shortfall(
     if place or error == np.inf:
         advice = advice_for_waves(model) or (lost_digits(place) if place else advice)
     return (
-        f"{subject} cannot be held to {LOOSER} * tol = {LOOSER * model.settings.tol:g}: {which} "
+        f"{subject} cannot be held to {GRADIENT_TOL_FACTOR} * tol = "
+        f"{GRADIENT_TOL_FACTOR * model.settings.tol:g}: {which} "
         f"is {f'up to about {error:.1e}' if error < np.inf else 'unknown'}. {advice}",
     )
 
 
-def complaints(model: Model, error: float, place: list[float] | None) -> tuple[str, ...]:
+def warning_texts(model: Model, error: float, place: list[float] | None) -> tuple[str, ...]:
     """That for a gradient with some relative error. Collective."""
     tiny = (
         "A gradient that is tiny beside its fields, as at an optimum or far from the source in an "

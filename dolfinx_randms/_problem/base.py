@@ -314,13 +314,15 @@ class Problem(ABC):
             values, x[:] = gradient(), settled
             return values
 
-        aim, steps = adjoints.aim_of(state.model), [forward, adjoint]
+        aim, steps = adjoints.gradient_target(state.model), [forward, adjoint]
         values, error = adjoints.settle(self._comm, gradient, steps, aim, perturbed)
         self._shown(_assign(self._u, (solution := system.solution(x))[0]))
         self._record.finish(replace(last, solution=solution, x=x))
         answer = queries.answer_of(state.model, outcome)
-        complaints = answer.complaints + adjoints.complaints(state.model, error, outcome.place)
-        self._answer = replace(answer, complaints=complaints)
+        warning_texts = answer.warning_texts + adjoints.warning_texts(
+            state.model, error, outcome.place
+        )
+        self._answer = replace(answer, warning_texts=warning_texts)
         return values
 
     def solve_fine(self) -> Any:

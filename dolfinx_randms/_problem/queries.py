@@ -17,7 +17,7 @@ from .._method.accuracy.iteration import Iteration
 from .._method.accuracy.probes import solution_norms, solution_sizes
 from .._method.cycle import Cycle
 from .._method.model import Model
-from .._method.rounds import has_room
+from .._method.rounds import has_memory_to_grow
 from .parts import map_parts, worst
 from .report import ToleranceWarning
 from .state import State
@@ -31,19 +31,19 @@ class Answer:
         iterations: Those of LSQR.
         corrections: The cycles after the first.
         history: The estimated relative errors of values and of flux after each step, if checked.
-        complaints: What was asked for and not reached.
+        warning_texts: What was asked for and not reached.
         errors: The estimated absolute errors of a survey's readings.
     """
 
     iterations: int = 0
     corrections: int = 0
     history: tuple[Floats, ...] = ()
-    complaints: tuple[str, ...] = ()
+    warning_texts: tuple[str, ...] = ()
     errors: Floats | None = None
 
     def warn(self, stacklevel: int) -> None:
         """Raise the complaints as warnings."""
-        for message in self.complaints:
+        for message in self.warning_texts:
             notices.warn(message, ToleranceWarning, stacklevel=stacklevel + 1)
 
 
@@ -51,7 +51,7 @@ def advice_for_waves(model: Model) -> str | None:
     """Why a tolerance that doubles can hold was missed, if the solutions are waves. Collective."""
     if not model.window.oscillates or model.settings.tolerances.min() < 1e-9:
         return None
-    if not has_room(model.cycle.bases):
+    if not has_memory_to_grow(model.cycle.bases):
         return TOO_MANY_WAVES
     return (
         "The frequency is at or near a resonance of the whole domain. Add damping or an absorbing "
@@ -68,7 +68,7 @@ def lost_digits(place: list[float]) -> str:
     )
 
 
-def _complaints(model: Model, outcome: Outcome) -> tuple[str, ...]:
+def _warning_texts(model: Model, outcome: Outcome) -> tuple[str, ...]:
     if outcome.limit is None:
         return ()
     settings = model.settings
@@ -105,12 +105,12 @@ def _complaints(model: Model, outcome: Outcome) -> tuple[str, ...]:
 
 def answer_of(model: Model, outcome: Outcome, rtol: float | None = None) -> Answer:
     """Put a solve's outcome into words. Collective."""
-    complaints = _complaints(model, outcome)
+    warning_texts = _warning_texts(model, outcome)
     if rtol is not None and not (outcome.residual or 0) <= rtol:
         stalled = f"The relative residual stalled at {outcome.residual:.1e}, above rtol={rtol:g}."
-        complaints += (stalled,)
+        warning_texts += (stalled,)
     history = tuple(map(model.settings.over_fields, outcome.history))
-    return Answer(outcome.iterations, outcome.corrections, history, complaints)
+    return Answer(outcome.iterations, outcome.corrections, history, warning_texts)
 
 
 def apply_plainly(cycle: Cycle, b: Floats, x: np.ndarray, transpose: bool) -> Answer:

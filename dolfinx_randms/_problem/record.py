@@ -137,7 +137,7 @@ class Record:
 
 
 def _reason(solved: Solved) -> int:
-    if solved.answer.complaints:
+    if solved.answer.warning_texts:
         return int(_Reason.DIVERGED_BREAKDOWN)
     # With fixed samples nothing was checked, which is what PETSc reports for "preonly".
     checked = solved.answer.history or solved.rtol is not None

@@ -140,5 +140,5 @@ def _note_ignored_options() -> None:
     message = "petsc_options are ignored; tol= sets the accuracy."
     if MPI.COMM_WORLD.rank:
         warnings.filterwarnings("ignore", message, append=True)  # the user's filters come first
-    with notices.audible():
+    with notices.ensure_shown():
         warnings.warn_explicit(message, UserWarning, "dolfinx_randms", 0, registry=_SHOWN)

@@ -17,7 +17,13 @@ from .._layout.window import Window
 from .._method import model as method
 from .._method.accuracy.control import Outcome
 from .._method.accuracy.iteration import Iteration
-from .._method.constants import LEARNING, MOST_CYCLES, RENEWAL, SHORTFALLS, SPREAD
+from .._method.constants import (
+    FACTORISATION_COST,
+    LEARNING_COST,
+    MAX_CYCLES,
+    MAX_GROWING_SOLVES,
+    MAX_ROW_SPREAD,
+)
 from .._method.cycle import Cycle
 from .._method.model import Change, Model
 from .parts import map_parts, worst
@@ -53,27 +59,27 @@ class Inputs:
 
 
 @dataclass
-class Account:
+class CycleTally:
     """The cycles that solves have spent on iterating, which decide what is worth setting up.
 
     Attributes:
         cycles: Those since the factors were made, and the cost of the factors.
         solves: The solves in that time.
         last: The cycles of the last solve.
-        resting: Those since the matrix last changed everywhere, or since the last rounds.
-        shortfalls: The solves since the last rounds for which the bases had to grow.
+        since_learning: Those since the matrix last changed everywhere, or since the last rounds.
+        growing_solves: The solves since the last rounds for which the bases had to grow.
     """
 
-    cycles: float = RENEWAL
+    cycles: float = FACTORISATION_COST
     solves: int = 0
     last: int = 0
-    resting: int = 0
-    shortfalls: int = 0
+    since_learning: int = 0
+    growing_solves: int = 0
 
     def add(self, cycles: int) -> None:
         """Count a solve."""
         self.cycles, self.solves, self.last = self.cycles + cycles, self.solves + 1, cycles
-        self.resting += cycles
+        self.since_learning += cycles
 
     @property
     def average(self) -> float:
@@ -97,7 +103,7 @@ class State:
     def __init__(self, model: Model, patches: Patches, timings: dict[str, float]) -> None:
         self.model, self.patches, self.timings, self.revision = model, patches, timings, 0
         self.system, self.surveyed = model.window.system, False
-        self._stage, self._account = Stage.COMPARED, Account()
+        self._stage, self._tally = Stage.COMPARED, CycleTally()
         self._change: Change | None = None  # what the model has not followed
         self._is_near = False  # whether its factors are worth a try all the same
         self._learned: Cycle | None = None  # the cycle as the rounds for this matrix left it
@@ -146,13 +152,13 @@ class State:
             if 2 * change.count <= patches or not model.settings.tol:
                 self._renew()
             else:
-                self._account.resting, self._is_near = 0, _is_near(model.window, change)
+                self._tally.since_learning, self._is_near = 0, _is_near(model.window, change)
         self._stage = Stage.COMPARED
 
     def adopt(self, model: Model) -> None:
         """Take a model with new factors."""
         self._learned, self._plain, self._iterations = None, None, {}
-        self._account = Account(resting=self._account.resting)
+        self._tally = CycleTally(since_learning=self._tally.since_learning)
         self.model, self._change = model, None
 
     def _renew(self, afresh: bool = False) -> None:
@@ -174,7 +180,7 @@ class State:
         self._compare()
         if self._learned is None:
             self.model = method.learned(self.current(), typical, self.timings)
-            self._learned, self._account.resting = self.model.cycle, 0
+            self._learned, self._tally.since_learning = self.model.cycle, 0
         return self._learned
 
     def plain(self, typical: Callable[[], Floats]) -> Cycle:
@@ -205,12 +211,12 @@ class State:
             b: The right-hand side of the next solve. Without it, no rounds run.
         """
         if cycles:
-            self._account.add(cycles)
+            self._tally.add(cycles)
         self._compare()
-        account = self._account
-        if account.resting >= LEARNING and b is not None:
+        tally = self._tally
+        if tally.since_learning >= LEARNING_COST and b is not None:
             self.learn(lambda: b)
-        elif account.last > account.average or not self._is_near:
+        elif tally.last > tally.average or not self._is_near:
             # Bases that were grown for an unrelated medium are no better than new samples.
             self._renew(afresh=not self._is_near)
         return self.model.cycle
@@ -230,12 +236,12 @@ class State:
         direct = model.estimator or not model.settings.tol
         if direct and not self._change and (model.window.symmetric or not transpose):
             self.model, outcome = method.solve(model, b, x, rtol)
-            self._account.shortfalls += self.model is not model
-            if self._account.shortfalls >= SHORTFALLS:
-                self._account.shortfalls = 0
+            self._tally.growing_solves += self.model is not model
+            if self._tally.growing_solves >= MAX_GROWING_SOLVES:
+                self._tally.growing_solves = 0
                 self.model = method.relearned(self.model, b, self.timings)
             return outcome
-        most = self._account.average + RENEWAL if self._change else MOST_CYCLES
+        most = self._tally.average + FACTORISATION_COST if self._change else MAX_CYCLES
         before = (iteration := self.iteration(transpose)).cycles
         outcome = method.iterate(iteration, b, x, rtol, most)
         if self._change and (outcome.limit or (outcome.residual or 0) > (rtol or 1)):
@@ -244,7 +250,7 @@ class State:
         if outcome.limit == "iterations" and self._learned is None:
             self.learn(lambda: b)  # first samples may not do for an indefinite matrix
             return self._solve(b, x, rtol, transpose)
-        self._account.add(iteration.cycles - before)
+        self._tally.add(iteration.cycles - before)
         return outcome
 
     def require_error_control(self, what: str) -> None:
@@ -259,7 +265,7 @@ def _is_near(window: Window, change: Change) -> bool:
         return False
     growth = (change.signature.diagonal / window.signature.diagonal)[~change.system.fixed]
     ends = np.array([growth.max(initial=0), (1 / growth).max(initial=0)])
-    return bool(reduce_array(window.comm, ends, MPI.MAX).prod() <= SPREAD)
+    return bool(reduce_array(window.comm, ends, MPI.MAX).prod() <= MAX_ROW_SPREAD)
 
 
 def _differ(old: System, new: System) -> bool:

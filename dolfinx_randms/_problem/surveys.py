@@ -15,7 +15,7 @@ from .._backend import validate
 from .._backend.parallel import anywhere, collective, require_same
 from .._backend.types import Floats, Indices
 from .._method.accuracy.control import stiffest_place
-from .._method.constants import BLOCK, CONTRACTION, LIMIT
+from .._method.constants import MAX_CONTRACTION, ROUND_VECTORS, SAFETY_FACTOR
 from .._method.rounds import learn
 from .._survey.fields import read_fields
 from .._survey.readings import FLOOR, Readings, Side
@@ -95,8 +95,8 @@ def grow_bases(
     if len(chosen) <= MIXTURES:
         return chosen, []
     survey = Survey(model.cycle, *loads, are_equal(model.cycle.comm, *loads))
-    rate = model.rounds[-1].contraction if model.contracts and model.rounds else CONTRACTION
-    goal = SurveyGoal(survey, readings, chosen, model.settings.seed, min(rate, CONTRACTION))
+    rate = model.rounds[-1].contraction if model.contracts and model.rounds else MAX_CONTRACTION
+    goal = SurveyGoal(survey, readings, chosen, model.settings.seed, min(rate, MAX_CONTRACTION))
     cycle, rounds, _, met = learn(model.cycle, model.probes, goal, model.contracts)
     if len(rounds) > 1:
         model = replace(model.with_cycle(cycle), rounds=rounds)
@@ -115,9 +115,11 @@ def complete(
     place, tol = _read_one_by_one(state, loads, readings, chosen), state.model.settings.tol or 0
     values, errors = readings.result()
     excesses = readings.wanted(readings.excesses())
-    history = np.array([*steps[: None if len(chosen) else -1], LIMIT * tol * excesses.max()])
-    complaints = _complaints(state, excesses > 1, errors, place)
-    answer = Answer(0, len(history) - 1, tuple(history[:, None]), complaints, errors)
+    history = np.array(
+        [*steps[: None if len(chosen) else -1], SAFETY_FACTOR * tol * excesses.max()]
+    )
+    warning_texts = _warning_texts(state, excesses > 1, errors, place)
+    answer = Answer(0, len(history) - 1, tuple(history[:, None]), warning_texts, errors)
     return np.ascontiguousarray(values, PETSc.ScalarType), answer
 
 
@@ -125,12 +127,12 @@ def _read_one_by_one(
     state: State, loads: Sequence[sp.csr_matrix], readings: Readings, chosen: Indices
 ) -> list[float] | None:
     """Solve for the sources that the rounds have left. Return where the matrix lacks digits."""
-    if loads[0].shape[1] <= 2 * BLOCK:
+    if loads[0].shape[1] <= 2 * ROUND_VECTORS:
         # So few fields cost about as much as rounds, and give the tiniest readings their digits.
         readings.floor = 0
         chosen = np.union1d(chosen, np.flatnonzero(readings.column_excesses() > 1))
     place, tol = None, state.model.settings.tol or 0
-    for block in np.array_split(chosen, -(-len(chosen) // BLOCK)) if len(chosen) else ():
+    for block in np.array_split(chosen, -(-len(chosen) // ROUND_VECTORS)) if len(chosen) else ():
         fields = read_fields(state.iteration(), loads, readings, block)
         if not place and readings.column_excesses()[block].max() > 1 and fields.noise() > tol / 1e3:
             place = stiffest_place(state.model.window, fields.x)
@@ -138,7 +140,7 @@ def _read_one_by_one(
     return place
 
 
-def _complaints(state: State, missed: Any, errors: Floats, place: Any) -> tuple[str, ...]:
+def _warning_texts(state: State, missed: Any, errors: Floats, place: Any) -> tuple[str, ...]:
     if not missed.any():
         return ()
     worst = errors[missed].max()

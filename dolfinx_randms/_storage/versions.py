@@ -13,7 +13,7 @@ from .._backend.types import Indices
 from .._layout.local import LocalProblem
 from .._layout.partition import cell_boxes
 from .._layout.window import Window
-from .._method.constants import PROBES
+from .._method.constants import NUM_PROBES
 from .._method.cycle import Learned
 from .._method.model import Saved
 from .._method.offline.bases import Bases, Basis, LocalSpace
@@ -114,7 +114,7 @@ class Version3:
                 arrays, row = self._patch(number), int(self._tables["basis_of"][number])
                 if row not in shared:
                     shared[row] = records.to_basis(list(self._read("bases", row)))
-                entries[number] = entry = records.read_entry(arrays, PROBES * settings.kinds)
+                entries[number] = entry = records.read_entry(arrays, NUM_PROBES * settings.kinds)
                 patch = records.to_patch(arrays, window, number)
                 spaces[number] = LocalSpace(patch, shared[row], entry.scale, float(arrays[1][0]))
         grown = (settings.tol or math.inf) >= (header["tol"] or math.inf)

@@ -115,7 +115,7 @@ class _Copy:
 
 def _describe_copy(model: Model, space: LocalSpace, places: Indices, fingerprint: Floats) -> _Copy:
     values, traces = space.basis.functions.values, space.basis.functions.traces
-    label = int(model.cycle.bases.likeness.classes[space.patch.number])
+    label = int(model.cycle.bases.equivalence.classes[space.patch.number])
     return _Copy(
         (label, values.shape, values.dtype.str, checksum(places)),
         fingerprint,

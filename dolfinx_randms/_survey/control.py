@@ -59,7 +59,7 @@ def pair_fields(
         return (pairing := Pairing(tiling, fields, pairs)), target.sizes(pairing), gains
 
     for sweeper in sweepers:
-        sweeper.scout()
+        sweeper.first_sweep()
     sizes, gains = measure()[1:]
     for sweeper in sweepers:
         sweeper.forget()

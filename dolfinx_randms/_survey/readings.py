@@ -12,7 +12,7 @@ from .._backend.linalg import in_parts
 from .._backend.parallel import ratio, reduce_array
 from .._backend.types import Floats, Indices
 from .._layout.window import Window
-from .._method.constants import LIMIT
+from .._method.constants import SAFETY_FACTOR
 
 FLOOR = 1e-4
 """In a whole table, a reading below this fraction of the largest in its row and column has the
@@ -107,7 +107,7 @@ class Readings:
     def excesses(self, sources: Indices | slice = _ALL) -> Floats:
         """By which factor each of the user's readings is above the largest estimate that passes."""
         bounds = self._bounds(sources)
-        found = ratio(self._joined(self.errors, False, sources), LIMIT * bounds)
+        found = ratio(self._joined(self.errors, False, sources), SAFETY_FACTOR * bounds)
         return np.where(bounds == np.inf, 0, np.where(np.isnan(found), np.inf, found))
 
     def column_excesses(self, columns: Indices | None = None) -> Floats:

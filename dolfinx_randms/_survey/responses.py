@@ -148,10 +148,10 @@ class Survey:
         shape = cycle.couplings.space.traces.shape[1], loads.shape[1]
         return cycle.links.halo.gather_rows(sp.csr_matrix((data, tuple(places)), shape))
 
-    def responses(self, cycle: Cycle, chosen: Indices, rough: bool = False) -> Floats:
+    def responses(self, cycle: Cycle, chosen: Indices, low_precision: bool = False) -> Floats:
         """The responses that some bases give for some ascending sources, on every rank.
 
-        ``rough`` takes a third of the time, and is for responses that will be checked.
+        ``low_precision`` takes a third of the time, and is for responses that will be checked.
         """
         space, dtype, result = cycle.couplings.space, cycle.window.dtype, self._local[:, chosen]
         loads, readings, places = [], [], np.full(self.sources.shape[1], -1)
@@ -178,7 +178,7 @@ class Survey:
             for sources, own, block in loads:
                 some = slice(*np.searchsorted(sources, [first, first + step]))
                 c[sources[some] - first, own] = block[some]
-            c = cycle.couplings.galerkin.invert(c, rough=rough)
+            c = cycle.couplings.galerkin.invert(c, low_precision=low_precision)
             for sensors, own, block in readings:
                 part[sensors] += block @ c[:, own].T
         return reduce_array(cycle.comm, result)

@@ -8,16 +8,16 @@ import numpy as np
 
 from .._backend.linalg import take
 from .._backend.types import Floats, Indices
-from .._method.constants import BLOCK, LIMIT
+from .._method.constants import ROUND_VECTORS, SAFETY_FACTOR
 from .._method.cycle import Cycle
 from .._method.offline.growth import Extension
 from .._method.offline.solutions import row_norms
-from .._method.rounds import Verdict
+from .._method.rounds import RoundErrors
 from .fields import mixtures
 from .readings import Readings
 from .responses import Survey
 
-MIXTURES = 3 * BLOCK // 4
+MIXTURES = 3 * ROUND_VECTORS // 4
 """The fewest mixtures behind an estimate. So many sources or fewer are solved for one by one."""
 
 
@@ -66,18 +66,18 @@ class SurveyGoal:
     ) -> None:
         self._survey, self._readings, self.open = survey, readings, sources
         self._rng, self._block = np.random.default_rng([seed, 8]), np.empty((0, 0))
-        self._growing, self._rate, self._rough = False, rate, True
+        self._growing, self._rate, self._low_precision = False, rate, True
 
-    def draw(self, cycle: Cycle, number: int, spare: int) -> tuple[Cycle, Floats]:
+    def draw(self, cycle: Cycle, number: int, extra_rows: int) -> tuple[Cycle, Floats]:
         """The bases of a symmetric problem serve the sensors too, and must learn from them."""
         survey = self._survey = self._survey.for_cycle(cycle)
         # Bases that have learned may well pass at once, and then a small block is enough.
-        count = 2 * BLOCK - spare if spare or self._growing else BLOCK
+        count = 2 * ROUND_VECTORS - extra_rows if extra_rows or self._growing else ROUND_VECTORS
         both = cycle.window.symmetric and not survey.shared and self._growing
-        others = min(count - BLOCK, survey.sensors.shape[1]) * both
+        others = min(count - ROUND_VECTORS, survey.sensors.shape[1]) * both
         if not len(self._block):  # fresh pages are slow, and those that stay unused cost nothing
-            self._block = np.empty((2 * BLOCK, survey.sources.shape[0]), cycle.window.dtype)
-        x = self._block[: count + spare]
+            self._block = np.empty((2 * ROUND_VECTORS, survey.sources.shape[0]), cycle.window.dtype)
+        x = self._block[: count + extra_rows]
         x[:count] = 0
         self._mixing = self._rng.standard_normal((count - others, len(self.open)))
         mixing = self._rng.standard_normal((others, survey.sensors.shape[1]))
@@ -89,7 +89,9 @@ class SurveyGoal:
         for (columns, mixing), first in zip(self._loads, (0, len(self._mixing)), strict=True):
             mixtures(columns, mixing, x[first : first + len(mixing)])
 
-    def trial(self, cycle: Cycle, x: Floats, fresh: int, rough: bool) -> dict[int, Extension]:
+    def trial(
+        self, cycle: Cycle, x: Floats, fresh: int, low_precision: bool
+    ) -> dict[int, Extension]:
         """The second cycle takes the true residual, and so sees all that rounding has done."""
         galerkin, survey, mixed = cycle.couplings.galerkin, self._survey, slice(len(self._mixing))
         local = cycle.solve_locally(loads := cycle.read(x[:fresh]))
@@ -106,11 +108,11 @@ class SurveyGoal:
             found[number].traces[:fresh] -= skins[:, cycle.links.own[number]]
         del local, loads, view, skins
 
-        self._rough = rough
+        self._low_precision = low_precision
         for some in np.split(x, range(4, len(x), 4)):
             np.negative(cycle.multiply(some), out=some)
         self._add_loads(x)
-        local = cycle.solve_locally(cycle.read(x), rough)
+        local = cycle.solve_locally(cycle.read(x), low_precision)
         for number, own in cycle.links.own.items():
             found[number].traces[:] += local.skins[:, own]
         coefficients = galerkin.solve(local.defects)
@@ -121,10 +123,12 @@ class SurveyGoal:
         x[fresh:] += slow
         return found
 
-    def judge(self, cycle: Cycle, solutions: Floats, contracts: bool) -> Verdict:
+    def measure(self, cycle: Cycle, solutions: Floats, contracts: bool) -> RoundErrors:
         """Enter the readings of the open sources, and close the sources that have passed."""
         readings, sources = self._readings, self.open
-        values = readings.values[:, sources] = self._survey.responses(cycle, sources, self._rough)
+        values = readings.values[:, sources] = self._survey.responses(
+            cycle, sources, self._low_precision
+        )
         # The second cycle leaves a share of each error, and shows only the rest.
         gaps = (self._better - values @ self._mixing.T) / (1 - self._rate)
         bounds = readings.errors[:, sources] = _bounds(gaps, self._mixing, np.abs(values))
@@ -138,5 +142,5 @@ class SurveyGoal:
         self._growing = excess > 1
         # Where both sides learn, their errors multiply, and each needs only the root.
         wanted = _BEYOND * excess ** (0.5 if cycle.window.symmetric else 1) * self._growing
-        worst = LIMIT * (cycle.settings.tol or 0) * excesses.max()
-        return Verdict(np.array([worst]), excess, np.full(len(solutions), wanted))
+        worst = SAFETY_FACTOR * (cycle.settings.tol or 0) * excesses.max()
+        return RoundErrors(np.array([worst]), excess, np.full(len(solutions), wanted))

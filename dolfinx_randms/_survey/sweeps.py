@@ -10,7 +10,7 @@ from .._backend.parallel import norms, ratio, reduce_array, reduce_number
 from .._backend.types import Floats, Indices
 from .._method.accuracy.control import stiffest_place
 from .._method.accuracy.iteration import Iteration
-from .._method.constants import BLOCK
+from .._method.constants import ROUND_VECTORS
 from .._method.offline.solutions import EPSILON
 from .compression import Compressed
 from .fields import Fields, Watch
@@ -72,7 +72,11 @@ class Sweeper:
         self.errors[:] = HUGE
 
     def _blocks(self, chosen: Indices) -> Iterator[Indices]:
-        blocks = np.split(chosen, range(2 * BLOCK, len(chosen), 2 * BLOCK)) if len(chosen) else []
+        blocks = (
+            np.split(chosen, range(2 * ROUND_VECTORS, len(chosen), 2 * ROUND_VECTORS))
+            if len(chosen)
+            else []
+        )
         wanted = self._iteration.cycle.settings.progress
         resources.release_memory()
         yield from resources.progress(blocks, "Fields", "block", self._comm, wanted)
@@ -107,7 +111,7 @@ class Sweeper:
             errors[:, t] = self.compressed[t].add(block, values, peaks, level) + EPSILON * peaks
         return errors
 
-    def scout(self) -> None:
+    def first_sweep(self) -> None:
         """Take one step for each field, compress it roughly, and sample the noise of them all."""
         envelope = np.zeros((1, self._columns.shape[0]))
         for block in self._blocks(np.arange(len(self.gains))):

@@ -17,7 +17,8 @@ from .._backend.parallel import norms, ratio, reduce_array
 from .._backend.types import Floats, Indices
 from .pairing import Pairing
 
-_PROBES = 8  # they put a norm 2.5 times too high, which LIMIT allows for, once in 20 million times
+# Eight put a norm 2.5 times too high, which SAFETY_FACTOR allows for, once in 20 million times.
+_PROBES = 8
 
 
 class Target(Protocol):

@@ -20,7 +20,7 @@ from .._problem.base import Problem
 from .._problem.tracking import Tracker
 from . import _forms, _moments
 from ._facets import Surface, find_surface
-from ._operator import Operator, require_room
+from ._operator import Operator, require_memory_for_ordinates
 from ._smoothing import Smoother
 from ._walls import Exchange, check_walls
 
@@ -32,7 +32,7 @@ def scalar_space(mesh: Mesh, degree: int, count: int) -> fem.FunctionSpace:
             raise ValueError(f"degree must be 0, 1 or 2, not {degree}.")
     require_same(mesh.comm, "The degree or the ordinates", (degree, count))
     Q = fem.functionspace(mesh, ("DG", degree))
-    require_room(Q, count)
+    require_memory_for_ordinates(Q, count)
     return Q
 
 

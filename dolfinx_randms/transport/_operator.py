@@ -22,7 +22,7 @@ from . import _forms
 _CHUNK = 2**19  # matrix entries expanded at a time
 
 
-def require_room(Q: fem.FunctionSpace, count: int) -> None:
+def require_memory_for_ordinates(Q: fem.FunctionSpace, count: int) -> None:
     """Refuse a matrix for ``count`` ordinates that the machine or PETSc cannot hold. Collective."""
     width = Q.dofmap.dof_layout.num_dofs
     entries = Q.dofmap.index_map.size_local * count * width * (count + 2)

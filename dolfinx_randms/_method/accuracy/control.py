@@ -12,7 +12,7 @@ from ..._backend.types import Floats
 from ..._layout.partition import coordinate_noise
 from ..._layout.system import System
 from ..._layout.window import Window
-from ..constants import ALLOWANCE, LIMIT, MOST_CYCLES, PROBES
+from ..constants import CACHE_ERROR_SHARE, MAX_CYCLES, NUM_PROBES, SAFETY_FACTOR
 from ..cycle import Cycle, Loads, Local
 from ..settings import Settings
 from .estimate import CAUSES, Estimator
@@ -44,22 +44,24 @@ class Outcome:
 
     def passes(self, settings: Settings) -> bool:
         """Whether the last estimates are within their limits."""
-        return bool(self.history and (self.history[-1] <= LIMIT * settings.tolerances).all())
+        return bool(
+            self.history and (self.history[-1] <= SAFETY_FACTOR * settings.tolerances).all()
+        )
 
 
 def _from_caches(
-    cycle: Cycle, estimator: Estimator, loads: Loads, allowance: Floats
+    cycle: Cycle, estimator: Estimator, loads: Loads, error_budget: Floats
 ) -> tuple[Local, Floats]:
     """Local solutions for one vector, and what the duals see of the loads that they leave out."""
     bases, skins, layers = cycle.bases, cycle.new_skins(1), []
-    dropped = np.zeros(PROBES * cycle.settings.kinds, skins.dtype)
+    dropped = np.zeros(NUM_PROBES * cycle.settings.kinds, skins.dtype)
     # The errors of the patches add up at random.
-    shares = allowance[: cycle.settings.kinds] / np.sqrt(len(cycle.window.layout.ranks))
+    shares = error_budget[: cycle.settings.kinds] / np.sqrt(len(cycle.window.layout.ranks))
     for at_inlets in (True, False)[: 1 + loads.in_bulk]:
         cache = cycle.cache(at_inlets)
-        if not cache.room:
+        if not cache.capacity:
             return cycle.solve_locally(loads), dropped
-        cache.price_with(bases, estimator.duals, estimator.duals_at)
+        cache.set_duals(bases, estimator.duals, estimator.duals_at)
         recalled = cache.recall(loads.view, shares)
         cache.learn(bases, loads.view, recalled)
         layers.append(cache.layer(recalled, skins))
@@ -76,7 +78,7 @@ def checked_cycle(cycle: Cycle, estimator: Estimator, loads: Loads, x: Floats) -
     settings, system, coupling = cycle.settings, cycle.window.system, cycle.couplings.chosen
     memory, tolerances = cycle.cache(not loads.in_bulk), np.minimum(settings.tolerances, 1)
     sizes = guess = memory.expected * loads.largest
-    for fraction in (memory.allowance, memory.allowance * ALLOWANCE**2):
+    for fraction in (memory.error_budget, memory.error_budget * CACHE_ERROR_SHARE**2):
         local, dropped = _from_caches(cycle, estimator, loads, fraction * tolerances * sizes)
         layers = cycle.layers(coupling.solve(local.defects, together=False), local)
         sizes = solution_sizes(system, settings, cycle.expand(layers, loads.prescribed, x))[0]
@@ -84,11 +86,15 @@ def checked_cycle(cycle: Cycle, estimator: Estimator, loads: Loads, x: Floats) -
         floor = estimator.floor * settings.over_fields(sizes, np.hypot)[0]
         errors = ratio(np.hypot.reduce([*causes[1:], floor]), sizes)
         shares = (ratio(causes[:-1], sizes) / tolerances).max(axis=1)
-        cause = CAUSES[shares.argmax()] if shares.max() > LIMIT / 2 else None
+        cause = CAUSES[shares.argmax()] if shares.max() > SAFETY_FACTOR / 2 else None
         outcome = Outcome([errors], coupling.iterations, cause=cause)
         memory.expected = ratio(sizes, np.array(loads.largest))
-        if outcome.passes(settings) and fraction < memory.allowance and (guess <= 2 * sizes).all():
-            memory.allowance /= 2
+        if (
+            outcome.passes(settings)
+            and fraction < memory.error_budget
+            and (guess <= 2 * sizes).all()
+        ):
+            memory.error_budget /= 2
         if outcome.passes(settings) or not guess.any():
             break
     return outcome
@@ -172,7 +178,7 @@ def correct(
     x: Floats,
     outcome: Outcome,
     rtol: float | None,
-    most: float = MOST_CYCLES,
+    most: float = MAX_CYCLES,
 ) -> None:
     """Improve one vector until it meets the tolerances and ``rtol``, and tell ``outcome``.
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..._backend import linalg, notices
 from ..._backend.parallel import collective, ratio, reduce_array
 from ..._backend.types import Floats, Indices
-from ..constants import PATIENCE, PROBES, STILL
+from ..constants import MAX_DUAL_ERROR, MAX_STALLED_STEPS, NUM_PROBES
 from ..coupling.galerkin import conjugates
 from ..cycle import Cycle
 from ..offline.bases import LocalSpace
@@ -71,10 +71,10 @@ def _solve_kind(iteration: Iteration, W: Floats, errors: Floats, Y: Floats) -> b
         gaps = reduce_array(cycle.comm, cycle.multiply(errors) @ Y.T) - exact
         missed = ratio(row_norms(gaps), row_norms(exact)).max()
         notices.log(cycle.comm, "The duals miss %.1e", missed)
-        return bool(missed <= STILL)
+        return bool(missed <= MAX_DUAL_ERROR)
 
-    cycle.transposed(Y, Y, rough=True)
-    return is_done(Y) or iteration.run(W, Y, is_done, most=3 * PATIENCE)
+    cycle.transposed(Y, Y, low_precision=True)
+    return is_done(Y) or iteration.run(W, Y, is_done, most=3 * MAX_STALLED_STEPS)
 
 
 def solve_duals(
@@ -95,12 +95,12 @@ def solve_duals(
         The duals, or ``None`` if they did not converge.
     """
     iteration = Iteration(cycle, cycle.window.system, transpose=True, gain=1)
-    spaces, count = cycle.bases.spaces, PROBES * cycle.settings.kinds
+    spaces, count = cycle.bases.spaces, NUM_PROBES * cycle.settings.kinds
     parts: dict[int, list[np.ndarray]] = {patch: [] for patch in spaces}
     for kind in range(cycle.settings.kinds):
-        if not _solve_kind(iteration, probes.block(kind), errors[:_TESTS], block[:PROBES]):
+        if not _solve_kind(iteration, probes.block(kind), errors[:_TESTS], block[:NUM_PROBES]):
             return None
-        Y = cycle.window.halo.gather(block[:PROBES])
+        Y = cycle.window.halo.gather(block[:NUM_PROBES])
         for number, space in spaces.items():
             values = linalg.take(Y, space.patch.dofs)
             parts[number].append(in_single(values) if single else values)
@@ -124,13 +124,13 @@ def effects_of(cycle: Cycle, weights: Floats) -> Floats:
 
 def skins_of(cycle: Cycle, duals: Duals) -> Floats:
     """The duals as owned skin vectors."""
-    skins = cycle.new_skins(PROBES * cycle.settings.kinds)
+    skins = cycle.new_skins(NUM_PROBES * cycle.settings.kinds)
     for number, dual in duals.items():
         skins[:, cycle.links.own[number]] = dual.on_skin(cycle.bases.spaces[number])
     return skins
 
 
-def mend_duals(
+def update_duals(
     cycle: Cycle, probes: Probes, old: Duals, seen: Mapping[int, Floats], changed: list[int]
 ) -> tuple[Duals, Floats, Floats] | None:
     """The duals after a change of some patches: local solves on those, and a coarse one.
@@ -150,7 +150,7 @@ def mend_duals(
     if conjugates(cycle.window):  # the coarse part would not be one of basis functions
         return None
     bases, space, galerkin = cycle.bases, cycle.couplings.space, cycle.couplings.galerkin
-    duals, seen, count = dict(old), dict(seen), PROBES * cycle.settings.kinds
+    duals, seen, count = dict(old), dict(seen), NUM_PROBES * cycle.settings.kinds
     spaces = [bases.spaces[patch] for patch in changed]
     found = probes.at([dofs for s in spaces for dofs in (s.patch.unknowns, s.patch.dofs)])
     strays, exact = cycle.new_skins(_TESTS), np.zeros((_TESTS, count), cycle.window.dtype)
@@ -158,7 +158,7 @@ def mend_duals(
         for each, buffered, own in zip(spaces, found[::2], found[1::2], strict=True):
             patch, solver, functions = each.patch, bases.solver(each), each.basis.functions
             values = solver.solve(buffered, adjoint=True) / each.scale
-            roughness = np.linalg.norm(own[PROBES:]) ** 2 / PROBES / max(len(patch.dofs), 1)
+            roughness = np.linalg.norm(own[NUM_PROBES:]) ** 2 / NUM_PROBES / max(len(patch.dofs), 1)
             gain = float(roughness) if cycle.settings.fields == 1 else 1.0
             duals[patch.number] = Dual(values, np.zeros((count, 0)), gain)
             own = cycle.expansion.transposed(patch, own)
@@ -186,4 +186,6 @@ def mend_duals(
     gaps, sizes = root_mean_squares(reduce_array(cycle.comm, np.array(sums)))
     missed = ratio(row_norms(gaps.T), row_norms(sizes.T)).max()
     notices.log(cycle.comm, "The mended duals miss %.1e", missed)
-    return (duals, space.traces.combine(coarse, skins), wanted) if missed <= STILL else None
+    return (
+        (duals, space.traces.combine(coarse, skins), wanted) if missed <= MAX_DUAL_ERROR else None
+    )

@@ -22,7 +22,7 @@ from ..._backend.parallel import anywhere, norms, ratio, reduce_array
 from ..._backend.products import count_nonzero
 from ..._backend.types import Floats
 from ..._layout.system import System
-from ..constants import BLOCK, DEAD, MOST_CYCLES, PATIENCE
+from ..constants import MAX_CYCLES, MAX_STALLED_STEPS, ROUND_VECTORS, VANISHED_NORM
 from ..cycle import Cycle
 from ..offline.solutions import EPSILON
 from .probes import random_signs
@@ -110,7 +110,7 @@ class Iteration:
         contraction: The largest share of an error that a cycle leaves, if rounds have measured it.
         cycles: How many have been spent.
         at_rounding: Whether the last residual was so small that it may be mere rounding.
-        rough: Whether blocks may be substituted in single precision. That ends once a step fails.
+        low_precision: Whether blocks may be substituted in single precision, until a step fails.
     """
 
     cycle: Cycle
@@ -120,7 +120,7 @@ class Iteration:
     contraction: float | None = None
     cycles: int = 0
     at_rounding: bool = False
-    rough: bool = True
+    low_precision: bool = True
 
     def residual(self, b: Floats, x: Floats, out: Floats | None = None) -> Floats:
         """``b - A x``, perhaps in ``out``. The block ``b`` may lack the last vectors of zeros."""
@@ -136,7 +136,7 @@ class Iteration:
         """``M r``, which may overwrite ``r``. A real cycle takes complex vectors in two parts."""
         cycle, self.cycles = self.cycle, self.cycles + 1
         if r.dtype == cycle.window.dtype:
-            return cycle.galerkin(r, self.transpose, r, self.rough)
+            return cycle.galerkin(r, self.transpose, r, self.low_precision)
         parts = linalg.in_parts(cycle.comm, r, cycle.window.dtype)
         return sum((u * cycle.galerkin(p, self.transpose) for u, p in parts), np.zeros_like(r))
 
@@ -145,7 +145,7 @@ class Iteration:
         return random_signs(window, window.owned, self.cycle.settings.seed + key, count)
 
     def run(
-        self, b: Floats, x: Floats, is_done: Callable[[Floats], bool], most: float = MOST_CYCLES
+        self, b: Floats, x: Floats, is_done: Callable[[Floats], bool], most: float = MAX_CYCLES
     ) -> bool:
         """Improve ``x`` until a test passes, and say whether it has.
 
@@ -161,8 +161,8 @@ class Iteration:
         size = len(block) * self.system.A.getSize()[0] // comm.size
         depth = np.clip(_HISTORY // size, 0, 100)
         # A cycle that may not contract needs its history, and gets that of a round's two blocks.
-        least = max(2 * BLOCK // len(block), PATIENCE)
-        depth = max(depth, least) if self.gain > 1 else depth * (depth >= PATIENCE)
+        least = max(2 * ROUND_VECTORS // len(block), MAX_STALLED_STEPS)
+        depth = max(depth, least) if self.gain > 1 else depth * (depth >= MAX_STALLED_STEPS)
         history, progress, gain = _Anderson(comm, block, depth), Progress(), 1.0
         z = None
         for _ in range(int(most)):
@@ -179,13 +179,15 @@ class Iteration:
                 x[:], size = block[:count], norms(comm, block[count:])[0]
                 before, gain = gain, max(gain, float(ratio(size, changes[-1])))
                 # A remnant that is slower than all before it is a hidden error, however small.
-                if size <= DEAD and gain <= 2 * before:
+                if size <= VANISHED_NORM and gain <= 2 * before:
                     self.gain, block, z, progress, size = gain, x, z[:count], Progress(), np.inf
             if is_done(z[:count]):
                 return True
-            if not progress.note(size) < (PATIENCE if self.at_rounding else MOST_CYCLES // 5):
+            if not progress.note(size) < (
+                MAX_STALLED_STEPS if self.at_rounding else MAX_CYCLES // 5
+            ):
                 break
-            self.rough &= not progress.idle
+            self.low_precision &= not progress.idle
             if changes.max() > 1e100:  # the squares of the next step would overflow
                 break
             history.accelerate(block, z)
@@ -204,8 +206,8 @@ class Iteration:
         while True:
             moved, excess = self._halve(loads(), x)
             moved = ratio(moved, norms(comm, x))
-            self.rough &= not progress.note(float(np.linalg.norm(moved)))
-            stalled |= not excess <= 1 or progress.idle >= PATIENCE
+            self.low_precision &= not progress.note(float(np.linalg.norm(moved)))
+            stalled |= not excess <= 1 or progress.idle >= MAX_STALLED_STEPS
             yield Refinement(moved, max(excess, 1), stalled)
 
     def _halve(self, b: Floats, x: Floats) -> tuple[Floats, float]:

@@ -13,16 +13,18 @@ from ..._backend.parallel import norms, reduce_array, reduce_number
 from ..._backend.types import Floats, Indices, Mask
 from ..._layout.system import System
 from ..._layout.window import Window
-from ..constants import NEARLY_ZERO, PROBES
+from ..constants import NEARLY_ZERO, NUM_PROBES
 from ..offline.solutions import row_norms
 from ..settings import DEFAULT_TOL, Settings
 
 
 def root_mean_squares(sketches: Floats) -> Floats:
     """Turn the functionals' values, (..., probes), into the norms of each kind, (..., kinds)."""
-    firsts = range(0, max(sketches.shape[-1], 2 * PROBES), PROBES)
+    firsts = range(0, max(sketches.shape[-1], 2 * NUM_PROBES), NUM_PROBES)
     squares = np.abs(sketches) ** 2
-    return np.sqrt(np.stack([squares[..., i : i + PROBES].sum(-1) for i in firsts], -1) / PROBES)
+    return np.sqrt(
+        np.stack([squares[..., i : i + NUM_PROBES].sum(-1) for i in firsts], -1) / NUM_PROBES
+    )
 
 
 def _field_norms(system: System, settings: Settings, x: Floats) -> Floats:
@@ -70,7 +72,7 @@ class Probes:
         """Those of the flux at some owned dofs or at all, (dofs, probes)."""
         system = self._window.system
         assert system.flux
-        table = system.flux.probes(PROBES, self._settings.seed, dofs, self._window.dtype)
+        table = system.flux.probes(NUM_PROBES, self._settings.seed, dofs, self._window.dtype)
         table[system.fixed if dofs is None else system.fixed[dofs]] = 0
         return table
 
@@ -93,7 +95,7 @@ class Probes:
 
     def _of_field(self, field: int, dofs: Indices) -> np.ndarray:
         window = self._window
-        signs = random_signs(window, dofs, self._settings.seed, PROBES)
+        signs = random_signs(window, dofs, self._settings.seed, NUM_PROBES)
         return signs if window.fields is None else signs * (window.fields[dofs] == field)
 
     def block(self, kind: int) -> np.ndarray:
@@ -119,7 +121,7 @@ class Probes:
         """
         if not self._settings.checks_flux:
             return [float(self._settings.fields > 1)] * len(wanted)
-        squares = self._window.halo.gather(row_norms(self._flux) ** 2) / PROBES
+        squares = self._window.halo.gather(row_norms(self._flux) ** 2) / NUM_PROBES
         return [float(squares.take(dofs).sum()) / max(len(dofs), 1) for dofs in wanted]
 
     @cached_property

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ..._backend.halo import Halo
 from ..._backend.linalg import spans
 from ..._backend.parallel import deliver, reduce_array
-from ..._backend.products import Blocks, Sandwich, Sparse
+from ..._backend.products import Blocks, Sparse, TripleProduct
 from ..._backend.types import Floats
 from ..._layout.patches import incidence
 from ..._layout.window import Window
@@ -71,7 +71,7 @@ def _new_parts(
     functions = links.fetch(space.functions, links.reach)
     if conjugate and hermitian:
         left = Sparse(left.matrix.conj(), left.dtype)
-    forward, backward = Sandwich(left, right), Sandwich(right, left)
+    forward, backward = TripleProduct(left, right), TripleProduct(right, left)
     flip: Callable[[Floats], Floats] = np.conj if conjugate else np.asarray
     for n, (entries, parts) in links.reach.items():
         if not (count := len(functions[n]) - known[n]):

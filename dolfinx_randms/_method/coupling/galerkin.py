@@ -55,10 +55,10 @@ class Galerkin:
             raise RuntimeError(message) from None
         self.symmetric = self._factor.kind == "symmetric"
 
-    def invert(self, loads: Floats, transpose: bool = False, rough: bool = False) -> Floats:
-        """Solve with the coarse matrix for a block of owned vectors. ``rough`` does not refine."""
+    def invert(self, loads: Floats, transpose: bool = False, low_precision: bool = False) -> Floats:
+        """Solve with the coarse matrix for owned vectors. ``low_precision`` does not refine."""
         c = self._factor.solve(loads, transpose)
-        if self._factor.steps != 1 and not rough:
+        if self._factor.steps != 1 and not low_precision:
             c += self._factor.solve(loads - self._matrix.multiply(c, transpose), transpose)
         return c
 

@@ -64,13 +64,13 @@ class Bases:
     Attributes:
         window: The matrix that they belong to.
         spaces: Those of the patches, by ascending number.
-        likeness: Which patches of the mesh look alike.
+        equivalence: Which patches of the mesh look alike.
         solvers: The patches' solvers.
     """
 
     window: Window
     spaces: dict[int, LocalSpace]
-    likeness: twins.Likeness
+    equivalence: twins.Equivalence
     solvers: Solvers
 
     @cached_property
@@ -107,7 +107,7 @@ class Bases:
 
     def count_distinct(self) -> int:
         """How many different patches the mesh has. Collective."""
-        classes, comm = self.likeness.classes, self.window.comm
+        classes, comm = self.equivalence.classes, self.window.comm
         families = {(classes[p], space.basis.family) for p, space in self.spaces.items()}
         # Patches that look alike may still differ. Each rank knows of those that it has compared.
         labels = [label for label, _ in families] or np.arange(0)
@@ -151,12 +151,12 @@ def require_memory(window: Window, settings: Settings) -> None:
     )
 
 
-def from_samples(settings: Settings, likeness: twins.Likeness) -> Start:
+def from_samples(settings: Settings, equivalence: twins.Equivalence) -> Start:
     """Start each patch from random boundary data, or from every delta if it has no buffer."""
 
     def start(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
         kind = settings.sampler if local.buffered else "full"
-        sampler = Sampler(local, kind, settings.seed, likeness.key(local.number))
+        sampler = Sampler(local, kind, settings.seed, equivalence.key(local.number))
         count = _first_count(local.window, settings) + sampler.num_waves * (not settings.samples)
         wanted = count if local.buffered else None
         found = sampler.sample(solver(), wanted if local.patch.skin.interface.any() else 0)
@@ -197,7 +197,7 @@ def start_patches(
     """Give some patches new bases. Only those in one group may share theirs. Collective."""
     classes: dict[Hashable, list[int]] = {}
     for patch, group in sorted(groups.items()):
-        classes.setdefault((bases.likeness.classes[patch], group), []).append(patch)
+        classes.setdefault((bases.equivalence.classes[patch], group), []).append(patch)
     results = (s for some in classes.values() for s in _start_class(bases, settings, start, some))
     comm, spaces = bases.window.comm, dict(bases.spaces)
     with collective(comm):

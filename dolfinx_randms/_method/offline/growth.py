@@ -15,7 +15,7 @@ from ..._backend import linalg
 from ..._backend.parallel import collective, reduce_array
 from ..._backend.types import Floats
 from ..._layout import twins
-from ..constants import GAIN, LEFT_OUT
+from ..constants import MAX_REDUCTION, TRUNCATION_SHARE
 from .bases import Bases, LocalSpace
 from .solutions import EPSILON, Solutions, in_single, row_norms
 
@@ -51,7 +51,7 @@ def extend(
             if known is not None:
                 coefficients = known[space.patch.number]
                 data[: len(coefficients)] -= coefficients @ space.basis.functions.data
-            solved = bases.solver(space).extend(data, rough=known is not None)
+            solved = bases.solver(space).extend(data, low_precision=known is not None)
             found[space.patch.number] = Extension(data, space.patch.on_skin(solved))
             values += [solved if known is None else in_single(solved)] if whole else []
     return found, values
@@ -149,18 +149,18 @@ def grow(bases: Bases, found: Mapping[int, Extension], excess: Floats, seed: lis
     squares = sum((parts.gram.diagonal().real for parts in splits.values()), np.zeros(len(excess)))
     squares = reduce_array(window.comm, squares)
     # An error is taken to fall as its vector's rest does, and so the rest must end at one.
-    excess = np.minimum(excess, GAIN) * (squares > 0)
+    excess = np.minimum(excess, MAX_REDUCTION) * (squares > 0)
     if not excess.any():
         return bases
     weights = excess / np.sqrt(np.where(squares > 0, squares, 1))
-    level = LEFT_OUT * np.sum((excess / excess.max()) ** 2) / len(window.layout.ranks)
+    level = TRUNCATION_SHARE * np.sum((excess / excess.max()) ** 2) / len(window.layout.ranks)
 
     def energy(space: LocalSpace) -> float:
         return float(np.sqrt(space.patch.skin.strength @ space.patch.skin.interface)) or 1.0
 
-    alike = {p: s for p, s in bases.spaces.items() if bases.likeness.has_twins[p]}
+    alike = {p: s for p, s in bases.spaces.items() if bases.equivalence.has_twins[p]}
     data = {p: found[p].data * (energy(s) * weights[:, None]) for p, s in alike.items()}
-    pooled, changed = twins.pool(window, bases.likeness, data, 2 * len(excess), seed), []
+    pooled, changed = twins.pool(window, bases.equivalence, data, 2 * len(excess), seed), []
     with collective(window.comm):
         for space, *_ in bases.families:
             patch, basis = space.patch.number, space.basis
@@ -170,6 +170,6 @@ def grow(bases: Bases, found: Mapping[int, Extension], excess: Floats, seed: lis
                 given = mixed, parts, np.ones(len(mixed)) / energy(space)
             lacking = _lacking_data(space, *given, level)
             if len(lacking) and (more := _new_functions(bases, space, lacking)):
-                functions = basis.functions.extended(more, spare=len(basis.functions))
+                functions = basis.functions.extended(more, extra_rows=len(basis.functions))
                 changed.append(replace(basis, functions=functions))
     return bases.with_bases(changed)

@@ -7,13 +7,13 @@ import numpy as np
 
 from ..._backend.parallel import anywhere, collective, ratio, reduce_array
 from ..._backend.types import Floats
-from ..constants import NOISE_MARGIN, SINGLE
+from ..constants import NOISE_MARGIN, SINGLE_PRECISION_SHARE
 from .bases import Bases
 from .responses import respond
 from .solutions import SINGLE_ERROR, Solutions, is_single, row_norms
 
 
-def quiet_patches(
+def single_precision_patches(
     bases: Bases, coefficients: dict[int, Floats], roughness: list[float], allowed: Floats
 ) -> set[int]:
     """As many own patches as some solutions allow to be in single precision. Collective.
@@ -24,7 +24,7 @@ def quiet_patches(
         roughness: The squared flux of white noise of unit norm on each patch.
         allowed: The errors that the tolerances allow, (solutions, kinds).
     """
-    classes = bases.likeness.classes
+    classes = bases.equivalence.classes
     noise = np.zeros(len(classes))
     for (patch, space), flux in zip(bases.spaces.items(), roughness, strict=True):
         parts = row_norms(
@@ -37,7 +37,7 @@ def quiet_patches(
     # The quietest go first, until their errors add up to what they may.
     noise = reduce_array(bases.window.comm, noise)
     order = np.argsort(noise, kind="stable")
-    fits = set(order[np.cumsum(noise[order]) <= SINGLE**2].tolist())
+    fits = set(order[np.cumsum(noise[order]) <= SINGLE_PRECISION_SHARE**2].tolist())
     return {patch for patch in bases.spaces if classes[patch] in fits}
 
 

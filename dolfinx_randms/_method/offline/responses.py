@@ -11,7 +11,7 @@ from ..._backend import linalg
 from ..._backend.parallel import collective
 from ..._backend.types import Floats, Indices
 from ..._layout import twins
-from ..constants import COMPLETE, LINEAR
+from ..constants import LINEAR_CACHE_ERROR, MAX_RESPONSES
 from .bases import Bases, LocalSpace
 from .sampling import left_singular
 from .solutions import Solutions, row_norms, units_of
@@ -27,7 +27,7 @@ def respond(bases: Bases, space: LocalSpace, loads: np.ndarray, rows: np.ndarray
 
 
 def remember(
-    bases: Bases, space: LocalSpace, old: Solutions, rest: Floats, rows: Indices, spare: int
+    bases: Bases, space: LocalSpace, old: Solutions, rest: Floats, rows: Indices, extra_rows: int
 ) -> Solutions:
     """Solve for what some responses leave of some loads, and add that, the largest part first.
 
@@ -37,15 +37,21 @@ def remember(
         old: Its responses so far.
         rest: What they leave of loads of unit size, (count, rows).
         rows: The unknowns that they are for.
-        spare: For how many more responses to leave room.
+        extra_rows: For how many more responses to leave room.
     """
     known, (directions, sizes) = old.data, left_singular(rest.T)
-    directions = directions[:, sizes > LINEAR / 10][:, : len(rows) - len(known)].astype(known.dtype)
+    directions = directions[:, sizes > LINEAR_CACHE_ERROR / 10][:, : len(rows) - len(known)].astype(
+        known.dtype
+    )
     # A remainder near rounding lies largely among the known loads, and one pass would leave it so.
     for _ in range(2):
         directions = np.linalg.qr(directions - known.T @ (known @ directions.conj()).conj())[0]
     directions = directions.T
-    return old.extended(respond(bases, space, directions, rows), spare) if len(directions) else old
+    return (
+        old.extended(respond(bases, space, directions, rows), extra_rows)
+        if len(directions)
+        else old
+    )
 
 
 def completed(bases: Bases, space: LocalSpace, old: Solutions, rows: Indices) -> Solutions:
@@ -73,13 +79,13 @@ def store_responses(
             answer any boundary data. Otherwise it is for all patches that have room.
         allowed: A patch adds none if its responses leave no more than this fraction of the loads.
     """
-    window, spaces = bases.window, lacking_responses(bases, complete)
+    window, spaces = bases.window, missing_responses(bases, complete)
     view, loads, changed = window.halo.gather(b), {}, []
     for patch in (space.patch for space in spaces):
         dofs = patch.unknowns[patch.load_rows(True)[0]]
         part = linalg.take(view, dofs) / window.diagonal[dofs]
         loads[patch.number] = part / units_of(part)
-    loads = twins.pool(window, bases.likeness, loads, 2 * len(b), seed)
+    loads = twins.pool(window, bases.equivalence, loads, 2 * len(b), seed)
     with collective(window.comm):
         for space in {space.basis.family: space for space in spaces}.values():
             rows, rest = space.patch.load_rows(True)[0], loads[space.patch.number]
@@ -87,20 +93,20 @@ def store_responses(
             rest = rest - rest @ old.data.conj().T @ old.data
             if allowed and row_norms(rest).max() <= allowed:
                 continue
-            new = remember(bases, space, old, rest, rows, COMPLETE // 2)
+            new = remember(bases, space, old, rest, rows, MAX_RESPONSES // 2)
             new = completed(bases, space, new, rows) if complete else new
             if len(new) > len(old):
                 changed.append(replace(space.basis, responses=new))
     return bases.with_bases(changed)
 
 
-def lacking_responses(bases: Bases, complete: bool) -> list[LocalSpace]:
+def missing_responses(bases: Bases, complete: bool) -> list[LocalSpace]:
     """The patches that :func:`store_responses` would add to."""
     frames = bases.window.system.frames
-    room = COMPLETE // 2 * (1 if frames is None else len(frames))
+    room = MAX_RESPONSES // 2 * (1 if frames is None else len(frames))
 
     def most(inlets: int) -> int:
-        return inlets * (inlets <= COMPLETE) if complete else min(inlets, room)
+        return inlets * (inlets <= MAX_RESPONSES) if complete else min(inlets, room)
 
     spaces = bases.spaces.values()
     return [s for s in spaces if len(s.basis.responses or ()) < most(len(s.patch.inlet_rows))]

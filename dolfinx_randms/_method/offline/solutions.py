@@ -108,15 +108,15 @@ class Solutions:
         data, values, traces, noise = (array[sound] for array in self.arrays)
         return Solutions(data, values, traces, noise)
 
-    def with_room(self, spare: int) -> "Solutions":
+    def with_capacity(self, extra_rows: int) -> "Solutions":
         """The same with room for more rows, so that growth leaves no copy of these behind."""
         data, values, traces, noise = (array[:0] for array in self.arrays)
-        return Solutions(data, values, traces, noise).extended(self, spare)
+        return Solutions(data, values, traces, noise).extended(self, extra_rows)
 
-    def extended(self, more: "Solutions", spare: int = 0) -> "Solutions":
+    def extended(self, more: "Solutions", extra_rows: int = 0) -> "Solutions":
         """These and more, in the same precision if that has the range.
 
-        Where it must copy, it leaves room for ``spare`` further rows, which takes no memory until
+        Where it must copy, it leaves room for ``extra_rows``, which takes no memory until
         it is used. The first caller gets that room, and a later one, such as a twin, gets a copy.
         """
         more = more.in_single(is_single(self.data)) if is_single(self.values) else more
@@ -124,7 +124,7 @@ class Solutions:
         types = [np.result_type(*pair) for pair in zip(self.arrays, more.arrays, strict=True)]
         free = room and room.used == old and len(room.arrays[0]) >= end
         if not (room and free and types == [array.dtype for array in room.arrays]):
-            shapes = ((end + spare, array.shape[1]) for array in more.arrays)
+            shapes = ((end + extra_rows, array.shape[1]) for array in more.arrays)
             room = _Room(tuple(map(np.empty, shapes, types)), old)
             for array, known in zip(room.arrays, self.arrays, strict=True):
                 array[:old] = known

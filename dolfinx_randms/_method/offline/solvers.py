@@ -27,7 +27,7 @@ class Solvers:
     Attributes:
         budget: The bytes that this rank may spend on bases, and as many on remembered loads.
         boundaries: The dofs that carry each own patch's data, as far as they are known.
-        spare: The relative error that a factor in single precision may leave. Zero forbids those.
+        allowed_error: The relative error that a factor in single precision may leave, or zero.
         twins: Which patches of the mesh look like others. Their factor is in double precision,
             as the check of a solve assumes when it counts how far they differ.
     """
@@ -36,7 +36,9 @@ class Solvers:
         """Start with none. With ``single``, they may be in that precision. Collective."""
         # Errors grow on their way through the domain. In waves they start a thousand times larger.
         loose = single and settings.tolerances.min() >= 1e-5 and not window.oscillates
-        self.spare = max(float(settings.tolerances.min()) / 1e3, _SINGLE_FACTOR) if loose else 0.0
+        self.allowed_error = (
+            max(float(settings.tolerances.min()) / 1e3, _SINGLE_FACTOR) if loose else 0.0
+        )
         self._window, self._options = window, local_options(settings)
         self._prefix = settings.petsc_options_prefix + "local_"
         # Elimination without pivots loses some digits on waves and on saddle points. A loose
@@ -73,8 +75,10 @@ class Solvers:
         local = local or LocalProblem(self._window, patch.number, patch.buffered)
         if scale != 1:
             local.matrix.data /= scale
-        spare = 0 if self.twins[patch.number] else self.spare
-        solver = LocalSolver(local, patch, self._prefix, self._options, self._accuracy, spare)
+        allowed_error = 0 if self.twins[patch.number] else self.allowed_error
+        solver = LocalSolver(
+            local, patch, self._prefix, self._options, self._accuracy, allowed_error
+        )
         if keep and self._nbytes + solver.nbytes <= _FACTORS * self.budget:
             self._kept[family] = solver
             self._nbytes += solver.nbytes
@@ -117,10 +121,10 @@ class Solvers:
 
     def in_double(self) -> "Solvers | None":
         """Those that are exact to double precision, or ``None`` if all are."""
-        if not self.spare:
+        if not self.allowed_error:
             return None
         result = self.only({family for family, solver in self._kept.items() if not solver.single})
-        result.spare = 0.0
+        result.allowed_error = 0.0
         return result
 
     def drop_all_but(self, families: Set[object]) -> None:

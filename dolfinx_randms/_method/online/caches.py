@@ -16,7 +16,14 @@ from ..._backend.parallel import anywhere, collective, reduce_number
 from ..._backend.products import Blocks
 from ..._backend.stores import Recalled, Store, Stores
 from ..._backend.types import Floats, Indices
-from ..constants import ALLOWANCE, BLOCK, COMPLETE, LINEAR, MOST_PAIRS, PROBES
+from ..constants import (
+    CACHE_ERROR_SHARE,
+    LINEAR_CACHE_ERROR,
+    MAX_CACHED_LOADS,
+    MAX_RESPONSES,
+    NUM_PROBES,
+    ROUND_VECTORS,
+)
 from ..coupling.interface import Links
 from ..offline.bases import Bases, LocalSpace
 from ..offline.responses import completed, no_responses, remember
@@ -44,13 +51,13 @@ class Rows:
     weights: Floats
 
 
-def _room(bases: Bases) -> int:
+def _capacity(bases: Bases) -> int:
     """How many pairs of both kinds fit into the budget on every patch, with the duals."""
     patches = [space.patch for space in bases.ordered]
     pair = 8 * sum(len(p.unknowns) + 2 * (len(p.dofs) + len(p.skin.positions)) for p in patches)
-    duals = 8 * PROBES * sum(len(patch.dofs) for patch in patches)
-    room = min((bases.solvers.budget - duals) / max(pair, 1), MOST_PAIRS)
-    return max(0, int(reduce_number(bases.window.comm, room, MPI.MIN)))
+    duals = 8 * NUM_PROBES * sum(len(patch.dofs) for patch in patches)
+    capacity = min((bases.solvers.budget - duals) / max(pair, 1), MAX_CACHED_LOADS)
+    return max(0, int(reduce_number(bases.window.comm, capacity, MPI.MIN)))
 
 
 class Cache:
@@ -59,17 +66,17 @@ class Cache:
     This is the only part of a model that changes. Patches are in the order of ``Bases.ordered``.
 
     Attributes:
-        room: How many pairs a patch may add to those from the offline stage.
+        capacity: How many pairs a patch may add to those from the offline stage.
         expected: The last solution's size of each kind, over its largest load.
-        allowance: The fraction of the tolerances that remainders may spend.
+        error_budget: The fraction of the tolerances that remainders may spend.
     """
 
     def __init__(
         self, bases: Bases, links: Links, at_inlets: bool, known: Mapping[int, Solutions]
     ) -> None:
         """Start from the stored responses, or from what is ``known`` on a patch. Collective."""
-        self._comm, self.room, self.expected = bases.window.comm, _room(bases), np.zeros(1)
-        self.allowance = ALLOWANCE
+        self._comm, self.capacity, self.expected = bases.window.comm, _capacity(bases), np.zeros(1)
+        self.error_budget = CACHE_ERROR_SHARE
         self._rows: list[Rows] = []
         self._first: list[Solutions] = []
         self._pairs: list[Solutions] = []
@@ -78,13 +85,15 @@ class Cache:
         for space in bases.ordered:
             rows, first = _start(bases, space, at_inlets)
             pairs, count = known.get(space.patch.number, first), len(rows.dofs)
-            few = at_inlets and count <= COMPLETE
-            sizes.append(count if few else min(len(first) + self.room, count))
+            few = at_inlets and count <= MAX_RESPONSES
+            sizes.append(count if few else min(len(first) + self.capacity, count))
             self._rows.append(rows)
             self._first.append(first)
             self._pairs.append(pairs if len(pairs) <= sizes[-1] else first)
         single = anywhere(self._comm, any(is_single(first.data) for first in self._first))
-        self._rounding = 4 * SINGLE_ERROR if single else LINEAR  # in the loads that are kept
+        self._rounding = (
+            4 * SINGLE_ERROR if single else LINEAR_CACHE_ERROR
+        )  # in the loads that are kept
         self._starts = starts = np.cumsum([0, *sizes])
         self._ranges = [slice(*starts[i : i + 2]) for i in range(len(self._rows))]
         self._functions = Functions(self._pairs, self._ranges, starts[-1])
@@ -92,7 +101,7 @@ class Cache:
         blocks = zip((pairs.traces for pairs in self._pairs), starts[:-1], skins, strict=True)
         self._traces = Blocks(blocks, (starts[-1], links.halo.owned.stop - links.halo.owned.start))
         self._stores, self._duals = Stores(starts), [np.empty((0, 0))] * len(self._rows)
-        self._priced_by: object = None
+        self._duals_in_use: object = None
         self._behind = set(range(len(self._rows)))  # the patches that the tables do not describe
 
     def learned(self) -> dict[int, Solutions]:
@@ -116,29 +125,29 @@ class Cache:
             self._traces.replace(i, pairs.traces)
         self._behind.clear()
 
-    def price_with(self, bases: Bases, duals: object, at: DualsAt) -> None:
+    def set_duals(self, bases: Bases, duals: object, at: DualsAt) -> None:
         """Take the duals, unless they are those of the last call. Not collective."""
-        if duals is self._priced_by:
+        if duals is self._duals_in_use:
             return
-        self._priced_by = None
+        self._duals_in_use = None
         for i, (space, rows) in enumerate(zip(bases.ordered, self._rows, strict=True)):
             if len(rows.inside):
                 found = at(space, rows.inside) / rows.weights[: len(rows.inside)]
                 self._behind.add(i)
                 single = is_single(space.basis.functions.values)
                 self._duals[i] = np.ascontiguousarray(in_single(found) if single else found)
-        self._priced_by = duals
+        self._duals_in_use = duals
 
     def recall(self, view: Floats, limits: Floats | None = None) -> Recalled:
         """As ``Stores.recall``, for vectors in window numbering. Not collective."""
         self._publish()
         if limits is None:
-            return self._stores.recall(view, LINEAR)
-        return self._stores.recall(view, self._rounding, limits, PROBES)
+            return self._stores.recall(view, LINEAR_CACHE_ERROR)
+        return self._stores.recall(view, self._rounding, limits, NUM_PROBES)
 
-    def give_up(self, recalled: Recalled) -> Indices:
+    def take_misses(self, recalled: Recalled) -> Indices:
         """Take the lacking patches out of what was recalled, and return them. Not collective."""
-        lacking = np.flatnonzero(recalled.lacking)
+        lacking = np.flatnonzero(recalled.misses)
         for i in lacking:
             recalled.coefficients[:, self._ranges[i]] = 0
         return lacking
@@ -146,7 +155,7 @@ class Cache:
     def learn(self, bases: Bases, view: Floats, recalled: Recalled) -> None:
         """Let the lacking patches solve for one vector's remainder, and keep it. Collective."""
         with collective(self._comm):
-            for i in np.flatnonzero(recalled.lacking).tolist():
+            for i in np.flatnonzero(recalled.misses).tolist():
                 rows, pairs = self._rows[i], self._pairs[i]
                 known = recalled.coefficients[0, self._ranges[i]]
                 if len(pairs) == len(known):
@@ -154,17 +163,20 @@ class Cache:
                         continue
                     pairs = self._first[i]
                     known[len(pairs) :] = 0
-                load, spare = take(view, rows.dofs) * rows.weights, len(known) - len(pairs) - 1
+                load, extra_rows = take(view, rows.dofs) * rows.weights, len(known) - len(pairs) - 1
                 rest = Blocks.of(pairs.data).combine(-known[None, : len(pairs)], load.copy())
                 unit = rest / units_of(load)
-                pairs = remember(bases, bases.ordered[i], pairs, unit, rows.unknowns, spare)
+                pairs = remember(bases, bases.ordered[i], pairs, unit, rows.unknowns, extra_rows)
                 # By now the rest of its responses, in one block, cost less than these have.
-                if len(known) == len(rows.dofs) and len(pairs) > len(self._first[i]) + BLOCK:
+                if (
+                    len(known) == len(rows.dofs)
+                    and len(pairs) > len(self._first[i]) + ROUND_VECTORS
+                ):
                     pairs = completed(bases, bases.ordered[i], pairs, rows.unknowns)
                 self._behind.add(i)
                 self._pairs[i] = pairs
                 known[: len(pairs)] += Blocks.of(pairs.data).project(rest, conjugate=True)[0]
-        recalled.effects[recalled.lacking], recalled.lacking[:] = 0, False
+        recalled.effects[recalled.misses], recalled.misses[:] = 0, False
         self._publish()
 
     def layer(self, recalled: Recalled, skins: Floats) -> Layer:
