@@ -31,7 +31,7 @@ from ._problem.report import Report, ToleranceWarning
 from ._survey.jacobian import Jacobian
 from ._survey.points import point_loads
 
-__version__ = "0.1.0"
+__version__ = "1.0.0"
 __all__ = [
     "Jacobian",
     "MultiscaleProblem",
