@@ -42,4 +42,6 @@ def test_a_laminate_has_its_closed_forms_between_the_bounds(tmp_path):
 
 def test_the_page_on_several_fields(tmp_path):
     pytest.importorskip("dolfinx_mpc", reason="needs dolfinx_mpc from conda-forge")
-    assert max(numbers("estimated error", run_page("docs/fields.md", tmp_path))) <= 1e-4
+    output = run_page("docs/fields.md", tmp_path)
+    assert max(numbers("estimated error", output)) <= 1e-4
+    assert max(numbers("true error", output)) <= 1e-8  # of the field split
