@@ -1,4 +1,19 @@
-"""Multiscale PDE solvers for DOLFINx, by random sampling of local solution spaces."""
+"""Multiscale PDE solvers for DOLFINx, by random sampling of local solution spaces.
+
+Start with :class:`MultiscaleProblem`, which takes the place of DOLFINx's ``LinearProblem``. To use
+the method inside another PETSc solver, such as Newton's method, see :class:`Preconditioner`.
+
+The submodule ``media`` makes coefficients and reads them from files, ``transport`` solves transport
+equations, ``analysis`` and ``baselines`` study the bases on one patch, and ``plot`` draws figures.
+
+A call that is marked "Collective" must be made by every MPI rank.
+
+Example:
+    >>> import dolfinx_randms as rms
+    >>> problem = rms.MultiscaleProblem(a, L, bcs=bcs)  # the offline stage: slow, and run once
+    >>> uh = problem.solve()  # the online stage: fast, and run again for new data
+    >>> print(problem.report)
+"""
 
 from importlib import import_module as _import_module
 from importlib.util import find_spec as _find_spec

@@ -1,4 +1,4 @@
-"""The method as a PETSc preconditioner, which knows only its matrix and the space."""
+"""The method as a PETSc preconditioner, built from an assembled matrix and its function space."""
 
 from petsc4py import PETSc
 
@@ -27,7 +27,7 @@ _TOL = 1e-3  # of the rounds: a cycle then gains about three digits, and the Kry
 
 
 def _symmetric_pattern(P: PETSc.Mat) -> sp.csr_matrix:
-    """The owned rows of the links that the core needs: those of ``P`` both ways, and a diagonal."""
+    """The owned rows of a matrix with the nonzeros of ``P``, of its transpose and a diagonal."""
     transposed = P.transpose(PETSc.Mat())
     one, other = (linalg.to_scipy(each, PETSc.ScalarType) for each in (P, transposed))
     transposed.destroy()
@@ -44,21 +44,31 @@ def _uncoupled(A: PETSc.Mat) -> Mask:
 
 
 class Preconditioner:
-    """The context of a PETSc ``PC`` of type ``python``, for any assembled matrix on a space.
+    """The multiscale method as a PETSc preconditioner for any matrix assembled on a space.
 
-    It builds its patches' factors and first samples from the PC's own matrix when the PC is set up,
-    and follows that matrix when it changes. It runs its rounds only once the solves with one matrix
-    have cost as much as the rounds would, and only between two solves.
+    Use it inside another solver, such as Newton's method (SNES), SLEPc's shift-and-invert, or one
+    block of a field split. It is the context of a ``PC`` of type ``python``, and needs no forms.
+    PETSc calls its methods, which are all collective. You do not call them yourself.
 
-    It is linear but not symmetric: use GMRES, FGMRES or BiCGStab, and not CG or MINRES. A null
-    space that is set on the matrix is honoured. PETSc calls all the methods, which are collective.
+    When PETSc sets up the PC, the preconditioner factorises each patch of the PC's matrix and
+    samples a first basis there. It updates itself when that matrix changes. Larger bases save
+    iterations but take time to build. So it grows the bases only once the solves with one matrix
+    have cost as much as the growth would, and never in the middle of a Krylov solve.
+
+    The preconditioner is linear but not symmetric: use GMRES, FGMRES or BiCGStab, and not CG or
+    MINRES. The Krylov method's own tolerance sets the accuracy. If a null space is set on the
+    matrix, the preconditioner takes it into account.
 
     Args:
-        V: The space whose dofs are the matrix's rows, in their order. For one block of a field
-            split, it is that block's space. For a whole block matrix, it is the list of spaces.
-        patches: From :func:`create_patches`. By default they are chosen from the size of the space.
+        V: The function space whose dofs are the rows of the matrix, in the same order. For one
+            block of a field split, pass that block's space. For a whole block matrix, pass the list
+            of spaces.
+        patches: The patches, from :func:`create_patches`. By default they are chosen from the size
+            of the space.
 
     Example:
+        >>> ksp.setType("gmres")
+        >>> pc = ksp.getPC()
         >>> pc.setType("python")
         >>> pc.setPythonContext(rms.Preconditioner(V))
     """
@@ -74,7 +84,7 @@ class Preconditioner:
         self._marks: list[int] = []  # of the pattern and the null space
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """Read the PC's matrix, which is new or has changed."""
+        """Build or update the preconditioner when PETSc gives it a new or changed matrix."""
         given = pc.getOperators()[1]
         self._check(given)
         P = given if given.getType() in ("seqaij", "mpiaij") else given.convert("aij", PETSc.Mat())
@@ -121,13 +131,17 @@ class Preconditioner:
         return State(method.build(Window(system, layout_of(patches)), settings, {}), patches, {})
 
     def _prepare(self, b: Floats | None) -> None:
-        """Set up whatever has come to pay. Only a right-hand side lets the rounds run."""
+        """Do any set-up that has become worth its cost. The rounds run only if ``b`` is given."""
         assert self._state
         cycles, self._cycles = self._cycles, 0
         self._cycle = self._state.between_solves(cycles, b)
 
     def preSolve(self, _: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, __: PETSc.Vec) -> None:
-        """Let the map change before a Krylov solve. A ``preonly`` one may be inside another."""
+        """Improve the preconditioner before a Krylov solve, if that has become worth its cost.
+
+        Nothing changes if the KSP has the type ``preonly``. Such a KSP may run inside another
+        Krylov solve, during which the preconditioner must stay the same.
+        """
         if self._state and ksp.getType() != "preonly":
             with resources.one_thread():
                 self._prepare(self._state.system.load(b.array_r[None]))
@@ -139,15 +153,18 @@ class Preconditioner:
             x.array_w[:] = precondition(self._cycle, self._state.system, b.array_r[None], transpose)
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Run one cycle."""
+        """Apply the preconditioner to ``b``, and write the result to ``x``.
+
+        That is one cycle of the method: a local solve on each patch, and then a coarse solve.
+        """
         self._apply(b, x, False)
 
     def applyTranspose(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Run the transpose of one cycle."""
+        """Apply the transpose of the preconditioner to ``b``, and write the result to ``x``."""
         self._apply(b, x, True)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        """Describe the bases, for ``-ksp_view``."""
+        """Print the numbers of basis functions, patches and rounds, for ``-ksp_view``."""
         if self._state and viewer.getType() == "ascii":
             model, count = self._state.model, self._state.patches.num_patches
             size, rounds = model.cycle.couplings.space.size, len(model.rounds)

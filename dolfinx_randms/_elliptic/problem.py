@@ -40,52 +40,85 @@ from .standin import StandIn
 
 
 class MultiscaleProblem(Problem):
-    """Solves ``a(u, v) = L(v)`` for a linear problem by random sampling on patches.
+    """Solves the linear problem ``a(u, v) = L(v)`` by random sampling on patches of the mesh.
 
-    Construction runs the offline stage and is collective. Each :meth:`solve` is an online stage.
+    Use it as you would use ``dolfinx.fem.petsc.LinearProblem``. The constructor is collective, and
+    runs the slow *offline stage*. It cuts the mesh into *patches*, and builds a small basis of
+    local solutions on each patch from random boundary data. It then grows the bases in *rounds*:
+    each round solves some random problems, and adds the functions that the bases lacked.
+
+    Each :meth:`solve` is a fast *online stage*, which combines the basis functions. Its error is
+    measured against the *fine solution*, which is what a direct solver gives on the same mesh.
+
+    For a nonlinear problem or an eigenproblem, use :class:`Preconditioner` inside SNES or SLEPc.
 
     Args:
         a: The bilinear UFL form. Its space may be mixed, and may have edge or face elements. For a
-            block system it is a list of lists of forms, with ``None`` for an empty block.
-        L: The linear UFL form, or zero. For a block system it is a list.
+            block system, pass a list of lists of forms, with ``None`` for an empty block.
+        L: The linear UFL form, or zero. For a block system, pass a list of forms.
         bcs: The Dirichlet conditions.
-        u: The Function to put the solution in, or for a block system a list with one for each
-            block. By default new ones.
-        mpc: A finalised ``dolfinx_mpc.MultiPointConstraint``, as for periodic conditions. The
-            solution then lives in its function space, with the slaves filled in.
-        nullspace: The null space of a singular operator, as of a pure-Neumann problem or a free
-            body. Solutions are orthogonal to it, and data must be too, up to quadrature error.
-        patches: From :func:`create_patches`. By default they are chosen from the size of the space.
-        samples: At most this many basis functions a patch. The error is then not checked.
-        tol: The relative error to stay below, against the fine solution's dofs. It is ``1e-4``
-            unless ``samples`` is given or the sampler is ``"full"``. It holds for each field of a
-            mixed space by itself.
-        flux_tol: The same for the L2 norm of the flux or stress, which is what multiplies the test
-            function's gradient in ``a``. It is ``10 * tol`` by default, and ``inf`` turns it off.
-            Only one field of Lagrange elements has such a flux.
-        sampler: The boundary data: ``"smooth"`` (the default), ``"white"`` for independent
-            Gaussians, or ``"full"`` for every delta with no buffer, which is exact.
-        coupling: ``"lsqr"`` (the default), ``"galerkin"``, or ``"paper"`` for least squares with
-            unweighted rows and the boundary conditions among them, which needs ``samples`` and
-            offers no error control.
-        seed: Selects the random data, zero by default. The number of ranks does not matter.
-        basis: A file from :meth:`save`. It replaces the sampling and supplies the settings above.
-        petsc_options: Options for the least-squares KSP of the coupling. Those that start with
-            ``local_`` are for each patch's KSP.
-        petsc_options_prefix: The prefix of both in PETSc's database, ``"randms_"`` by default.
+        u: The Function to put the solution in. For a block system, pass a list with a Function for
+            each block. By default the problem creates its own.
+        mpc: A finalised ``dolfinx_mpc.MultiPointConstraint``, for example for periodic boundary
+            conditions. The solution is then in ``mpc.function_space``, with the values of the slave
+            dofs filled in.
+        nullspace: The null space of a singular operator, such as the constants of a pure-Neumann
+            problem or the rigid motions of a free body. The solution is orthogonal to the null
+            space. The right-hand side must be orthogonal to it too, up to quadrature error.
+        patches: The patches, from :func:`create_patches`. By default they are chosen from the size
+            of the space.
+        samples: A fixed number of random samples, so that each patch has at most this many basis
+            functions. The error is then not checked. Give ``samples`` or ``tol``, but not both.
+        tol: The largest relative error of a solution: the Euclidean norm of its difference from the
+            fine solution's dofs, over the norm of those dofs. In a mixed space, each field must
+            meet ``tol`` by itself. The default is ``1e-4``, unless ``samples`` is given or the
+            sampler is ``"full"``.
+        flux_tol: The largest relative error of the flux or stress, in the L2 norm. The flux is what
+            multiplies the test function's gradient in ``a``, such as ``k * grad(u)``. The default
+            is ``10 * tol``, and ``inf`` turns the check off. Only a problem with a single field of
+            Lagrange elements has such a flux. This tolerance does not ensure local conservation,
+            which needs ``solve(rtol=...)``.
+        sampler: The boundary data from which a patch's basis is sampled. ``"smooth"``, the default,
+            is smooth random data. ``"white"`` is an independent Gaussian at each dof. ``"full"``
+            takes every unit vector on the boundary of the patch, with no buffer, and so gives the
+            fine solution.
+        coupling: How the coarse problem joins the patches' functions into one solution. ``"lsqr"``,
+            the default, minimises their mismatch on the interfaces by weighted least squares.
+            ``"galerkin"`` is a Galerkin projection. ``"paper"`` is least squares with unweighted
+            rows, which include the boundary conditions. It has no error control, and so needs
+            ``samples`` or ``sampler="full"``.
+        seed: The seed of the random data, zero by default. The data does not depend on the number
+            of ranks.
+        basis: The path of a file from :meth:`save`. The bases are read from the file instead of
+            being sampled. The file also supplies ``patches``, ``samples``, ``tol``, ``flux_tol``,
+            ``sampler``, ``coupling`` and ``seed``.
+        petsc_options: Options for the KSP that solves the coarse least-squares problem. Options
+            that start with ``local_`` go to the KSP of each patch. Options that were written for
+            the fine system, such as ``"ksp_type": "preonly"``, are ignored with a warning.
+        petsc_options_prefix: The prefix of these options in PETSc's database, ``"randms_"`` by
+            default.
         form_compiler_options: Passed to ``dolfinx.fem.form``.
         jit_options: Passed to ``dolfinx.fem.form``.
         entity_maps: Passed to ``dolfinx.fem.form``, for coefficients on other meshes.
-        kind: As in ``LinearProblem``, but only for an AIJ matrix, which is the default.
-        P: Must be ``None``: the method is its own preconditioner.
-        progress: Whether to show a progress bar when on a terminal.
-        lazy: Whether to put off the rounds. Checked solves then iterate, and the rounds run once
-            those iterations have cost as much as the rounds would, or when plain :meth:`apply` or
-            the preconditioner is first used. It suits a few solves in each of many media.
+        kind: The type of the matrix, as in ``LinearProblem``. It must be ``None``, ``"mpi"`` or an
+            AIJ type, which all give one AIJ matrix.
+        P: Must be ``None``, because the method builds its own preconditioner from ``a``.
+        progress: Whether to show progress bars when the output goes to a terminal.
+        lazy: Whether to postpone the rounds, which suits a few solves for each of many
+            coefficients. The constructor is then faster, and each solve iterates to meet the same
+            tolerances. The rounds run once those iterations have cost as much as the rounds would,
+            or at the first use of :meth:`apply` without ``check``, of the preconditioner or of
+            :meth:`save`.
 
     Attributes:
-        bcs: The Dirichlet conditions. New ones on the same dofs cost an online stage, and on other
-            dofs a new offline stage.
+        bcs: The Dirichlet conditions, which you may replace between solves. New conditions on the
+            same dofs cost only an online stage. Conditions on other dofs cost a new offline stage.
+
+    Example:
+        >>> problem = rms.MultiscaleProblem(a, L, bcs=bcs, tol=1e-4)
+        >>> uh = problem.solve()
+        >>> g.x.array[:] *= 2  # change a Function of the forms or of the conditions in place
+        >>> uh = problem.solve()
     """
 
     _assignable = ("bcs",)
@@ -149,16 +182,16 @@ class MultiscaleProblem(Problem):
 
     @property
     def A(self) -> PETSc.Mat:
-        """The fine matrix, as last assembled, with the identity in Dirichlet rows and columns.
+        """The fine matrix as last assembled, with the identity in Dirichlet rows and columns.
 
-        With ``mpc``, it is the constrained matrix, which has the identity for the slaves too. A
-        block system has one matrix, in the layout of ``LinearProblem``'s with ``kind="mpi"``.
+        With ``mpc``, this is the constrained matrix, which has the identity for the slave dofs too.
+        A block system has a single matrix, laid out as by ``LinearProblem`` with ``kind="mpi"``.
         """
         return self._presenter.A
 
     @property
     def u(self) -> Any:
-        """The Function that :meth:`solve` writes to. A block system has a list of them."""
+        """The Function that :meth:`solve` writes to, or a list of Functions for a block system."""
         return self._blocks.u if self._blocks else self._u
 
     @property
@@ -168,53 +201,74 @@ class MultiscaleProblem(Problem):
 
     @property
     def L(self) -> fem.Form:
-        """The compiled linear form. For a zero ``L``, the first use is collective."""
+        """The compiled linear form.
+
+        If ``L`` is zero, the first use of this property is collective.
+        """
         return self._assembler.L
 
     @property
     def b(self) -> PETSc.Vec:
-        """The lifted right-hand side of the last :meth:`solve`. The first use is collective."""
+        """The right-hand side of the last :meth:`solve`, with the Dirichlet conditions applied.
+
+        The first use of this property is collective.
+        """
         return self._record.vector("load")
 
     @property
     def x(self) -> PETSc.Vec:
-        """The solution of the last :meth:`solve`, with ghosts. The first use is collective."""
+        """The solution of the last :meth:`solve`, as a PETSc vector with ghosts.
+
+        The first use of this property is collective.
+        """
         return self._record.vector("solution")
 
     @property
     def solver(self) -> PETSc.KSP:
-        """GMRES for :attr:`A`, with this method as its preconditioner. The first use is collective.
+        """A GMRES solver for :attr:`A`, with the multiscale method as its preconditioner.
 
-        :meth:`solve` does not run it, but leaves its own outcome there. The converged reason is
-        negative if it warned or raised, and the iteration number is one plus its corrections.
+        :meth:`solve` does not run this solver, so the solver's settings have no effect there. But
+        :meth:`solve` records its outcome in the solver, for scripts that were written for
+        ``LinearProblem``. ``getConvergedReason()`` is negative if the last solve missed a tolerance
+        or raised an exception, and ``getIterationNumber()`` is one plus ``report.corrections``.
+
+        The first use of this property is collective.
         """
         return self._record.solver()
 
     def gradient(
         self, J: ufl.Form, k: fem.Function, complex_valued: bool | None = None
     ) -> fem.Function:
-        """The total derivative of a functional by the dofs of a Function. Collective.
+        """Compute the gradient of the functional ``J`` with respect to ``k``. Collective.
 
-        It solves the problem as it stands, unless that has been done, and then its adjoint. It
-        improves that and :attr:`u` until the gradient's relative error is below ``10 * tol``.
+        The gradient is the total derivative: it includes the change of the solution with ``k``. The
+        call solves the current problem, unless :attr:`u` already holds its solution, and then
+        solves the adjoint problem. It refines both solutions until the gradient's relative error is
+        below ``10 * tol``, so :attr:`u` may end up more accurate than it was.
 
         Args:
-            J: A functional of :attr:`u` and of anything else. If it is complex, its real part is
-                meant.
-            k: A Function that ``a``, ``L`` or ``J`` holds, or that gives the values of some
-                Dirichlet conditions, or both.
-            complex_valued: Whether the imaginary part of ``k`` is a parameter too, which needs a
-                complex build. By default it is one unless it is zero everywhere.
+            J: A UFL functional, which may contain :attr:`u` and any other Functions. If its value
+                is complex, the real part is differentiated.
+            k: The parameter. It is a Function that appears in ``a``, ``L`` or ``J``, or that gives
+                the values of some Dirichlet conditions, or both.
+            complex_valued: Whether to differentiate with respect to the imaginary part of ``k``
+                too, which needs a complex build of PETSc. By default this is done unless the
+                imaginary part is zero everywhere.
 
         Returns:
-            A new Function in the space of ``k``, with the derivative by each dof as that dof. If
-            ``k`` is complex-valued, the derivatives by its imaginary parts are the imaginary parts.
+            A new Function in the space of ``k``. Each of its dofs is the derivative of ``J`` with
+            respect to the same dof of ``k``. If ``k`` is complex-valued, the imaginary part of the
+            result holds the derivatives with respect to the imaginary part of ``k``.
 
         Raises:
             ValueError: If the derivative of a form has NaN or infinite values.
 
         Warns:
             ToleranceWarning: If the gradient or a solve cannot meet its tolerance.
+
+        Example:
+            >>> J = ufl.inner(problem.u, problem.u) * ufl.dx
+            >>> dJ_dk = problem.gradient(J, k)
         """
         self._state.require_error_control("gradient")
         bcs, blocks = self._read_conditions(), self._blocks
@@ -247,30 +301,36 @@ class MultiscaleProblem(Problem):
         k: fem.Function,
         complex_valued: bool | None = None,
     ) -> fem.Function:
-        """The derivative of ``sum(weights * transfer(sources, sensors))`` by ``k``. Collective.
+        """Compute the gradient of a weighted sum of readings with respect to ``k``. Collective.
 
-        It solves for one field for each source, or for each sensor if those are fewer, and for as
-        many adjoint ones unless the two sets are the same and the problem is symmetric. The
-        gradient is within ``10 * tol`` of its own norm. For several sets of weights in one medium,
+        The sum is ``sum(weights * T)``, where ``T = transfer(sources, sensors)``. The gradient's
+        relative error, in the Euclidean norm of its dofs, is at most ``10 * tol``.
+
+        The call solves on the whole mesh once for each source, or once for each sensor if the
+        sensors are fewer. It needs as many adjoint solves, unless the sources are the sensors and
+        the problem is symmetric. For several sets of weights with the same coefficients,
         :meth:`jacobian` is far cheaper.
 
         Args:
-            sources: As for :meth:`transfer`.
-            sensors: As for :meth:`transfer`.
-            weights: An array, (sensors, sources). If the sum is complex, its real part is meant.
-                For a misfit ``|T - data|^2 / 2``, they are the conjugate of ``T - data``.
-                Masked entries count as zero.
-            k: A Function that ``a`` or some forms among the sources and sensors hold.
-            complex_valued: As for :meth:`gradient`.
+            sources: The sources, as for :meth:`transfer`.
+            sensors: The sensors, as for :meth:`transfer`.
+            weights: The weight of each reading, with shape (sensors, sources). If the sum is
+                complex, its real part is differentiated. To get the gradient of the misfit
+                ``|T - data|^2 / 2``, pass the conjugate of ``T - data``. Masked entries count as
+                zero.
+            k: The parameter. It is a Function that appears in ``a``, or in a form among the sources
+                and sensors.
+            complex_valued: Whether the imaginary part of ``k`` varies too, as for :meth:`gradient`.
 
         Returns:
-            As :meth:`gradient`.
+            A new Function in the space of ``k``, with the derivative with respect to each dof, as
+            for :meth:`gradient`.
 
         Raises:
             ValueError: If the derivative of a form has NaN or infinite values.
 
         Warns:
-            ToleranceWarning: If the gradient cannot meet that tolerance.
+            ToleranceWarning: If the gradient's relative error cannot be brought below ``10 * tol``.
         """
         with self._online():
             columns, derivative = self._differentiate(sources, sensors, k, complex_valued)
@@ -290,28 +350,37 @@ class MultiscaleProblem(Problem):
         atol: float = 0,
         complex_valued: bool | None = None,
     ) -> Jacobian:
-        """The readings of a survey, and their derivatives by the dofs of ``k``. Collective.
+        """Compute the sensors' readings and their Jacobian with respect to ``k``. Collective.
 
-        It solves for the fields a block at a time, and keeps them only in a compressed form. Each
-        row is within ``10 * tol`` of its own norm. After a change of ``k``, the next call starts
-        from the bases that this one has left.
+        Use it where many products with one Jacobian are needed, as in Gauss-Newton. The call solves
+        on the whole mesh for each source and each sensor, a block at a time, and keeps the
+        solutions only in a compressed form. Each row of the Jacobian has a relative error of at
+        most ``10 * tol``, in its own norm. After a change of ``k``, the next call starts from the
+        bases that this call has grown.
 
         Args:
-            sources: As for :meth:`transfer`.
-            sensors: As for :meth:`transfer`.
-            k: A Function that ``a`` or some forms among the sources and sensors hold.
-            pairs: As for :meth:`transfer`.
-            atol: As for :meth:`transfer`. It is for the readings, and not for the rows.
-            complex_valued: As for :meth:`gradient`.
+            sources: The sources, as for :meth:`transfer`.
+            sensors: The sensors, as for :meth:`transfer`.
+            k: The parameter. It is a Function that appears in ``a``, or in a form among the sources
+                and sensors.
+            pairs: The sensor and the source of each wanted reading, as for :meth:`transfer`.
+            atol: An absolute error that each reading may have, as for :meth:`transfer`. It does not
+                apply to the rows of the Jacobian.
+            complex_valued: Whether the imaginary part of ``k`` varies too, as for :meth:`gradient`.
 
         Returns:
-            A linear operator from the owned dofs of ``k`` to the readings, which it holds too.
+            A :class:`Jacobian`, which is a linear operator from changes of the owned dofs of ``k``
+            to changes of the readings. Its attribute ``readings`` holds the readings themselves.
 
         Raises:
             ValueError: If the derivative of a form has NaN or infinite values.
 
         Warns:
-            ToleranceWarning: If some readings or some rows cannot be held to their bounds.
+            ToleranceWarning: If some readings or some rows cannot meet their tolerances.
+
+        Example:
+            >>> J = problem.jacobian(sources, sensors, k)
+            >>> predicted = J.readings.ravel() + J @ dk  # the readings for k + dk, to first order
         """
         with self._online():
             columns, derivative = self._differentiate(sources, sensors, k, complex_valued)
@@ -324,7 +393,7 @@ class MultiscaleProblem(Problem):
     def _differentiate(
         self, sources: Loads, sensors: Loads, k: fem.Function, complex_valued: bool | None
     ) -> tuple[tuple[sp.csr_matrix, ...], SurveyDerivative]:
-        """Check a survey and its parameter. Give its columns and the derivatives of its forms."""
+        """Check a survey and ``k``, and return its loads as columns and its forms' derivatives."""
         sources, sensors = self._rewritten(sources, sensors)
         with collective(self._comm):
             holders = [self._forms[0], *gradients.forms_in(sources), *gradients.forms_in(sensors)]
@@ -340,7 +409,7 @@ class MultiscaleProblem(Problem):
         return self._assembler.compile(form)
 
     def _rewritten(self, sources: Loads, sensors: Loads) -> tuple[Loads, Loads]:
-        """The loads of a survey, with any forms on the problem's one space."""
+        """Rewrite a block system's source and sensor forms on the space that merges its blocks."""
 
         def rewritten(loads: Loads) -> Loads:
             if not (self._blocks and isinstance(loads, list | tuple)):
@@ -353,7 +422,7 @@ class MultiscaleProblem(Problem):
         return super()._survey(*self._rewritten(sources, sensors))
 
     def _read_conditions(self) -> list[Any]:
-        """The user's conditions as they stand, checked, on the problem's one space."""
+        """Check the current ``bcs``, and return them on the space that merges any blocks."""
         if self._blocks:
             return self._blocks.conditions(self.bcs)
         with collective(self._V.mesh.comm):

@@ -193,17 +193,17 @@ class Problem(ABC):
 
     @property
     def u(self) -> fem.Function:
-        """The function that :meth:`solve` writes to."""
+        """The Function that :meth:`solve` writes the solution to."""
         return self._u
 
     @property
     def patches(self) -> Patches:
-        """The patches in use, whether given, chosen or loaded."""
+        """The patches in use, whether you gave them, the problem chose them or a file held them."""
         return self._state.patches
 
     @property
     def report(self) -> Report:
-        """Sizes, iterations and timings as they stand. Not collective."""
+        """A :class:`Report` of the current sizes, estimated errors and timings. Not collective."""
         state, answer = self._state, self._answer
         return create_report(
             state.model,
@@ -217,25 +217,29 @@ class Problem(ABC):
     def solve(
         self, rtol: float | None = None, *, load: PETSc.Vec | np.ndarray | None = None
     ) -> Any:
-        """Solve the problem as it now stands. Collective.
+        """Solve the problem for the current values of its coefficients and data. Collective.
 
-        New data costs one online stage. A changed coefficient rebuilds the patches that it touches.
-        The solution is checked against ``tol`` and ``flux_tol``, and corrected if it falls short.
-        What the corrections find joins the bases.
+        Change Functions and Constants in place, and call this method again. New sources or boundary
+        data cost one online stage. After a change of a coefficient, the patches that the change
+        touches are rebuilt first.
+
+        If the problem has a ``tol``, the solution's error is estimated, and the solution is
+        corrected until it meets ``tol`` and ``flux_tol``. The bases then grow by the functions that
+        they lacked, so that the same data needs no correction the next time.
 
         Args:
-            rtol: If given, also correct the solution until the fine system's relative
-                residual is below this.
-            load: An assembled load, such as that of some wells, to add to the problem's own. It is
-                a ``PETSc.Vec``, or an array on the owned dofs. Its entries at Dirichlet dofs are
-                ignored. It counts until the next call of this method, and so also in
-                :meth:`solve_fine` and in a gradient.
+            rtol: If given, the solution is also corrected until the relative residual of the fine
+                system is below ``rtol``. This applies in addition to ``tol`` and ``flux_tol``.
+            load: An assembled load to add to the problem's own right-hand side, such as the point
+                loads of some wells. It is a ``PETSc.Vec``, or an array with an entry for each owned
+                dof. Its entries at Dirichlet dofs are ignored. The load stays part of the problem
+                until the next call of this method, so :meth:`solve_fine` and gradients include it.
 
         Returns:
-            The solution, in :attr:`u`. The next call overwrites it.
+            The solution, which is :attr:`u`. The next call overwrites it.
 
         Warns:
-            ToleranceWarning: If ``tol``, ``flux_tol`` or ``rtol`` is out of reach.
+            ToleranceWarning: If ``tol``, ``flux_tol`` or ``rtol`` cannot be met.
         """
         self._record.begin()
         with collective(self._comm):
@@ -326,10 +330,13 @@ class Problem(ABC):
         return values
 
     def solve_fine(self) -> Any:
-        """Solve on the whole mesh with MUMPS, for comparison. Collective.
+        """Solve the problem on the whole mesh with a direct solver, for comparison. Collective.
+
+        The solver is MUMPS, if PETSc has it. The result is the *fine solution*, against which
+        ``tol`` is measured.
 
         Returns:
-            The fine solution, as a new function.
+            The fine solution, as a new Function. :attr:`u` is left as it is.
         """
         with resources.one_thread():
             self._follow()
@@ -337,12 +344,21 @@ class Problem(ABC):
         return self._shown(_assign(fem.Function(self._u.function_space, name="u_fine"), x[0]))
 
     def estimate_error(self) -> float:
-        """The relative error of the last :meth:`solve`, without a fine solve. Collective.
+        """Estimate the relative error of the last :meth:`solve`, without a fine solve. Collective.
 
-        It solves the error equation roughly, at the cost of two or more local solves a patch.
+        The call solves approximately for the error, which costs two or more local solves on each
+        patch. It is most useful with ``samples=``, where :meth:`solve` checks nothing. With a
+        ``tol``, ``report.estimated_error`` already holds an estimate, at no cost.
+
+        Returns:
+            The estimated error relative to the fine solution, in the Euclidean norm of the dofs.
+            For a space with several fields, it is the largest error of any field.
+
+        Raises:
+            RuntimeError: If there has been no solve since the matrix was last assembled.
 
         Warns:
-            ToleranceWarning: If the bases are too poor even for that.
+            ToleranceWarning: If the bases are so poor that the estimate does not converge.
         """
         with resources.one_thread(), resources.stage("check", self._state.timings):
             self._state.require_error_control("estimate_error")
@@ -364,23 +380,27 @@ class Problem(ABC):
         check: bool = False,
         transpose: bool = False,
     ) -> None:
-        """Run the online stage on an assembled system: set ``x`` close to ``A^-1 b``. Collective.
+        """Solve ``A x = b`` approximately, for right-hand sides that you assemble. Collective.
 
-        Without ``check`` this is a linear map that does not depend on earlier queries. It
-        follows changed coefficients and conditions, but leaves it to
-        :meth:`solve` to notice a moved mesh.
+        This is the online stage without the assembly. Without ``check``, the error is not
+        estimated, and ``x`` is a linear function of ``b`` that does not depend on earlier solves.
+        The call notices changed coefficients and Dirichlet conditions. It looks for a moved mesh
+        only with ``check``, so after moving the mesh use ``check`` or call :meth:`solve`.
 
         Args:
-            b: The right-hand side, lifted and with Dirichlet values set, as DOLFINx assembles it.
-                A dense matrix holds one in each column, and is much faster than a loop.
-            x: The solution, of the same kind and size. Ghost entries are not updated.
-            check: Whether to meet ``tol`` and ``flux_tol`` in each column, as :meth:`solve` does.
-            transpose: Whether to solve with the transpose of ``A``, which is not conjugated. The
-                bases are grown for ``A``, so unless that is symmetric this needs ``check`` to be
-                as accurate.
+            b: The right-hand side as DOLFINx assembles it: lifted, and with its Dirichlet values
+                set. It is a vector, or a dense matrix with a right-hand side in each column.
+                Without ``check``, one call with a matrix is much faster than a loop over vectors.
+            x: Receives the solution. It is a vector or a dense matrix of the same size as ``b``.
+                Its ghost entries are not updated.
+            check: Whether to correct each solution until it meets ``tol`` and ``flux_tol``, as
+                :meth:`solve` does.
+            transpose: Whether to solve with the transpose of ``A``, without complex conjugation.
+                The bases are built for ``A``. So if ``A`` is not symmetric, a transposed solve
+                needs ``check`` to be as accurate as a solve with ``A``.
 
         Warns:
-            ToleranceWarning: If they are out of reach.
+            ToleranceWarning: If ``check`` is set, and ``tol`` or ``flux_tol`` cannot be met.
         """
         with self._online():
             with collective(self._comm):
@@ -415,29 +435,35 @@ class Problem(ABC):
         pairs: npt.ArrayLike | None = None,
         atol: float = 0,
     ) -> np.ndarray:
-        """What each sensor reads for each source: ``sensors^T A^-1 sources``. Collective.
+        """Compute what each sensor reads for each source: ``sensors^T A^-1 sources``. Collective.
 
-        The Dirichlet data is taken as zero. The bases grow only as far as these readings need. If
-        this is all that you want of a problem, build it with a zero ``L`` and zero Dirichlet data,
-        or with ``lazy=True``, so that it runs no rounds for whole fields.
+        A set of sources and sensors is called a *survey*. The Dirichlet data is taken as zero.
+
+        The bases grow only as far as the readings need, which is less than a solution on the whole
+        mesh needs. So if you want only readings, build the problem with a zero ``L`` and zero
+        Dirichlet data, or with ``lazy=True``. The constructor then does not grow the bases.
+
+        Each reading has a tolerance of its own. With ``pairs``, its error is at most
+        ``tol * abs(reading) + atol``. A whole table has readings that pass through zero, so there
+        the bound is ``tol * max(abs(reading), 1e-4 * m) + atol``. Here ``m`` is the geometric mean
+        of the largest magnitude in the reading's row and the largest in its column. After the call,
+        ``report.reading_errors`` holds the estimated errors.
 
         Args:
             sources: A ``PETSc.Mat`` with a load in each column, as from :func:`point_loads`, or a
                 list of linear forms.
-            sensors: The same. A column's reading is its plain product with the solution.
-            pairs: The readings that are wanted, as integers of shape (n, 2), with a sensor and a
-                source in each row. By default all are.
-            atol: An absolute error that each reading may have on top of its relative one.
+            sensors: A matrix or a list of forms, like ``sources``. A sensor's reading is the dot
+                product of its column with the solution, without complex conjugation.
+            pairs: The readings to compute, as integers of shape (n, 2). Each row holds the number
+                of a sensor and then the number of a source. By default all readings are computed.
+            atol: An absolute error that each reading may have in addition to its relative error.
 
         Returns:
-            The readings, on every rank. With ``pairs`` they are a vector, and the error of each is
-            at most ``tol * abs(reading) + atol``. Otherwise they are a table, (sensors, sources).
-            A reading below ``1e-4 * m`` is then held only to the error of one of that size, where
-            ``m`` is the geometric mean of the largest magnitudes in its row and in its column.
-            ``report.reading_errors`` has the estimated errors.
+            The readings, on every rank. They are a table of shape (sensors, sources), or with
+            ``pairs`` a vector of length n.
 
         Warns:
-            ToleranceWarning: If some readings cannot be held to their bounds.
+            ToleranceWarning: If some readings cannot meet their tolerances.
         """
         with self._online():
             loads = self._survey(sources, sensors)
@@ -457,13 +483,14 @@ class Problem(ABC):
         return self._columns_to_core(given, True), self._columns_to_core(read, False)
 
     def as_preconditioner(self, pc: PETSc.PC) -> None:
-        """Make ``pc`` apply this method as a two-level Schwarz preconditioner. Collective.
+        """Make ``pc`` apply the multiscale method as a two-level Schwarz method. Collective.
 
-        It is linear but not symmetric: use GMRES, FGMRES or BiCGStab, and not CG or MINRES. It has
-        a transpose, for ``solveTranspose`` and BiCG.
+        The preconditioner is linear but not symmetric: use GMRES, FGMRES or BiCGStab, and not CG or
+        MINRES. Its transpose is available too, so ``solveTranspose`` and BiCG work.
 
         Args:
-            pc: The preconditioner of a KSP whose operator is :attr:`A` or close to it.
+            pc: The preconditioner of a KSP, from ``ksp.getPC()``. The KSP's operator should be
+                :attr:`A`, or a matrix close to :attr:`A`.
         """
         with resources.one_thread():
             self._state.require_error_control("as_preconditioner")
@@ -473,9 +500,12 @@ class Problem(ABC):
         make_preconditioner(self._state, pc, "as_preconditioner")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the offline work to one HDF5 file, for ``basis=`` to read. Collective.
+        """Write the result of the offline stage to one HDF5 file. Collective.
 
-        An existing file is replaced only once the new one is complete.
+        To reuse the file, build the same problem with ``basis=path``, on any number of ranks.
+
+        Args:
+            path: The file to write. An existing file is replaced only once the new one is complete.
         """
         with resources.one_thread():
             state = self._follow()

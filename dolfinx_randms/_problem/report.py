@@ -1,4 +1,4 @@
-"""What a problem tells of itself."""
+"""The report that a problem gives its user, and the warning about a missed tolerance."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,34 +9,53 @@ from .._method.rounds import Round
 
 
 class ToleranceWarning(RuntimeWarning):
-    """The accuracy that was asked for is out of reach. The message says what was reached."""
+    """Warns that a result is less accurate than was asked for.
+
+    The result is returned all the same. The message says what accuracy was reached.
+    """
 
 
 @dataclass(frozen=True)
 class Report:
-    """Sizes, iterations and timings of a problem. Print it for a summary.
+    """The sizes, estimated errors, iteration counts and timings of a problem.
+
+    Get it from ``problem.report``, and print it for a summary. It is a snapshot, which later solves
+    do not change. Below, a *checked* solve is one that estimates its error and compares it with
+    ``tol``. A *cycle* is a local solve on each patch followed by a coarse solve. A *round* solves
+    some random problems, and grows the bases by the functions that they lacked.
 
     Attributes:
-        num_dofs: The unknowns of the fine system.
-        num_coarse_dofs: The unknowns of the coupled system.
+        num_dofs: The number of unknowns in the fine system, which is the usual finite element one.
+        num_coarse_dofs: The number of unknowns in the coarse system, which couples the patches. It
+            is the sum of ``basis_sizes``.
         basis_sizes: The number of basis functions on each patch.
-        num_resampled: The patches sampled for the first build or the last change of coefficient.
-        iterations: LSQR iterations in the last solve. Zero with the Galerkin coupling.
-        corrections: The cycles that the last checked solve took after its first. ``rtol`` counts.
-            After a survey, its rounds after the first.
-        estimated_error: The relative error that the last check against ``tol`` found, if any.
-            Of several fields, it is that of the worst.
-        timings: Seconds on this rank. ``"offline"`` is the whole construction, ``"online"`` the
-            last ``solve`` or ``apply``. The others are running totals of single stages.
-        estimated_flux_error: The same as ``estimated_error``, for the flux and ``flux_tol``.
-            ``None`` means that the flux was not checked.
-        num_distinct_patches: How many patches differ from each other. Only those are sampled.
-        rounds: The offline rounds of the first build, or of the last change or survey that needed
-            some. Each has ``num_coarse_dofs``, ``estimated_error``, ``estimated_flux_error`` and
-            ``contraction``, the largest share of an error that one cycle left.
-        history: Both estimated errors after each step of the last checked solve.
-        reading_errors: After ``transfer`` with a tolerance, the estimated absolute error of each
-            reading, shaped like its result. It errs on the high side. Otherwise ``None``.
+        num_resampled: How many patches were sampled in the construction or, if a coefficient has
+            changed since, for the last such change.
+        iterations: The number of LSQR iterations in the last solve. It is zero with the Galerkin
+            coupling.
+        corrections: How many cycles the last checked solve took after its first, including any that
+            it took to meet ``rtol``. After ``transfer`` or ``jacobian``, it is the number of rounds
+            after the first.
+        estimated_error: The relative error that the last check against ``tol`` estimated, or
+            ``None`` if there has been no check. For a space with several fields, it is the largest
+            error of any field.
+        timings: Seconds spent on this rank, by stage. ``"offline"`` is the whole construction.
+            ``"online"`` is the last call of ``solve``, ``apply``, ``transfer``, ``jacobian`` or a
+            gradient. The other entries, such as ``"assembly"`` and ``"sampling"``, are totals over
+            the life of the problem.
+        estimated_flux_error: The relative error of the flux that the last check against
+            ``flux_tol`` estimated, or ``None`` if the flux was not checked.
+        num_distinct_patches: How many different patches there are. Where the coefficient repeats,
+            equal patches share one basis, which is sampled only once.
+        rounds: A record for each round of the construction, or of the last change of coefficient or
+            the last survey that needed rounds. A record has the fields ``num_coarse_dofs``,
+            ``estimated_error``, ``estimated_flux_error`` and ``contraction``. The contraction is
+            the largest fraction of an error that remained after one cycle.
+        history: The pair ``(estimated_error, estimated_flux_error)`` after each step of the last
+            checked solve.
+        reading_errors: The estimated absolute error of each reading from ``transfer`` or
+            ``jacobian``, in the shape of the readings. The estimates are usually above the true
+            errors. It is ``None`` after a solve, and for a problem without a ``tol``.
     """
 
     num_dofs: int
@@ -89,7 +108,7 @@ def create_report(
     timings: dict[str, float],
     reading_errors: Floats | None,
 ) -> Report:
-    """Describe a model and its last query. Not collective."""
+    """Build the report of a model and its last query. Not collective."""
     space, has_flux = model.cycle.couplings.space, model.settings.checks_flux
     steps = tuple((float(e[0]), float(e[1]) if has_flux and len(e) > 1 else None) for e in history)
     before = [(last.estimated_error, last.estimated_flux_error) for last in model.rounds[-1:]]

@@ -1,4 +1,4 @@
-"""The Jacobian of a survey, as users get it."""
+"""The Jacobian of a survey's readings, as a SciPy linear operator."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -31,7 +31,7 @@ class _Collective(LinearOperator):
         return self.rmatvec(x)
 
     def dot(self, x: Any) -> Any:
-        """The product with a vector, a matrix, a number or another operator."""
+        """Multiply the operator by a vector, a matrix, a number or another operator."""
         is_vector = not isinstance(x, LinearOperator) and not np.isscalar(x) and np.ndim(x) < 2
         return self.matvec(x) if is_vector else super().dot(x)
 
@@ -43,7 +43,7 @@ class _Collective(LinearOperator):
 
 
 class _Turned(_Collective):
-    """The adjoint of such an operator, or its transpose if ``wrap`` conjugates vectors."""
+    """The adjoint of a ``_Collective`` operator, or its transpose if ``wrap`` conjugates."""
 
     def __init__(self, operator: _Collective, wrap: Callable[[Any], Any]) -> None:
         super().__init__(operator.dtype, operator.shape[::-1])
@@ -59,7 +59,7 @@ class _Turned(_Collective):
 def _checked(
     comm: MPI.Comm, name: str, given: Any, size: int, what: str, dtype: Any, fill: float | None
 ) -> Floats:
-    """A user's vector or column as a vector of some type. Collective."""
+    """Check a user's vector or column, and return it as a flat ``dtype`` array. Collective."""
     with collective(comm):
         vector = validate.unmasked(name, given, fill)
         if vector.dtype.kind not in "biufc" or vector.shape not in ((size,), (size, 1)):
@@ -77,21 +77,30 @@ def _checked(
 
 
 class Jacobian(_Collective):
-    """The derivatives of a survey's readings by the dofs of a Function ``k``.
+    """The derivatives of the sensors' readings with respect to the dofs of a Function ``k``.
 
-    :meth:`MultiscaleProblem.jacobian` makes it. It is a ``scipy.sparse.linalg.LinearOperator`` with
-    a row for each reading and a column for each dof of ``k`` that this rank owns. The rows of a
-    whole table are in the order of ``readings.ravel()``. It stays as it is when ``k`` or anything
-    else changes later. Every method is collective.
+    Get it from :meth:`MultiscaleProblem.jacobian`. It is a ``scipy.sparse.linalg.LinearOperator``
+    with a row for each reading, and a column for each dof of ``k`` that this rank owns. The rows
+    are in the order of ``pairs`` if you gave that argument, and otherwise in the order of
+    ``readings.ravel()``. Later changes of ``k`` or of the problem do not change the Jacobian. Every
+    method is collective.
 
     Attributes:
-        readings: What :meth:`MultiscaleProblem.transfer` gives, on every rank.
+        readings: The readings, as :meth:`MultiscaleProblem.transfer` returns them, on every rank.
     """
 
     def __init__(
         self, readings: np.ndarray, pairing: Pairing, scales: Floats, parts: int, mesh: Any
     ) -> None:
-        """Take the factor of each row of a pairing, and the real parameters in a dof of ``k``."""
+        """Wrap the compressed rows. Users call :meth:`MultiscaleProblem.jacobian` instead.
+
+        Args:
+            readings: The readings.
+            pairing: The rows, for scaled sources and sensors.
+            scales: The factor that turns each of those rows into the row for the user's loads.
+            parts: The real parameters in a dof of ``k``: two if it is complex-valued, or else one.
+            mesh: The mesh, which is kept because it owns the communicator.
+        """
         self.readings, self._pairing, self._scales, self._parts = readings, pairing, scales, parts
         self._mesh, owned = mesh, pairing.tiling.parameters.owned  # it owns the communicator
         self._kind = complex if parts == 2 else float
@@ -107,10 +116,11 @@ class Jacobian(_Collective):
         return vector
 
     def matvec(self, dk: npt.ArrayLike) -> np.ndarray:
-        """The change of the readings, to first order, for a change of ``k``.
+        """Compute the first-order change of the readings for a change ``dk`` of ``k``.
 
         Args:
-            dk: The change of each owned dof. It must be real unless ``k`` is complex-valued.
+            dk: The change of each dof of ``k`` that this rank owns. It must be real unless ``k`` is
+                complex-valued.
 
         Returns:
             A vector with an entry for each reading, on every rank.
@@ -122,14 +132,17 @@ class Jacobian(_Collective):
         return result[:, None] if np.shape(dk) == (self.shape[1], 1) else result
 
     def rmatvec(self, w: npt.ArrayLike) -> np.ndarray:
-        """The adjoint of :meth:`matvec`: the gradient of the real part of ``vdot(w, readings)``.
+        """Multiply the adjoint of the Jacobian by a vector ``w`` of weights for the readings.
+
+        The result is the gradient of the real part of ``vdot(w, readings)`` with respect to ``k``.
 
         Args:
             w: A number for each reading, as a vector or in the shape of :attr:`readings`. It must
                 be the same on every rank. Masked entries count as zero.
 
         Returns:
-            A vector on the owned dofs of ``k``. It is real unless ``k`` is complex-valued.
+            A vector with an entry for each dof of ``k`` that this rank owns. It is real unless
+            ``k`` is complex-valued.
         """
         weights = self._per_reading("w", w, self.dtype).conj() * self._scales
         with resources.one_thread():
@@ -139,7 +152,7 @@ class Jacobian(_Collective):
         )
 
     def _blocks(self) -> Iterator[tuple[slice, Floats]]:
-        """A few rows at a time, as (rows, owned dofs, real parameters in a dof)."""
+        """Yield a slice of rows at a time, and its values, (rows, owned dofs, parts of a dof)."""
         widest = reduce_number(self._mesh.comm, self._pairing.tiling.parameters.size, MPI.MAX)
         step = max(_ENTRIES // int(widest), 1)
         for some in (slice(first, first + step) for first in range(0, self.shape[0], step)):
@@ -149,11 +162,13 @@ class Jacobian(_Collective):
             yield some, rows.reshape(len(rows), self.shape[1], self._parts)
 
     def toarray(self) -> np.ndarray:
-        """The matrix, (readings, owned dofs of ``k``).
+        """Form the Jacobian as a dense array of shape (readings, owned dofs of ``k``).
 
         Raises:
-            MemoryError: If it would not fit into the machine. Nothing has been allocated then.
-            ValueError: If ``k`` is complex-valued, and the readings have no complex derivative.
+            MemoryError: If the array would not fit into the machine's memory. This is raised before
+                the array is allocated.
+            ValueError: If ``k`` is complex-valued and the readings are not complex-differentiable,
+                as when a form takes the conjugate or the magnitude of ``k``.
         """
         resources.require_memory(
             self._mesh.comm,
@@ -176,13 +191,16 @@ class Jacobian(_Collective):
         return result
 
     def column_norms(self, weights: npt.ArrayLike | None = None) -> np.ndarray:
-        """The sensitivity of the survey to each owned dof of ``k``: the norm of its column.
+        """Compute the norm of each column, which is the readings' sensitivity to one dof of ``k``.
 
-        It forms every row once, a few at a time, and so costs far more than a product.
+        The call forms every row once, a few at a time, and so costs far more than :meth:`matvec`.
 
         Args:
-            weights: A factor for each row, such as one over the reading's noise. Masked entries
-                count as zero.
+            weights: A factor by which to multiply each row first, such as one over the noise of its
+                reading. It must be the same on every rank. Masked entries count as zero.
+
+        Returns:
+            A vector with the Euclidean norm for each dof of ``k`` that this rank owns.
         """
         factors = np.ones(self.shape[0])
         if weights is not None:

@@ -134,24 +134,32 @@ def _leaves(f: fem.Function) -> list[fem.Function]:
 def point_loads(
     V: fem.FunctionSpace, points: npt.ArrayLike, weights: npt.ArrayLike | None = None
 ) -> PETSc.Mat:
-    """Unit loads at some points, as the columns of a sparse matrix. Collective.
+    """Build a sparse matrix whose columns are unit loads at the given points. Collective.
 
-    A column's product with a function's dofs is its value at the point, so the same matrix serves
-    for sources and for sensors. A point on a facet counts once, and for a discontinuous space it
-    belongs to one of the cells there.
+    The dot product of a column with a function's dofs is the function's value at the point. So the
+    same matrix can serve as the sources and as the sensors of :meth:`MultiscaleProblem.transfer`. A
+    point on a facet counts once. In a discontinuous space, it belongs to just one of the cells that
+    meet there.
 
     Args:
-        V: A space whose functions have point values, or the list of a block system's spaces.
-        points: Their coordinates, (points, axes) or (points, 3), the same on every rank.
-        weights: Combines the columns into others, (columns, loads), as into dipoles. It may be a
-            sparse matrix of SciPy's. Masked entries count as zero.
+        V: A function space whose functions have point values. For a block system, pass the list of
+            its spaces.
+        points: The coordinates, with shape (points, dimension) or (points, 3). They must be the
+            same on every rank.
+        weights: A matrix that combines the unit loads into other loads, such as dipoles. It has a
+            row for each point and component, and a column for each load that you want. It may be a
+            SciPy sparse matrix. Masked entries count as zero.
 
     Returns:
-        A matrix with a row for each dof. Without ``weights`` it has a column for each point and
-        component, with the component running fastest.
+        A PETSc matrix with a row for each dof of ``V``. Without ``weights``, it has a column for
+        each point and component, with the component running fastest. With ``weights``, it has a
+        column for each column of ``weights``.
 
     Raises:
         ValueError: If a point is outside the mesh.
+
+    Example:
+        >>> dipole = rms.point_loads(V, [[0.3, 0.5], [0.7, 0.5]], weights=[[1], [-1]])
     """
     V = whole_space(V)
     comm, bs, nodes = V.mesh.comm, V.dofmap.index_map_bs, V.dofmap.index_map
