@@ -23,7 +23,9 @@ from . import forms
 from .nullspace import NullSpace
 from .standin import StandIn
 
-_TOL = 1e-3  # of the rounds: a cycle then gains about three digits, and the Krylov method the rest
+# The tolerance of the rounds. A cycle then gains about three digits.
+# The Krylov method gains the rest.
+_TOL = 1e-3
 
 
 def _symmetric_pattern(P: PETSc.Mat) -> sp.csr_matrix:
@@ -81,7 +83,7 @@ class Preconditioner:
         resources.adopt(self, V.mesh)
         self._patches, self._cycles = patches, 0
         self._state: State | None = None
-        self._marks: list[int] = []  # of the pattern and the null space
+        self._checksums: list[int] = []  # of the matrix's pattern and of its null space
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Build or update the preconditioner when PETSc gives it a new or changed matrix."""
@@ -111,9 +113,9 @@ class Preconditioner:
         V, comm, links = self._V, self._V.mesh.comm, _symmetric_pattern(P)
         nullspace = NullSpace.read(declared, V) if declared else None
         arrays = links.indptr, links.indices, *(nullspace.basis if nullspace else ())
-        marks = [checksum(array) for array in arrays]
-        if anywhere(comm, state is None or marks != self._marks):
-            state, self._marks, self._stand_in = None, marks, StandIn(V, nullspace)
+        checksums = [checksum(array) for array in arrays]
+        if anywhere(comm, state is None or checksums != self._checksums):
+            state, self._checksums, self._stand_in = None, checksums, StandIn(V, nullspace)
             self._A = linalg.to_petsc(comm, links, links.shape[0])
         self._A.zeroEntries()
         self._A.axpy(1, P, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)

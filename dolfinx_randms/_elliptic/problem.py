@@ -161,7 +161,7 @@ class MultiscaleProblem(Problem):
         self._forms: list[ufl.Form] = used[: 1 if forms.is_zero(used[1]) else 2]
         forms.check_meshes(self._forms, V, entity_maps)
         self.bcs = [] if bcs is None else bcs
-        self._conditions = self._read_conditions()  # as last seen
+        self._conditions = self._read_conditions()  # kept to notice a change of bcs
         for form in self._forms:
             require_ghosts_for(form, V.mesh)
         compiling = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
@@ -171,12 +171,12 @@ class MultiscaleProblem(Problem):
         self._constraint = None if mpc is None else Constraint(mpc, V)
         null = None if nullspace is None else NullSpace.read(nullspace, V)
         natural = any(form.integrals_by_type("exterior_facet") for form in self._forms[1:])
-        self._presenter: LagrangeSystem | StandIn = (
+        self._adapter: LagrangeSystem | StandIn = (
             LagrangeSystem(V, null, self._assembler)
             if is_lagrange(V) and mpc is None
             else StandIn(V, null, self._constraint, self._assembler.quadrature_error, natural)
         )
-        self._fields = self._presenter.fields
+        self._fields = self._adapter.fields
         self._assembled: PETSc.Mat | None = None
         self._start(V, solution, options)
 
@@ -187,7 +187,7 @@ class MultiscaleProblem(Problem):
         With ``mpc``, this is the constrained matrix, which has the identity for the slave dofs too.
         A block system has a single matrix, laid out as by ``LinearProblem`` with ``kind="mpi"``.
         """
-        return self._presenter.A
+        return self._adapter.A
 
     @property
     def u(self) -> Any:
@@ -289,7 +289,7 @@ class MultiscaleProblem(Problem):
             gradient = gradients.FunctionalGradient(
                 J, k, self._u, self._forms, bcs, self._compile_form, complex_valued
             )
-            values = self._settle_gradient(gradient.adjoint_load, gradient)
+            values = self._refine_gradient(gradient.adjoint_load, gradient)
         self._answer.warn(stacklevel=2)
         return fill(fem.Function(k.function_space, name="gradient"), values)
 
@@ -435,22 +435,22 @@ class MultiscaleProblem(Problem):
         self._assembled = A = assembler.matrix(bcs, self._assembled)
         has_flux = math.isfinite(settings.flux_tol) and is_lagrange(self._V)
         flux, lift = self._find_flux() if has_flux else None, partial(assembler.lift, bcs)
-        return self._presenter.describe(A, self._dirichlet, settings, lift, flux)
+        return self._adapter.describe(A, self._dirichlet, settings, lift, flux)
 
     def _constraints_changed(self) -> bool:
         if not anywhere(self._comm, (bcs := self._read_conditions()) != self._conditions):
             return False
         if anywhere(self._comm, (self._assembler.dirichlet_dofs(bcs) != self._dirichlet).any()):
-            return True  # and so again, until the system has been assembled for them
+            return True  # and stays true until the system is assembled for the new conditions
         self._conditions = bcs
         return False
 
     def _reassemble(self, cells: Mask) -> System | None:
         changed = self._assembler.update(self._conditions, self._assembled, cells)
-        return self._presenter.follow(changed)
+        return self._adapter.follow(changed)
 
     def _check_matrix(self) -> None:
-        self._presenter.check()
+        self._adapter.check()
 
     def _assemble_vector(self) -> np.ndarray:
         return self._assembler.vector(self._conditions).copy()
@@ -467,14 +467,14 @@ class MultiscaleProblem(Problem):
     def _solution_space(self, V: fem.FunctionSpace) -> fem.FunctionSpace:
         return self._constraint.space if self._constraint else V
 
-    def _shown(self, solution: fem.Function) -> Any:
+    def _user_solution(self, solution: fem.Function) -> Any:
         return self._blocks.split(solution) if self._blocks else solution
 
     def _constrained(self, b: Floats) -> Floats:
-        return self._presenter.constrained(b)
+        return self._adapter.constrained(b)
 
     def _to_core(self, b: Floats, strict: bool = True, transpose: bool = False) -> Floats:
-        return self._presenter.load(b, strict, transpose)
+        return self._adapter.load(b, strict, transpose)
 
     def _columns_to_core(self, columns: sp.csr_matrix, sources: bool) -> sp.csr_matrix:
-        return self._presenter.columns(columns, sources)
+        return self._adapter.columns(columns, sources)

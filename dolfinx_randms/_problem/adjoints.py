@@ -1,4 +1,4 @@
-"""Improving the fields behind a gradient until the gradient itself stands still."""
+"""Refining the forward and adjoint solutions until the gradient computed from them converges."""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -11,45 +11,45 @@ from .._backend.types import Floats
 from .._method.accuracy.iteration import Iteration, Refinement
 from .._method.constants import SAFETY_FACTOR
 from .._method.model import Model
-from .queries import advice_for_waves, lost_digits
+from .queries import advice_for_rounding, advice_for_waves
 
 GRADIENT_TOL_FACTOR = 10
-"""The tolerance of a gradient or of a Jacobian's row, over that of a solution."""
+"""The tolerance of a gradient or of a Jacobian's row, as a multiple of ``tol``."""
 
 
 def gradient_target(model: Model) -> float:
-    """The largest relative change of a gradient that passes."""
+    """The largest estimated relative error with which a gradient is accepted."""
     return SAFETY_FACTOR * GRADIENT_TOL_FACTOR * (model.settings.tol or np.inf)
 
 
 def noise(iteration: Iteration, x: Floats) -> Floats:
-    """The largest of some samples of the error that rounding leaves in one field. Collective."""
+    """Sample the error that rounding leaves in ``x``, and return the largest sample. Collective."""
     samples = iteration.error_bound(iteration.rounding(x))
     return samples[None, norms(iteration.cycle.comm, samples).argmax()]
 
 
-def settle(
+def refine_gradient(
     comm: MPI.Comm,
     evaluate: Callable[[], Floats],
     refinements: Iterable[Iterator[Refinement]],
     aim: float,
     perturbed: Callable[[], Floats],
 ) -> tuple[Floats, float]:
-    """Refine some fields in step, until the gradient changes by less than ``aim``. Collective.
+    """Refine several solutions together, until the gradient's change is below ``aim``. Collective.
 
     Args:
         comm: The communicator.
-        evaluate: Gives the gradient for the fields as they stand.
-        refinements: Those of each field.
-        aim: The relative change that passes.
-        perturbed: Gives the gradient for fields with as much noise as rounding leaves in them.
-            Such noise may stand still from step to step, and so not show in the changes.
+        evaluate: Returns the gradient for the current solutions.
+        refinements: An iterator for each solution, of which each step improves that solution.
+        aim: The relative change of the gradient at which to stop.
+        perturbed: Returns the gradient after adding noise of the size of rounding to the solutions.
+            Rounding errors may be the same in every step, and then the changes do not show them.
 
     Returns:
         The gradient on the owned dofs, and its estimated relative error.
     """
     values, error, size, factor = evaluate(), np.inf, 0.0, 1.0
-    # A field that has stalled goes on with the others, since only its changes show its error.
+    # A solution that has stalled is still refined, since only its changes show its error.
     for steps in zip(*refinements, strict=True):
         before, values, factor = values, evaluate(), max(factor, *(step.factor for step in steps))
         change, size = norms(comm, np.array([values - before, values]))
@@ -64,15 +64,18 @@ def settle(
 def shortfall(
     model: Model, subject: str, which: str, tiny: str, error: float, place: list[float] | None
 ) -> tuple[str, ...]:
-    """Why a gradient or some rows have missed their tolerance, if they have. Collective.
+    """Word the warning for a gradient or for Jacobian rows that missed the tolerance. Collective.
 
     Args:
         model: The model.
-        subject: Names them at the start of a sentence.
-        which: Names the error.
-        tiny: Starts a sentence about one that is too small for double precision.
+        subject: What missed the tolerance, as the start of a sentence: ``"The gradient"``.
+        which: The name of the error in the message: ``"its relative error"``.
+        tiny: The subject of the sentence that ends "is lost to rounding in double precision".
         error: The largest relative error.
-        place: Where the matrix has lost its digits, if it has.
+        place: The point where rounding in the matrix does most harm, if that is the cause.
+
+    Returns:
+        One message, or none if the tolerance was met.
     """
     if not model.settings.tol or error <= gradient_target(model):
         return ()
@@ -82,7 +85,7 @@ def shortfall(
         else "The iteration did not converge. Give create_patches a wider buffer."
     )
     if place or error == np.inf:
-        advice = advice_for_waves(model) or (lost_digits(place) if place else advice)
+        advice = advice_for_waves(model) or (advice_for_rounding(place) if place else advice)
     return (
         f"{subject} cannot be held to {GRADIENT_TOL_FACTOR} * tol = "
         f"{GRADIENT_TOL_FACTOR * model.settings.tol:g}: {which} "
@@ -91,7 +94,7 @@ def shortfall(
 
 
 def warning_texts(model: Model, error: float, place: list[float] | None) -> tuple[str, ...]:
-    """That for a gradient with some relative error. Collective."""
+    """Word the warning for a gradient whose relative ``error`` is too large, if so. Collective."""
     tiny = (
         "A gradient that is tiny beside its fields, as at an optimum or far from the source in an "
         "absorbing medium,"

@@ -1,4 +1,4 @@
-"""What the problems of all equations share: the calls that users make."""
+"""The base class of all problems, with the public methods that every equation shares."""
 
 import os
 from abc import ABC, abstractmethod
@@ -37,11 +37,11 @@ from .tracking import Tracker
 
 
 class Problem(ABC):
-    """A linear problem solved by random sampling. An equation supplies the abstract methods."""
+    """A linear problem solved by random sampling. Each front supplies the abstract methods."""
 
-    _tracker: Tracker  # of the inputs of the matrix
+    _tracker: Tracker  # notices changes in the inputs of the matrix
     _extra: Floats | None = None  # the load that the last solve was given, on the owned dofs
-    _fields = 1  # of the space
+    _fields = 1  # the number of fields in the space
     _assignable: ClassVar[tuple[str, ...]] = ()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -82,7 +82,8 @@ class Problem(ABC):
                 system = self._assemble_system(settings)
                 self._check_matrix()
                 b = self._core_vector()
-            # Without any data, the user may want a survey alone, which takes smaller bases.
+            # If the right-hand side is zero, the user may want only a survey, which needs smaller
+            # bases. So the rounds wait.
             eager = anywhere(self._comm, b.any()) and not options["lazy"]
             if system.flux is None:
                 arguments.refuse_flux_tol(options["flux_tol"])
@@ -94,12 +95,13 @@ class Problem(ABC):
             start = saved.bases(window, settings) if saved else None
             self._state = State(method.build(window, settings, timings, start), patches, timings)
             if eager or self._state.model.estimator or not settings.tol:
-                # A file spares the factors, and so should answer all boundary data without them.
+                # A loaded problem has no factors yet. With all responses stored, it needs none for
+                # new boundary data.
                 prepare = self._state.plain if saved or not settings.tol else self._state.learn
                 prepare(lambda: b)
         self._record = Record(V, self.A, self._state)
         self._answer = queries.Answer()
-        arguments.warn_if_hopeless(settings)
+        arguments.warn_if_below_epsilon(settings)
 
     @abstractmethod
     def _assemble_system(self, settings: Settings) -> System:
@@ -107,14 +109,15 @@ class Problem(ABC):
 
     @abstractmethod
     def _reassemble(self, cells: Mask) -> System | None:
-        """Bring the matrix up to date after its inputs have changed on some local cells.
+        """Update the matrix after its inputs have changed on the marked local cells.
 
-        It gives a new system if the old one no longer describes the matrix.
+        Returns:
+            A new system if the old system does not describe the updated matrix, or else ``None``.
         """
 
     @abstractmethod
     def _check_matrix(self) -> None:
-        """Raise on every rank if the assembled matrix cannot be solved with."""
+        """Raise on every rank if the method cannot solve with the assembled matrix."""
 
     @abstractmethod
     def _assemble_vector(self) -> np.ndarray:
@@ -126,38 +129,41 @@ class Problem(ABC):
         """The fine matrix, as last assembled."""
 
     def _constraints_changed(self) -> bool:
-        """Whether other dofs are fixed than when the system was last assembled."""
+        """Whether the set of Dirichlet dofs has changed since the system was last assembled."""
         return False
 
     def _dirichlet_dofs(self) -> Mask:
-        """The owned dofs whose values are given."""
+        """A mask of the owned dofs whose values are prescribed."""
         return self._state.system.fixed | self._state.system.exposed
 
     def _solution_space(self, V: fem.FunctionSpace) -> fem.FunctionSpace:
-        """The space of the solution, which has the owned dofs of the forms' space."""
+        """The space of the solution, which has the same owned dofs as the forms' space ``V``."""
         return V
 
-    def _shown(self, solution: fem.Function) -> Any:
-        """A solution as the user gets it."""
+    def _user_solution(self, solution: fem.Function) -> Any:
+        """Convert a solution to what the user gets, such as a list for a block system."""
         return solution
 
     def _constrained(self, b: Floats) -> Floats:
-        """Turn right-hand sides as DOLFINx assembles them into those of ``A``."""
+        """Apply any multi-point constraints to right-hand sides that DOLFINx has assembled."""
         return b
 
     def _to_core(self, b: Floats, strict: bool = True, transpose: bool = False) -> Floats:
-        """Turn right-hand sides of ``A`` into the core's. ``strict`` refuses unsolvable ones."""
+        """Convert right-hand sides of ``A`` to right-hand sides of the matrix that the core solves.
+
+        With ``strict``, a right-hand side for which no solution exists is refused.
+        """
         return b
 
     def _columns_to_core(self, columns: sp.csr_matrix, sources: bool) -> sp.csr_matrix:
-        """The same for the sparse columns of sources or sensors, with Dirichlet values of zero."""
+        """Convert sparse sources or sensors as :meth:`_to_core` does, with zero Dirichlet data."""
         return sp.diags(1.0 - self._state.system.fixed) @ columns
 
     def _compile_form(self, form: ufl.Form) -> fem.Form:
         return fem.form(unmerged(form), dtype=PETSc.ScalarType)
 
     def _core_vector(self) -> Floats:
-        # This only sizes the bases, and the user may not have set all of the data yet.
+        # Not strict: this vector only guides the bases, and the user's data may be incomplete.
         return self._to_core(self._right_hand_side(), strict=False)
 
     def _solve_directly(self, A: PETSc.Mat, b: Floats) -> Floats:
@@ -181,7 +187,7 @@ class Problem(ABC):
         )
 
     def _follow(self, geometry: bool = True) -> State:
-        """Bring the matrix up to date."""
+        """Update the matrix if its inputs have changed, and return the state."""
         self._state.follow_matrix(self._inputs(), geometry)
         return self._state
 
@@ -250,7 +256,7 @@ class Problem(ABC):
         return self._solve(rtol)
 
     def _solve(self, rtol: float | None = None) -> Any:
-        """The same with the load that the last call was given, for a public method to call."""
+        """Do the work of :meth:`solve`, with the ``load`` that its last call was given."""
         with self._online():
             state = self._follow()
             if rtol is not None:
@@ -261,14 +267,14 @@ class Problem(ABC):
             outcome = state.solve(b, x, rtol)
             self._answer = queries.answer_of(state.model, outcome, rtol)
             solution = state.system.solution(x)
-            shown = self._shown(_assign(self._u, solution[0]))
+            shown = self._user_solution(_assign(self._u, solution[0]))
             solved = Solved(rhs, solution, b, x, self._state.revision, rtol, self._answer)
             self._record.finish(solved)
         self._answer.warn(stacklevel=3)
         return shown
 
     def _is_solved(self) -> bool:
-        """Whether :attr:`u` holds the solution of the problem as it stands."""
+        """Whether :attr:`u` holds the solution for the current coefficients and data."""
         self._follow()
         last, load = self._record.last, self._right_hand_side()
         return not anywhere(
@@ -279,14 +285,14 @@ class Problem(ABC):
             or not np.array_equal(last.solution[0], self._u.x.array[: load.shape[1]]),
         )
 
-    def _settle_gradient(
+    def _refine_gradient(
         self, load: Callable[[], Floats], evaluate: Callable[[Floats], Floats]
     ) -> Floats:
-        """Solve the adjoint problem, and improve it and :attr:`u` until a gradient stands still.
+        """Solve the adjoint problem, and refine it and :attr:`u` until the gradient converges.
 
         Args:
-            load: Gives the adjoint's right-hand side for :attr:`u` as it stands.
-            evaluate: Gives the gradient for that and for an adjoint solution.
+            load: Returns the adjoint problem's right-hand side for the current :attr:`u`.
+            evaluate: Takes an adjoint solution, and returns the gradient for the current :attr:`u`.
         """
         state, last = self._state, self._record.last
         assert last
@@ -302,7 +308,7 @@ class Problem(ABC):
 
         if not state.model.settings.tol:
             cycle = state.plain(self._core_vector)
-            self._answer = queries.apply_plainly(cycle, present_load(), y, transpose=True)
+            self._answer = queries.apply_unchecked(cycle, present_load(), y, transpose=True)
             return gradient()
         outcome = state.solve(present_load(), y, transpose=True)
         forward = state.iteration().refinements(lambda: last.b, x)
@@ -311,7 +317,8 @@ class Problem(ABC):
         def perturbed() -> Floats:
             settled, before = x.copy(), y.copy()
             x[:] += adjoints.noise(state.iteration(), x)
-            # The adjoint follows that noise, as far as the error that this step leaves may reach.
+            # Let the adjoint respond to that noise. Its change is scaled up by the factor by which
+            # the error of this step may exceed the change.
             factor = min(next(adjoint).factor, 1 / np.finfo(float).eps)
             y[:] = before + factor * (y - before)
             y[:] += adjoints.noise(state.iteration(transpose=True), y)
@@ -319,8 +326,8 @@ class Problem(ABC):
             return values
 
         aim, steps = adjoints.gradient_target(state.model), [forward, adjoint]
-        values, error = adjoints.settle(self._comm, gradient, steps, aim, perturbed)
-        self._shown(_assign(self._u, (solution := system.solution(x))[0]))
+        values, error = adjoints.refine_gradient(self._comm, gradient, steps, aim, perturbed)
+        self._user_solution(_assign(self._u, (solution := system.solution(x))[0]))
         self._record.finish(replace(last, solution=solution, x=x))
         answer = queries.answer_of(state.model, outcome)
         warning_texts = answer.warning_texts + adjoints.warning_texts(
@@ -341,7 +348,9 @@ class Problem(ABC):
         with resources.one_thread():
             self._follow()
             x = self._solve_directly(self.A, self._right_hand_side())
-        return self._shown(_assign(fem.Function(self._u.function_space, name="u_fine"), x[0]))
+        return self._user_solution(
+            _assign(fem.Function(self._u.function_space, name="u_fine"), x[0])
+        )
 
     def estimate_error(self) -> float:
         """Estimate the relative error of the last :meth:`solve`, without a fine solve. Collective.
@@ -421,7 +430,7 @@ class Problem(ABC):
                 answer = queries.apply_checked(state, loads, target, transpose)
             else:
                 cycle = state.plain(self._core_vector)
-                answer = queries.apply_plainly(cycle, loads, target, transpose)
+                answer = queries.apply_unchecked(cycle, loads, target, transpose)
             if (solutions := state.system.solution(target, transpose)) is not target:
                 target[:] = solutions
             x.stateIncrease()  # PETSc caches norms until it hears of a change
@@ -474,7 +483,7 @@ class Problem(ABC):
         return readings
 
     def _survey(self, sources: Loads, sensors: Loads) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        """Bring the model up to date, and give the columns that the core's matrix takes."""
+        """Update the model, and return the sources and sensors as columns for the core's matrix."""
         self._state.require_error_control("A survey")
         given = read_loads("sources", sources, self._V, self._compile_form)
         same = sensors is sources
@@ -509,13 +518,13 @@ class Problem(ABC):
         """
         with resources.one_thread():
             state = self._follow()
-            if not state.surveyed:  # a survey's bases are all that it needs
+            if not state.surveyed:  # after a survey, save the survey's smaller bases as they are
                 state.plain(self._core_vector)
             writing.save(path, state.current(), self.patches)
 
 
 def current_model(problem: Problem) -> Model:
-    """A problem's model, brought up to date, for the package's own studies. Collective."""
+    """Update a problem's model and return it, for the package's own studies. Collective."""
     return problem._follow().current()
 
 
@@ -528,7 +537,7 @@ def resample(problem: Problem, **changes: Any) -> None:
 
 
 def check_patches(V: fem.FunctionSpace, patches: Patches | None) -> None:
-    """Refuse patches that are not for the mesh of a space. Not collective."""
+    """Refuse patches that were not created on the mesh of ``V``. Not collective."""
     if patches is not None and not isinstance(patches, Patches):
         raise TypeError(f"patches must come from create_patches(mesh, ...), not be {patches!r}.")
     if patches is not None and patches.mesh._cpp_object is not V.mesh._cpp_object:

@@ -1,28 +1,29 @@
-"""From a few nodes to the cells around them, without a pass over the whole mesh."""
+"""Finding the cells around a few nodes, without a pass over the whole mesh."""
 
 import numpy as np
 
 from .._backend.types import Indices, Mask
 
-_RUN = 256
+_RUN = 256  # the consecutive cells in one run
 
 
 class Incidence:
-    """Finds the cells of a dofmap that hold given nodes.
+    """Finds the cells of a dofmap that contain given nodes.
 
-    DOLFINx numbers neighbouring cells and nodes alike. So the lowest and highest node of each run
-    of cells rule out most runs, and take far less memory than the inverse of the dofmap.
+    DOLFINx gives nearby cells close numbers, and nearby nodes too. So this class stores only the
+    lowest and the highest node in each run of consecutive cells. These two numbers rule out most
+    runs, and take far less memory than the inverse of the dofmap.
     """
 
     def __init__(self, cell_nodes: Indices) -> None:
-        """Take the local nodes of each local cell, shaped (cells, nodes a cell)."""
+        """Take the local nodes of each local cell, with shape (cells, nodes per cell)."""
         self._cell_nodes = cell_nodes
         starts = np.arange(0, len(cell_nodes), _RUN) * cell_nodes.shape[1]
         self._lowest = np.minimum.reduceat(cell_nodes.ravel(), starts)
         self._highest = np.maximum.reduceat(cell_nodes.ravel(), starts)
 
     def cells(self, nodes: Mask) -> Mask:
-        """Which local cells hold any of the marked local nodes."""
+        """A mask of the local cells that contain any of the marked local nodes."""
         marked = np.flatnonzero(nodes)
         runs = marked.searchsorted(self._lowest) < marked.searchsorted(self._highest, "right")
         found = np.repeat(runs, _RUN)[: len(self._cell_nodes)]

@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 def model_of(problem: Problem) -> Model:
-    """The present model of what a user has passed as a problem. Collective."""
+    """Check that the user has passed a problem, and return its updated model. Collective."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a MultiscaleProblem or a SlabProblem, not {type(problem).__name__}."
@@ -45,7 +45,7 @@ def as_columns(local: LocalProblem, functions: Floats) -> Floats:
 
 
 def deltas(local: LocalProblem) -> Floats:
-    """Every delta on the boundary, if the machine has room for their extensions."""
+    """The unit vectors on a patch's boundary, after a check that their solutions fit in memory."""
     size = len(local.boundary)
     needed = 32 * size * (len(local.patch.unknowns) + size)
     resources.require_memory(MPI.COMM_SELF, needed, "The Green's matrix", "Use a smaller patch.")

@@ -1,4 +1,4 @@
-"""Complex data for a real matrix, whose model stays real."""
+"""Solving for complex data with a real matrix, as a real part and an imaginary part."""
 
 from collections.abc import Callable, Sequence
 
@@ -13,7 +13,10 @@ from .._method.accuracy.control import Outcome
 def map_parts(
     action: Callable[[Floats, Floats], object], window: Window, b: Floats, x: Floats
 ) -> Floats:
-    """Run a linear ``action(b, x)`` that takes only the matrix's type. Collective."""
+    """Run the linear map ``action(b, x)``, which accepts only the matrix's dtype. Collective.
+
+    If the matrix is real and ``b`` is complex, the map runs on each part of ``b`` separately.
+    """
     if b.dtype == x.dtype == window.dtype:
         action(b, x)
         return x
@@ -28,7 +31,7 @@ def map_parts(
 
 
 def worst(outcomes: Sequence[Outcome]) -> Outcome:
-    """One outcome for several solves."""
+    """Merge the outcomes of several solves into one, with the worst value of each attribute."""
     if len(outcomes) == 1:
         return outcomes[0]
     longest = max(outcomes, key=lambda outcome: outcome.corrections)

@@ -1,4 +1,4 @@
-"""Answering a query with a model, and telling the user if that fell short."""
+"""Running a query on a model, and wording the warnings for a missed tolerance."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,13 +25,14 @@ from .state import State
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """How a query went.
+    """The statistics and warnings of one query.
 
     Attributes:
-        iterations: Those of LSQR.
-        corrections: The cycles after the first.
-        history: The estimated relative errors of values and of flux after each step, if checked.
-        warning_texts: What was asked for and not reached.
+        iterations: The number of LSQR iterations.
+        corrections: The number of cycles after the first.
+        history: The estimated relative errors of the values and of the flux after each step. It is
+            empty if the query was not checked.
+        warning_texts: A message for each tolerance that was missed.
         errors: The estimated absolute errors of a survey's readings.
     """
 
@@ -42,13 +43,18 @@ class Answer:
     errors: Floats | None = None
 
     def warn(self, stacklevel: int) -> None:
-        """Raise the complaints as warnings."""
+        """Issue each of ``warning_texts`` as a ``ToleranceWarning``."""
         for message in self.warning_texts:
             notices.warn(message, ToleranceWarning, stacklevel=stacklevel + 1)
 
 
 def advice_for_waves(model: Model) -> str | None:
-    """Why a tolerance that doubles can hold was missed, if the solutions are waves. Collective."""
+    """Explain a missed tolerance if the solutions are waves. Collective.
+
+    Returns:
+        ``None`` if the solutions are not waves, or if the tolerance is so small that rounding may
+        be the cause.
+    """
     if not model.window.oscillates or model.settings.tolerances.min() < 1e-9:
         return None
     if not has_memory_to_grow(model.cycle.bases):
@@ -59,8 +65,8 @@ def advice_for_waves(model: Model) -> str | None:
     )
 
 
-def lost_digits(place: list[float]) -> str:
-    """What to say where the matrix's own rounding spoils the answer."""
+def advice_for_rounding(place: list[float]) -> str:
+    """Explain that rounding in the matrix's entries, worst near ``place``, limits the accuracy."""
     return (
         f"The matrix has lost its digits, most of all near {place}, and a direct solver has the "
         "same limit. Look there for very thin cells or a very high contrast. Merge or thicken such "
@@ -99,12 +105,14 @@ def _warning_texts(model: Model, outcome: Outcome) -> tuple[str, ...]:
             "offset out of the data, or ask for less"
             f"{'' if 'tol' in names else ' (flux_tol=inf turns it off)'}."
         )
-    advice = advice_for_waves(model) or (lost_digits(outcome.place) if outcome.place else advice)
+    advice = advice_for_waves(model) or (
+        advice_for_rounding(outcome.place) if outcome.place else advice
+    )
     return (f"{asked} cannot be met: {cause}. {advice}",)
 
 
 def answer_of(model: Model, outcome: Outcome, rtol: float | None = None) -> Answer:
-    """Put a solve's outcome into words. Collective."""
+    """Convert a solve's outcome to an :class:`Answer`, with any warnings worded. Collective."""
     warning_texts = _warning_texts(model, outcome)
     if rtol is not None and not (outcome.residual or 0) <= rtol:
         stalled = f"The relative residual stalled at {outcome.residual:.1e}, above rtol={rtol:g}."
@@ -113,8 +121,8 @@ def answer_of(model: Model, outcome: Outcome, rtol: float | None = None) -> Answ
     return Answer(outcome.iterations, outcome.corrections, history, warning_texts)
 
 
-def apply_plainly(cycle: Cycle, b: Floats, x: np.ndarray, transpose: bool) -> Answer:
-    """One cycle for a block of vectors, into an ``x`` that may be ``b``. Collective."""
+def apply_unchecked(cycle: Cycle, b: Floats, x: np.ndarray, transpose: bool) -> Answer:
+    """Apply one cycle to the block ``b``, and write to ``x``, which may be ``b``. Collective."""
     if transpose and not cycle.window.symmetric:
         cycle.read(b)
         map_parts(cycle.transposed, cycle.window, b, x)
@@ -125,7 +133,7 @@ def apply_plainly(cycle: Cycle, b: Floats, x: np.ndarray, transpose: bool) -> An
 
 
 def apply_checked(state: State, b: Floats, x: np.ndarray, transpose: bool) -> Answer:
-    """The same within the tolerances. The answer is the worst over the vectors. Collective."""
+    """Solve for each vector of ``b`` within the tolerances, and report the worst. Collective."""
     if not len(b):
         return Answer()
     if len(b) > 1:
@@ -140,7 +148,11 @@ def apply_checked(state: State, b: Floats, x: np.ndarray, transpose: bool) -> An
 
 
 def measure_error(iteration: Iteration, b: Floats, x: Floats) -> tuple[float, bool]:
-    """The relative error of the worst field of ``x``, and whether that converged. Collective."""
+    """Estimate the relative error of ``x`` by solving for that error. Collective.
+
+    Returns:
+        The largest relative error of any field, and whether the iteration converged.
+    """
     comm, settings, error = iteration.cycle.comm, iteration.cycle.settings, np.zeros_like(x)
     unit = norms(comm, x)[0] or 1
 
@@ -154,7 +166,7 @@ def measure_error(iteration: Iteration, b: Floats, x: Floats) -> tuple[float, bo
 
 
 def as_block(A: PETSc.Mat, item: Any, name: str) -> np.ndarray:
-    """A view of the vector or dense matrix ``b`` or ``x``, as (count, owned dofs)."""
+    """View the user's PETSc vector or dense matrix as an array of shape (count, owned dofs)."""
     if isinstance(item, PETSc.Vec):
         block = item.getArray(readonly=name == "b")[None]
     elif isinstance(item, PETSc.Mat) and "dense" in item.getType():

@@ -1,4 +1,4 @@
-"""The last solve, and the PETSc objects through which ``LinearProblem`` shows it."""
+"""The last solve, and the PETSc objects ``b``, ``x`` and ``solver`` that show it to the user."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -19,21 +19,21 @@ from .queries import Answer
 from .state import State
 
 _Reason = PETSc.KSP.ConvergedReason
-_RTOL = 1e-8  # of the KSP's own solves
+_RTOL = 1e-8  # the tolerance of problem.solver, if the user runs it
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """A solve. Vectors are (1, owned dofs).
+    """The data and the result of one solve. Each vector has the shape (1, owned dofs).
 
     Attributes:
         load: The right-hand side, as assembled.
-        solution: What the user got.
-        b: The right-hand side of the core's matrix.
-        x: Its solution.
-        revision: That of the matrix then.
-        rtol: The residual that was asked for, if any.
-        answer: How it went.
+        solution: The solution that the user got.
+        b: The right-hand side for the core's matrix, which may be a stand-in.
+        x: The solution for the core's matrix.
+        revision: The value of ``State.revision`` at the time of the solve.
+        rtol: The relative residual that the user asked for, if any.
+        answer: The statistics and warnings of the solve.
     """
 
     load: Floats
@@ -46,7 +46,7 @@ class Solved:
 
 
 def make_preconditioner(state: State, pc: PETSc.PC, what: str) -> None:
-    """Make ``pc`` apply the latest model. It does not keep the problem alive. Collective."""
+    """Make ``pc`` apply the latest model, without keeping the problem alive. Collective."""
     forward, back = (partial(_precondition, state, what, transpose) for transpose in (False, True))
     Action(forward, np.dtype(PETSc.ScalarType), back).as_preconditioner(pc)
 
@@ -59,47 +59,49 @@ def _precondition(state: State, what: str, transpose: bool, r: Floats) -> Floats
 
 
 def precondition(cycle: Cycle, system: System, r: Floats, transpose: bool) -> Floats:
-    """One cycle with the Galerkin coupling, for the user's own vectors. Collective."""
+    """Apply one cycle with the Galerkin coupling to residuals of the user's system. Collective."""
     action = cycle.transposed if transpose else lambda b, x: cycle.galerkin(b, x=x)
     x = map_parts(action, cycle.window, system.load(r, transpose), np.empty_like(r))
     return system.solution(x, transpose)
 
 
 class Record:
-    """Keeps the last solve. Its PETSc objects cost nothing until asked for. All is collective.
+    """Keeps the last solve, and shows it through PETSc objects that are created on first use.
+
+    Every method is collective.
 
     Attributes:
-        last: The last solve that returned, if any.
+        last: The last solve that ended without an exception, if any.
     """
 
     def __init__(self, V: fem.FunctionSpace, A: PETSc.Mat, state: State) -> None:
         self._V, self._A, self._state = V, A, state
         self.last: Solved | None = None
-        self._unfinished = False  # whether a solve has begun since then
+        self._unfinished = False  # whether a later solve has begun and not finished
         self._vectors: dict[str, la.Vector] = {}
         self._ksp: PETSc.KSP | None = None
 
     def begin(self) -> None:
-        """Note that a solve starts. If it raises, it counts as failed."""
+        """Note that a solve starts. It counts as failed until :meth:`finish` is called."""
         self._unfinished = True
         self._describe()
 
     def finish(self, solved: Solved) -> None:
-        """Take in its result."""
+        """Store the result of a solve, and update the PETSc objects that exist."""
         self.last, self._unfinished = solved, False
         for name in sorted(self._vectors):
             self._fill(name)
         self._describe()
 
     def vector(self, name: str) -> PETSc.Vec:
-        """A ghosted vector that follows the ``"load"`` or the ``"solution"`` of each solve."""
+        """A ghosted vector that always holds the last solve's ``"load"`` or ``"solution"``."""
         if name not in self._vectors:
             self._vectors[name] = fem.Function(self._V).x
             self._fill(name)
         return self._vectors[name].petsc_vec
 
     def solver(self) -> PETSc.KSP:
-        """GMRES on the fine system, in the state that the last solve would have left it in."""
+        """A GMRES solver for the fine system, which reports the outcome of the last solve."""
         if self._ksp is None:
             self._ksp = ksp = PETSc.KSP().create(self._A.comm)
             # The problem's own prefix belongs to the coupling.

@@ -1,4 +1,4 @@
-"""From a user's arguments to checked settings."""
+"""Checking a constructor's arguments, and turning them into ``Settings``."""
 
 import math
 import warnings
@@ -28,12 +28,12 @@ _SHOWN: dict[Any, Any] = {}  # Python's record of the warnings that it has print
 
 
 def shared_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Pick from a constructor's arguments those that the method takes."""
+    """Pick from a constructor's arguments the ones that all fronts pass on to the core."""
     return {name: arguments.get(name) for name in (*_RECORDED, *_OTHERS, "flux_tol")}
 
 
 def resolve(given: Mapping[str, Any], saved: Mapping[str, Any] | None, ranks: int) -> Settings:
-    """Check the arguments, and fill those left out from a basis file's header or the defaults."""
+    """Check the arguments, and fill in missing ones from a basis file's header or the defaults."""
     samples, tol, sampler = given["samples"], given["tol"], given["sampler"]
     if samples is not None and tol is not None:
         raise ValueError(f"Give samples or tol, not both (samples={samples}, tol={tol}).")
@@ -82,7 +82,7 @@ def _flux_tol(
 
 
 def refuse_flux_tol(given: float | None) -> None:
-    """Raise if the user has asked for a flux that the form does not define."""
+    """Refuse an explicit, finite ``flux_tol``. Call this if the form has no flux."""
     if given not in (None, math.inf):
         raise NotImplementedError(
             f"flux_tol={given:g} cannot be checked. Only a form on one field of Lagrange elements "
@@ -92,8 +92,8 @@ def refuse_flux_tol(given: float | None) -> None:
         )
 
 
-def warn_if_hopeless(settings: Settings) -> None:
-    """Say at once if a tolerance is below the spacing of double-precision numbers."""
+def warn_if_below_epsilon(settings: Settings) -> None:
+    """Warn at construction if a tolerance is below the machine epsilon of double precision."""
     for name, value in (("tol", settings.tol or math.inf), ("flux_tol", settings.flux_tol)):
         if value < EPSILON:
             message = f"{name}={value:g} cannot be met: double precision ends at {EPSILON:.1e}."
@@ -102,7 +102,10 @@ def warn_if_hopeless(settings: Settings) -> None:
 
 
 def _saved_settings(values: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str, Any]:
-    """A file's settings. Only the coupling, and the value of a tolerance, may be overridden."""
+    """Read a basis file's settings, and refuse the user's ``values`` if they conflict.
+
+    The user may change the value of a tolerance, and switch between ``"lsqr"`` and ``"galerkin"``.
+    """
     stored = {
         "samples": int(saved["samples"]) or None,
         "tol": float(saved["tol"]) or None,
@@ -123,7 +126,7 @@ def _saved_settings(values: Mapping[str, Any], saved: Mapping[str, Any]) -> dict
 
 
 def _coupling_options(options: Mapping[str, Any], coupling: str) -> dict[str, Any]:
-    """The PETSc options, unless they were written for a solver that is not there."""
+    """The PETSc options for the coupling, or none if they are meant for a solver that is unused."""
     for_fine_system = options.get("ksp_type", "lsqr") not in ("lsqr", "cgls") or (
         options.get("pc_type")
         in ("gamg", "hypre", "ml", "mg", "asm", "bddc", "hpddm", "fieldsplit")

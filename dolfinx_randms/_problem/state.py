@@ -31,24 +31,25 @@ from .tracking import Tracker
 
 
 class Stage(Enum):
-    """How far the matrix has followed its inputs."""
+    """How far the update of the matrix has got since its inputs last changed."""
 
-    COMPARED = auto()  # the matrix is right and sound, and has been compared with the model's
-    CHECKED = auto()  # the same, but for that comparison
-    ASSEMBLED = auto()  # the same, but the matrix has not passed its check
-    ASSEMBLING = auto()  # a change was noticed, and may not be in the matrix
+    COMPARED = auto()  # assembled, checked, and compared with the model's matrix
+    CHECKED = auto()  # assembled and checked, but not yet compared
+    ASSEMBLED = auto()  # assembled, but the matrix has not passed its check
+    ASSEMBLING = auto()  # a change was noticed, and may not be in the matrix yet
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """What following a front takes. All is collective.
+    """What ``State`` needs from a front to keep the matrix up to date. Every call is collective.
 
     Attributes:
         tracker: Notices new coefficients and a moved mesh.
-        constraints_changed: Whether other dofs are fixed than when the system was last assembled.
-        assemble: Assembles the whole system anew.
-        reassemble: Brings the matrix up to date on some local cells. It may give a new system.
-        check: Raises on every rank if the matrix cannot be solved with.
+        constraints_changed: Tells whether the set of Dirichlet dofs has changed since the system
+            was last assembled.
+        assemble: Assembles the whole system again.
+        reassemble: Updates the matrix on the marked local cells. It may return a new system.
+        check: Raises on every rank if the method cannot solve with the matrix.
     """
 
     tracker: Tracker
@@ -60,14 +61,16 @@ class Inputs:
 
 @dataclass
 class CycleTally:
-    """The cycles that solves have spent on iterating, which decide what is worth setting up.
+    """Counts the cycles that iterating solves take, to decide when new factors or rounds pay off.
 
     Attributes:
-        cycles: Those since the factors were made, and the cost of the factors.
-        solves: The solves in that time.
+        cycles: The cycles since the patches were factorised, plus the cost of that factorisation
+            measured in cycles.
+        solves: The number of solves since the patches were factorised.
         last: The cycles of the last solve.
-        since_learning: Those since the matrix last changed everywhere, or since the last rounds.
-        growing_solves: The solves since the last rounds for which the bases had to grow.
+        since_learning: The cycles since the last rounds, or since the matrix last changed
+            everywhere if that was later.
+        growing_solves: The number of solves since the last rounds for which the bases had to grow.
     """
 
     cycles: float = FACTORISATION_COST
@@ -83,35 +86,38 @@ class CycleTally:
 
     @property
     def average(self) -> float:
-        """The cost of a solve so far. Once solves cost more than this, new factors pay."""
+        """The mean cycles per solve so far. New factors pay off once a solve costs more."""
         return self.cycles / max(self.solves, 1)
 
 
 class State:
-    """A model, and how it stands to the problem. Every method is collective.
+    """Holds a problem's model, and updates it when the matrix changes. Every method is collective.
 
-    A new model is swapped in only when it is whole. After an error or an interruption, the next
-    call takes up the work again.
+    A new model replaces the old one only when it is complete. So after an error or an interruption,
+    the next call can resume the work.
 
     Attributes:
-        model: The latest model, which may be for an earlier matrix.
-        system: The system as last followed.
+        model: The latest model, which may have been built for an earlier matrix.
+        system: The system as last assembled.
         revision: How many times the matrix has changed.
-        surveyed: Whether the model has served a survey.
+        surveyed: Whether the model has been used for a survey.
     """
 
     def __init__(self, model: Model, patches: Patches, timings: dict[str, float]) -> None:
         self.model, self.patches, self.timings, self.revision = model, patches, timings, 0
         self.system, self.surveyed = model.window.system, False
         self._stage, self._tally = Stage.COMPARED, CycleTally()
-        self._change: Change | None = None  # what the model has not followed
-        self._is_near = False  # whether its factors are worth a try all the same
+        self._change: Change | None = None  # a change of the matrix that the model still lacks
+        self._try_old_factors = False  # whether to iterate with the old factors despite it
         self._learned: Cycle | None = None  # the cycle as the rounds for this matrix left it
-        self._plain: Cycle | None = None  # the same with all responses
+        self._plain: Cycle | None = None  # that cycle with all responses stored
         self._iterations: dict[bool, Iteration] = {}
 
     def follow_matrix(self, inputs: Inputs, geometry: bool = True) -> None:
-        """Follow changes of the operator, and with ``geometry`` of the mesh's coordinates too."""
+        """Reassemble the matrix if its inputs have changed.
+
+        A moved mesh is looked for only if ``geometry`` is set, or if something else has changed.
+        """
         with resources.stage("assembly", self.timings):
             before, self._stage = self._stage, Stage.ASSEMBLING
             anew = inputs.constraints_changed() or before is Stage.ASSEMBLING
@@ -132,50 +138,58 @@ class State:
                 self._stage = Stage.CHECKED
 
     def follow_system(self, system: System) -> None:
-        """Take a sound system whose matrix someone else has changed."""
+        """Take a system whose matrix the caller has already updated and checked."""
         self.system, self.revision, self._stage = system, self.revision + 1, Stage.CHECKED
 
     def _compare(self) -> None:
-        """Follow a local change at once. After a change everywhere, the old factors may serve."""
+        """Compare the matrix with the one that the model was built for, and react to any change.
+
+        The model is updated at once if at most half of the patches have changed, or if there is no
+        tolerance. After a wider change the update waits, because the old factors may still be a
+        good enough preconditioner.
+        """
         if self._stage is Stage.COMPARED:
             return
         if self._stage is not Stage.CHECKED:
-            raise RuntimeError("The matrix is not sound. Mend the input, and call solve().")
+            raise RuntimeError(
+                "The last update of the matrix failed. Correct the input, and call solve()."
+            )
         model, system, patches = self.model, self.system, self.patches.num_patches
         if anywhere(model.cycle.comm, _differ(model.window.system, system)):
             with resources.stage("layout", self.timings):
                 window = Window(system, layout_of(self.patches))
             self.adopt(method.build(window, model.settings, self.timings))
-        # A model that has lagged behind may hold factors of the matrix in between.
+        # If an earlier change is pending, the model may hold factors of an intermediate matrix.
         elif (change := method.find_change(model, system, bool(self._change))).count:
             self._change, self._learned, self._plain, self._iterations = change, None, None, {}
             if 2 * change.count <= patches or not model.settings.tol:
-                self._renew()
+                self._refactorise()
             else:
-                self._tally.since_learning, self._is_near = 0, _is_near(model.window, change)
+                self._tally.since_learning = 0
+                self._try_old_factors = _is_mild_change(model.window, change)
         self._stage = Stage.COMPARED
 
     def adopt(self, model: Model) -> None:
-        """Take a model with new factors."""
+        """Switch to a model with new factors, and drop what was cached for the old model."""
         self._learned, self._plain, self._iterations = None, None, {}
         self._tally = CycleTally(since_learning=self._tally.since_learning)
         self.model, self._change = model, None
 
-    def _renew(self, afresh: bool = False) -> None:
+    def _refactorise(self, afresh: bool = False) -> None:
         if self._change:
             self.adopt(method.update(self.model, self._change, self.timings, afresh))
 
     def current(self) -> Model:
-        """The model with the factors of the matrix as last followed."""
+        """Return the model, after refactorising any patches whose matrix has changed."""
         self._compare()
-        self._renew()
+        self._refactorise()
         return self.model
 
     def learn(self, typical: Callable[[], Floats]) -> Cycle:
-        """The cycle as the rounds for this matrix have left it, which run now if they have not.
+        """Run the rounds unless they have run for this matrix, and return the resulting cycle.
 
         Args:
-            typical: Gives a right-hand side of the user's kind.
+            typical: Returns a right-hand side like the user's, on which the rounds base their data.
         """
         self._compare()
         if self._learned is None:
@@ -184,7 +198,11 @@ class State:
         return self._learned
 
     def plain(self, typical: Callable[[], Floats]) -> Cycle:
-        """The same with all responses. This cycle does not change until the matrix does."""
+        """The cycle for ``apply`` without ``check`` and for the preconditioner.
+
+        It is the cycle of :meth:`learn`, with all responses to boundary data stored. It stays the
+        same linear map until the matrix changes.
+        """
         learned = self.learn(typical)
         if self._plain is None:
             with resources.stage("sampling", self.timings):
@@ -195,7 +213,7 @@ class State:
         return self._plain
 
     def iteration(self, transpose: bool = False) -> Iteration:
-        """The iteration with the model as it stands, which keeps what it has measured."""
+        """The iteration for the current model. It is cached, and so keeps its measured gain."""
         self._compare()
         known = self._iterations.get(transpose)
         if not known or known.cycle is not self.model.cycle:
@@ -204,11 +222,11 @@ class State:
         return known
 
     def between_solves(self, cycles: int, b: Floats | None) -> Cycle:
-        """Set up what has come to pay, and give the cycle for the next solve.
+        """Refactorise or run the rounds if that now pays off, and return the next solve's cycle.
 
         Args:
-            cycles: Those that the last solve took, unless the account has them already.
-            b: The right-hand side of the next solve. Without it, no rounds run.
+            cycles: The cycles that the last solve took, or zero if they have been counted already.
+            b: The right-hand side of the next solve. If it is ``None``, no rounds run.
         """
         if cycles:
             self._tally.add(cycles)
@@ -216,15 +234,15 @@ class State:
         tally = self._tally
         if tally.since_learning >= LEARNING_COST and b is not None:
             self.learn(lambda: b)
-        elif tally.last > tally.average or not self._is_near:
+        elif tally.last > tally.average or not self._try_old_factors:
             # Bases that were grown for an unrelated medium are no better than new samples.
-            self._renew(afresh=not self._is_near)
+            self._refactorise(afresh=not self._try_old_factors)
         return self.model.cycle
 
     def solve(
         self, b: Floats, x: Floats, rtol: float | None = None, transpose: bool = False
     ) -> Outcome:
-        """Solve for one vector with the matrix as last followed, or with its transpose."""
+        """Solve for one vector with the matrix as last assembled, or with its transpose."""
         self.between_solves(0, None if transpose else b)
         outcomes = list[Outcome]()
         window = self.model.window
@@ -245,22 +263,25 @@ class State:
         before = (iteration := self.iteration(transpose)).cycles
         outcome = method.iterate(iteration, b, x, rtol, most)
         if self._change and (outcome.limit or (outcome.residual or 0) > (rtol or 1)):
-            self._renew(afresh=True)
+            self._refactorise(afresh=True)
             return self._solve(b, x, rtol, transpose)
         if outcome.limit == "iterations" and self._learned is None:
-            self.learn(lambda: b)  # first samples may not do for an indefinite matrix
+            self.learn(lambda: b)  # an indefinite matrix may need more than the first samples
             return self._solve(b, x, rtol, transpose)
         self._tally.add(iteration.cycles - before)
         return outcome
 
     def require_error_control(self, what: str) -> None:
-        """Refuse the call named ``what`` if the coupling has no preconditioner."""
+        """Refuse the call named ``what`` if the coupling is ``"paper"``, which cannot iterate."""
         if self.model.settings.coupling == "paper":
             raise NotImplementedError(f"{what} needs coupling='lsqr' or 'galerkin', not 'paper'.")
 
 
-def _is_near(window: Window, change: Change) -> bool:
-    """Whether old factors are worth a try. Only the iteration can tell that they serve."""
+def _is_mild_change(window: Window, change: Change) -> bool:
+    """Whether the diagonal has changed so evenly that the old factors are worth trying.
+
+    Only the iteration can show whether the old factors really are good enough.
+    """
     if change.signature.dtype != window.dtype:
         return False
     growth = (change.signature.diagonal / window.signature.diagonal)[~change.system.fixed]
@@ -269,7 +290,7 @@ def _is_near(window: Window, change: Change) -> bool:
 
 
 def _differ(old: System, new: System) -> bool:
-    """Whether other dofs are fixed, or take boundary data."""
+    """Whether two systems differ in which dofs are fixed, or in which take boundary data."""
     names = "fixed", "exposed", "inlets"
     return old is not new and not all(
         np.array_equal(getattr(old, name), getattr(new, name)) for name in names

@@ -1,4 +1,4 @@
-"""Answering a survey with a model, and telling the user if that fell short."""
+"""Computing a survey's readings with a model, and wording the warning for a missed tolerance."""
 
 from collections.abc import Iterable, Sequence, Set
 from dataclasses import replace
@@ -21,14 +21,14 @@ from .._survey.fields import read_fields
 from .._survey.readings import FLOOR, Readings, Side
 from .._survey.responses import Survey
 from .._survey.rounds import MIXTURES, SurveyGoal
-from .queries import Answer, advice_for_waves, lost_digits
+from .queries import Answer, advice_for_rounding, advice_for_waves
 from .state import State
 
 
 def check_request(
     comm: MPI.Comm, pairs: Any, atol: Any, shape: tuple[int, int]
 ) -> tuple[Indices | None, float]:
-    """The user's ``pairs`` and ``atol`` for a table of some shape, checked. Collective."""
+    """Check ``pairs`` and ``atol`` for a table of ``shape`` (sensors, sources). Collective."""
     with collective(comm):
         if isinstance(atol, Real) and not 0 <= float(atol) < np.inf:
             raise ValueError(f"atol must be zero or positive, and finite, not {atol}.")
@@ -67,7 +67,7 @@ def are_equal(comm: MPI.Comm, one: sp.csr_matrix, other: sp.csr_matrix) -> bool:
 def transfer(
     state: State, given: tuple[sp.csr_matrix, ...], pairs: Indices | None = None, atol: float = 0
 ) -> tuple[Floats, Answer]:
-    """The readings for sparse columns of sources and of sensors. Collective."""
+    """Compute the readings for ``given``, the sparse sources and sensors. Collective."""
     shape = (given[1].shape[1], given[0].shape[1]) if pairs is None else (len(pairs),)
     model, tol = state.current(), state.model.settings.tol
     if not all(shape):
@@ -86,10 +86,10 @@ def transfer(
 def grow_bases(
     state: State, loads: tuple[sp.csr_matrix, sp.csr_matrix], readings: Readings
 ) -> tuple[Indices, list[float]]:
-    """Run rounds until only a few sources are open. Collective.
+    """Run rounds until all but a few sources have readings within their bounds. Collective.
 
     Returns:
-        The sources that are open, and the worst estimated error in each round.
+        The sources whose readings have not converged, and the worst estimated error in each round.
     """
     model, chosen, state.surveyed = state.model, np.flatnonzero(readings.column_excesses()), True
     if len(chosen) <= MIXTURES:
@@ -101,7 +101,7 @@ def grow_bases(
     if len(rounds) > 1:
         model = replace(model.with_cycle(cycle), rounds=rounds)
         state.model = replace(model, contracts=met or model.contracts)
-    return goal.open, [each.estimated_error for each in rounds]
+    return goal.unconverged, [each.estimated_error for each in rounds]
 
 
 def complete(
@@ -111,7 +111,18 @@ def complete(
     chosen: Indices,
     steps: list[float],
 ) -> tuple[Floats, Answer]:
-    """Solve for the sources that are open after some steps, and give the readings. Collective."""
+    """Solve on the whole mesh for the sources that the rounds have left unconverged. Collective.
+
+    Args:
+        state: The state of the problem.
+        loads: The columns of all sources, and of all sensors.
+        readings: The readings so far, which are updated in place.
+        chosen: The numbers of the unconverged sources.
+        steps: The worst estimated error in each round so far, for the history.
+
+    Returns:
+        The readings that the user asked for, and the statistics and warnings of the survey.
+    """
     place, tol = _read_one_by_one(state, loads, readings, chosen), state.model.settings.tol or 0
     values, errors = readings.result()
     excesses = readings.wanted(readings.excesses())
@@ -126,9 +137,15 @@ def complete(
 def _read_one_by_one(
     state: State, loads: Sequence[sp.csr_matrix], readings: Readings, chosen: Indices
 ) -> list[float] | None:
-    """Solve for the sources that the rounds have left. Return where the matrix lacks digits."""
+    """Solve on the whole mesh for the ``chosen`` sources, and enter their readings.
+
+    Returns:
+        The point where rounding in the matrix does most harm, if that made a reading miss its
+        bound.
+    """
     if loads[0].shape[1] <= 2 * ROUND_VECTORS:
-        # So few fields cost about as much as rounds, and give the tiniest readings their digits.
+        # With so few sources, whole fields cost about as much as rounds. So drop the floor, and
+        # compute even the smallest readings to the relative tolerance.
         readings.floor = 0
         chosen = np.union1d(chosen, np.flatnonzero(readings.column_excesses() > 1))
     place, tol = None, state.model.settings.tol or 0
@@ -152,7 +169,7 @@ def _warning_texts(state: State, missed: Any, errors: Floats, place: Any) -> tup
     if worst == np.inf:
         advice = "The iteration did not converge. Give create_patches a wider buffer."
     if place or worst == np.inf:
-        advice = advice_for_waves(state.model) or (lost_digits(place) if place else advice)
+        advice = advice_for_waves(state.model) or (advice_for_rounding(place) if place else advice)
     return (
         f"tol={state.model.settings.tol:g} cannot be met for {np.count_nonzero(missed)} of the "
         f"{missed.size} responses, whose errors {size}. "

@@ -21,7 +21,7 @@ def require_ghosts(mesh: Mesh, what: str) -> None:
 
 
 def require_ghosts_for(form: ufl.Form, mesh: Mesh) -> None:
-    """The same for a form, if it has interior facets. Collective."""
+    """Apply :func:`require_ghosts` if the form has integrals over interior facets. Collective."""
     if form.integrals_by_type("interior_facet"):
         require_ghosts(mesh, "A form with dS")
 
@@ -43,7 +43,7 @@ class Snapshot:
         self._old = np.array(values).ravel()
 
     def refresh(self, values: np.ndarray) -> Mask | None:
-        """Take in the present values. Return which are new, flattened, or ``None`` if none is."""
+        """Store the current values. Return a flat mask of the changed ones, or ``None`` if none."""
         differs = np.ravel(values) != self._old
         if not differs.any():
             return None
@@ -55,7 +55,7 @@ class Tracker:
     """Remembers the values of a form's coefficients and constants, and its mesh's coordinates."""
 
     def __init__(self, form: ufl.Form, mesh: Mesh) -> None:
-        """Take them as they stand. Collective."""
+        """Record the current values and coordinates. Collective."""
         native.load(mesh.comm)
         self._mesh = mesh
         self._functions: list[tuple[Any, Snapshot, Incidence]] = [
@@ -66,7 +66,7 @@ class Tracker:
         # A change in any of these counts for all cells.
         others = [*form.constants(), *(f for f in form.coefficients() if not lives_on(f, mesh))]
         self._others = [(item, Snapshot(values_of(item))) for item in others]
-        self._points = checksum(mesh.geometry.x)  # a copy would double the cost of each look
+        self._points = checksum(mesh.geometry.x)  # a copy would double the cost of each check
 
     def moved(self) -> bool:
         """Whether the mesh has moved since the last call. Collective."""

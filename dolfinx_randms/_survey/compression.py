@@ -8,8 +8,8 @@ from scipy.linalg import qr
 from .._backend.types import Floats, Indices
 from .tensors import RUN, as_table
 
-_PASSES = 3  # each resolves six orders of magnitude
-_PEAK = 4  # the largest entry of what the functions lack, over its typical entry
+_PASSES = 3  # each pass of add resolves six orders of magnitude
+_PEAK = 4  # the assumed ratio of a remainder's largest entry to its typical entry
 
 
 def _squares(columns: Floats) -> Floats:
@@ -17,12 +17,14 @@ def _squares(columns: Floats) -> Floats:
 
 
 class Compressed:
-    """The fields that matter on a tile. The others count as zero there.
+    """The fields on one tile, as linear combinations of a few orthonormal functions.
+
+    A field that is below its allowed error on the whole tile is not stored, and counts as zero.
 
     Attributes:
-        functions: A table of orthonormal functions, (dofs, width).
-        places: The row of each field among the coefficients, or -1.
-        coefficients: (fields that matter, width).
+        functions: The functions, as a table of shape (dofs, width). ``tensors`` defines a table.
+        places: Each field's row in ``coefficients``, or -1 if the field is not stored.
+        coefficients: The coefficients, with shape (stored fields, width).
     """
 
     def __init__(self, num_dofs: int, num_fields: int, dtype: Any) -> None:
@@ -31,18 +33,19 @@ class Compressed:
         self._added: list[Floats] = []
 
     def add(self, fields: Indices, values: Floats, peaks: Floats, allowed: Floats) -> Floats:
-        """Take some fields, in place of any earlier values of theirs. :meth:`pack` must follow.
+        """Store some fields, replacing their earlier values. Call :meth:`pack` afterwards.
 
-        The functions grow by the leading singular vectors of what they lack.
+        Where the functions cannot represent the fields, the leading singular vectors of the
+        remainder become new functions.
 
         Args:
-            fields: Their numbers.
-            values: Their values, (dofs, fields).
-            peaks: The largest magnitude of each.
-            allowed: About the largest error that each may have at a dof, which must be positive.
+            fields: The numbers of the fields.
+            values: The values of the fields, with shape (dofs, fields).
+            peaks: The largest magnitude of each field.
+            allowed: About the largest error that each field may have at a dof. It must be positive.
 
         Returns:
-            The largest error of each.
+            The largest error of each field.
         """
         errors = peaks.copy()
         kept, self.places[fields] = np.flatnonzero(errors > allowed), -1
@@ -70,7 +73,7 @@ class Compressed:
         return errors
 
     def pack(self) -> None:
-        """Bring the attributes up to date."""
+        """Merge the fields from earlier calls of :meth:`add` into the attributes."""
         self.functions = as_table(self.functions, self.functions.dtype)
         joined, first = np.zeros((self._count, self.functions.shape[1]), self.functions.dtype), 0
         for part in (self.coefficients, *self._added):
@@ -81,10 +84,10 @@ class Compressed:
         self.places[fields], self._count = np.arange(len(fields)), len(fields)
 
     def trim(self, allowed: Floats) -> Floats:
-        """Keep the fewest functions that hold all fields, and give the errors that this adds.
+        """Keep the fewest functions that represent all fields, and return the added errors.
 
-        Functions that were found for the first fields are seldom the best for all. The arrays are
-        as in :meth:`add`, but for every field.
+        The functions that were found for the first fields are seldom the best for all fields.
+        ``allowed`` and the result are as in :meth:`add`, but have an entry for every field.
         """
         errors, fields = np.zeros(len(allowed)), np.flatnonzero(self.places >= 0)
         if not self.coefficients.size:
@@ -101,7 +104,7 @@ class Compressed:
         return errors * allowed
 
     def values(self, fields: Indices) -> Floats:
-        """A table of some fields that matter here."""
+        """The values of some stored fields, as a table with a column for each field."""
         return self.functions @ as_table(
             self.coefficients[self.places[fields]].T, self.functions.dtype
         )

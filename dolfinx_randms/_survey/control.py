@@ -1,8 +1,10 @@
-"""Sweeping over the fields of a pairing until it meets its target.
+"""Solving for the fields of a Jacobian or of a gradient until the result is accurate enough.
 
-A first sweep takes one step for each field, and compresses it roughly. That tells the sizes of the
-target, and so how accurate each field must be on each tile. The next sweep iterates each field
-until it is. The sizes are then measured again, and a field that falls short is solved for anew.
+A *sweep* is one pass over the fields. The first sweep takes one step of the iteration for each
+field, and compresses the field coarsely. That gives the norms of the target's vectors, which are
+the Jacobian's rows or the gradient. The norms tell how accurate each field must be on each tile.
+The next sweep iterates each field to that accuracy. The norms are then measured again, and any
+field that is not accurate enough for the new norms is solved for again.
 """
 
 from collections.abc import Sequence
@@ -19,15 +21,16 @@ from .sweeps import HUGE, Sweeper
 from .targets import Target
 from .tiles import Tiling
 
-_SWEEPS = 8  # a size that is far too large falls by about the tolerance in each
+_MAX_SWEEPS = 8  # each sweep lowers an overestimated norm by a factor of about the tolerance
 
 
 class Accuracy(NamedTuple):
-    """How the vectors of a target have come out.
+    """The accuracy that the vectors of a target have reached.
 
     Attributes:
-        errors: A bound on the relative error of each.
-        place: Where the matrix has lost its digits, if that is why some are too large.
+        errors: A bound on the relative error of each vector.
+        place: The point where rounding in the matrix does most harm, if that is why some errors are
+            too large.
     """
 
     errors: Floats
@@ -37,17 +40,17 @@ class Accuracy(NamedTuple):
 def pair_fields(
     sweepers: Sequence[Sweeper], tiling: Tiling, pairs: Indices, target: Target, aim: float
 ) -> tuple[Pairing, Accuracy]:
-    """Solve for the fields of some pairs until a target is met. Collective.
+    """Solve for the fields of source-sensor pairs until ``target`` is accurate enough. Collective.
 
     Args:
-        sweepers: That of the sources and that of the sensors, or one for both.
+        sweepers: The sweeper of the sources and the sweeper of the sensors, or one for both.
         tiling: The tiles.
-        pairs: As in :class:`Pairing`.
-        target: What the fields must be good for.
+        pairs: The source and the sensor of each row, with shape (2, rows).
+        target: The vectors that will be computed from the fields.
         aim: The relative error that each vector of the target may have.
     """
     sides = sources, sensors = sweepers[0], sweepers[-1]
-    strengths = np.array([tile.tensor.norm for tile in tiling.tiles])
+    tensor_norms = np.array([tile.tensor.norm for tile in tiling.tiles])
     of_loads = [np.zeros(each.gains.shape) for each in sides]
     for t, tile in enumerate(tiling.tiles):
         for found, loads in zip(of_loads, tile.loads, strict=True):
@@ -63,13 +66,13 @@ def pair_fields(
     sizes, gains = measure()[1:]
     for sweeper in sweepers:
         sweeper.forget()
-    for sweep in range(_SWEEPS):
-        importances = target.importances(gains, np.maximum(aim * sizes, 1 / HUGE))
-        importances = [np.maximum(*importances)] if len(sweepers) == 1 else importances
+    for sweep in range(_MAX_SWEEPS):
+        error_weights = target.error_weights(gains, np.maximum(aim * sizes, 1 / HUGE))
+        error_weights = [np.maximum(*error_weights)] if len(sweepers) == 1 else error_weights
         solved = 0
-        for sweeper, weights in zip(sweepers, importances, strict=True):
-            short = ~(sweeper.excesses(weights, sweeper.errors) <= 1) & ~sweeper.exhausted
-            # Sizes that have been too large may still be so, and one more sweep should be the last.
+        for sweeper, weights in zip(sweepers, error_weights, strict=True):
+            short = ~(sweeper.excesses(weights, sweeper.errors) <= 1) & ~sweeper.stalled
+            # The norms may still be overestimates. Aim lower each time, to avoid another sweep.
             sweeper.sweep(chosen := np.flatnonzero(short | (not sweep)), weights * 4**sweep)
             solved += len(chosen)
             if not sweep:
@@ -77,9 +80,9 @@ def pair_fields(
         if sweep and not solved:
             break
         (pairing, sizes, gains), errors = measure(), [each.errors for each in sides]
-        # The true fields may have larger gains than these, by those of their errors.
+        # The true fields' gains may exceed the computed ones by the gains of the errors.
         gains = [
-            np.minimum(g + strengths * e, HUGE**0.5) for g, e in zip(gains, errors, strict=True)
+            np.minimum(g + tensor_norms * e, HUGE**0.5) for g, e in zip(gains, errors, strict=True)
         ]
         bounds = target.bounds(gains, errors)
         found = np.where(bounds < HUGE**0.5, np.minimum(ratio(bounds, sizes), 1 / EPSILON), np.inf)

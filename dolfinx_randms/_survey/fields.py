@@ -1,4 +1,4 @@
-"""The whole fields of some loads, improved until what is computed from them stands still."""
+"""Fields on the whole mesh, refined until the quantities computed from them converge."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ from .readings import Readings
 
 
 def mixtures(columns: sp.csr_matrix, mixing: Floats, b: Floats) -> Floats:
-    """Add combinations of some columns, one for each row of ``mixing``, to a block."""
+    """Add to each vector of ``b`` the combination of ``columns`` given by a row of ``mixing``."""
     rows = np.flatnonzero(np.diff(columns.indptr))
     b[:, rows] += (columns[rows] @ mixing.T).T
     return b
@@ -27,11 +27,12 @@ def read(comm: MPI.Comm, sensors: sp.csr_matrix, x: Floats) -> Floats:
 
 
 class Fields:
-    """The fields of a block of mixtures of loads. All is collective.
+    """The fields for a block of linear combinations of loads. Every method is collective.
 
     Attributes:
-        x: The fields so far, (mixtures, owned dofs), from zero unless a ``start`` is given.
-        refinements: Improves them, as :meth:`Iteration.refinements`.
+        x: The current fields, with shape (combinations, owned dofs). They start from zero, unless
+            ``start`` is given.
+        refinements: An iterator whose every step improves ``x``. See :meth:`Iteration.refinements`.
     """
 
     def __init__(
@@ -49,19 +50,21 @@ class Fields:
         )
 
     def noise(self) -> float:
-        """The relative error that rounding leaves in the first few."""
+        """Estimate the largest relative error that rounding leaves in the first four fields."""
         comm, some = self._iteration.cycle.comm, self.x[:4]
         sizes = norms(comm, self._iteration.rounding(some))[: len(some)]
         return float(ratio(sizes, norms(comm, some)).max())
 
 
 class Watch:
-    """Enters the readings of fields that are being refined, and their errors. All is collective.
+    """Records the readings of fields while they are refined, and estimates the readings' errors.
+
+    Every method is collective.
 
     Args:
         comm: The communicator.
         sensors: The columns of all sensors.
-        readings: Gets the readings and their errors.
+        readings: Receives the readings and their errors.
     """
 
     def __init__(self, comm: MPI.Comm, sensors: sp.csr_matrix, readings: Readings) -> None:
@@ -70,12 +73,16 @@ class Watch:
         self._moved = np.zeros(self._changes.shape[-1])
 
     def note(self, chosen: Indices, x: Floats, step: Refinement, first: bool = False) -> Mask:
-        """Take some sources' fields after a step. Tell which have errors that are too large."""
+        """Record the readings of the ``chosen`` sources from their fields ``x``, after a step.
+
+        Returns:
+            A mask of the chosen sources whose readings still have too large an error.
+        """
         readings, values = self._readings, read(self._comm, self._sensors, x)
         changes = np.abs(values if first else values - readings.values[:, chosen])
         errors = np.full(changes.shape, np.inf)
         if not first:
-            # One reading may stand still by chance, and so the change before counts as well.
+            # A reading may change little by chance, so its previous change counts as well.
             rates = np.minimum(ratio(step.moved, self._moved[chosen]), 1)
             found = np.maximum(changes, self._changes[:, chosen] * rates)
             errors = np.where(found == 0, 0, step.factor) * found
@@ -84,7 +91,11 @@ class Watch:
         return np.ones(len(chosen), bool) if first else readings.column_excesses(chosen) > 1
 
     def add_noise(self, chosen: Indices, samples: Floats, factors: Floats) -> None:
-        """Allow for errors like some sample vectors, times a factor for each of some sources."""
+        """Raise the ``chosen`` sources' errors to at least what the sensors read of some noise.
+
+        The noise in a source's field is taken as the vectors ``samples`` times that source's entry
+        in ``factors``.
+        """
         most = np.abs(read(self._comm, self._sensors, samples)).max(axis=1, keepdims=True)
         errors = self._readings.errors
         errors[:, chosen] = np.maximum(errors[:, chosen], most * factors)
@@ -96,10 +107,10 @@ def read_fields(
     """Solve for a block of sources until their readings are within their bounds. Collective.
 
     Args:
-        iteration: The iteration.
+        iteration: The iteration that solves for the fields.
         loads: The columns of all sources, and of all sensors.
-        readings: Gets the readings and their errors.
-        chosen: The sources.
+        readings: Receives the readings and their errors.
+        chosen: The numbers of the sources to solve for.
     """
     (sources, sensors), errors = loads, readings.errors
     fields = Fields(iteration, sources[:, chosen], np.eye(len(chosen)))

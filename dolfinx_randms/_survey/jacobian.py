@@ -15,7 +15,7 @@ from .._backend.parallel import anywhere, collective, reduce_number, require_sam
 from .._backend.types import Floats
 from .pairing import Pairing
 
-_ENTRIES = 2**23  # of the rows that are formed at a time
+_ENTRIES = 2**23  # the number of entries in the rows that are formed at a time
 
 
 class _Collective(LinearOperator):
@@ -36,13 +36,13 @@ class _Collective(LinearOperator):
         return self.matvec(x) if is_vector else super().dot(x)
 
     def _adjoint(self) -> LinearOperator:
-        return _Turned(self, lambda vector: vector)
+        return _Transposed(self, lambda vector: vector)
 
     def _transpose(self) -> LinearOperator:
-        return _Turned(self, np.conj)
+        return _Transposed(self, np.conj)
 
 
-class _Turned(_Collective):
+class _Transposed(_Collective):
     """The adjoint of a ``_Collective`` operator, or its transpose if ``wrap`` conjugates."""
 
     def __init__(self, operator: _Collective, wrap: Callable[[Any], Any]) -> None:

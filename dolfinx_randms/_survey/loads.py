@@ -18,7 +18,7 @@ Loads: TypeAlias = "PETSc.Mat | Sequence[ufl.Form]"
 
 
 def _check(name: str, loads: Any, V: fem.FunctionSpace, owned: int) -> int:
-    """Refuse what cannot be loads, and count them."""
+    """Refuse ``loads`` unless it is a matrix or a list of forms on ``V``, and count the loads."""
     if isinstance(loads, PETSc.Mat):
         if not (loads and loads.assembled):
             raise ValueError(f"{name} is a matrix that has not been assembled.")

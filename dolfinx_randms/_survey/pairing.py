@@ -1,7 +1,8 @@
 """Products with the rows ``y . T x`` of a Jacobian, for fields that are compressed on tiles.
 
-Here ``x`` is a source's field, and ``y`` a sensor's for the transposed matrix. The tensor meets
-only a tile's few functions, and the pairs of fields meet only in the coefficients of those.
+Here ``x`` is a source's field, ``y`` is a sensor's field for the transposed matrix, and ``T`` is
+the tensor of the matrix's derivatives. A product is cheap because the tensor is applied only to a
+tile's few functions, and the work for each pair of fields involves only their coefficients.
 """
 
 from collections.abc import Iterator
@@ -19,12 +20,14 @@ from .tiles import Tile, Tiling
 
 @dataclass(frozen=True, eq=False)
 class Pairing:
-    """A matrix with a row for each pair and a column for each real parameter. All is collective.
+    """The Jacobian, with a row for each source-sensor pair and a column for each real parameter.
+
+    Every method is collective.
 
     Attributes:
         tiling: The tiles.
-        fields: For each tile, the sources' fields and the sensors', which may be one object.
-        pairs: The source of each row and its sensor, (2, rows).
+        fields: For each tile, the sources' fields and the sensors' fields, which may be one object.
+        pairs: The source and the sensor of each row, with shape (2, rows).
     """
 
     tiling: Tiling
@@ -34,11 +37,11 @@ class Pairing:
     def _parts(
         self, pairs: Indices
     ) -> Iterator[tuple[Tile, Compressed, Compressed, Indices, Tensor]]:
-        """The tiles on which both fields of some pairs matter.
+        """Go through the tiles that store both fields of at least one of the ``pairs``.
 
         Yields:
-            A tile, its sources' fields, its sensors', those pairs, and a tensor that links the
-            coefficients of each pair's two fields.
+            The tile, the sources' fields on it, the sensors' fields on it, the indices of the pairs
+            that it stores, and a tensor that links the coefficients of each such pair's two fields.
         """
         for tile, (x, y) in zip(self.tiling.tiles, self.fields, strict=True):
             sources, sensors = x.places.take(pairs[0]), y.places.take(pairs[1])
@@ -47,10 +50,13 @@ class Pairing:
                 yield tile, x, y, rows, links
 
     def _load_terms(self, pairs: Indices) -> Iterator[tuple[Indices, Indices, Floats, Floats]]:
-        """The terms in which the derivative of a load meets the other field of a pair.
+        """Go through the terms that arise where a source or a sensor depends on the parameters.
+
+        Each term is the derivative of one load of a pair times the field of the other load.
 
         Yields:
-            Some pairs, some parameters, and the two factors of their block of the matrix.
+            The indices of some pairs, some parameters, and two matrices whose product is the term's
+            block of the Jacobian for those pairs and parameters.
         """
         for tile, fields in zip(self.tiling.tiles, self.fields, strict=True):
             for side, loads in enumerate(tile.loads):
@@ -86,7 +92,7 @@ class Pairing:
         return self.tiling.parameters.reduce(view)
 
     def rows(self, chosen: slice) -> Floats:
-        """Some rows, (rows, owned parameters)."""
+        """Form the ``chosen`` rows as a dense array of shape (rows, owned parameters)."""
         pairs = self.pairs[:, chosen]
         view = np.zeros((self.tiling.parameters.size, pairs.shape[1]), self.tiling.dtype)
         for tile, x, y, rows, _ in self._parts(pairs):

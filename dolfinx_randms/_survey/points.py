@@ -20,7 +20,7 @@ from .._backend.types import Floats, Indices, Mask
 from .._layout.merged import whole_space
 from .._layout.partition import bounding_box, cell_keys, coordinate_noise, num_owned_cells
 
-_MARGIN = 1e-9  # of a cell's size: a point so far outside it is on its boundary
+_MARGIN = 1e-9  # a point this close to a cell, relative to its size, counts as inside
 _NEWTON_STEPS = 12
 
 
@@ -48,8 +48,8 @@ def _as_weights(weights: Any, columns: int) -> sp.csr_matrix:
     return sp.csr_matrix((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _holds(mesh: Mesh, cells: Indices, points: Floats, noise: float) -> Mask:
-    """Whether each cell holds its point, by Newton's method for the reference coordinates."""
+def _contains(mesh: Mesh, cells: Indices, points: Floats, noise: float) -> Mask:
+    """Whether each cell contains its point. Newton's method finds the reference coordinates."""
     element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
     corners, nodes = (
         basix.geometry(mesh.basix_cell()),
@@ -74,7 +74,11 @@ def _holds(mesh: Mesh, cells: Indices, points: Floats, noise: float) -> Mask:
 
 
 def _locate(mesh: Mesh, points: Floats) -> tuple[Indices, Indices]:
-    """The points that this rank's cells take, and those cells. The partition does not matter."""
+    """Assign each point to one cell, in a way that does not depend on the partition.
+
+    Returns:
+        The numbers of the points that fall to this rank, and the local cell of each.
+    """
     (low, high), keys = bounding_box(mesh), cell_keys(mesh) >> np.uint64(1)
     noise, none = coordinate_noise(mesh) * (high - low).max(), np.iinfo(np.int64).max
     numbers = cells = np.arange(0)
@@ -86,15 +90,15 @@ def _locate(mesh: Mesh, points: Floats) -> tuple[Indices, Indices]:
         near = geometry.compute_collisions_points(tree, points)
         numbers, cells = np.repeat(np.arange(len(points)), np.diff(near.offsets)), near.array
     if len(cells):
-        inside = _holds(mesh, cells, points[numbers], noise)
+        inside = _contains(mesh, cells, points[numbers], noise)
         numbers, cells = numbers[inside], cells[inside]
-    # Of the cells that hold a point, the one with the lowest key takes it.
-    for merits in (keys[cells].astype(np.int64), None):
-        merits = mesh.comm.rank * 2**32 + cells.astype(np.int64) if merits is None else merits
+    # A point in several cells goes to the one with the lowest key. Rank and index break ties.
+    for labels in (keys[cells].astype(np.int64), None):
+        labels = mesh.comm.rank * 2**32 + cells.astype(np.int64) if labels is None else labels
         best = np.full(len(points), none)
-        np.minimum.at(best, numbers, merits)
+        np.minimum.at(best, numbers, labels)
         best = reduce_array(mesh.comm, best, MPI.MIN)
-        numbers, cells = (array[merits == best[numbers]] for array in (numbers, cells))
+        numbers, cells = (array[labels == best[numbers]] for array in (numbers, cells))
     if len(outside := np.flatnonzero(best == none)):
         point = points[outside[0], : 3 if points[outside[0], len(low) :].any() else len(low)]
         raise ValueError(
@@ -104,8 +108,8 @@ def _locate(mesh: Mesh, points: Floats) -> tuple[Indices, Indices]:
     return numbers, cells.astype(np.int32)
 
 
-def _apart(nodes: Indices, cells: Indices) -> Iterator[Indices]:
-    """Batches of positions in ``cells``, in which different cells share none of their nodes."""
+def _disjoint_batches(nodes: Indices, cells: Indices) -> Iterator[Indices]:
+    """Yield batches of indices into ``cells``. Different cells of a batch share no node."""
     ranks = np.random.default_rng(0).permutation(len(cells))[
         np.unique(cells, return_inverse=True)[1]
     ]
@@ -122,7 +126,7 @@ def _apart(nodes: Indices, cells: Indices) -> Iterator[Indices]:
 
 
 def _leaves(f: fem.Function) -> list[fem.Function]:
-    """The parts of a function that DOLFINx can evaluate."""
+    """Split a function on a mixed element into the sub-functions that DOLFINx can evaluate."""
     element = f.function_space.ufl_element()
     if element.is_mixed:
         return [leaf for i in range(element.num_sub_elements) for leaf in _leaves(f.sub(i))]
@@ -164,7 +168,9 @@ def point_loads(
     V = whole_space(V)
     comm, bs, nodes = V.mesh.comm, V.dofmap.index_map_bs, V.dofmap.index_map
     if len(V.component()):
-        raise ValueError("V is a part of a space. Take the whole, and choose with weights=.")
+        raise ValueError(
+            "V is a part of a space. Pass the whole space, and choose components with weights=."
+        )
     leaves = _leaves(f := fem.Function(V))
     with collective(comm):
         x = _as_points(points, V.mesh.geometry.dim)
@@ -177,10 +183,10 @@ def point_loads(
     numbers, cells = _locate(V.mesh, x)
     dofs = linalg.unroll(V.dofmap.list[cells], bs)
     values = np.zeros((*dofs.shape, width))
-    if V.element.needs_dof_transformations:  # only the ranks with points would ask for these
+    if V.element.needs_dof_transformations:  # eval would create these only on ranks with points
         V.mesh.topology.create_entity_permutations()
     with collective(comm):
-        for batch in _apart(V.dofmap.list[cells], cells):
+        for batch in _disjoint_batches(V.dofmap.list[cells], cells):
             for i, chosen in enumerate(dofs[batch].T):
                 f.x.array[chosen] = 1
                 found = (leaf.eval(x[numbers[batch]], cells[batch]).real for leaf in leaves)

@@ -1,4 +1,4 @@
-"""A survey's table of readings, with the error that each has and the error that each may have."""
+"""A survey's table of readings, with the estimated error and the allowed error of each."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,19 +15,21 @@ from .._layout.window import Window
 from .._method.constants import SAFETY_FACTOR
 
 FLOOR = 1e-4
-"""In a whole table, a reading below this fraction of the largest in its row and column has the
-bound of one of that size. Some always pass through zero."""
+"""A whole table has readings that pass through zero, and those cannot meet a relative tolerance.
+So a reading's bound treats its size as at least this fraction of the geometric mean of the largest
+readings in its row and in its column."""
 _ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """Sources or sensors in the matrix's type, each scaled so that its errors are like the others'.
+    """A survey's sources, or its sensors, each scaled so that all have errors of similar size.
 
     Attributes:
-        columns: The scaled loads. For a real matrix, any imaginary parts follow as further columns.
-        sizes: What each of the user's loads was divided by.
-        units: The factor of each part, which is 1 or i.
+        columns: The scaled loads in the matrix's dtype, with shape (owned dofs, columns). If the
+            matrix is real, any imaginary parts follow the real parts as further columns.
+        sizes: The number by which each of the user's loads was divided.
+        units: The factor of each group of columns: 1 for the real parts, and i for imaginary parts.
     """
 
     columns: sp.csr_matrix
@@ -36,10 +38,10 @@ class Side:
 
     @classmethod
     def of(cls, window: Window, given: sp.csr_matrix) -> "Side":
-        """Take the user's loads, (owned dofs, loads). Collective."""
+        """Scale the user's loads, which have the shape (owned dofs, loads). Collective."""
         roots = np.sqrt(window.diagonal[window.halo.owned])
         terms = np.abs(given.data) / np.repeat(roots, np.diff(given.indptr))
-        # The largest term goes first, since the squares could leave the range of doubles.
+        # Divide by the largest term first, since the squares could overflow or underflow.
         np.maximum.at(sizes := np.zeros(given.shape[1]), given.indices, terms)
         sizes = reduce_array(window.comm, sizes, MPI.MAX)
         squares = np.bincount(given.indices, ratio(terms, sizes[given.indices]) ** 2, len(sizes))
@@ -53,25 +55,25 @@ class Side:
         return cls(columns, sizes, np.array(units))
 
     def whole(self, dtype: Any = None) -> "Side":
-        """The same with one column for each load, in at least some type."""
+        """Join the real and imaginary parts into one column per load, of ``dtype`` or wider."""
         joining = sp.kron(self.units[:, None], sp.identity(len(self.sizes), dtype or float))
         return Side((self.columns @ joining).tocsr(), self.sizes, np.ones(1, int))
 
 
 class Readings:
-    """The readings of the scaled sensors for the scaled sources. All ranks have the same.
+    """The readings of the scaled sensors for the scaled sources. They are equal on all ranks.
 
     Args:
         sources: The sources.
         sensors: The sensors.
         tol: The relative error that each reading may have.
-        pairs: The sensor and the source of each reading that is wanted, if not all are.
-        atol: The absolute error that each may have besides.
+        pairs: The sensor and the source of each wanted reading, or ``None`` if all are wanted.
+        atol: The absolute error that each reading may have in addition.
 
     Attributes:
-        values: The readings so far, (sensors' columns, sources' columns).
-        errors: Their estimated absolute errors.
-        floor: As :data:`FLOOR`.
+        values: The readings so far, with shape (sensors' columns, sources' columns).
+        errors: The estimated absolute errors of ``values``.
+        floor: The fraction that :data:`FLOOR` describes. A caller may lower it.
     """
 
     def __init__(
@@ -88,7 +90,11 @@ class Readings:
         self.errors, self.floor = np.full(self.values.shape, np.inf), FLOOR
 
     def _joined(self, table: Floats, signed: bool, sources: Indices | slice = _ALL) -> Floats:
-        """From the parts of the scaled loads to the user's loads, for some sources."""
+        """Convert a table for the scaled columns into the table for the user's loads.
+
+        Real and imaginary parts are joined as complex numbers if ``signed``, and are otherwise
+        added, as errors must be. Only the columns of ``sources`` are returned.
+        """
         one, other = (side.units if signed else np.ones(len(side.units)) for side in self._sides)
         sizes, count = self._sizes[:, sources], self._sizes.shape[1]
         parts = table.reshape(len(one), len(sizes), len(other), count)[..., sources]
@@ -97,7 +103,7 @@ class Readings:
         return np.where(sizes > 0, parts[0, :, 0], 0) * sizes
 
     def _bounds(self, sources: Indices | slice) -> Floats:
-        """The error that each of the user's readings may have, which is infinite if unwanted."""
+        """The allowed error of each of the user's readings. It is infinite for unwanted ones."""
         sizes = np.abs(self._joined(self.values, True, sources))
         if self._pairs is None:
             rows = np.sqrt(np.abs(self._joined(self.values, True)).max(axis=1))
@@ -105,19 +111,19 @@ class Readings:
         return np.where(self._wanted[:, sources], self._tol * sizes + self._atol, np.inf)
 
     def excesses(self, sources: Indices | slice = _ALL) -> Floats:
-        """By which factor each of the user's readings is above the largest estimate that passes."""
+        """Each reading's estimated error over the largest accepted estimate. Above one fails."""
         bounds = self._bounds(sources)
         found = ratio(self._joined(self.errors, False, sources), SAFETY_FACTOR * bounds)
         return np.where(bounds == np.inf, 0, np.where(np.isnan(found), np.inf, found))
 
     def column_excesses(self, columns: Indices | None = None) -> Floats:
-        """The worst of those for some columns of the sources, or for all."""
+        """The largest of :meth:`excesses` for each given column of the sources, or for all."""
         if columns is None:
             return np.tile(self.excesses().max(axis=0), len(self._sides[1].units))
         return self.excesses(columns % self._sizes.shape[1]).max(axis=0)
 
     def wanted(self, table: Floats) -> Floats:
-        """The entries of a table of the user's that were asked for."""
+        """Pick the entries that the user asked for from a table of shape (sensors, sources)."""
         return table if self._pairs is None else table[tuple(self._pairs.T)]
 
     def result(self) -> tuple[Floats, Floats]:

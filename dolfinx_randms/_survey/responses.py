@@ -1,10 +1,11 @@
-"""The responses of sensors to sources, from local solutions that stay sparse.
+"""A survey's readings, computed from sparse local solutions without forming any field.
 
-Let ``x`` be a source's solution after one cycle, and ``y`` the average of a sensor's local
-solutions of the transposed equations. A sensor ``s`` reads ``s . x + y . (b - A x)``. With the
-Galerkin coupling, adding basis functions to ``y`` would change nothing, so this is off by the
-product of the errors of source and sensor (Pierce and Giles, SIAM Review 42, 2000). The residual
-lies on the interfaces, so no field is ever formed.
+Let ``x`` be the solution for a source ``b`` after one cycle, and let ``y`` be the average of a
+sensor's local solutions of the transposed equations. The reading of the sensor ``s`` is taken as
+``s . x + y . (b - A x)``. With the Galerkin coupling, adding basis functions to ``y`` would change
+nothing. So the error of this reading is the product of the source's error and the sensor's error
+(Pierce and Giles, SIAM Review 42, 2000). The residual is nonzero only on the interfaces, which is
+why no field is needed.
 """
 
 from collections.abc import Iterator
@@ -21,11 +22,11 @@ from .._method.cycle import Cycle
 from .._method.offline.bases import LocalSpace
 from .fields import read
 
-_ENTRIES = 2**22  # of a dense block at a time
+_ENTRIES = 2**22  # the number of entries in one dense block
 
 
 def _rows_of(matrix: sp.csr_matrix, rows: Indices) -> tuple[Indices, Floats]:
-    """The columns that have entries in some rows, and those entries, (columns, rows)."""
+    """The columns with nonzeros in ``rows``, and their dense block, of shape (columns, rows)."""
     starts, counts = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
     entries = spans(starts, counts)
     used = np.bincount(listed := matrix.indices[entries], minlength=matrix.shape[1]) > 0
@@ -37,13 +38,13 @@ def _rows_of(matrix: sp.csr_matrix, rows: Indices) -> tuple[Indices, Floats]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Reader:
-    """What the sensors read of a function on one patch, in the average.
+class _PatchSensors:
+    """Computes what a function on one patch adds to the readings, once the patches are averaged.
 
     Attributes:
-        sensors: Those that reach the patch.
-        positions: The dofs of the patch that they reach.
-        weights: (sensors, positions).
+        sensors: The numbers of the sensors that have entries on the patch.
+        positions: The positions of those entries among the patch's dofs.
+        weights: The entries times the patch's weight in the average, (sensors, positions).
     """
 
     sensors: Indices
@@ -55,12 +56,15 @@ class _Reader:
 
 
 class Survey:
-    """Sources and sensors on one matrix. It holds while the bases grow. All is collective.
+    """The local solutions of a survey's sources and sensors, for one matrix.
+
+    They stay valid while the bases grow. Every method is collective.
 
     Attributes:
-        sources: Their columns, (owned dofs, sources).
-        sensors: Theirs.
-        shared: Whether they are the same, and the matrix is symmetric.
+        sources: The sources as columns, with shape (owned dofs, sources).
+        sensors: The sensors as columns, with shape (owned dofs, sensors).
+        shared: Whether the sources are the sensors and the matrix is symmetric, so that one set of
+            local solutions serves both.
     """
 
     def __init__(
@@ -71,8 +75,8 @@ class Survey:
         halo, links, interface = cycle.window.halo, cycle.links, cycle.interface
         loads = halo.gather_rows(sources)
         readings = loads if same else halo.gather_rows(sensors)
-        self._readers = {
-            s.patch.number: self._reader(cycle, s, readings) for s in cycle.bases.ordered
+        self._patch_sensors = {
+            s.patch.number: self._sensors_on(cycle, s, readings) for s in cycle.bases.ordered
         }
         self._local = np.zeros((sensors.shape[1], sources.shape[1]), cycle.window.dtype)
         skins = self._solve_locally(cycle, loads, adjoint=False)
@@ -90,35 +94,40 @@ class Survey:
 
         defects, self._weights = defects_of(loads, skins), (tests @ duals).T.tocsr()
         self._local += (self._weights @ defects).toarray()
-        # These two meet the basis functions' traces: as loads, and as readings.
-        self._tested = self._seen = on_patches(tests.T @ defects)
+        # Multiplied by the basis functions' traces, the source terms give the coarse right-hand
+        # sides, and the sensor terms give what the sensors read of the basis functions.
+        self._source_terms = self._sensor_terms = on_patches(tests.T @ defects)
         if not cycle.window.symmetric:
-            self._seen = on_patches(-conditions.T @ self._weights.T)
+            self._sensor_terms = on_patches(-conditions.T @ self._weights.T)
             return
-        # A sensor then reads of a function what the function reads of the sensor's residual. That
-        # takes only traces, which are in double precision.
-        self._readers = {}
+        # By symmetry, a sensor's reading of a basis function equals that function's product with
+        # the sensor's residual. This needs only traces, which are stored in double precision.
+        self._patch_sensors = {}
         if not same:
-            self._seen = on_patches(tests.T @ defects_of(readings, duals))
+            self._sensor_terms = on_patches(tests.T @ defects_of(readings, duals))
 
     def for_cycle(self, cycle: Cycle) -> "Survey":
-        """The same for a cycle, whose factors may have gone back to double precision."""
+        """This survey, or a new one if ``cycle`` has other factors, as in double precision."""
         if cycle.bases.solvers is self._solvers:
             return self
         return Survey(cycle, self.sources, self.sensors, self._same)
 
     @staticmethod
-    def _reader(cycle: Cycle, space: LocalSpace, readings: sp.csr_matrix) -> _Reader:
+    def _sensors_on(cycle: Cycle, space: LocalSpace, readings: sp.csr_matrix) -> _PatchSensors:
         dofs = space.patch.dofs
         positions = np.flatnonzero(readings.indptr[dofs + 1] - readings.indptr[dofs])
         sensors, weights = _rows_of(readings, dofs[positions])
         shares = cycle.expansion.transposed(space.patch, np.ones((1, len(dofs))))
-        return _Reader(sensors, positions, weights * shares[:, positions])
+        return _PatchSensors(sensors, positions, weights * shares[:, positions])
 
     def _solutions(
         self, cycle: Cycle, loads: sp.csr_matrix, adjoint: bool
     ) -> Iterator[tuple[LocalSpace, Indices, Floats]]:
-        """Some columns that load a buffered patch, and their solutions on it, for each patch."""
+        """Solve on each buffered patch for the columns of ``loads`` that are nonzero there.
+
+        Yields:
+            A patch's space, the numbers of a batch of columns, and their solutions on the patch.
+        """
         loaded = np.diff(loads.indptr) > 0
         for space in cycle.bases.ordered:
             unknowns = space.patch.unknowns
@@ -133,11 +142,14 @@ class Survey:
                     )
 
     def _solve_locally(self, cycle: Cycle, loads: sp.csr_matrix, adjoint: bool) -> sp.csr_matrix:
-        """The skins of all local solutions, in the view. The sensors read those of the sources."""
+        """Solve locally for all loads, and return the solutions' traces, with a column per load.
+
+        For the sources, the call also adds what the sensors read of these solutions to ``_local``.
+        """
         entries = [(np.empty(0, loads.dtype), np.arange(0), np.arange(0))]
         with collective(cycle.comm):
             for space, columns, values in self._solutions(cycle, loads, adjoint):
-                patch, reader = space.patch, self._readers[space.patch.number]
+                patch, reader = space.patch, self._patch_sensors[space.patch.number]
                 if not adjoint:
                     self._local[np.ix_(reader.sensors, columns)] += reader(values)
                 own = cycle.links.own[patch.number]
@@ -149,9 +161,10 @@ class Survey:
         return cycle.links.halo.gather_rows(sp.csr_matrix((data, tuple(places)), shape))
 
     def responses(self, cycle: Cycle, chosen: Indices, low_precision: bool = False) -> Floats:
-        """The responses that some bases give for some ascending sources, on every rank.
+        """The readings that the bases of ``cycle`` give, (sensors, chosen), on every rank.
 
-        ``low_precision`` takes a third of the time, and is for responses that will be checked.
+        ``chosen`` holds the numbers of the sources, in ascending order. ``low_precision`` takes a
+        third of the time, and is meant for readings that will be checked.
         """
         space, dtype, result = cycle.couplings.space, cycle.window.dtype, self._local[:, chosen]
         loads, readings, places = [], [], np.full(self.sources.shape[1], -1)
@@ -159,17 +172,17 @@ class Survey:
         for patch, own in space.own.items():
             functions, (sources, tested) = (
                 cycle.bases.spaces[patch].basis.functions,
-                self._tested[patch],
+                self._source_terms[patch],
             )
             traces, (sensors, seen), used = (
                 functions.traces.T,
-                self._seen[patch],
+                self._sensor_terms[patch],
                 places[sources] >= 0,
             )
             readings.append((sensors, own, seen @ traces))
             tested = tested[used] @ (traces.conj() if conjugates(cycle.window) else traces)
             loads.append((places[sources[used]], own, tested))
-            if reader := self._readers.get(patch):
+            if reader := self._patch_sensors.get(patch):
                 readings.append((reader.sensors, own, reader(functions.values)))
         step = max(_ENTRIES * cycle.comm.size // max(space.size, 1), 1)
         for first in range(0, result.shape[1], step):
@@ -184,13 +197,13 @@ class Survey:
         return reduce_array(cycle.comm, result)
 
     def read(self, cycle: Cycle, x: Floats, defects: Floats | None = None) -> Floats:
-        """What the sensors read of some owned vectors, (sensors, count), on every rank.
+        """What the sensors read of a block of vectors, with shape (sensors, count), on every rank.
 
         Args:
             cycle: The cycle.
-            x: The vectors.
-            defects: If given, ``y`` times the residual is added. The vectors must then be averages
-                of local solutions that leave these defects of the interface conditions.
+            x: The vectors, with shape (count, owned dofs).
+            defects: If given, the correction ``y . (b - A x)`` is added to the readings. The
+                vectors must then be averages of local solutions, and these must be their defects.
         """
         found = read(cycle.comm, self.sensors, x)
         if defects is None:

@@ -1,7 +1,8 @@
-"""The goal of the rounds for a survey: nearly all of its sources have readings within their bounds.
+"""The goal of the rounds for a survey: nearly all sources have readings within their bounds.
 
-The fresh vectors are random mixtures of the sources that are still open. A second cycle tells the
-error of each sensor's reading for each mixture, which is a random sum of that sensor's errors.
+The fresh vectors of a round solve for random linear combinations, or *mixtures*, of the sources
+that have not converged. A second cycle shows the error of each sensor's reading for each mixture.
+That error is a random sum of the sensor's errors for the single sources, and so can bound them.
 """
 
 import numpy as np
@@ -18,23 +19,26 @@ from .readings import Readings
 from .responses import Survey
 
 MIXTURES = 3 * ROUND_VECTORS // 4
-"""The fewest mixtures behind an estimate. So many sources or fewer are solved for one by one."""
+"""The fewest mixtures on which an error estimate may rest. Once no more than this many sources are
+unconverged, the rounds end, and each of those sources is solved for on the whole mesh."""
 
 
-_BEYOND = 2  # the factor by which growth overshoots, so that one more round is seldom needed
+_OVERSHOOT = 2  # the factor by which growth overshoots, so that one more round is seldom needed
 
 
 def _bounds(gaps: Floats, mixing: Floats, sizes: Floats) -> Floats:
-    """Bounds for each sensor's errors, (sensors, sources), from some random sums of them.
+    """Bound each reading's error, (sensors, sources), from random sums of each sensor's errors.
 
-    The root mean square of the sums is the norm of a sensor's errors, and so bounds each. But the
-    nearest sources have far larger errors than the others, and may have them. So the mixtures that
-    can be spared go to fit those errors, and what the fit leaves bounds the rest.
+    The root mean square of a sensor's sums estimates the norm of its errors, and so bounds each of
+    them. But the sources nearest to the sensor have far larger errors than the others, and are
+    allowed to, since their readings are larger. So the mixtures beyond the first ``MIXTURES`` are
+    used to fit the nearest sources' errors by least squares. The residual of that fit bounds the
+    other errors.
 
     Args:
-        gaps: The sums, (sensors, mixtures).
-        mixing: Their weights, (mixtures, sources).
-        sizes: The magnitudes of the readings, which tell what is near.
+        gaps: The random sums, with shape (sensors, mixtures).
+        mixing: The weights of the sums, with shape (mixtures, sources).
+        sizes: The magnitudes of the readings, (sensors, sources). The largest count as nearest.
     """
     count, rows = min(len(mixing) - MIXTURES, sizes.shape[1] - 1), np.arange(len(gaps))[:, None]
     near = np.argpartition(-sizes, count, axis=1)[:, :count]
@@ -48,40 +52,45 @@ def _bounds(gaps: Floats, mixing: Floats, sizes: Floats) -> Floats:
 
 
 class SurveyGoal:
-    """A :class:`Goal` that fills a table of readings. All is collective.
+    """A :class:`Goal` that fills a table of readings. Every method is collective.
 
     Args:
         survey: The sources and sensors.
-        readings: Gets their readings and the errors of those.
-        sources: The sources that have wanted readings.
-        seed: Selects the mixtures.
-        rate: The most that a cycle is known to leave of an error.
+        readings: Receives the readings and their estimated errors.
+        sources: The numbers of the sources that have wanted readings.
+        seed: The seed of the random mixtures.
+        rate: A known bound on the fraction of an error that remains after one cycle.
 
     Attributes:
-        open: The sources whose readings are not yet known to be within their bounds.
+        unconverged: The sources whose readings are not yet known to be within their bounds.
     """
 
     def __init__(
         self, survey: Survey, readings: Readings, sources: Indices, seed: int, rate: float
     ) -> None:
-        self._survey, self._readings, self.open = survey, readings, sources
+        self._survey, self._readings, self.unconverged = survey, readings, sources
         self._rng, self._block = np.random.default_rng([seed, 8]), np.empty((0, 0))
         self._growing, self._rate, self._low_precision = False, rate, True
 
     def draw(self, cycle: Cycle, number: int, extra_rows: int) -> tuple[Cycle, Floats]:
-        """The bases of a symmetric problem serve the sensors too, and must learn from them."""
+        """Draw the right-hand sides of a round, which are mixtures of the unconverged sources.
+
+        The bases of a symmetric problem serve the sensors too. So while those bases grow, some of
+        the right-hand sides are mixtures of the sensors.
+        """
         survey = self._survey = self._survey.for_cycle(cycle)
-        # Bases that have learned may well pass at once, and then a small block is enough.
+        # Bases that have been grown before may pass at once, and then a small block is enough.
         count = 2 * ROUND_VECTORS - extra_rows if extra_rows or self._growing else ROUND_VECTORS
         both = cycle.window.symmetric and not survey.shared and self._growing
         others = min(count - ROUND_VECTORS, survey.sensors.shape[1]) * both
-        if not len(self._block):  # fresh pages are slow, and those that stay unused cost nothing
+        # Allocate once: touching new memory is slow, and memory that stays unused costs nothing.
+        if not len(self._block):
             self._block = np.empty((2 * ROUND_VECTORS, survey.sources.shape[0]), cycle.window.dtype)
         x = self._block[: count + extra_rows]
         x[:count] = 0
-        self._mixing = self._rng.standard_normal((count - others, len(self.open)))
+        self._mixing = self._rng.standard_normal((count - others, len(self.unconverged)))
         mixing = self._rng.standard_normal((others, survey.sensors.shape[1]))
-        self._loads = (survey.sources[:, self.open], self._mixing), (survey.sensors, mixing)
+        self._loads = (survey.sources[:, self.unconverged], self._mixing), (survey.sensors, mixing)
         self._add_loads(x)
         return cycle, x
 
@@ -92,7 +101,7 @@ class SurveyGoal:
     def trial(
         self, cycle: Cycle, x: Floats, fresh: int, low_precision: bool
     ) -> dict[int, Extension]:
-        """The second cycle takes the true residual, and so sees all that rounding has done."""
+        """Run two cycles. The second starts from the true residual, and so sees rounding errors."""
         galerkin, survey, mixed = cycle.couplings.galerkin, self._survey, slice(len(self._mixing))
         local = cycle.solve_locally(loads := cycle.read(x[:fresh]))
         cycle.expand(
@@ -119,28 +128,30 @@ class SurveyGoal:
         cycle.expand(cycle.layers(coefficients, local), 0, x)
         added = cycle.couplings.space.traces.combine(coefficients[mixed])
         defects = local.defects[mixed] + cycle.interface.defects(added)
-        self._better = known + survey.read(cycle, x[mixed], defects)
+        self._corrected = known + survey.read(cycle, x[mixed], defects)
         x[fresh:] += slow
         return found
 
     def measure(self, cycle: Cycle, solutions: Floats, contracts: bool) -> RoundErrors:
-        """Enter the readings of the open sources, and close the sources that have passed."""
-        readings, sources = self._readings, self.open
+        """Enter the readings of the unconverged sources, and drop the sources that now pass."""
+        readings, sources = self._readings, self.unconverged
         values = readings.values[:, sources] = self._survey.responses(
             cycle, sources, self._low_precision
         )
-        # The second cycle leaves a share of each error, and shows only the rest.
-        gaps = (self._better - values @ self._mixing.T) / (1 - self._rate)
+        # The second cycle leaves up to the fraction `rate` of each error, and shows only the rest.
+        gaps = (self._corrected - values @ self._mixing.T) / (1 - self._rate)
         bounds = readings.errors[:, sources] = _bounds(gaps, self._mixing, np.abs(values))
-        if self._survey.shared:  # each reading is there twice, and the better one stands for both
+        # A symmetric table has each reading twice. Use the more accurate value for both.
+        if self._survey.shared:
             square, values, bounds = np.ix_(sources, sources), values[sources], bounds[sources]
             readings.values[square] = np.where(bounds <= bounds.T, values, values.T)
             readings.errors[square] = np.minimum(bounds, bounds.T)
         excesses = readings.column_excesses()[sources]
-        self.open = sources[excesses > 1] if contracts else sources
-        excess = np.sort(excesses)[-1 - MIXTURES]  # the rest get whole fields
+        self.unconverged = sources[excesses > 1] if contracts else sources
+        excess = np.sort(excesses)[-1 - MIXTURES]  # the sources worse than this get whole fields
         self._growing = excess > 1
-        # Where both sides learn, their errors multiply, and each needs only the root.
-        wanted = _BEYOND * excess ** (0.5 if cycle.window.symmetric else 1) * self._growing
+        # If the bases grow for sources and sensors alike, the two errors multiply. Each then needs
+        # to fall only by the square root of the excess.
+        wanted = _OVERSHOOT * excess ** (0.5 if cycle.window.symmetric else 1) * self._growing
         worst = SAFETY_FACTOR * (cycle.settings.tol or 0) * excesses.max()
         return RoundErrors(np.array([worst]), excess, np.full(len(solutions), wanted))

@@ -1,8 +1,12 @@
-"""What the fields of a pairing must be good for: each of its rows, or one sum of them.
+"""How accurate the fields must be for each row of a Jacobian, or for one weighted sum of rows.
 
-On a tile, a field has a *gain* and an *error*, which is its largest at any dof. The part of a row
-on that tile is off by up to about each field's error times the other's gain. Arrays of gains and of
-errors are (fields, this rank's tiles), and come in twos: for the sources and for the sensors.
+On a tile, a field has a *gain* and an *error*. The gain is the norm of the tile's tensor times the
+field. The error is the largest at any dof of the tile. A row is the product of a source's field and
+a sensor's field, so on that tile its error is at most about each field's error times the other
+field's gain.
+
+Arrays of gains and of errors have the shape (fields, this rank's tiles). They are passed in twos:
+first the sources' array, and then the sensors' array.
 """
 
 from collections.abc import Sequence
@@ -17,28 +21,30 @@ from .._backend.parallel import norms, ratio, reduce_array
 from .._backend.types import Floats, Indices
 from .pairing import Pairing
 
-# Eight put a norm 2.5 times too high, which SAFETY_FACTOR allows for, once in 20 million times.
+# The random vectors that estimate a row's norm. SAFETY_FACTOR allows for an estimate that is 2.5
+# times too high, and eight vectors exceed that once in 20 million times.
 _PROBES = 8
 
 
 class Target(Protocol):
-    """Some vectors that are made of the rows. All is collective."""
+    """Vectors that are computed from the rows, and must be accurate. Every method is collective."""
 
     def sizes(self, pairing: Pairing) -> Floats:
-        """The norm of each."""
+        """The norm of each vector."""
 
     def bounds(self, gains: Sequence[Floats], errors: Sequence[Floats]) -> Floats:
-        """A bound on the norm of each one's error."""
+        """A bound on the norm of each vector's error."""
 
-    def importances(self, gains: Sequence[Floats], allowed: Floats) -> list[Floats]:
-        """Weights for the errors, for the bounds that are ``allowed``.
+    def error_weights(self, gains: Sequence[Floats], allowed: Floats) -> list[Floats]:
+        """Weights for the errors of the sources' fields and of the sensors' fields on each tile.
 
-        Those are met if each field's weighted errors have a norm of at most one over all tiles.
+        If each field's weighted errors have a norm of at most one over all tiles, then the error of
+        each vector is within its entry of ``allowed``.
         """
 
 
 def _products(comm: MPI.Comm, pairs: Indices, sources: Floats, sensors: Floats) -> Floats:
-    """For each pair, the norm over all tiles of the product of its two fields' numbers."""
+    """For each pair, the norm over all tiles of its source's entry times its sensor's entry."""
     return np.sqrt(reduce_array(comm, (sources**2 @ sensors.T**2)[pairs[0], pairs[1]]))
 
 
@@ -47,26 +53,26 @@ def _table(pairs: Indices, values: Floats, gains: Sequence[Floats]) -> sp.csr_ma
 
 
 class EachRow:
-    """The :class:`Target` of a Jacobian."""
+    """The :class:`Target` of a Jacobian, whose vectors are the rows themselves."""
 
     def __init__(self, comm: MPI.Comm, pairs: Indices, seed: int) -> None:
         self._comm, self._pairs, self._seed = comm, pairs, [seed, 9, comm.rank]
 
     def sizes(self, pairing: Pairing) -> Floats:
-        """The mean square of a row's products with random signs is its squared norm."""
+        """Estimate each row's norm as the root mean square of its products with random signs."""
         owned, rng = pairing.tiling.parameters.owned, np.random.default_rng(self._seed)
         signs = (rng.choice([-1.0, 1.0], owned.stop - owned.start) for _ in range(_PROBES))
         return np.hypot.reduce([np.abs(pairing.multiply(each)) for each in signs]) / _PROBES**0.5
 
     def bounds(self, gains: Sequence[Floats], errors: Sequence[Floats]) -> Floats:
-        """No two tiles of a rank share a parameter, and so their squares add up."""
+        """Add the tiles' errors in squares, since no two tiles of a rank share a parameter."""
         comm, pairs = self._comm, self._pairs
         return _products(comm, pairs, errors[0], gains[1]) + _products(
             comm, pairs, gains[0], errors[1]
         )
 
-    def importances(self, gains: Sequence[Floats], allowed: Floats) -> list[Floats]:
-        """Each of a row's two fields may spend half of what the row is allowed."""
+    def error_weights(self, gains: Sequence[Floats], allowed: Floats) -> list[Floats]:
+        """Give each of a row's two fields half of the row's allowed error."""
         table = _table(self._pairs, (2 / allowed) ** 2, gains)
         return [np.sqrt(table @ gains[1] ** 2), np.sqrt(table.T @ gains[0] ** 2)]
 
@@ -82,16 +88,16 @@ class WeightedSum:
         return norms(self._comm, pairing.combine(self._weights).real[None])
 
     def _partners(self, gains: Sequence[Floats]) -> list[Floats]:
-        """The gains of all that each field is paired with."""
+        """For each field, the weighted sum of the gains of the fields that it is paired with."""
         table = _table(self._pairs, np.abs(self._weights), gains)
         return [table @ gains[1], table.T @ gains[0]]
 
     def bounds(self, gains: Sequence[Floats], errors: Sequence[Floats]) -> Floats:
-        """On each tile, the errors of all fields are taken to add up."""
+        """Bound the sum's error, assuming that on each tile the errors of all fields add up."""
         terms = (each * error for each, error in zip(self._partners(gains), errors, strict=True))
         return norms(self._comm, np.vstack([*terms]).sum(axis=0, keepdims=True))
 
-    def importances(self, gains: Sequence[Floats], allowed: Floats) -> list[Floats]:
-        """Each field may spend an equal share."""
+    def error_weights(self, gains: Sequence[Floats], allowed: Floats) -> list[Floats]:
+        """Give each field an equal share of the allowed error."""
         share = allowed[0] / (sum(map(len, gains)) or 1)
         return [ratio(each, share) for each in self._partners(gains)]

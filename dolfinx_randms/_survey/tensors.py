@@ -14,11 +14,11 @@ from .._backend import native
 from .._backend.types import Floats, Indices
 
 RUN = 8
-"""The columns that a kernel takes at a time."""
+"""The number of columns that a kernel processes at a time."""
 
 
 def as_table(columns: np.ndarray, dtype: Any) -> Floats:
-    """Some columns, with as many of zeros after them as make a table."""
+    """Pad ``columns`` with columns of zeros, until the width is a multiple of :data:`RUN`."""
     rows, width = columns.shape
     if not width % RUN:
         return np.ascontiguousarray(columns, dtype)
@@ -29,14 +29,16 @@ def as_table(columns: np.ndarray, dtype: Any) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Tensor:
-    """It is stored in *strips*, each with the entries of one parameter ``p`` and one row ``a``.
+    """The sparse tensor ``T[p, a, b]``, stored in strips.
+
+    A *strip* holds the entries of one parameter ``p`` and one row ``a``. All indices have 32 bits.
 
     Attributes:
-        firsts: The first strip of each parameter, and then the number of strips, in 32 bits.
-        rows: The row of each strip, in 32 bits.
-        starts: The first entry of each strip, and then the number of entries, in 32 bits.
-        columns: The column of each entry, in 32 bits.
-        values: Its value.
+        firsts: The first strip of each parameter, followed by the number of strips.
+        rows: The row ``a`` of each strip.
+        starts: The first entry of each strip, followed by the number of entries.
+        columns: The column ``b`` of each entry.
+        values: The value of each entry.
     """
 
     firsts: Indices
@@ -60,35 +62,36 @@ class Tensor:
         return out
 
     def apply(self, weights: Floats, x: Floats, size: int) -> Floats:
-        """The sum of the parameters' matrices of ``size`` rows, each weighted, times a table."""
+        """Multiply the table ``x`` by ``sum(weights[p] * T[p])``, a matrix with ``size`` rows."""
         weights = np.ascontiguousarray(weights, x.dtype)
         return self._call("tensor_apply", x, weights, np.zeros((size, x.shape[1]), x.dtype))
 
     def pair(self, y: Floats, x: Floats) -> Floats:
-        """``y[:, j] . T[p] x[:, j]`` for two tables, shaped (parameters, columns)."""
+        """Compute ``y[:, j] . T[p] x[:, j]`` for two tables, with shape (parameters, columns)."""
         return self._call("tensor_pair", x, y, np.empty((len(self), x.shape[1]), x.dtype))
 
     def pair_sum(self, y: Floats, x: Floats) -> Floats:
-        """The sum of that over the columns."""
+        """The sum of :meth:`pair` over the columns, with an entry for each parameter."""
         return self._call("tensor_sum", x, y, np.zeros(len(self), x.dtype))
 
     def gains(self, x: Floats) -> Floats:
-        """For each column, the norm of ``T x`` over all parameters and rows.
+        """For each column of ``x``, the norm of ``T x`` over all parameters and rows.
 
-        That is the typical norm of :meth:`pair` for a ``y`` of random signs.
+        This is the typical norm of :meth:`pair` if ``y`` consists of random signs.
         """
         squares = self._call("tensor_gains", x, x, np.zeros((x.shape[1], x.itemsize // 8)))
         return np.sqrt(squares.sum(axis=1))
 
     @cached_property
     def norm(self) -> float:
-        """That of all entries, which is the typical gain of a column of random signs."""
+        """The Frobenius norm of the tensor, which is the typical gain of random signs."""
         return float(np.linalg.norm(self.values))
 
     def transposed(self, size: int) -> "Tensor":
-        """That of the transposed matrices, which is this one itself if they are symmetric.
+        """The tensor of the transposed matrices ``T[p]``, or this tensor if all are symmetric.
 
-        Each parameter must have a strip for each of its columns, of which there are ``size``.
+        The matrices have ``size`` columns. A parameter with entries in column ``b`` must also have
+        a strip for row ``b``.
         """
         y, x = np.random.default_rng(0).random((2, size, RUN)).astype(self.values.dtype)
         if np.linalg.norm(self.pair(y, x) - self.pair(x, y)) <= 1e-13 * self.norm:

@@ -14,22 +14,26 @@ from .._backend.halo import Halo
 from .._backend.types import Floats, Indices
 from .tensors import Tensor
 
-_DOFS = 1024  # of a tile, at most. More need more functions, and fewer take more calls from Python.
-_FEWEST = 64  # tiles on a rank, so that on a small mesh no field fades by many orders within one
+# Larger tiles need more functions, and smaller tiles take more calls from Python.
+_MAX_TILE_DOFS = 1024
+# The fewest tiles on a rank. On a small mesh, a field could otherwise decay by many orders of
+# magnitude within one tile.
+_MIN_TILES = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """The derivatives of the matrix and of the loads by some parameters, on this rank's cells.
+    """The derivatives of the matrix and of the loads with respect to the parameters.
 
-    A *strip* is a parameter together with one of the dofs that it reaches.
+    They cover this rank's cells. A *strip* is a pair of a parameter and a dof whose row of the
+    matrix or of the loads depends on that parameter.
 
     Attributes:
-        parameters: The parameter of each strip. Those of one parameter follow each other.
+        parameters: The parameter of each strip. The strips of one parameter are consecutive.
         dofs: The dof of each strip.
-        matrix: Minus the derivative of the dof's row of the matrix, (strips, dofs).
-        loads: The derivatives of the dof's entries of the sources and of the sensors, each
-            (strips, loads).
+        matrix: For each strip, minus the derivative of its dof's row of the matrix, (strips, dofs).
+        loads: For each strip, the derivatives of its dof's entries in the sources and in the
+            sensors. These are two matrices of shape (strips, loads).
     """
 
     parameters: Indices
@@ -38,7 +42,10 @@ class Derivatives:
     loads: tuple[sp.csr_matrix, ...]
 
     def in_units(self, sources: Floats, sensors: Floats) -> "Derivatives":
-        """The same for fields that have been divided by a unit at each dof."""
+        """Rescale the derivatives for fields that are divided by a unit at each local dof.
+
+        ``sources`` holds the units of the sources' fields, and ``sensors`` those of the sensors'.
+        """
         tested, read = sp.diags(sensors[self.dofs]), sp.diags(sources[self.dofs])
         loads = tested @ self.loads[0], read @ self.loads[1]
         return replace(self, matrix=tested @ self.matrix @ sp.diags(sources), loads=loads)
@@ -46,13 +53,13 @@ class Derivatives:
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """Some parameters, and all that a row of the Jacobian needs there besides the fields.
+    """A group of parameters, and what the Jacobian's columns for them need besides the fields.
 
     Attributes:
-        parameters: Their places in the view of the parameters.
-        dofs: The places of the dofs that they reach in the view of the fields.
+        parameters: The positions of the tile's parameters in ``Tiling.parameters``.
+        dofs: The positions in ``Tiling.dofs`` of the dofs whose rows depend on those parameters.
         tensor: Minus the derivative of the matrix, in the tile's own numbering.
-        loads: The derivatives of the sources and of the sensors, each (strips, loads).
+        loads: The derivatives of the sources and of the sensors, each of shape (strips, loads).
     """
 
     parameters: Indices
@@ -63,13 +70,13 @@ class Tile:
 
 @dataclass(frozen=True, eq=False)
 class Tiling:
-    """This rank's tiles. Parameters and dofs near other ranks' cells are in tiles there too.
+    """This rank's tiles. A parameter or a dof near another rank's cells is in a tile there too.
 
     Attributes:
         tiles: The tiles.
-        parameters: The view of the parameters, which are real numbers.
-        dofs: The view of the fields.
-        dtype: The type of the derivatives, which the fields get too.
+        parameters: The halo of the owned and ghost parameters, each of which is one real number.
+        dofs: The halo of the owned and ghost dofs of the fields.
+        dtype: The dtype of the derivatives, in which the fields are stored too.
     """
 
     tiles: list[Tile]
@@ -79,7 +86,11 @@ class Tiling:
 
 
 def view_of(V: Any, width: int = 1) -> tuple[Halo, Indices]:
-    """A view with ``width`` entries for each local dof of a space, and their places. Collective."""
+    """Create a halo with ``width`` entries for each local dof of ``V``. Collective.
+
+    Returns:
+        The halo, and the position in it of each entry, in DOLFINx's local order.
+    """
     nodes, size = V.dofmap.index_map, V.dofmap.index_map_bs * width
     numbers = linalg.unroll(np.append(np.arange(*nodes.local_range), nodes.ghosts), size)
     halo = Halo(V.mesh.comm, nodes.size_local * size, numbers[nodes.size_local * size :])
@@ -102,17 +113,17 @@ def create_tiles(
     """Cut the derivatives into tiles. Not collective.
 
     Args:
-        derivatives: The derivatives, for local parameters and dofs.
-        points: The position of each local dof, (dofs, 3).
-        parameter_places: The place of each local parameter in their view.
-        dof_places: The same for the dofs.
+        derivatives: The derivatives, in the local numbering of parameters and dofs.
+        points: The coordinates of each local dof, with shape (dofs, 3).
+        parameter_places: The position of each local parameter in the halo of the parameters.
+        dof_places: The position of each local dof in the halo of the dofs.
     """
     firsts = np.flatnonzero(np.diff(derivatives.parameters, prepend=-1))
     counts = np.diff(firsts, append=len(derivatives.parameters))
     centres = np.add.reduceat(points[derivatives.dofs], firsts) / counts[:, None]
     reached = int(np.count_nonzero(np.bincount(derivatives.dofs)))
     tiles, positions = [], np.zeros(len(points), np.int32)
-    size = math.ceil(len(firsts) / max(reached / _DOFS, _FEWEST))
+    size = math.ceil(len(firsts) / max(reached / _MAX_TILE_DOFS, _MIN_TILES))
     for group in _groups(centres, size):
         strips = linalg.spans(firsts[group], counts[group])
         dofs, part = linalg.distinct(derivatives.dofs[strips]), derivatives.matrix[strips]
