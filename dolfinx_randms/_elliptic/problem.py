@@ -80,8 +80,8 @@ class MultiscaleProblem(Problem):
             which needs ``solve(rtol=...)``.
         sampler: The boundary data from which a patch's basis is sampled. ``"smooth"``, the default,
             is smooth random data. ``"white"`` is an independent Gaussian at each dof. ``"full"``
-            takes every unit vector on the boundary of the patch, with no buffer, and so gives the
-            fine solution.
+            takes every unit vector on the boundary of the patch itself, with no buffer of cells
+            around it, and so gives the fine solution.
         coupling: How the coarse problem joins the patches' functions into one solution. ``"lsqr"``,
             the default, minimises their mismatch on the interfaces by weighted least squares.
             ``"galerkin"`` is a Galerkin projection. ``"paper"`` is least squares with unweighted
