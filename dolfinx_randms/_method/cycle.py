@@ -1,4 +1,4 @@
-"""One cycle of the method: the map ``M`` that comes close to the inverse of the fine matrix."""
+"""One cycle of the method: the linear map ``M`` that approximates the fine matrix's inverse."""
 
 from collections.abc import Mapping, Sequence
 from copy import copy
@@ -21,21 +21,24 @@ from .online.caches import Cache
 from .online.expansion import Expansion, Functions, Layer
 from .settings import Settings
 
-_COLUMNS = 32  # of a batch at a time, which keeps the skin vectors small
+# A large block is solved this many vectors at a time, which keeps the skin vectors small.
+_BATCH_SIZE = 32
 
 Learned = Mapping[bool, Mapping[int, Solutions]]
-"""The pairs in the caches of some patches, for their inlets (``True``) and their other rows."""
+"""The loads and solutions in the caches, as ``learned[at_inlets][patch number]``. ``at_inlets`` is
+``True`` for loads in a patch's inlets, and ``False`` for loads in its other rows."""
 
 
 @dataclass(frozen=True, eq=False)
 class Loads:
-    """A block of right-hand sides, known to be finite.
+    """A block of right-hand sides that have been checked to be finite.
 
     Attributes:
-        view: They, in window numbering.
-        prescribed: Their values at the owned fixed dofs.
-        in_bulk: Whether on any rank they load an unknown that is not an inlet.
-        largest: The largest entry on any rank.
+        view: The right-hand sides in window numbering, with shape (count, window dofs).
+        prescribed: Their values at the owned Dirichlet dofs, with shape (count, fixed dofs).
+        in_bulk: Whether they are nonzero, on any rank, at a patch's unknown that is not an inlet.
+            This is false for pure boundary data.
+        largest: The largest absolute entry on any rank.
     """
 
     view: Floats
@@ -46,12 +49,12 @@ class Loads:
 
 @dataclass(frozen=True, eq=False)
 class Local:
-    """Solutions of the equations inside each patch.
+    """The local solutions ``p``, which satisfy the equations inside each patch.
 
     Attributes:
-        layers: Their values.
-        skins: Their owned skin vectors.
-        defects: What they leave of the interface conditions, (count, rows).
+        layers: The terms whose sum gives their values on the patches.
+        skins: Their values on the skins, with shape (count, owned skin entries).
+        defects: Their residuals in the interface conditions, with shape (count, conditions).
     """
 
     layers: list[Layer]
@@ -60,7 +63,7 @@ class Local:
 
 
 def _edge_rows(bases: Bases) -> Indices:
-    """The rows of the window that are inlets, or that no patch solves for."""
+    """Return the window's rows outside the bulk: the inlets, and rows that no patch solves for."""
     bulk = np.zeros(bases.window.size, dtype=bool)
     for space in bases.ordered:
         bulk[space.patch.unknowns] = True
@@ -70,7 +73,11 @@ def _edge_rows(bases: Bases) -> Indices:
 
 
 class Cycle:
-    """The method for one set of bases. Vectors are on the owned dofs, and all is collective."""
+    """The map ``M`` for one set of bases.
+
+    Blocks of vectors have the shape (count, owned dofs). Methods are collective unless they say
+    otherwise.
+    """
 
     def __init__(
         self,
@@ -79,10 +86,18 @@ class Cycle:
         old: "Cycle | None" = None,
         learned: Learned | None = None,
     ) -> None:
-        """Take from ``old`` what the patches that have stayed the same leave as it was."""
+        """Set up the interface conditions and the coarse space for ``bases``.
+
+        Args:
+            bases: The bases of this rank's patches.
+            settings: The user's settings.
+            old: An earlier cycle. Its links, coarse blocks and caches are reused where the patches
+                have not changed.
+            learned: The initial contents of the caches, if no earlier cycle is reused.
+        """
         self.window, self.comm, self.settings = bases.window, bases.window.comm, settings
         skins = {patch: space.patch.skin for patch, space in bases.spaces.items()}
-        if old and anywhere(self.comm, not old._has_skins(bases)):
+        if old and anywhere(self.comm, not old._has_same_skins(bases)):
             old = None
         self.links: Links = old.links if old else Links(self.window, skins)
         self.interface = Interface(self.window, self.links, skins)
@@ -95,15 +110,15 @@ class Cycle:
         self._caches: dict[bool, Cache] = {}
         self._responses: Cache | None = None
         self._learned: Learned = old.learned(bases) if old else learned or {}
-        self._adopt(
+        self._set_bases(
             bases, Couplings(bases, self.interface, settings, old.couplings if old else None)
         )
 
-    def _has_skins(self, bases: Bases) -> bool:
+    def _has_same_skins(self, bases: Bases) -> bool:
         pairs = ((s.patch, self.bases.spaces[p].patch) for p, s in bases.spaces.items())
         return all(a is b or np.array_equal(a.skin.numbers, b.skin.numbers) for a, b in pairs)
 
-    def _adopt(self, bases: Bases, couplings: Couplings) -> None:
+    def _set_bases(self, bases: Bases, couplings: Couplings) -> None:
         self.bases: Bases = bases
         self.couplings: Couplings = couplings
         space, spaces = self.couplings.space, bases.ordered
@@ -111,14 +126,14 @@ class Cycle:
         self._functions = Functions([s.basis.functions for s in spaces], ranges, space.num_owned)
 
     def with_bases(self, bases: Bases) -> "Cycle":
-        """The cycle for other functions or responses on the same patches."""
+        """Return a cycle for the same patches with other basis functions or responses."""
         result = copy(self)
         pairs = [(s.basis, self.bases.spaces[p].basis) for p, s in bases.spaces.items()]
         if anywhere(self.comm, any(new.responses is not old.responses for new, old in pairs)):
             result._caches, result._learned = {}, self.learned(bases)
             result._responses = None
         if anywhere(self.comm, any(new.functions is not old.functions for new, old in pairs)):
-            result._adopt(bases, self.couplings.with_bases(bases))
+            result._set_bases(bases, self.couplings.with_bases(bases))
         result.bases = bases
         return result
 
@@ -130,10 +145,20 @@ class Cycle:
         together: bool = True,
         low_precision: bool = False,
     ) -> Floats:
-        """``M b``, in ``x`` if given, which may be ``b``. It is linear, unless ``low_precision``."""
+        """Return ``M b``.
+
+        Args:
+            b: The right-hand sides.
+            coupling: The coupling that chooses the coefficients of the basis functions.
+            x: An array for the result, which may be ``b`` itself.
+            together: Whether the coupling may solve for all vectors at once. See
+                :meth:`LeastSquares.solve`.
+            low_precision: Whether the local solves may substitute in single precision. The map is
+                then linear only to that precision.
+        """
         x = np.empty(b.shape, b.dtype) if x is None else x
-        parts = [slice(first, first + _COLUMNS) for first in range(0, len(b), _COLUMNS)]
-        # Bad data must be refused before any of it is overwritten.
+        parts = [slice(first, first + _BATCH_SIZE) for first in range(0, len(b), _BATCH_SIZE)]
+        # All batches are read first, so that bad data is refused before ``x`` overwrites ``b``.
         for part, loads in zip(parts, [self.read(b[part]) for part in parts], strict=True):
             local = self.solve_locally(loads, low_precision)  # p: each patch solves on its buffer
             c = coupling.solve(local.defects, together)  # the coefficients that couple p + G c
@@ -147,13 +172,13 @@ class Cycle:
         x: Floats | None = None,
         low_precision: bool = False,
     ) -> Floats:
-        """``M b`` or ``M^T b`` with that coupling."""
+        """Return ``M b``, or ``M^T b`` if ``transpose`` is set, with the Galerkin coupling."""
         if transpose:
             return self.transposed(b, x, low_precision)
         return self(b, self.couplings.galerkin, x, low_precision=low_precision)
 
     def transposed(self, s: Floats, x: Floats | None = None, low_precision: bool = False) -> Floats:
-        """``M^T s`` for the Galerkin coupling: the same steps transposed, from last to first."""
+        """Return ``M^T s`` for the Galerkin coupling, by the transposed steps in reverse order."""
         bases, halo, space = self.bases, self.window.halo, self.couplings.space
         view, prescribed = halo.gather(s), s[:, self._fixed]
         parts, loads = {}, np.zeros((len(s), space.num_owned), s.dtype)
@@ -180,7 +205,11 @@ class Cycle:
         return x
 
     def read(self, b: Floats) -> Loads:
-        """Look at right-hand sides. Boundary data takes one pass."""
+        """Gather right-hand sides on the window, and check that they are finite.
+
+        Pure boundary data takes only one pass over the whole block, because its largest entry is
+        then looked for outside the bulk alone.
+        """
         view = contiguous(self.window.halo.gather(b))
         edge = view.take(self._edge, axis=1)
         in_bulk = count_nonzero(view) > count_nonzero(edge)
@@ -195,36 +224,47 @@ class Cycle:
         return Loads(view, b.take(self._fixed, axis=1), bool(in_bulk), largest)
 
     def cache(self, at_inlets: bool) -> Cache:
-        """What the patches keep for their inlets, or for their other rows."""
+        """Return the patches' cache for loads in their inlets, or for loads in their other rows."""
         if at_inlets not in self._caches:
             known = self._learned.get(at_inlets, {})
             self._caches[at_inlets] = Cache(self.bases, self.links, at_inlets, known)
         return self._caches[at_inlets]
 
     def learned(self, bases: Bases) -> Learned:
-        """What the caches have added that some bases can still use. Not collective."""
+        """Return what queries have added to the caches, where it is still valid for ``bases``.
 
-        def serves(at_inlets: bool, number: int, pairs: Solutions) -> bool:
+        Not collective.
+        """
+
+        def is_usable(at_inlets: bool, number: int, pairs: Solutions) -> bool:
             space = bases.spaces[number]
             stored = len(space.basis.responses or ()) * at_inlets
             return space.patch is self.bases.spaces[number].patch and len(pairs) > stored
 
-        kinds = {**self._learned, **{kind: c.learned() for kind, c in self._caches.items()}}
+        contents = {
+            **self._learned,
+            **{at_inlets: c.learned() for at_inlets, c in self._caches.items()},
+        }
         return {
-            kind: {p: pairs for p, pairs in known.items() if serves(kind, p, pairs)}
-            for kind, known in kinds.items()
+            at_inlets: {p: pairs for p, pairs in known.items() if is_usable(at_inlets, p, pairs)}
+            for at_inlets, known in contents.items()
         }
 
     def new_skins(self, count: int) -> Floats:
-        """Owned skin vectors of zeros."""
+        """Return a block of zeros with shape (count, owned skin entries)."""
         return np.zeros((count, self.couplings.space.traces.shape[1]), self.window.dtype)
 
     def solve_locally(self, loads: Loads, low_precision: bool = False) -> Local:
-        """Solve on each patch, unless its responses match the loads to rounding."""
+        """Compute the local solutions ``p``.
+
+        For pure boundary data, a patch combines its stored responses if they reproduce its loads to
+        rounding. In all other cases, each loaded patch solves with its factorisation.
+        """
         bases, skins, layers = self.bases, self.new_skins(len(loads.view)), []
         places: Sequence[int] = range(len(bases.ordered))
         if not loads.in_bulk:
-            # What queries have added to the caches would make the map depend on them.
+            # Use only the responses from the offline stage. With the ones that queries have added,
+            # the map would depend on the earlier queries.
             cache = self._responses = self._responses or Cache(bases, self.links, True, {})
             recalled = cache.recall(loads.view)
             places = cache.take_misses(recalled).tolist()
@@ -235,7 +275,9 @@ class Cycle:
             for place in places:
                 space = bases.ordered[place]
                 rows: np.ndarray | None = space.patch.inlet_rows
-                if loads.in_bulk:  # the solver skips the branches without a load
+                # Given the loaded rows, the solver skips the other branches of its elimination
+                # tree.
+                if loads.in_bulk:
                     rows = np.flatnonzero(loaded.take(space.patch.unknowns))
                     rows = None if 2 * len(rows) > len(space.patch.unknowns) else rows
                 dofs = space.patch.unknowns if rows is None else space.patch.unknowns[rows]
@@ -250,20 +292,23 @@ class Cycle:
         return Local(layers, skins, self.defects(skins, loads))
 
     def defects(self, skins: Floats, loads: Loads) -> Floats:
-        """What local solutions with these skins leave of the interface conditions."""
+        """Return the residuals of the interface conditions for local solutions with these skins."""
         found, dofs = self.interface.defects(skins), self.links.flux_dofs
         rows = slice(len(dofs)) if loads.in_bulk else self._edge_fluxes
         found[:, rows] += linalg.take(loads.view, dofs[rows])
         return found
 
     def layers(self, coefficients: Floats, local: Local | None = None) -> list[Layer]:
-        """The terms of ``p + G c``. Not collective."""
+        """Return the terms of ``p + G c``, with the term ``G c`` first. Not collective."""
         return [Layer.of(self._functions, coefficients), *(local.layers if local else ())]
 
     def expand(
         self, layers: Sequence[Layer], prescribed: Floats | float = 0, x: Floats | None = None
     ) -> Floats:
-        """The average of their sums, with some values at the fixed dofs, in ``x`` if given."""
+        """Sum the layers on each patch, and average the sums into global vectors.
+
+        The Dirichlet dofs get the values ``prescribed``. The result is written to ``x`` if given.
+        """
         if x is None:
             shape = len(layers[0].coefficients), len(self.window.system.fixed)
             x = np.empty(shape, self.window.dtype)
@@ -272,5 +317,5 @@ class Cycle:
         return x
 
     def multiply(self, x: Floats, transpose: bool = False) -> Floats:
-        """The fine matrix times a block of vectors."""
+        """Return the product of the fine matrix, or of its transpose, with a block of vectors."""
         return linalg.as_type(linalg.multiply(self.window.system.A, x, transpose), x.dtype)

@@ -1,7 +1,8 @@
-"""The rounds for whole fields, in which random data of the user's kind must meet the tolerances.
+"""The rounds for whole fields, in which random data like the user's must meet the tolerances.
 
-At first a second cycle on the whole mesh tells the errors. Once the goal is near, the duals are
-solved for. From then on they tell the errors, and the rounds stay on the interfaces.
+In the first rounds, a second cycle on the whole mesh measures the errors. Once the goal is near,
+the duals are computed. The later rounds measure the errors with the duals, from the defects on the
+interfaces, and need no second cycle.
 """
 
 from itertools import count
@@ -23,32 +24,35 @@ from .offline.responses import store_responses
 from .online.expansion import Layer
 from .rounds import Learning, Round, RoundErrors, learn
 
-_LEFT = 1e-3  # of the tolerance, in the loads that responses leave. A weak mass term amplifies it.
-_REACH = 1e-12  # of a relative error, which rounding keeps any basis from
+# The part of a load that the stored responses may fail to reproduce, as a fraction of the
+# tolerance. It is small because a weak mass term amplifies this part.
+_RESPONSE_TOLERANCE = 1e-3
+# Rounding keeps any basis from reaching a smaller relative error than this.
+_ERROR_FLOOR = 1e-12
 
 
 class FieldGoal:
-    """A :class:`Goal` that measures the errors of values and flux. All is collective.
+    """A :class:`Goal` for the errors of the values and the flux. All methods are collective.
 
     Args:
-        probes: What measures errors.
-        data: The right-hand sides.
-        single: Whether some bases may be in single precision.
-        block: Room for the vectors of a round.
+        probes: The functionals that measure errors.
+        data: The generator of the right-hand sides.
+        single: Whether some bases may be stored in single precision.
+        block: A work array for the vectors of a round, with shape (count, owned dofs).
 
     Attributes:
-        estimator: What tells the errors, once there are duals.
+        estimator: The estimator that measures the errors, or ``None`` until there are duals.
     """
 
     def __init__(self, probes: Probes, data: RandomData, single: bool, block: Floats) -> None:
-        self._probes, self._data, self._undecided = probes, data, single
+        self._probes, self._data, self._precision_pending = probes, data, single
         self._errors, self._block = np.full((1, 2), np.inf), block
         self._noisy_factors = self._is_near = False
         self.estimator: Estimator | None = None
 
     def draw(self, cycle: Cycle, number: int, extra_rows: int) -> tuple[Cycle, Floats]:
-        """Draw data, and let the patches store their responses to it if it has no source."""
-        cycle = self._in_right_precision(cycle)
+        """Draw random data. If it has no source term, the patches store their responses to it."""
+        cycle = self._with_safe_precision(cycle)
         x = self._block[: self._count(cycle, extra_rows)]
         (b := x[: len(x) - extra_rows]).fill(0)
         self._data.draw(b)
@@ -58,29 +62,40 @@ class FieldGoal:
         return cycle, x
 
     def _count(self, cycle: Cycle, extra_rows: int) -> int:
-        """How many vectors a round should have, with the ``extra_rows`` ones."""
-        if self._is_near and not self.estimator:  # it is only to measure the contraction
+        """Return the number of vectors for the next round, including the ``extra_rows``."""
+        # Near the goal, this round only has to measure the contraction.
+        if self._is_near and not self.estimator:
             return extra_rows + ROUND_VECTORS // 4
-        # Large bases gain many functions in a round, unless plane waves have made them large.
+        # Large bases need many new functions in each round, and so get more vectors. That does not
+        # hold for bases that are large because they started with plane waves.
         large = cycle.couplings.space.size >= 1.5 * ROUND_VECTORS * len(cycle.window.layout.ranks)
         return 2 * ROUND_VECTORS if large and not cycle.window.oscillates else ROUND_VECTORS
 
-    def _in_right_precision(self, cycle: Cycle) -> Cycle:
-        """Give up single precision where it is too noisy, as soon as the solutions can tell."""
+    def _with_safe_precision(self, cycle: Cycle) -> Cycle:
+        """Return to double precision where the rounding of single precision is too large.
+
+        For the basis functions, this is decided once, as soon as the solutions are accurate enough
+        to show how much each patch's rounding matters.
+        """
         bases, tolerances = cycle.bases, cycle.settings.tolerances
-        doubled = in_double(bases, factors=True) if self._noisy_factors else None
-        if self._undecided and self._errors.max() < 0.3 and not doubled:
-            self._undecided = False
+        double_bases = in_double(bases, factors=True) if self._noisy_factors else None
+        if self._precision_pending and self._errors.max() < 0.3 and not double_bases:
+            self._precision_pending = False
             roughness = self._probes.roughness([s.patch.dofs for s in bases.spaces.values()])
             allowed = np.where(tolerances < np.inf, self._sizes, 1) * tolerances
-            quiet = single_precision_patches(bases, self._known, roughness, allowed)
-            doubled = in_double(bases, but=quiet)
-        return Cycle(doubled, cycle.settings) if doubled else cycle
+            stay_single = single_precision_patches(bases, self._known, roughness, allowed)
+            double_bases = in_double(bases, skip=stay_single)
+        return Cycle(double_bases, cycle.settings) if double_bases else cycle
 
     def trial(
         self, cycle: Cycle, x: Floats, fresh: int, low_precision: bool
     ) -> dict[int, Extension]:
-        """In the second cycle, each patch takes its boundary values from the first."""
+        """Solve for the fresh vectors, and extend all vectors into the patches.
+
+        In the second cycle, each buffered patch takes its boundary values from the result of the
+        first. With an estimator, the second cycle stops after these local solves, and is skipped if
+        the errors pass the check. See :meth:`Goal.trial` for the arguments.
+        """
         local = cycle.solve_locally(loads := cycle.read(x[:fresh]))
         defects, low_precision = (
             local.defects,
@@ -98,8 +113,9 @@ class FieldGoal:
             self._check(cycle, defects, solve(cycle.couplings.chosen))
             if self._excesses(cycle, SAFETY_FACTOR).max() <= 1:
                 return {}
-            del cycle.couplings.chosen  # to make room, since the bases are about to change
-        # Galerkin's solutions are the closer, and so give the better data to grow from.
+            # Free the coupling's memory, since the bases are about to change.
+            del cycle.couplings.chosen
+        # The Galerkin solutions are more accurate, so they give better data to grow the bases from.
         first, local = solve(cycle.couplings.galerkin)[0].coefficients, None  # type: ignore[assignment]
         found, values = extend(
             cycle.bases, x, self._known if low_precision else None, not self.estimator
@@ -111,22 +127,29 @@ class FieldGoal:
     def _check(self, cycle: Cycle, defects: Floats, layers: list[Layer]) -> None:
         assert self.estimator
         self.estimator = self.estimator.for_cycle(cycle)
-        lacking, values, factors = self.estimator.causes(defects, layers)
-        self._errors, self._noise = ratio(lacking, self._sizes), np.hypot(values, factors)
+        basis_errors, values, factors = self.estimator.causes(defects, layers)
+        self._errors, self._noise = ratio(basis_errors, self._sizes), np.hypot(values, factors)
         self._noisy_factors = bool(
             (ratio(factors, self._sizes) > ROUND_TARGET * cycle.settings.tolerances).any()
         )
 
     def _excesses(self, cycle: Cycle, aim: float) -> Floats:
-        """By which factor the errors of each fresh vector are above a share of the tolerances.
+        """Return each fresh vector's worst error, divided by ``aim`` times the tolerance.
 
-        What drowns in rounding is no reason for more functions.
+        The divisor is never below the rounding error, because more basis functions cannot remove an
+        error of that size.
         """
         aims = np.maximum(aim * cycle.settings.tolerances, ratio(self._noise, self._sizes))
-        return np.asarray(np.nan_to_num(ratio(self._errors, np.maximum(aims, _REACH))).max(axis=1))
+        return np.asarray(
+            np.nan_to_num(ratio(self._errors, np.maximum(aims, _ERROR_FLOOR))).max(axis=1)
+        )
 
     def measure(self, cycle: Cycle, changes: Floats, contracts: bool) -> RoundErrors:
-        """Without duals, the goal is only to come so near that one more growth may do."""
+        """Compare the errors with the goal.
+
+        With duals, the goal is that every fresh vector passes the check of a solve. Without duals,
+        the goal is only to come so near that one more growth may reach the tolerances.
+        """
         if self.estimator:
             excess = self._excesses(cycle, SAFETY_FACTOR).max()
             excess = max(
@@ -135,7 +158,7 @@ class FieldGoal:
         else:
             self._errors = ratio(self._probes.norms(changes), self._sizes)
             whole = cycle.settings.over_fields(self._sizes, np.hypot)[:, :1]
-            self._noise = _REACH * whole * self._probes.white
+            self._noise = _ERROR_FLOOR * whole * self._probes.white
             excess = self._excesses(cycle, ROUND_TARGET).max() / MAX_REDUCTION
             self._is_near = not self._is_near and not contracts and excess <= 2
         errors = cycle.settings.over_fields(self._errors.max(axis=0))
@@ -158,16 +181,17 @@ def _second_cycle(
     low_precision: bool,
     x: Floats,
 ) -> None:
-    """Couple the extensions of all vectors anew, and put what that changes into ``x``.
+    """Finish the second cycle: couple the extensions, and write the resulting change to ``x``.
 
     Args:
         cycle: The cycle.
-        found: The extensions.
-        values: Their values on the whole patches.
+        found: The extensions of all vectors on each own patch.
+        values: The values of the extensions on each whole patch, in the order of ``Bases.ordered``.
         first: The coefficients of the fresh vectors after the first cycle.
-        defects: What their local solutions left of the interface conditions.
-        low_precision: Whether the extensions lack the functions that those coefficients stand for.
-        x: The block of vectors.
+        defects: The defects of the fresh vectors' local solutions in the first cycle.
+        low_precision: Whether the basis functions times ``first`` were subtracted from the
+            extensions, as :func:`extend` does for a solve in low precision.
+        x: The block that receives the changes, with shape (count, owned dofs).
     """
     fresh, layer, skins = len(first), Layer.solved(values, len(x)), cycle.new_skins(len(x))
     for patch, own in cycle.links.own.items():
@@ -183,14 +207,24 @@ def _second_cycle(
 
 
 def _new_block(cycle: Cycle) -> Floats:
-    """All stages share one block, as fresh pages are slow. Those that stay unused cost nothing."""
+    """Allocate the one work array that the rounds and the duals share.
+
+    Sharing saves time, because the first write to a page of memory is slow. Rows that stay unused
+    take no memory.
+    """
     return np.empty((2 * ROUND_VECTORS, len(cycle.window.system.fixed)), cycle.window.dtype)
 
 
 def learn_fields(
     cycle: Cycle, probes: Probes, data: RandomData, single: bool
 ) -> tuple[Cycle, Estimator | None, tuple[Round, ...]]:
-    """Run the rounds. If they stall, no estimate is trusted. Collective."""
+    """Run the rounds and compute the duals. Collective.
+
+    Returns:
+        The cycle with the grown bases, its estimator, and the measurements of the rounds. The
+        estimator is ``None`` if the rounds stalled or the duals did not converge, because its
+        estimates could then not be trusted.
+    """
     goal = FieldGoal(probes, data, single, block := _new_block(cycle))
     cycle, rounds, slow, met = learn(cycle, probes, goal)
     duals = solve_duals(cycle, probes, slow, single, block) if met else None
@@ -198,7 +232,8 @@ def learn_fields(
         duals = solve_duals(cycle := Cycle(bases, cycle.settings), probes, slow, single, block)
     if duals is None:
         return cycle, None, rounds
-    del slow, cycle.couplings.galerkin  # only corrections need that again
+    # Free the Galerkin coupling. Only corrections need it again.
+    del slow, cycle.couplings.galerkin
     probes.release()
     goal.estimator = Estimator(cycle, duals)
     cycle, rounds, _, met = learn(cycle, probes, goal, contracts=True, earlier=rounds)
@@ -208,11 +243,14 @@ def learn_fields(
 
 
 def _with_enough_responses(cycle: Cycle, data: RandomData, block: Floats) -> Cycle:
-    """Store responses to more data. Boundary data with directions needs more than rounds draw."""
+    """Store responses to more random boundary data, until new data adds none.
+
+    Boundary data that has directions needs more responses than the data of the rounds has given.
+    """
     bases, settings = cycle.bases, cycle.settings
     for number in count():
         block.fill(0)
-        old, allowed = bases, _LEFT * settings.tolerances.min()
+        old, allowed = bases, _RESPONSE_TOLERANCE * settings.tolerances.min()
         bases = store_responses(
             bases, data.draw(block), [settings.seed, 11, number], False, allowed
         )
@@ -225,7 +263,7 @@ def _with_enough_responses(cycle: Cycle, data: RandomData, block: Floats) -> Cyc
 def learn_more_fields(
     cycle: Cycle, probes: Probes, data: RandomData, estimator: Estimator, earlier: tuple[Round, ...]
 ) -> Learning:
-    """Run the last rounds again for other data, with the duals that there are. Collective."""
+    """Run the last rounds again for other data, with the existing duals. Collective."""
     goal = FieldGoal(probes, data, False, _new_block(cycle))
     goal.estimator = estimator
     return learn(cycle, probes, goal, contracts=True, earlier=earlier)

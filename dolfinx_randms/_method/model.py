@@ -1,7 +1,7 @@
-"""The method as a whole: from a fine system to a model that answers its queries.
+"""The method as a whole: building a model of a fine system, solving with it, and updating it.
 
-A model is frozen but for its caches. When its bases grow or its matrix changes, a new model shares
-the unchanged patches with the old.
+Only the caches of a model change in place. When the bases grow or the matrix changes, a new model
+is made, which shares the unchanged patches with the old model.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -39,25 +39,28 @@ from .offline.solvers import Solvers
 from .rounds import Round, has_memory_to_grow
 from .settings import Settings
 
-_SMALL = 2**16  # unknowns, whose bases stay in the cache and gain nothing from single precision
+# With fewer unknowns than this, the bases fit into the processor's cache, and single precision
+# gains nothing.
+_SMALL = 2**16
 
 Timings = dict[str, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A fine system with its factors and bases.
+    """A fine system with the factorisations and bases of its patches.
 
-    It has *learned* if it has an estimator, and then checks a solve in one step. If it has not,
-    solves iterate.
+    A model has *learned* if it has an estimator. It then checks a solve after one cycle. A model
+    that has not learned must iterate to meet a tolerance.
 
     Attributes:
         cycle: The map from right-hand sides to solutions.
         probes: The functionals that measure errors.
-        estimator: Checks a solution, once rounds for whole fields have met the tolerances.
-        rounds: Those that made it.
-        resampled: How many patches were sampled or renewed to make it.
-        distinct: How many different patches the mesh has.
+        estimator: The estimator that checks a solution, or ``None`` until the rounds for whole
+            fields have met the tolerances.
+        rounds: The measurements of the rounds that grew the bases.
+        resampled: The number of patches that got new bases when this model was built or updated.
+        distinct: The number of patches in the mesh, with equal patches counted once.
         contracts: Whether rounds have shown that the cycle shrinks every error.
     """
 
@@ -71,16 +74,20 @@ class Model:
 
     @property
     def settings(self) -> Settings:
-        """The user's choices."""
+        """The user's settings."""
         return self.cycle.settings
 
     @property
     def window(self) -> Window:
-        """The matrix that it is for."""
+        """This rank's window on the matrix that the model was made for."""
         return self.cycle.window
 
     def iteration(self, system: System, transpose: bool = False) -> Iteration:
-        """The iteration for a system, which is a stranger to the model unless it is its own."""
+        """Return an iteration for ``system``, with this model's cycle as the preconditioner.
+
+        What the rounds have shown about the cycle holds only for the model's own system. For any
+        other system, the iteration has to measure its gain itself.
+        """
         own = system is self.window.system
         transpose = transpose and not (own and self.window.symmetric)
         # The rounds have measured the rate of the cycle, and not that of its transpose.
@@ -89,22 +96,29 @@ class Model:
         return Iteration(self.cycle, system, transpose, 1 if known else np.inf, rate)
 
     def with_cycle(self, cycle: Cycle) -> "Model":
-        """The same with bases that have grown. Collective."""
+        """Return this model with another cycle, whose bases have grown or been solved again.
+
+        Collective.
+        """
         estimator = self.estimator and self.estimator.for_cycle(cycle)
         return replace(self, cycle=cycle, estimator=estimator)
 
 
 @dataclass(frozen=True)
 class Saved:
-    """What an earlier offline stage has left: whole bases, or their functions, for some patches.
+    """What a saved file provides to :func:`build`, in place of sampling.
+
+    A file gives a patch either its whole local space or only its basis functions. In the second
+    case, the patch has to be factorised.
 
     Attributes:
-        spaces: The whole bases.
-        duals: Their duals, if they were grown for these tolerances and this coupling.
-        rounds: Those that grew them.
-        start: Gives a patch its functions.
-        groups: A label for each such patch, which those with the same functions share.
-        learned: Gives what the caches had learned. Not collective.
+        spaces: The whole local spaces, by patch number.
+        duals: The duals, if the bases were grown for the present tolerances and coupling.
+        rounds: The measurements of the rounds that grew the bases.
+        start: A function that returns the saved basis functions of a patch.
+        groups: A label for each patch that ``start`` serves. Patches with the same saved functions
+            have the same label.
+        learned: A function that returns the saved contents of the caches. It is not collective.
     """
 
     spaces: dict[int, LocalSpace] = field(default_factory=dict)
@@ -116,14 +130,22 @@ class Saved:
 
 
 def solve(model: Model, b: Floats, x: Floats, rtol: float | None = None) -> tuple[Model, Outcome]:
-    """Solve for one vector with a model that has learned, or has no tolerance. Collective.
+    """Solve for one vector with a model that has learned, or that has no tolerance. Collective.
+
+    Args:
+        model: The model.
+        b: The right-hand side, with shape (1, owned dofs).
+        x: The array that receives the solution, with the same shape.
+        rtol: The relative residual to reach, if any.
 
     Returns:
-        The model, with larger bases if they fell short, and how it went.
+        The model to use from here on, and the outcome of the solve. If the first cycle missed the
+        tolerances, the model may have larger bases or be in double precision.
     """
     cycle, settings = model.cycle, model.settings
     loads = cycle.read(b)
-    if loads.largest and not 1e-60 < loads.largest < 1e60:  # squares would leave the range
+    # Rescale data whose squares could overflow or underflow.
+    if loads.largest and not 1e-60 < loads.largest < 1e60:
         result = solve(model, b / loads.largest, x, rtol)
         x *= loads.largest
         return result
@@ -142,7 +164,11 @@ def solve(model: Model, b: Floats, x: Floats, rtol: float | None = None) -> tupl
 
 
 def _improved(model: Model, x: Floats, cause: str) -> Model:
-    """A model that would not need corrections for the solution ``x``, if there is room for one."""
+    """Return a model that would need no corrections for the solution ``x``, if memory allows.
+
+    ``cause`` is one of ``CAUSES``. It decides whether the bases grow, or whether the stored values
+    or the factors go back to double precision.
+    """
     cycle, settings = model.cycle, model.settings
     if not has_memory_to_grow(cycle.bases):
         return model
@@ -155,22 +181,24 @@ def _improved(model: Model, x: Floats, cause: str) -> Model:
         notices.log(cycle.comm, "The %s went back to double precision", cause)
     else:
         return model
-    _settle(cycle)
+    _prepare_queries(cycle)
     return model.with_cycle(cycle)
 
 
-def iterate(iteration: Iteration, b: Floats, x: Floats, rtol: float | None, most: float) -> Outcome:
-    """Solve for one vector by the iteration alone, in at most so many cycles. Collective."""
+def iterate(
+    iteration: Iteration, b: Floats, x: Floats, rtol: float | None, max_cycles: float
+) -> Outcome:
+    """Solve for one vector by the iteration alone, in at most ``max_cycles`` cycles. Collective."""
     unit, outcome = iteration.cycle.read(b).largest or 1, Outcome(corrections=-1)
     x[:] = 0
-    correct(iteration, None, b / unit, x, outcome, rtol, most)
+    correct(iteration, None, b / unit, x, outcome, rtol, max_cycles)
     x *= unit
     notices.log(iteration.cycle.comm, "A solve took %d cycles", outcome.corrections + 1)
     return outcome
 
 
-def _settle(cycle: Cycle) -> None:
-    """Do now what the next query would have to, and free what the stage has left."""
+def _prepare_queries(cycle: Cycle) -> None:
+    """Build the coupling and the cache that the next query needs, and free unused PETSc objects."""
     cycle.couplings.chosen  # noqa: B018
     cycle.cache(at_inlets=True)
     PETSc.garbage_cleanup(cycle.comm)
@@ -185,29 +213,34 @@ def _model(
 
 
 def with_all_responses(cycle: Cycle, b: Callable[[], Floats]) -> Cycle:
-    """A cycle in which the patches with few inlets need no solve for boundary data. Collective.
+    """Return a cycle whose patches with few inlets store responses to all boundary data.
 
-    The responses to data like ``b`` come first, so that most queries read only those.
+    Collective. These patches then need no local solve for boundary data. The responses to data like
+    the right-hand side ``b()`` are stored first, so that most queries read only the leading ones.
     """
     bases, window, settings = cycle.bases, cycle.window, cycle.settings
     if anywhere(cycle.comm, missing_responses(bases, complete=True)):
         block = np.zeros((ROUND_VECTORS, len(window.system.fixed)), window.dtype)
         block = RandomData(window, b(), settings.seed).draw(block, with_source=False)
         bases = store_responses(bases, block, [settings.seed, 2], complete=True)
-    if not settings.tol:  # only boundary data is sure to need the factors again
+    # With fixed samples, keep only the factors that boundary data is certain to need again.
+    if not settings.tol:
         needed = {s.basis.family for s in bases.ordered if not s.basis.responses}
         bases = replace(bases, solvers=bases.solvers.only(needed))
     return cycle if bases is cycle.bases else cycle.with_bases(bases)
 
 
 def _gains_from_single(window: Window, settings: Settings) -> bool:
-    """Whether a problem is large enough for single precision to pay, and its tolerances loose."""
+    """Whether the problem's size and tolerances make single precision worthwhile."""
     large = window.system.A.getSize()[0] >= _SMALL
     return bool(large and settings.tol and settings.tolerances.min() >= 1e-6)
 
 
 def learned(model: Model, b: Callable[[], Floats], timings: Timings) -> Model:
-    """Run any rounds that are still to come, for right-hand sides like ``b``. Collective."""
+    """Return a model that is ready for queries, after running the rounds if it needs them.
+
+    Collective. The rounds draw random data like the right-hand side that ``b()`` returns.
+    """
     cycle, estimator, rounds = model.cycle, model.estimator, model.rounds
     if model.settings.tol and not estimator:
         with resources.stage("rounds", timings):
@@ -216,34 +249,38 @@ def learned(model: Model, b: Callable[[], Floats], timings: Timings) -> Model:
             cycle, estimator, rounds = learn_fields(cycle, model.probes, data, single)
         resources.release_memory()
     with resources.stage("coupling", timings):
-        _settle(cycle)
+        _prepare_queries(cycle)
     return _model(cycle, model.probes, estimator, rounds, model.resampled)
 
 
 def relearned(model: Model, b: Floats, timings: Timings) -> Model:
-    """Grow the bases of a model that has learned for right-hand sides like ``b``. Collective."""
+    """Grow the bases of a learned model further, for right-hand sides like ``b``. Collective.
+
+    If the rounds stall, the model is returned as it was.
+    """
     assert model.estimator
     with resources.stage("rounds", timings):
         seed = model.settings.seed + len(model.rounds)
-        data = RandomData(model.window, b, seed, thorough=True)
+        data = RandomData(model.window, b, seed, fine_detail=True)
         result = learn_more_fields(model.cycle, model.probes, data, model.estimator, model.rounds)
     if not result.met:
         return model
-    _settle(result.cycle)
+    _prepare_queries(result.cycle)
     return replace(model.with_cycle(result.cycle), rounds=result.rounds)
 
 
 def _sample(
     bases: Bases, settings: Settings, start: Start, groups: Mapping[int, Hashable], timings: Timings
 ) -> Bases:
-    """Factorise some patches, and give them their first functions."""
+    """Factorise the patches in ``groups``, and give them their first functions with ``start``."""
 
     def stored(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
         functions, old = start(local, solver), bases.spaces.get(local.number)
         if bases.solvers.allowed_error:
             functions = functions.with_residuals(solver().residuals(functions.values))
-        # Where the factor or the old functions needed double precision, these will too. The factors
-        # of twins and of saddle points have it for other reasons.
+        # If the factor or the old functions needed double precision, the new functions will need it
+        # too. The factors of twins and of saddle points are no such sign, because they are in
+        # double precision for other reasons.
         always = bases.solvers.twins[local.number] or bases.window.system.components is not None
         fits = not bases.solvers.allowed_error or always or solver().single
         if single and fits and (not old or is_single(old.basis.functions.values)):
@@ -261,11 +298,15 @@ def _sample(
 def build(
     window: Window, settings: Settings, timings: Timings, saved: Saved | None = None
 ) -> Model:
-    """Run the offline stage, up to what :func:`learned` does. Collective."""
+    """Factorise and sample the patches, or take their bases from ``saved``. Collective.
+
+    This is the offline stage without the rounds, which :func:`learned` runs.
+    """
     require_memory(window, settings)
     resources.release_memory()
     saved, equivalence = saved or Saved(), twins.find_equivalence(window, window.patch_dofs)
-    # The functions of early files lack the data that solves in single precision start from.
+    # Solves in single precision start from the boundary data of the basis functions, and early
+    # versions of the file format do not store that data.
     solvers = Solvers(window, settings, _gains_from_single(window, settings) and not saved.start)
     solvers.twins = equivalence.has_twins
     bases = Bases(window, saved.spaces, equivalence, solvers)
@@ -282,7 +323,7 @@ def build(
 
 
 def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) -> Start:
-    """Start patches from the boundary data of their old functions."""
+    """Return a ``Start`` that solves again for the boundary data of a patch's old functions."""
     window, afresh = new.window, from_samples(settings, new.equivalence)
     data = {}
     for patch in patches:
@@ -304,14 +345,14 @@ def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) ->
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """How a system differs from the one that a model was made for.
+    """The difference between a system and the system that a model was made for.
 
     Attributes:
-        system: The system as it stands, which has the same fixed dofs.
-        signature: That of its matrix.
-        rows: The rows of the window that have changed.
-        patches: The own patches that have some of those among their buffered rows.
-        count: How many such patches all ranks have.
+        system: The present system, which has the same Dirichlet dofs.
+        signature: The signature of its matrix, by which later changes are found.
+        rows: A mask of the window's rows that have changed.
+        patches: The numbers of the own patches whose buffered rows include a changed row.
+        count: The number of such patches on all ranks together.
     """
 
     system: System
@@ -322,7 +363,10 @@ class Change:
 
 
 def find_change(model: Model, system: System, whole: bool) -> Change:
-    """Compare a system with a model's. With ``whole``, all patches count as changed. Collective."""
+    """Compare a system with the system that a model was made for. Collective.
+
+    With ``whole``, all patches count as changed.
+    """
     window, patches = model.window, (s.patch for s in model.cycle.bases.spaces.values())
     signature, rows = window.changed_rows(system)
     rows |= whole or system is not window.system
@@ -334,13 +378,14 @@ def find_change(model: Model, system: System, whole: bool) -> Change:
 def update(model: Model, change: Change, timings: Timings, afresh: bool = False) -> Model:
     """Factorise the patches that have changed, and give them new bases. Collective.
 
-    The result has learned if the model had, few patches have changed, and the duals can be mended.
+    The new model has learned only if the old model had, at most half of the patches have changed,
+    and the updated duals pass their test.
 
     Args:
-        model: The model so far.
-        change: What has changed.
-        timings: Gets the seconds of the stages.
-        afresh: Whether to draw new samples, and not start from the old functions.
+        model: The model for the old matrix.
+        change: The result of :func:`find_change`.
+        timings: A dictionary that receives the seconds spent in each stage.
+        afresh: Whether to draw new samples instead of starting from the old functions.
     """
     old, settings, changed = model.cycle.bases, model.settings, change.patches
     same = change.system is old.window.system
@@ -367,13 +412,16 @@ def update(model: Model, change: Change, timings: Timings, afresh: bool = False)
         return _model(cycle, Probes(window, settings), None, (), change.count)
     with resources.stage("check", timings):
         probes, space = model.probes.moved_to(window, change.rows), model.cycle.couplings.space
-        seen = {patch: model.estimator.effects[:, part] for patch, part in space.own.items()}
-        mended = update_duals(cycle, probes, model.estimator.duals, seen, changed)
-    return _model(cycle, probes, mended and Estimator(cycle, *mended), model.rounds, change.count)
+        effects = {patch: model.estimator.effects[:, part] for patch, part in space.own.items()}
+        updated = update_duals(cycle, probes, model.estimator.duals, effects, changed)
+    return _model(cycle, probes, updated and Estimator(cycle, *updated), model.rounds, change.count)
 
 
 def resample(model: Model, **changes: object) -> Model:
-    """A model with fixed samples, for another ``seed``, ``sampler`` or ``samples``. Collective."""
+    """Return a model with fixed samples for another ``seed``, ``sampler`` or ``samples``.
+
+    Collective.
+    """
     settings, bases = replace(model.settings, **changes), model.cycle.bases  # type: ignore[arg-type]
     changed = [patch for patch, space in bases.spaces.items() if space.patch.buffered]
     bases = replace(bases, solvers=bases.solvers.only(set()))

@@ -1,9 +1,13 @@
-"""The one learning loop: solve random global problems, and grow the bases from their errors.
+"""The learning loop, which solves random global problems and grows the bases from their errors.
 
-A round has two kinds of vectors. Fresh ones solve data of the user's kind, and must meet a goal,
-which is for whole fields or for the readings of a survey. Slow ones are errors that are carried
-from round to round, as in the power method, and a cycle must shrink them. They find what the data
-does not, as in adaptive multigrid (Brezina and others, SIAM J. Sci. Comput. 25, 2004).
+Each round works on a block with two sorts of vectors:
+
+* *Fresh* vectors solve new random data that resembles the user's. They must meet a goal, which
+  concerns either whole fields or the readings of a survey.
+
+* *Slow* vectors are errors that are carried from round to round, as in the power method. A cycle
+  must shrink them. They reveal the errors that the data does not excite, as in adaptive multigrid
+  (Brezina and others, SIAM J. Sci. Comput. 25, 2004).
 """
 
 from dataclasses import dataclass
@@ -27,13 +31,14 @@ _MESSAGE = "Round %d, with %d functions: errors %.1e and %.1e, contraction %.1e"
 
 @dataclass(frozen=True)
 class Round:
-    """What one round found, before it grew the bases.
+    """The measurements of one round, taken before that round grew the bases.
 
     Attributes:
-        num_coarse_dofs: The basis functions of all patches.
-        estimated_error: The largest relative error of its random problems.
-        estimated_flux_error: The same for the flux, if that is checked.
-        contraction: The largest share of an error that a cycle left.
+        num_coarse_dofs: The number of basis functions on all patches together.
+        estimated_error: The largest relative error among the round's random problems.
+        estimated_flux_error: The largest relative error of their fluxes, or ``None`` if the flux is
+            not checked.
+        contraction: The largest fraction of an error that was left after one cycle.
     """
 
     num_coarse_dofs: int
@@ -43,13 +48,14 @@ class Round:
 
 
 class RoundErrors(NamedTuple):
-    """How the fresh vectors of a round stand to the goal.
+    """How far the fresh vectors of a round are from the goal.
 
     Attributes:
-        errors: The largest relative error, and that of the flux if it is checked.
-        excess: The factor by which the worst error is above its aim.
-        wanted: The factor by which the bases should lower the error of each fresh vector. They
-            do so even if the goal is met.
+        errors: The largest relative error of the values, followed by that of the flux if the flux
+            is checked.
+        excess: The worst error divided by its limit. The goal is met if this is at most one.
+        wanted: For each fresh vector, the factor by which the growth of the bases should lower its
+            error. If any factor is nonzero, the bases grow even if the goal is met.
     """
 
     errors: Floats
@@ -58,33 +64,53 @@ class RoundErrors(NamedTuple):
 
 
 class Goal(Protocol):
-    """What the rounds are for. All is collective."""
+    """The data that the rounds solve for, and the accuracy that they must reach.
+
+    All methods are collective.
+    """
 
     def draw(self, cycle: Cycle, number: int, extra_rows: int) -> tuple[Cycle, Floats]:
-        """The cycle for a round, and a block of its right-hand sides and ``extra_rows``."""
+        """Draw the right-hand sides of the round with the given number.
+
+        Returns:
+            The cycle to use in this round, and a block that holds the right-hand sides followed by
+            ``extra_rows`` rows for the slow vectors.
+        """
 
     def trial(
         self, cycle: Cycle, x: Floats, fresh: int, low_precision: bool
     ) -> dict[int, Extension]:
-        """Solve for the leading rows, and run one more cycle on all, perhaps in ``low_precision``.
+        """Solve for the fresh vectors, and then apply one more cycle to all vectors.
 
-        That leaves the change of each vector in ``x``, which for a slow one is what is left of it.
+        Args:
+            cycle: The cycle.
+            x: The block, with ``fresh`` right-hand sides followed by the slow vectors. On return, a
+                fresh row holds the change that the second cycle made to its solution, and a slow
+                row holds the error that the cycle left.
+            fresh: The number of fresh vectors.
+            low_precision: Whether the second cycle may substitute in single precision.
 
         Returns:
-            The solutions without loads that this second cycle has found on each patch.
+            For each own patch, the solutions without loads that the second cycle computed there.
+            The bases grow from these solutions.
         """
 
     def measure(self, cycle: Cycle, changes: Floats, contracts: bool) -> RoundErrors:
-        """Judge the fresh vectors' changes. They show the errors only if the cycle contracts."""
+        """Compare the errors of the fresh vectors with the goal.
+
+        ``changes`` are the fresh rows that :meth:`trial` left. They are a measure of the errors
+        only if the cycle is known to shrink every error, which ``contracts`` says.
+        """
 
 
 class _SlowErrors:
-    """The errors that the rounds carry. All is collective.
+    """The slow vectors, which are carried from round to round. All methods are collective.
 
     Attributes:
-        vectors: The errors, orthonormal, (count, owned dofs).
-        rates: The share of each that the last cycle left.
+        vectors: The orthonormal errors, with shape (count, owned dofs).
+        rates: The fraction of each error that the last cycle left.
         contracts: Whether the cycle is known to shrink every error.
+        count: The number of slow vectors in the next round.
     """
 
     def __init__(self, probes: Probes, contracts: bool) -> None:
@@ -93,11 +119,11 @@ class _SlowErrors:
         self.vectors, self.rates, self._sizes = np.empty((0, 0)), np.zeros(0), np.zeros((0, 2))
 
     def _norms(self, cycle: Cycle, block: Floats) -> Floats:
-        """A cycle moves errors from one field to another, so the fields count together."""
+        """Return norms over all fields together, since a cycle moves errors between fields."""
         return cycle.settings.over_fields(self._probes.norms(block), np.hypot)
 
     def put(self, cycle: Cycle, block: Floats) -> None:
-        """Fill a block with the errors, and with white noise where they are too few."""
+        """Fill a block with the slow vectors, and any remaining rows with white noise."""
         window, known, self._number = cycle.window, len(self.vectors), self._number + 1
         if known:
             block[:known] = self.vectors
@@ -107,13 +133,14 @@ class _SlowErrors:
         self._sizes = self._norms(cycle, block)
 
     def take(self, cycle: Cycle, block: Floats) -> None:
-        """Keep what a cycle has left of them."""
+        """Measure how much a cycle has left of the slow vectors, and keep that as the next ones."""
         if not len(block):
             return
         self.rates = ratio(self._norms(cycle, block), self._sizes).max(axis=1)
-        # White noise dies at once, so the first round says nothing of the slowest errors.
+        # One cycle removes most of white noise, so the first round says nothing about the slowest
+        # errors.
         self.contracts = bool(self._number > 1 and self.rates.max() <= MAX_CONTRACTION)
-        # Gram-Schmidt keeps the vectors from all ending as the slowest one.
+        # Without Gram-Schmidt, all vectors would converge to the slowest error.
         vectors = self.vectors = self.vectors if self.vectors.shape == block.shape else block.copy()
         vectors[:] = block
         for i, vector in enumerate(vectors[:, None]):
@@ -125,7 +152,10 @@ class _SlowErrors:
 
     @property
     def wanted(self) -> Floats:
-        """The factor by which the bases should lower each."""
+        """For each slow vector, the factor by which the growth of the bases should lower it.
+
+        All factors are zero if the cycle shrinks every slow vector enough.
+        """
         return (
             MAX_REDUCTION
             * (self.rates > MAX_CONTRACTION / 2)
@@ -134,13 +164,13 @@ class _SlowErrors:
 
 
 class Learning(NamedTuple):
-    """What the rounds have left.
+    """The result of the rounds.
 
     Attributes:
-        cycle: The cycle with the grown bases. After a stall, it is that of the best round.
-        rounds: The rounds.
-        slow: Errors that the cycle is slow to remove.
-        met: Whether the goal is met, by a cycle that contracts.
+        cycle: The cycle with the grown bases. After a stall, it has the bases of the best round.
+        rounds: The measurements of each round.
+        slow: Errors that the cycle is slow to remove, with shape (count, owned dofs).
+        met: Whether the goal is met and the cycle shrinks every error.
     """
 
     cycle: Cycle
@@ -154,13 +184,14 @@ def has_memory_to_grow(bases: Bases) -> bool:
     return not anywhere(bases.window.comm, bases.nbytes > bases.solvers.budget)
 
 
-class _Record:
-    """The rounds so far, and what they tell of the next.
+class _RoundHistory:
+    """The history of the rounds, which decides on precision and on when to give up.
 
     Attributes:
-        rounds: The rounds.
+        rounds: The measurements of each round so far.
         best: The bases of the round that came closest to the goal.
-        excesses: By which factor each round since the last change of precision missed the goal.
+        excesses: The factor by which each round missed the goal, since the last change of
+            precision.
         low_precision: Whether corrections may still be substituted in single precision.
     """
 
@@ -173,49 +204,57 @@ class _Record:
         )
         self._known_rate = earlier[-1].contraction if earlier else 0.0
 
-    def add(self, cycle: Cycle, verdict: RoundErrors, slow: _SlowErrors) -> bool:
-        """Enter a round, and say whether it has met the goal."""
-        size, (error, *fluxes) = cycle.couplings.space.size, verdict.errors.tolist()
+    def add(self, cycle: Cycle, measured: RoundErrors, slow: _SlowErrors) -> bool:
+        """Record a round, and return whether it has met the goal."""
+        size, (error, *fluxes) = cycle.couplings.space.size, measured.errors.tolist()
         rate, before = float(slow.rates.max(initial=self._known_rate)), self.excesses[-1:]
         notices.log(cycle.comm, _MESSAGE, len(self.rounds), size, error, sum(fluxes), rate)
         self.rounds.append(Round(size, error, fluxes[0] if fluxes else None, rate))
-        self.excesses.append(excess := max(verdict.excess, rate / MAX_CONTRACTION))
+        self.excesses.append(excess := max(measured.excess, rate / MAX_CONTRACTION))
         if excess <= min(self.excesses):
             self.best = cycle.bases
-        # Where a round has not gained, the noise of single precision may be the cause.
+        # If a round made little progress, the rounding of single precision may be the cause.
         if before and excess > max(1, before[0] / 1.5):
             self.low_precision = False
         return excess <= 1 and slow.contracts
 
     def has_stalled(self) -> bool:
-        """Whether rounding, or a lack of room, keeps the rounds from their goal.
+        """Whether rounding, or a lack of memory, keeps the rounds from their goal.
 
-        Where the cycle contracts, each round should gain. Where it does not, many functions may be
-        needed before any shows.
+        The test looks at the rounds since the error last halved. If the cycle contracts, every
+        round should make progress, so each of these rounds counts towards a stall. If the cycle
+        does not contract, many functions may be needed before the error falls. A round then counts
+        only if the bases hardly grew. The rounds have also stalled if the bases have become several
+        times larger without halving the error.
         """
         best, since = np.inf, 0
         for i, excess in enumerate(self.excesses):
             if excess < best / 2:
                 best, since = excess, i
         rounds = self.rounds[since - len(self.excesses) :]
-        idle = sum(
+        stalled_rounds = sum(
             new.contraction <= MAX_CONTRACTION or new.num_coarse_dofs < 1.01 * old.num_coarse_dofs
             for old, new in pairwise(rounds)
         )
-        swollen = rounds[-1].num_coarse_dofs > 2 * MAX_STALLED_STEPS * rounds[0].num_coarse_dofs
-        return idle >= MAX_STALLED_STEPS or swollen
+        overgrown = rounds[-1].num_coarse_dofs > 2 * MAX_STALLED_STEPS * rounds[0].num_coarse_dofs
+        return stalled_rounds >= MAX_STALLED_STEPS or overgrown
 
 
 def _run_round(
-    cycle: Cycle, goal: Goal, slow: _SlowErrors, record: _Record
+    cycle: Cycle, goal: Goal, slow: _SlowErrors, history: _RoundHistory
 ) -> tuple[Cycle, dict[int, Extension], RoundErrors]:
-    """Solve for fresh vectors and slow ones. Return the cycle, what it lacks, and the verdict."""
-    cycle, x = goal.draw(cycle, len(record.rounds), slow.count)
+    """Run one round on fresh and slow vectors.
+
+    Returns:
+        The cycle, the extensions from which its bases can grow, and the errors of the fresh
+        vectors.
+    """
+    cycle, x = goal.draw(cycle, len(history.rounds), slow.count)
     fresh = len(x) - slow.count
     slow.put(cycle, x[fresh:])
-    found = goal.trial(cycle, x, fresh, record.low_precision)
+    extensions = goal.trial(cycle, x, fresh, history.low_precision)
     slow.take(cycle, x[fresh:])
-    return cycle, found, goal.measure(cycle, x[:fresh], slow.contracts)
+    return cycle, extensions, goal.measure(cycle, x[:fresh], slow.contracts)
 
 
 def learn(
@@ -225,30 +264,34 @@ def learn(
     contracts: bool = False,
     earlier: tuple[Round, ...] = (),
 ) -> Learning:
-    """Grow the bases until they meet a goal. Collective.
+    """Grow the bases until they meet a goal or the rounds stall. Collective.
 
     Args:
-        cycle: The cycle so far.
-        probes: What measures errors.
-        goal: The goal.
-        contracts: Whether the cycle is known to shrink every error already.
-        earlier: The rounds so far, which have shown that.
+        cycle: The cycle to start from.
+        probes: The functionals that measure the slow vectors.
+        goal: The data to solve for, and the accuracy to reach.
+        contracts: Whether the cycle is already known to shrink every error. No slow vectors are
+            carried in that case.
+        earlier: The earlier rounds, which have shown that the cycle contracts.
     """
     settings = cycle.settings
-    slow, record = _SlowErrors(probes, contracts), _Record(cycle.bases, earlier)
+    slow, history = _SlowErrors(probes, contracts), _RoundHistory(cycle.bases, earlier)
     numbers = count(len(earlier))
     for number in resources.progress(numbers, "Rounds", "round", cycle.comm, settings.progress):
-        cycle, found, verdict = _run_round(cycle, goal, slow, record)
-        met, wanted = record.add(cycle, verdict, slow), np.append(verdict.wanted, slow.wanted)
-        if not met and record.has_stalled():
-            if not (doubled := in_double(record.best, factors=True)):
+        cycle, extensions, measured = _run_round(cycle, goal, slow, history)
+        met, wanted = history.add(cycle, measured, slow), np.append(measured.wanted, slow.wanted)
+        if not met and history.has_stalled():
+            if not (double_bases := in_double(history.best, factors=True)):
                 break
-            cycle, record.excesses = Cycle(doubled, settings), []
+            cycle, history.excesses = Cycle(double_bases, settings), []
         elif wanted.any() and has_memory_to_grow(cycle.bases):
-            cycle = cycle.with_bases(grow(cycle.bases, found, wanted, [settings.seed, 4, number]))
+            cycle = cycle.with_bases(
+                grow(cycle.bases, extensions, wanted, [settings.seed, 4, number])
+            )
         if met:
-            return Learning(cycle, tuple(record.rounds), slow.vectors, True)
-        if verdict.excess <= 1 < slow.rates.max(initial=0) / MAX_CONTRACTION:  # only these are left
+            return Learning(cycle, tuple(history.rounds), slow.vectors, True)
+        # If only the slow vectors still miss the goal, carry more of them.
+        if measured.excess <= 1 < slow.rates.max(initial=0) / MAX_CONTRACTION:
             slow.count = 3 * ROUND_VECTORS // 4
-        del found
-    return Learning(cycle.with_bases(record.best), tuple(record.rounds), slow.vectors, False)
+        del extensions
+    return Learning(cycle.with_bases(history.best), tuple(history.rounds), slow.vectors, False)

@@ -1,4 +1,4 @@
-"""What the user asks of the method."""
+"""The user's settings, in the form that the core reads."""
 
 import math
 from collections.abc import Mapping
@@ -16,10 +16,11 @@ DEFAULT_TOL = 1e-4
 
 @dataclass(frozen=True)
 class Settings:
-    """The user's choices. At most one of ``samples`` and ``tol`` is set.
+    """The user's settings. At most one of ``samples`` and ``tol`` is set.
 
-    ``petsc_options`` are for the coupling, and ``local_options`` for each patch's KSP.
-    ``fields`` counts the fields of the space. Several fields have no ``flux_tol``.
+    ``petsc_options`` go to the solver of the coupling, and ``local_options`` go to each patch's
+    KSP. ``fields`` is the number of fields in the function space. A space with several fields has
+    no ``flux_tol``.
     """
 
     samples: int | None
@@ -36,25 +37,30 @@ class Settings:
 
     @property
     def tolerances(self) -> Floats:
-        """The tolerance of each *kind* of error: of the values and the flux, or of each field.
+        """The tolerance for each *kind* of error, which is infinite if that kind is not checked.
 
-        Errors and sizes have an entry for each kind along their last axis.
+        With one field, the kinds are the values and the flux. With several fields, each field is a
+        kind. Arrays of errors and of sizes have one entry for each kind along their last axis.
         """
         tol = self.tol or math.inf
         return np.full(self.fields, tol) if self.fields > 1 else np.array([tol, self.flux_tol])
 
     @property
     def kinds(self) -> int:
-        """How many kinds are checked. They are the leading ones."""
+        """The number of kinds that are checked. They come first in ``tolerances``."""
         return int(np.isfinite(self.tolerances).sum())
 
     @property
     def checks_flux(self) -> bool:
-        """Whether the second kind is the flux, and is checked."""
+        """Whether the error of the flux is checked. The flux is then the second kind."""
         return self.fields == 1 and self.kinds > 1
 
     def over_fields(self, numbers: Floats, join: np.ufunc = np.maximum) -> Floats:
-        """Turn numbers for each kind into two: one for all the fields, and one for any flux."""
+        """Reduce an array of shape (..., kinds) to (..., 2), for all fields and for the flux.
+
+        With one field, the array has that form already. With several fields, ``join`` combines
+        their entries, and the entry for the flux is zero.
+        """
         if self.fields == 1:
             return numbers
         return np.stack([join.reduce(numbers, axis=-1), np.zeros(numbers.shape[:-1])], axis=-1)

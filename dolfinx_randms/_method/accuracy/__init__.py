@@ -1,1 +1,1 @@
-"""Meeting the tolerances: estimates, the size of the bases, and corrections."""
+"""Meeting the tolerances: the error estimate, the check of a solve, and the iteration."""

@@ -1,4 +1,4 @@
-"""Meeting the tolerances in one solve: a cycle, its check, and corrections if it falls short."""
+"""Meeting the tolerances in one solve: a cycle, its check, and corrections if the check fails."""
 
 from dataclasses import dataclass, field
 
@@ -22,16 +22,18 @@ from .probes import Probes, solution_norms, solution_sizes
 
 @dataclass
 class Outcome:
-    """How a solve went.
+    """The record of one solve.
 
     Attributes:
         history: The estimated relative errors of each kind after each step.
-        iterations: Those of LSQR.
-        corrections: The cycles after the first.
-        limit: What kept it from the tolerances, if anything: ``"rounding"`` or ``"iterations"``.
-        residual: The relative residual, if one was asked for.
-        cause: What did most harm in the first cycle, if anything did much: one of ``CAUSES``.
-        place: Where rounding does most harm, if it is the limit and comes from the matrix.
+        iterations: The number of LSQR iterations.
+        corrections: The number of cycles after the first.
+        limit: What kept the solve from the tolerances: ``"rounding"``, ``"iterations"``, or
+            ``None`` if nothing did.
+        residual: The relative residual, if ``rtol`` was given.
+        cause: The entry of ``CAUSES`` that gave the largest error in the first cycle, or ``None``
+            if all were well within the tolerances.
+        place: The point where rounding does most harm, if rounding in the matrix is the limit.
     """
 
     history: list[Floats] = field(default_factory=list)
@@ -43,7 +45,7 @@ class Outcome:
     place: list[float] | None = None
 
     def passes(self, settings: Settings) -> bool:
-        """Whether the last estimates are within their limits."""
+        """Whether the last estimates are at most ``SAFETY_FACTOR`` times the tolerances."""
         return bool(
             self.history and (self.history[-1] <= SAFETY_FACTOR * settings.tolerances).all()
         )
@@ -52,10 +54,16 @@ class Outcome:
 def _from_caches(
     cycle: Cycle, estimator: Estimator, loads: Loads, error_budget: Floats
 ) -> tuple[Local, Floats]:
-    """Local solutions for one vector, and what the duals see of the loads that they leave out."""
+    """Take the local solutions for one vector from the caches, solving only where it matters.
+
+    ``error_budget`` is the absolute error of each kind that dropped loads may cause.
+
+    Returns:
+        The local solutions, and the product of each dual with the loads that this rank dropped.
+    """
     bases, skins, layers = cycle.bases, cycle.new_skins(1), []
     dropped = np.zeros(NUM_PROBES * cycle.settings.kinds, skins.dtype)
-    # The errors of the patches add up at random.
+    # The patches' errors are taken as independent, so their squares add up.
     shares = error_budget[: cycle.settings.kinds] / np.sqrt(len(cycle.window.layout.ranks))
     for at_inlets in (True, False)[: 1 + loads.in_bulk]:
         cache = cycle.cache(at_inlets)
@@ -70,15 +78,17 @@ def _from_caches(
 
 
 def checked_cycle(cycle: Cycle, estimator: Estimator, loads: Loads, x: Floats) -> Outcome:
-    """One cycle with the user's coupling, into ``x``, and its estimated errors. Collective.
+    """Apply one cycle with the user's coupling, write it to ``x``, and estimate its errors.
 
-    What the caches may leave out goes by the size of the last solution. If the check fails, they
-    are asked again, for much more. If that was the cause, they are more careful from then on.
+    Collective. The size of the solution is not known in advance, so the size of the previous
+    solution decides how much of the loads the caches may drop. If the check fails, the cycle is
+    repeated with a much smaller allowance. If the repeat passes, and the size had been guessed
+    well, the allowance is halved for all later solves.
     """
     settings, system, coupling = cycle.settings, cycle.window.system, cycle.couplings.chosen
-    memory, tolerances = cycle.cache(not loads.in_bulk), np.minimum(settings.tolerances, 1)
-    sizes = guess = memory.expected * loads.largest
-    for fraction in (memory.error_budget, memory.error_budget * CACHE_ERROR_SHARE**2):
+    cache, tolerances = cycle.cache(not loads.in_bulk), np.minimum(settings.tolerances, 1)
+    sizes = guess = cache.expected * loads.largest
+    for fraction in (cache.error_budget, cache.error_budget * CACHE_ERROR_SHARE**2):
         local, dropped = _from_caches(cycle, estimator, loads, fraction * tolerances * sizes)
         layers = cycle.layers(coupling.solve(local.defects, together=False), local)
         sizes = solution_sizes(system, settings, cycle.expand(layers, loads.prescribed, x))[0]
@@ -88,23 +98,27 @@ def checked_cycle(cycle: Cycle, estimator: Estimator, loads: Loads, x: Floats) -
         shares = (ratio(causes[:-1], sizes) / tolerances).max(axis=1)
         cause = CAUSES[shares.argmax()] if shares.max() > SAFETY_FACTOR / 2 else None
         outcome = Outcome([errors], coupling.iterations, cause=cause)
-        memory.expected = ratio(sizes, np.array(loads.largest))
+        cache.expected = ratio(sizes, np.array(loads.largest))
         if (
             outcome.passes(settings)
-            and fraction < memory.error_budget
+            and fraction < cache.error_budget
             and (guess <= 2 * sizes).all()
         ):
-            memory.error_budget /= 2
+            cache.error_budget /= 2
         if outcome.passes(settings) or not guess.any():
             break
     return outcome
 
 
 class _Residual:
-    """The relative residual, and the larger of that and the same for rows of unit size.
+    """A measure of the residual relative to ``b``.
 
-    Dirichlet rows are left out of the norm of ``b``: their units are not those of the others, and
-    they would swamp them when the coefficient is small. Rows with a penalty would too.
+    A call returns two numbers. The first is the plain relative residual. The second is the larger
+    of the first and the relative residual with all rows scaled to unit size.
+
+    Dirichlet rows are left out of the norm of ``b``. Their units differ from those of the other
+    rows, and they would dominate the norm when the coefficient is small. Rows with a penalty would
+    dominate it too, which is the reason for the scaled residual.
     """
 
     def __init__(self, window: Window, system: System, b: Floats) -> None:
@@ -121,15 +135,16 @@ class _Residual:
 
 @dataclass(eq=False)
 class _Check:
-    """Judges each step of an iteration by the tolerances and by ``rtol``. All is collective.
+    """The iteration's stopping test for the tolerances and ``rtol``. All methods are collective.
 
     Attributes:
         iteration: The iteration.
-        probes: What measures the flux of an error quickly, if the matrix has them already.
-        x: The solution, which the iteration changes.
-        outcome: Gets the errors of each step.
-        residual: Measures the residual, if ``rtol`` is given.
-        rtol: The residual to reach.
+        probes: The functionals that estimate the flux of an error quickly, or ``None`` if there are
+            none for this matrix.
+        x: The solution, which the iteration changes in place.
+        outcome: The record that receives the errors of each step.
+        residual: The measure of the residual, or ``None`` if ``rtol`` was not given.
+        rtol: The relative residual to reach.
         sizes: The solution's size of each kind.
     """
 
@@ -142,7 +157,7 @@ class _Check:
     sizes: Floats = field(default_factory=lambda: np.ones(1))
 
     def relative(self, errors: Floats, quick: bool = False) -> Floats:
-        """The root mean square of some errors over the solution, for each kind."""
+        """Return, for each kind, the root mean square of the errors' norms over ``sizes``."""
         system, settings = self.iteration.system, self.iteration.cycle.settings
         found = (
             self.probes.norms(errors)
@@ -152,20 +167,21 @@ class _Check:
         return ratio(np.sqrt(np.mean(found**2, axis=0)), self.sizes)
 
     def reaches_rtol(self) -> bool:
-        """Whether the residual is small enough."""
+        """Whether the residual is within ``rtol``, or no ``rtol`` was given."""
         if not self.residual:
             return True
         self.outcome.residual, worst = self.residual(self.x)
         return worst <= self.rtol
 
     def __call__(self, z: Floats) -> bool:
-        """Whether all is met after the change ``z``."""
+        """Whether the tolerances and ``rtol`` are met after a step with the change ``z``."""
         iteration, settings = self.iteration, self.iteration.cycle.settings
         if not settings.tol:
             return self.reaches_rtol()
         self.sizes = solution_sizes(iteration.system, settings, self.x)[0]
         self.outcome.history.append(iteration.error_bound(self.relative(z, quick=True)))
-        # A quick norm of the flux may be too low, and the exact one costs as much as a cycle.
+        # The quick norm of the flux may be too low, and the exact norm costs as much as a cycle. So
+        # the exact norm is computed only to confirm a pass.
         if not self.probes and settings.checks_flux and self.outcome.passes(settings):
             self.outcome.history[-1] = iteration.error_bound(self.relative(z))
         return self.reaches_rtol() and self.outcome.passes(settings)
@@ -178,35 +194,36 @@ def correct(
     x: Floats,
     outcome: Outcome,
     rtol: float | None,
-    most: float = MAX_CYCLES,
+    max_cycles: float = MAX_CYCLES,
 ) -> None:
-    """Improve one vector until it meets the tolerances and ``rtol``, and tell ``outcome``.
+    """Iterate on one vector ``x`` until it meets the tolerances and ``rtol``. Collective.
 
-    Collective. It takes at most ``most`` cycles.
+    At most ``max_cycles`` cycles are applied. The errors and the count of cycles are recorded in
+    ``outcome``.
     """
     settings, window, before = iteration.cycle.settings, iteration.cycle.window, iteration.cycles
     residual = _Residual(window, iteration.system, b) if rtol else None
     check = _Check(iteration, probes, x, outcome, residual, rtol or 1)
     if (not settings.tol or outcome.passes(settings)) and check.reaches_rtol():
         return
-    done = iteration.run(b, x, check, most)
+    done = iteration.run(b, x, check, max_cycles)
     outcome.corrections += iteration.cycles - before
     if settings.tol:
         noise = np.zeros(len(settings.tolerances))
         if iteration.gain < np.inf:
             noise = iteration.error_bound(check.relative(iteration.rounding(x), quick=True))
-        _name_the_limit(iteration, x, outcome, noise, done or iteration.at_rounding)
+        _record_limit(iteration, x, outcome, noise, done or iteration.at_rounding)
 
 
-def _name_the_limit(
+def _record_limit(
     iteration: Iteration, x: Floats, outcome: Outcome, noise: Floats, converged: bool
 ) -> None:
-    """Count the noise of rounding, and say what is in the way if the tolerances do not hold."""
+    """Raise the last estimate to the rounding ``noise``, and record why a tolerance is missed."""
     window, settings = iteration.cycle.window, iteration.cycle.settings
     tolerances = settings.tolerances
     errors = outcome.history[-1] = np.maximum(outcome.history[-1], noise)
-    doubtful = settings.checks_flux and not errors[1] <= tolerances[1] / 2
-    if doubtful and converged and _is_rigid(window, x):
+    flux_missed = settings.checks_flux and not errors[1] <= tolerances[1] / 2
+    if flux_missed and converged and _is_rigid(window, x):
         errors[1] = 0  # a flux of zero has no relative error
     if (missed := ~(errors <= tolerances / 2)).any():
         outcome.limit = (
@@ -217,7 +234,10 @@ def _name_the_limit(
 
 
 def stiffest_place(window: Window, x: Floats) -> list[float]:
-    """Where the terms of ``x . A x`` are largest, and so its rounding errors are. Collective."""
+    """Return the point where the terms of ``x . A x`` are largest. Collective.
+
+    The rounding errors of the matrix do most harm at this point.
+    """
     owned = window.halo.owned
     terms = (np.abs(x) ** 2).sum(axis=0) * window.diagonal[owned] * ~window.system.fixed
     largest = reduce_number(window.comm, terms.max(initial=0), MPI.MAX)
@@ -230,7 +250,8 @@ def _is_rigid(window: Window, x: Floats) -> bool:
     owned, size = window.owned, norms(window.comm, x)[0]
     (low, high), points = window.box, window.in_space(owned)
     points[:, : window.dim] = (points[:, : window.dim] - (low + high) / 2) / (high - low).max()
-    # The modes turn about the centre of their points, so mirror images keep that at zero.
+    # ``modes`` rotates about the centre of the points that it is given. Adding the mirror images of
+    # the points keeps that centre at the origin on every rank.
     both = window.system.modes(
         np.vstack([points, -points, np.zeros((1, 3))]),
         np.append(np.tile(window.components(owned), 2), 0),

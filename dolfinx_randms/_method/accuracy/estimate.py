@@ -1,4 +1,4 @@
-"""The error of a solution from its interface defects and the duals, without a local solve."""
+"""The error estimate, which needs a solution's defects and the duals, but no local solve."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -16,21 +16,25 @@ from .duals import Duals, effects_of, skins_of
 from .probes import root_mean_squares
 
 CAUSES = "bases", "values", "factors"
-"""What the bases lack, the rounding of their stored values, and that of the local solves."""
+"""The three causes of error: functions that the bases lack, the rounding of the stored values, and
+the rounding in the local factorisations and solves."""
 
 
 def _sensitivity(duals: Floats, diagonal: Floats) -> Floats:
-    """As :attr:`Dual.sensitivity`, from the duals at some dofs."""
+    """Compute :attr:`Dual.sensitivity` from the duals and the matrix's diagonal at some dofs."""
     return root_mean_squares(row_norms(duals * diagonal)) ** 2 / max(len(diagonal), 1)
 
 
 class Estimator:
-    """Estimates the errors of each kind, along the last axis. All is collective.
+    """The estimator of a solution's errors. Methods are collective unless they say otherwise.
+
+    Arrays of errors have one entry for each kind along their last axis.
 
     Attributes:
-        duals: The duals.
-        effects: What they see of each owned basis function, (probes, functions).
-        floor: The errors that double precision may leave in a solution of unit norm.
+        duals: The duals of each own patch.
+        effects: The product ``y . A z`` of each dual ``y`` with each averaged basis function ``z``,
+            with shape (probes, owned functions).
+        floor: The error of each kind that double precision may leave in a solution of unit norm.
     """
 
     def __init__(
@@ -40,21 +44,24 @@ class Estimator:
         skins: Floats | None = None,
         effects: Floats | None = None,
     ) -> None:
-        """Take the duals, with their skins and their effects if those are at hand."""
+        """Set up from the duals. Their ``skins`` and ``effects`` are computed unless given."""
         self.duals, self._cycle, self._comm = duals, cycle, cycle.comm
         skins = skins_of(cycle, duals) if skins is None else skins
         weights = cycle.interface.weights(skins)
         self.effects = effects_of(cycle, weights) if effects is None else effects
         self._weights = np.ascontiguousarray(weights.T)
-        # The squared errors for unit white noise in each patch's values, and in its equations.
+        # ``_gains[0]`` holds the squared errors caused by unit white noise in each patch's values,
+        # and ``_gains[1]`` the squared errors caused by such noise in its equations.
         kinds, diagonal = len(cycle.settings.tolerances), cycle.window.diagonal
         self._gains = np.ones((2, len(duals), kinds))
         for place, space in enumerate(cycle.bases.ordered):
             patch, start = space.patch, cycle.links.own[space.patch.number].start
-            # Dependent functions leave the values at shared dofs open, but for their average.
+            # Leave out the shared dofs. If the basis functions are linearly dependent, only the
+            # average of the patches' values is determined there.
             inner = patch.dofs[patch.skin.positions[patch.skin.positions < patch.num_own]]
             squares = _sensitivity(skins[:, start : start + len(inner)], diagonal[inner])
-            # That follows each change of the medium, but misses what is stiff inside the patch.
+            # The sensitivity on the skin follows every change of the medium, but misses stiff
+            # regions inside the patch. So the sensitivity on the whole patch counts too.
             if not (dual := duals[patch.number]).sensitivity:
                 values = (
                     dual.at(space, np.arange(patch.num_own))
@@ -69,11 +76,11 @@ class Estimator:
         self.floor: Floats = EPSILON * np.sqrt(sums / len(cycle.couplings.space.sizes))
 
     def duals_at(self, space: LocalSpace, positions: Indices) -> Floats:
-        """The duals at some of a patch's dofs. Not collective."""
+        """Return the duals at some positions among a patch's dofs. Not collective."""
         return self.duals[space.patch.number].at(space, positions)
 
     def for_cycle(self, cycle: Cycle) -> "Estimator":
-        """The same for bases that have grown, or have been solved for again."""
+        """Return an estimator with the same duals, for bases that grew or were solved for again."""
         if cycle.couplings.space is self._cycle.couplings.space:
             return self
         if cycle.interface is not self._cycle.interface:
@@ -85,20 +92,22 @@ class Estimator:
     def causes(
         self, defects: Floats, layers: Sequence[Layer], dropped: Floats | None = None
     ) -> Floats:
-        """The errors from each of the :data:`CAUSES`, (causes, vectors, kinds).
+        """Return the absolute error from each of the :data:`CAUSES`, as (causes, count, kinds).
 
         Args:
-            defects: What the vectors' local solutions leave of the interface conditions.
-            layers: Their terms, led by the basis functions.
-            dropped: What the duals see of the loads that this rank's patches did not solve for. If
-                it is given, the errors of the bases and those loads together follow as a fourth.
+            defects: The defects of the local solutions, with shape (count, conditions).
+            layers: The terms of the solutions, with the term of the basis functions first.
+            dropped: The product of each dual with the loads that this rank's caches dropped. If it
+                is given, the result has a fourth entry, for the error of the bases and of the
+                dropped loads together.
         """
-        used = np.flatnonzero(defects.any(axis=0))  # boundary data leaves few
+        # Boundary data leaves defects in only a few conditions.
+        used = np.flatnonzero(defects.any(axis=0))
         rows = slice(None) if 2 * len(used) > defects.shape[1] else used
         left = defects[:, rows] @ self._weights[rows] - layers[0].coefficients @ self.effects.T
         sketches = np.array([left] if dropped is None else [left, left + dropped])
         noise = np.sum([layer.noise(self._gains) for layer in layers], axis=0)
         sums = reduce_array(self._comm, np.append(sketches, noise))
-        lacking = root_mean_squares(sums[: sketches.size].reshape(sketches.shape))
+        basis_errors = root_mean_squares(sums[: sketches.size].reshape(sketches.shape))
         noise = NOISE_MARGIN * np.sqrt(sums[sketches.size :].real).reshape(noise.shape)
-        return np.concatenate([lacking[:1], noise, lacking[1:]])
+        return np.concatenate([basis_errors[:1], noise, basis_errors[1:]])

@@ -1,10 +1,12 @@
-"""The one iteration: ``x += M (b - A x)`` for a block of vectors, with Anderson's acceleration.
+"""The iteration ``x += M (b - A x)`` for a block of vectors, with Anderson's acceleration.
 
-With all its history that is GMRES on ``M A`` (Walker and Ni, SIAM J. Numer. Anal. 49, 2011). But
-each step starts from a fresh residual, and so no rounding error builds up unseen.
+If the whole history is kept, this is GMRES on ``M A`` (Walker and Ni, SIAM J. Numer. Anal. 49,
+2011). Unlike GMRES, each step computes its residual anew, so rounding errors cannot build up
+unnoticed.
 
-A step's change stands for the error only if the cycle hides no error. That is measured and never
-assumed: a known random error goes through the same cycles until it has died.
+The change in a step is a measure of the error only if the cycle reacts to every error. If the
+rounds have not shown this, the iteration measures it: a known random error goes through the same
+cycles until it has vanished.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,31 +29,36 @@ from ..cycle import Cycle
 from ..offline.solutions import EPSILON
 from .probes import random_signs
 
-_HISTORY = 2**23  # numbers on a rank, in each of the two arrays of past steps
-_EXACT = 1e-11  # a scaled residual below this fraction of the solution may be mere rounding
+# The memory limit for each of the two arrays of past steps, as a number of entries on one rank.
+_MAX_HISTORY_ENTRIES = 2**23
+# A residual, divided by the diagonal, may be mere rounding if it is below this fraction of the
+# solution.
+_ROUNDING_RESIDUAL = 1e-11
 
 
 @dataclass
 class Progress:
-    """Counts the steps since a size last fell to half of its best."""
+    """A count of the steps since a size last fell below half of its best value."""
 
     best: float = np.inf
-    idle: int = 0
+    stalled_steps: int = 0
 
-    def note(self, size: float) -> int:
-        """Take the latest size, and return that count."""
-        self.best, self.idle = (size, 0) if size < self.best / 2 else (self.best, self.idle + 1)
-        return self.idle
+    def record(self, size: float) -> int:
+        """Record the latest size, and return the number of steps since the size last halved."""
+        self.best, self.stalled_steps = (
+            (size, 0) if size < self.best / 2 else (self.best, self.stalled_steps + 1)
+        )
+        return self.stalled_steps
 
 
 class Refinement(NamedTuple):
-    """One halving of the errors of a block.
+    """The result of one halving of the errors of a block.
 
     Attributes:
         moved: The relative change of each vector.
-        factor: By how much the error may exceed that change all the same. It is one unless the
+        factor: The factor by which the remaining error may exceed that change. It is one unless the
             iteration has failed.
-        stalled: Whether further halvings are of no use.
+        stalled: Whether further halvings would be of no use.
     """
 
     moved: Floats
@@ -60,7 +67,7 @@ class Refinement(NamedTuple):
 
 
 class _Anderson:
-    """The differences between past steps, with which each vector's change is made smallest."""
+    """Anderson's acceleration, which combines past steps to minimise each vector's change."""
 
     def __init__(self, comm: MPI.Comm, x: Floats, depth: int) -> None:
         self._comm, self._depth, self._taken = comm, depth, 0
@@ -99,18 +106,20 @@ class _Anderson:
 
 @dataclass(eq=False)
 class Iteration:
-    """Improves blocks of owned vectors that solve one system. All is collective.
+    """The iteration for one system, on blocks of owned vectors. All methods are collective.
 
     Attributes:
         cycle: The preconditioner, which may have been made for an earlier matrix.
-        system: The system.
+        system: The system to solve.
         transpose: Whether to solve with the transposed matrix.
-        gain: The error after a step is at most its change times this. It is infinite until the
-            rounds or a known error have shown it.
-        contraction: The largest share of an error that a cycle leaves, if rounds have measured it.
-        cycles: How many have been spent.
+        gain: The error after a step is at most this factor times the step's change. The gain is
+            infinite until the rounds or a known error have measured it.
+        contraction: The largest fraction of an error that a cycle leaves, if rounds have measured
+            it.
+        cycles: The number of cycles applied so far.
         at_rounding: Whether the last residual was so small that it may be mere rounding.
-        low_precision: Whether blocks may be substituted in single precision, until a step fails.
+        low_precision: Whether the local solves may substitute in single precision. It is switched
+            off once a step fails to halve the change.
     """
 
     cycle: Cycle
@@ -123,7 +132,10 @@ class Iteration:
     low_precision: bool = True
 
     def residual(self, b: Floats, x: Floats, out: Floats | None = None) -> Floats:
-        """``b - A x``, perhaps in ``out``. The block ``b`` may lack the last vectors of zeros."""
+        """Return ``b - A x``, for which ``out`` may be used as storage.
+
+        If ``b`` has fewer rows than ``x``, the missing right-hand sides are zero.
+        """
         if anywhere(self.cycle.comm, count_nonzero(x)):
             r = linalg.as_type(linalg.multiply(self.system.A, x, self.transpose, out), x.dtype)
         else:
@@ -133,7 +145,10 @@ class Iteration:
         return r
 
     def _precondition(self, r: Floats) -> Floats:
-        """``M r``, which may overwrite ``r``. A real cycle takes complex vectors in two parts."""
+        """Return ``M r``, which may overwrite ``r``.
+
+        A real cycle is applied separately to the real and imaginary parts of complex vectors.
+        """
         cycle, self.cycles = self.cycle, self.cycles + 1
         if r.dtype == cycle.window.dtype:
             return cycle.galerkin(r, self.transpose, r, self.low_precision)
@@ -145,69 +160,80 @@ class Iteration:
         return random_signs(window, window.owned, self.cycle.settings.seed + key, count)
 
     def run(
-        self, b: Floats, x: Floats, is_done: Callable[[Floats], bool], most: float = MAX_CYCLES
+        self,
+        b: Floats,
+        x: Floats,
+        is_done: Callable[[Floats], bool],
+        max_cycles: float = MAX_CYCLES,
     ) -> bool:
-        """Improve ``x`` until a test passes, and say whether it has.
+        """Iterate on ``x`` until ``is_done`` returns true, and return whether it did.
 
         Args:
-            b: The right-hand sides.
-            x: Their solutions so far, which change in place.
-            is_done: Takes the change of the last step, which ``x`` includes.
-            most: How many cycles may be spent.
+            b: The right-hand sides, with shape (count, owned dofs).
+            x: The initial guesses, which are improved in place.
+            is_done: The stopping test. It receives the change of the last step, which has already
+                been added to ``x``.
+            max_cycles: The largest number of cycles to apply.
         """
         comm, window, count = self.cycle.comm, self.cycle.window, len(x)
-        # The known error is the last vector of the block, for as long as it lives.
+        # While the gain is unknown, a known random error is iterated as the block's last vector.
         block = np.vstack([x, self._signs(1, 101)]) if self.gain == np.inf else x
         size = len(block) * self.system.A.getSize()[0] // comm.size
-        depth = np.clip(_HISTORY // size, 0, 100)
-        # A cycle that may not contract needs its history, and gets that of a round's two blocks.
-        least = max(2 * ROUND_VECTORS // len(block), MAX_STALLED_STEPS)
-        depth = max(depth, least) if self.gain > 1 else depth * (depth >= MAX_STALLED_STEPS)
+        depth = np.clip(_MAX_HISTORY_ENTRIES // size, 0, 100)
+        # A cycle that may not contract depends on the acceleration. Its history therefore gets at
+        # least as many vectors as two blocks of a round, whatever the memory limit.
+        min_depth = max(2 * ROUND_VECTORS // len(block), MAX_STALLED_STEPS)
+        depth = max(depth, min_depth) if self.gain > 1 else depth * (depth >= MAX_STALLED_STEPS)
         history, progress, gain = _Anderson(comm, block, depth), Progress(), 1.0
         z = None
-        for _ in range(int(most)):
-            r = self.residual(b, block, None if depth else z)  # a history keeps the last change
-            # A residual can be mere rounding only where the changes have ceased to fall.
-            self.at_rounding = bool(progress.idle) and len(block) == count
+        for _ in range(int(max_cycles)):
+            # The history refers to the last change ``z``, so ``z`` is reused only without a
+            # history.
+            r = self.residual(b, block, None if depth else z)
+            # The residual can be mere rounding only if the changes have stopped falling.
+            self.at_rounding = bool(progress.stalled_steps) and len(block) == count
             if self.at_rounding:
                 left = norms(comm, r / window.diagonal[window.halo.owned])
-                self.at_rounding = bool((left <= _EXACT * norms(comm, block)).all())
+                self.at_rounding = bool((left <= _ROUNDING_RESIDUAL * norms(comm, block)).all())
             block += (z := self._precondition(r))
             changes = norms(comm, z)
             size = float(np.linalg.norm(ratio(changes, norms(comm, block))[:count]))
             if block is not x:
                 x[:], size = block[:count], norms(comm, block[count:])[0]
                 before, gain = gain, max(gain, float(ratio(size, changes[-1])))
-                # A remnant that is slower than all before it is a hidden error, however small.
+                # If the rest of the known error decays much more slowly than all its earlier parts,
+                # the cycle hides an error. The measurement then goes on, however small that rest
+                # is.
                 if size <= VANISHED_NORM and gain <= 2 * before:
                     self.gain, block, z, progress, size = gain, x, z[:count], Progress(), np.inf
             if is_done(z[:count]):
                 return True
-            if not progress.note(size) < (
+            if not progress.record(size) < (
                 MAX_STALLED_STEPS if self.at_rounding else MAX_CYCLES // 5
             ):
                 break
-            self.low_precision &= not progress.idle
+            self.low_precision &= not progress.stalled_steps
             if changes.max() > 1e100:  # the squares of the next step would overflow
                 break
             history.accelerate(block, z)
         return False
 
     def refinements(self, loads: Callable[[], Floats], x: Floats) -> Iterator[Refinement]:
-        """Halve the errors of ``x`` again and again, without end.
+        """Halve the errors of ``x`` repeatedly, and yield after each halving, without end.
 
-        So whatever a caller computes from ``x`` changes by more than its own error each time.
+        A halving changes ``x`` by more than the error that remains. So a caller can bound the error
+        of a quantity computed from ``x`` by the last change of that quantity.
 
         Args:
-            loads: Gives the right-hand sides, which may improve in between.
-            x: Their solutions so far, which change in place.
+            loads: A function that returns the right-hand sides, which may improve between halvings.
+            x: The initial guesses, which are improved in place.
         """
         comm, progress, stalled = self.cycle.comm, Progress(), False
         while True:
             moved, excess = self._halve(loads(), x)
             moved = ratio(moved, norms(comm, x))
-            self.low_precision &= not progress.note(float(np.linalg.norm(moved)))
-            stalled |= not excess <= 1 or progress.idle >= MAX_STALLED_STEPS
+            self.low_precision &= not progress.record(float(np.linalg.norm(moved)))
+            stalled |= not excess <= 1 or progress.stalled_steps >= MAX_STALLED_STEPS
             yield Refinement(moved, max(excess, 1), stalled)
 
     def _halve(self, b: Floats, x: Floats) -> tuple[Floats, float]:
@@ -223,19 +249,25 @@ class Iteration:
         return found[0], found[1]
 
     def error_bound(self, changes: Floats) -> Floats:
-        """The errors that may be left after changes of some sizes."""
+        """Return bounds on the errors that remain after a step with changes of the given sizes."""
         return np.where(changes == 0, 0, self.gain) * changes
 
     def rounding(self, x: Floats) -> Floats:
-        """Samples of the error that double precision leaves in solutions: one each, or four in all.
+        """Return random samples of the error that double precision leaves in the solutions ``x``.
+
+        There is one sample for each solution, and the solutions are repeated to give at least four
+        samples.
 
         The matrix and each residual are rounded by a fraction of their largest terms. An iteration
-        that meets this noise now and then changes little by chance, and so cannot tell its size.
+        that has reached this noise sometimes makes a small change by chance, so its changes do not
+        show the size of the noise.
         """
         window = self.cycle.window
         r = np.abs(np.array(list(islice(repeated(x), max(len(x), 4))))).astype(x.dtype)
         terms: Floats | int = window.diagonal[window.halo.owned]
-        if self.system.sizes:  # the size of a constraint's row is not that of any of its terms
+        # The size given to a constraint's row is not the size of any of its terms, so the terms are
+        # measured by a product with the matrix.
+        if self.system.sizes:
             r, terms = np.abs(self.residual(r[:0], r * self._signs(len(r), 103))).astype(x.dtype), 1
         r *= EPSILON / 2 * terms
         r *= self._signs(len(r), 102)

@@ -1,7 +1,8 @@
-"""The random functionals that measure errors.
+"""The probes: random functionals that measure errors.
 
 For a vector ``w`` of independent random signs, the mean of ``|w . e|^2`` is the squared norm of
-``e``. The flux has such functionals too. They do not depend on the partition.
+``e``. Similar functionals measure the norm of the flux. No functional depends on how the mesh is
+partitioned.
 """
 
 from functools import cached_property
@@ -19,7 +20,7 @@ from ..settings import DEFAULT_TOL, Settings
 
 
 def root_mean_squares(sketches: Floats) -> Floats:
-    """Turn the functionals' values, (..., probes), into the norms of each kind, (..., kinds)."""
+    """Turn the probes' values, of shape (..., probes), into estimated norms, (..., kinds)."""
     firsts = range(0, max(sketches.shape[-1], 2 * NUM_PROBES), NUM_PROBES)
     squares = np.abs(sketches) ** 2
     return np.sqrt(
@@ -33,7 +34,10 @@ def _field_norms(system: System, settings: Settings, x: Floats) -> Floats:
 
 
 def solution_norms(system: System, settings: Settings, x: Floats, quick: bool = True) -> Floats:
-    """The norm of each kind for some owned vectors, (count, kinds). Collective."""
+    """Return the norm of each kind for a block of owned vectors, as (count, kinds). Collective.
+
+    With ``quick``, the norm of the flux is cheaper to compute, but may be too low.
+    """
     x = system.project(x)
     if settings.fields > 1:
         return _field_norms(system, settings, x)
@@ -42,10 +46,12 @@ def solution_norms(system: System, settings: Settings, x: Floats, quick: bool = 
 
 
 def solution_sizes(system: System, settings: Settings, x: Floats, lenient: bool = False) -> Floats:
-    """What the errors of some solutions are relative to, which is nearly always their norms.
+    """Return the sizes that the solutions' errors are relative to, as (count, kinds). Collective.
 
-    Collective. A field that counts as zero must only be known to be that small. ``lenient`` asks no
-    more of a field that is a little larger.
+    A size is nearly always the solution's norm. The exception is a field that counts as zero (see
+    ``NEARLY_ZERO``). It gets a substitute size, with which the tolerance asks only that its error
+    be below the threshold for zero. With ``lenient``, every field that is smaller than its
+    substitute size gets that size.
     """
     sizes = solution_norms(system, settings, x)
     if system.links is None:
@@ -56,20 +62,23 @@ def solution_sizes(system: System, settings: Settings, x: Floats, lenient: bool 
 
 
 def random_signs(window: Window, dofs: Indices, seed: int, count: int) -> np.ndarray:
-    """Up to 64 vectors of signs at some dofs of the window, zero at fixed ones, (count, dofs)."""
+    """Return up to 64 vectors of random signs at some dofs of the window, as (count, dofs).
+
+    The entries at Dirichlet dofs are zero.
+    """
     keys = hashing.position_keys(window.points.take(dofs, axis=1), *window.box)
     keys = hashing.seeded(keys + window.components(dofs).astype(np.uint64), seed)
     return hashing.signs(keys, count) * ~window.fixed[dofs]
 
 
 class Probes:
-    """The functionals of one matrix. All is collective, unless it says otherwise."""
+    """The random functionals for one matrix. Methods are collective unless they say otherwise."""
 
     def __init__(self, window: Window, settings: Settings) -> None:
         self._window, self._settings = window, settings
 
     def _assemble(self, dofs: Indices | None = None) -> Floats:
-        """Those of the flux at some owned dofs or at all, (dofs, probes)."""
+        """Assemble the flux's probes at the given owned dofs, or at all, as (dofs, probes)."""
         system = self._window.system
         assert system.flux
         table = system.flux.probes(NUM_PROBES, self._settings.seed, dofs, self._window.dtype)
@@ -81,11 +90,14 @@ class Probes:
         return self._assemble()
 
     def release(self) -> None:
-        """Free those of the flux, until they are needed again. Not collective."""
+        """Free the flux's probes. They are assembled again when needed. Not collective."""
         vars(self).pop("_flux", None)
 
     def moved_to(self, window: Window, changed: Mask) -> "Probes":
-        """Those for a matrix that differs in some rows of the window. This one is used up."""
+        """Return the probes for a matrix that differs in the ``changed`` rows of the window.
+
+        The new object takes over this object's array of the flux's probes.
+        """
         result = Probes(window, self._settings)
         if "_flux" in vars(self):
             new = result._assemble(rows := np.flatnonzero(changed[window.halo.owned]))
@@ -99,13 +111,13 @@ class Probes:
         return signs if window.fields is None else signs * (window.fields[dofs] == field)
 
     def block(self, kind: int) -> np.ndarray:
-        """Those of one kind, (probes, owned dofs), in the leanest type."""
+        """Return the probes of one kind, as (probes, owned dofs), in the smallest data type."""
         if kind < self._settings.fields:
             return self._of_field(kind, self._window.owned)
         return self._flux.T
 
     def at(self, wanted: list[Indices]) -> list[Floats]:
-        """All of them at each list of dofs of the window, (probes, dofs)."""
+        """Return the probes of all kinds at each list of the window's dofs, as (probes, dofs)."""
         window, fields = self._window, range(self._settings.fields)
         parts = [[self._of_field(field, dofs) for field in fields] for dofs in wanted]
         if self._settings.checks_flux:
@@ -115,9 +127,10 @@ class Probes:
         return [np.vstack(part, dtype=window.dtype) for part in parts]
 
     def roughness(self, wanted: list[Indices]) -> list[float]:
-        """The squared norm of the flux of white noise of unit norm, on each list of dofs.
+        """Return the squared norm of the flux of unit white noise, for each list of dofs.
 
-        With several fields it is one, which is the most that any of them can have.
+        With several fields, the other kinds are fields and not a flux. The result is then one,
+        which is the largest squared norm that any field of such noise can have.
         """
         if not self._settings.checks_flux:
             return [float(self._settings.fields > 1)] * len(wanted)
@@ -126,7 +139,7 @@ class Probes:
 
     @cached_property
     def white(self) -> Floats:
-        """The norms of each kind for white noise of unit norm."""
+        """The norm of each kind for white noise of unit norm on the whole mesh."""
         if self._settings.fields > 1:
             return np.ones(self._settings.fields)
         squares = self.roughness([self._window.owned])[0] * len(self._window.owned)
@@ -134,11 +147,14 @@ class Probes:
         return np.sqrt([1, squares / self._window.system.A.getSize()[0]])
 
     def sizes(self, x: Floats) -> Floats:
-        """The norms of solutions, as the rounds need them."""
+        """Return the sizes that the rounds measure errors against. See :func:`solution_sizes`."""
         return solution_sizes(self._window.system, self._settings, x, lenient=True)
 
     def norms(self, errors: Floats) -> Floats:
-        """The norms of owned vectors, (count, kinds): exact for values, sketched for the flux."""
+        """Return the norms of owned vectors, with shape (count, kinds).
+
+        The norms of the values are exact. The norms of the flux are estimated with the probes.
+        """
         if self._settings.fields > 1:
             return _field_norms(self._window.system, self._settings, errors)
         comm, fluxes = self._window.comm, np.zeros(len(errors))

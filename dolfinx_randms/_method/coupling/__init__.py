@@ -1,7 +1,8 @@
-"""The conditions between patches, and the two ways to meet them with reduced bases."""
+"""The interface conditions, and the two couplings that meet them: least squares and Galerkin."""
 
 from .galerkin import Galerkin
 from .least_squares import LeastSquares
 
 Coupling = Galerkin | LeastSquares
-"""Its ``solve`` maps defects of the conditions, (count, rows), to owned coefficients."""
+"""Either coupling. Its ``solve`` maps defects, of shape (count, conditions), to the coefficients of
+the basis functions, of shape (count, owned functions)."""

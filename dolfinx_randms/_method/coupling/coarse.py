@@ -1,4 +1,4 @@
-"""The coarse space, and its matrices of one dense block for each pair of neighbouring patches."""
+"""The coarse space and its matrices, with a dense block for each pair of neighbouring patches."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
@@ -18,17 +18,18 @@ from ..._layout.window import Window
 from .interface import Links
 
 _Part = tuple[int, int, tuple[slice, slice], Floats]
-"""Two patches, a place in their block, and what to add there."""
+"""A contribution to a coarse matrix: the patch of the rows, the patch of the columns, the slices
+within their block, and the values to add there."""
 
 
 class CoarseSpace:
-    """The functions of all bases, numbered by rank, then patch.
+    """The basis functions of all patches, numbered by rank and then by patch.
 
     Attributes:
-        functions: Those of each own patch on its skin, (functions, skin).
+        functions: The traces of each own patch's functions, with shape (functions, skin dofs).
         sizes: The number of functions on each patch of the mesh.
-        starts: The global number of each patch's first.
-        own: The part of an owned coarse vector for each of this rank's patches.
+        starts: The global number of each patch's first function.
+        own: For each own patch, its slice of an owned coarse vector.
     """
 
     def __init__(self, window: Window, links: Links, functions: Mapping[int, Floats]) -> None:
@@ -53,20 +54,27 @@ class CoarseSpace:
         return Blocks(blocks, (self.num_owned, owned.stop - owned.start))
 
     def centres(self) -> Floats:
-        """The middle of each owned function's patch, (axes, functions)."""
+        """Return the centre of each owned function's patch, with shape (axes, owned functions)."""
         centres = [self.window.patch_dofs[patch].centre for patch in self.own]
         return np.reshape(centres, (-1, self.window.dim)).T.repeat(self.sizes[list(self.own)], 1)
 
 
 def _version(family: object, functions: Floats) -> tuple[object, int, int]:
-    """Stands for a patch's matrix and functions. The last was made orthogonal to the others."""
+    """Return a key that changes whenever a patch's matrix or functions change.
+
+    It is enough to hash the last function. That function was made orthogonal to the others, and so
+    depends on them all.
+    """
     return family, len(functions), hash(functions[-1:].tobytes())
 
 
 def _new_parts(
     space: CoarseSpace, left: Sparse, right: Sparse, conjugate: bool, known: list[int]
 ) -> Iterator[_Part]:
-    """What this rank's conditions add for the functions beyond the ``known`` ones. Collective."""
+    """Yield what this rank's conditions add to the rows and columns of new functions. Collective.
+
+    The entries between the first ``known[patch]`` functions of the patches are already there.
+    """
     links, hermitian = space.links, left is right
     functions = links.fetch(space.functions, links.reach)
     if conjugate and hermitian:
@@ -76,9 +84,11 @@ def _new_parts(
     for n, (entries, parts) in links.reach.items():
         if not (count := len(functions[n]) - known[n]):
             continue
-        # The kernel takes whole registers in one pass.
+        # Round the count up to a multiple of 8, since the kernel handles whole vector registers in
+        # one pass.
         new, where = functions[n][-count - -count % 8 :], (links.slices[n].start, entries)
-        # These images give the new columns. Unless they give the new rows too, others follow.
+        # These products give the new columns. In a Hermitian matrix they give the new rows too.
+        # Otherwise the new rows need the products with the sides exchanged.
         images = flip(forward(new, *where)[-count:])
         if not hermitian and any(known[m] for m in parts):
             images = np.vstack([images, backward(flip(new), *where)[-count:]])
@@ -94,17 +104,21 @@ def _new_parts(
 class CoarseMatrix:
     """This rank's rows of ``(left Z)^T (right Z)``, where ``Z`` maps coefficients to skin vectors.
 
-    Each patch has one dense strip of rows, with the columns of its neighbours. All is collective.
+    The rows of each patch are stored as one dense *strip*, which has columns for the functions of
+    the patch and of its neighbours. Methods are collective unless they say otherwise.
 
     Args:
-        space: The functions.
-        families: For each own patch, an object that changes whenever its matrix does.
+        space: The basis functions.
+        families: For each own patch, an object that is replaced whenever the patch's matrix
+            changes.
         sides: The matrices ``left`` and ``right``.
-        conjugate: Whether to conjugate the first ``Z``, and ``left`` too if it is ``right``.
-        old: The matrix for earlier functions. Only the entries that it lacks are computed.
+        conjugate: Whether to conjugate the first ``Z``. If ``left`` is the same object as
+            ``right``, then ``left`` is conjugated too.
+        old: The matrix for earlier bases, if any. Its entries are copied where they are still
+            valid, and only the other entries are computed.
 
     Attributes:
-        diagonal: Where each row's diagonal entry stands among the data of :meth:`as_sparse`.
+        diagonal: The position of each row's diagonal entry in the data of :meth:`as_sparse`.
     """
 
     def __init__(
@@ -126,13 +140,14 @@ class CoarseMatrix:
             self._blocks[m, n][place] += values
 
     def _allocate(self, space: CoarseSpace) -> None:
-        """Lay out strips of zeros one after another, as a CSR matrix stores its values."""
+        """Allocate the strips as zeros, one after another, as a CSR matrix stores its values."""
         near, sizes = space.links.coupled, space.sizes.tolist()
         widths = np.array([sum(sizes[n] for n in near[m]) for m in space.own], dtype=np.int64)
         self._starts = np.append(0, np.cumsum(np.repeat(widths, space.sizes[list(space.own)])))
         self._values = np.zeros(self._starts[-1], space.window.dtype)
         others = [n for m in space.own for n in near[m]]
-        self._columns = spans(space.starts[others], space.sizes[others])  # of each strip in turn
+        # The global columns of the first strip, then of the second, and so on.
+        self._columns = spans(space.starts[others], space.sizes[others])
         self.diagonal = self._starts[:-1].copy()
         self._strips, self._blocks = list[Floats](), dict[tuple[int, int], Floats]()
         for (m, rows), width in zip(space.own.items(), widths, strict=True):
@@ -146,16 +161,20 @@ class CoarseMatrix:
                 first += sizes[n]
 
     def _still_valid(self, space: CoarseSpace, families: Mapping[int, object]) -> list[int]:
-        """For each patch of the mesh, how many leading functions of a later space it is for."""
+        """Return, for each patch of the mesh, how many leading functions keep their entries.
+
+        ``space`` and ``families`` describe the later bases that this matrix is to be reused for.
+        """
         stale = np.zeros(len(self._sizes), dtype=bool)
         for patch, version in self._versions.items():
             if _version(families[patch], space.functions[patch][: self._sizes[patch]]) != version:
-                # A row that the patch has in common with two others may have changed too.
+                # The neighbours are stale too, since a condition that the patch shares with two of
+                # them may have changed.
                 stale[space.links.coupled[patch]] = True
         return list(map(int, self._sizes * ~reduce_array(self._comm, stale, MPI.LOR)))
 
     def as_sparse(self) -> sp.csr_matrix:
-        """The rows with global columns. The values are not copied. Not collective."""
+        """Return the owned rows with global columns, without copying the values. Not collective."""
         shape = len(self.diagonal), self._sizes.sum()
         columns = np.empty(len(self._values), dtype=np.int32 if shape[1] < 2**31 else np.int64)
         first, rest = 0, self._columns
@@ -167,7 +186,11 @@ class CoarseMatrix:
 
     @cached_property
     def _steps(self) -> tuple[Halo, Sparse, Blocks]:
-        """From a coarse vector to a view, to a copy of what each strip reads, and to the rows."""
+        """The three maps that make up a product with the matrix.
+
+        The first gathers a view of a coarse vector. The second copies from the view the entries
+        that each strip reads. The third multiplies these entries by the strips.
+        """
         columns, strips = self._columns, self._strips
         halo = Halo(self._comm, len(self.diagonal), columns)
         copies = incidence(halo.locate(columns), halo.size).tocsc()
@@ -176,7 +199,7 @@ class CoarseMatrix:
         return halo, Sparse(copies, self._values.dtype), blocks
 
     def multiply(self, coefficients: Floats, transpose: bool = False) -> Floats:
-        """The product with a block of owned vectors."""
+        """Return the product of the matrix, or its transpose, with owned coarse vectors."""
         halo, copies, strips = self._steps
         if transpose:
             return halo.reduce(copies.transposed(strips.combine(coefficients)))

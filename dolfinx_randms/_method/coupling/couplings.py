@@ -1,4 +1,4 @@
-"""Both couplings of one set of bases, each made when it is first needed."""
+"""The two couplings for one set of bases, each of which is built when it is first needed."""
 
 from copy import copy
 from functools import cached_property
@@ -15,17 +15,17 @@ from .least_squares import LeastSquares, Misfit
 
 
 class Couplings:
-    """The coarse problems. All is collective.
+    """The coarse problems for one set of bases. All methods are collective.
 
     Attributes:
-        interface: The conditions that they meet.
+        interface: The interface conditions.
         space: The numbering of the basis functions.
     """
 
     def __init__(
         self, bases: Bases, interface: Interface, settings: Settings, old: "Couplings | None" = None
     ) -> None:
-        """Take from ``old`` whatever has stayed as it was."""
+        """Number the basis functions, and keep the parts of ``old`` that can be reused."""
         self._bases, self.interface, self._settings = bases, interface, settings
         traces = {patch: space.basis.functions.traces for patch, space in bases.spaces.items()}
         self.space = CoarseSpace(bases.window, interface.links, traces)
@@ -34,11 +34,14 @@ class Couplings:
         self._matrices: dict[str, CoarseMatrix] = dict(old._matrices) if old else {}
         old = old if old and old.interface is interface else None
         self._misfit: Misfit | None = old._misfit if old else None
-        # Where a symmetric Galerkin factor has failed, it will for larger bases too.
+        # If a symmetric Galerkin factorisation has failed, it will fail for larger bases too.
         self._symmetric: bool = old._symmetric if old else bases.window.symmetric
 
     def with_bases(self, bases: Bases) -> "Couplings":
-        """Those for other bases on the same patches. Only their traces count."""
+        """Return the couplings for other bases on the same patches.
+
+        The coarse problems depend only on the functions' traces, and are kept if no trace changed.
+        """
         old = self._bases.spaces
         pairs = ((s.basis.functions, old[p].basis.functions) for p, s in bases.spaces.items())
         if anywhere(self.space.comm, any(one.traces is not other.traces for one, other in pairs)):
@@ -55,7 +58,10 @@ class Couplings:
 
     @cached_property
     def galerkin(self) -> Galerkin:
-        """The best that the bases can do, which corrections use whatever the user's coupling."""
+        """The Galerkin coupling, which makes the best use of the bases.
+
+        Corrections use it whichever coupling the user has chosen.
+        """
         matrix = self._project("galerkin", self.interface.sides, conjugates(self._bases.window))
         result = Galerkin(self.interface, self.space, matrix, self._settings, self._symmetric)
         self._symmetric = result.symmetric
@@ -63,7 +69,7 @@ class Couplings:
 
     @cached_property
     def chosen(self) -> Coupling:
-        """The user's coupling."""
+        """The coupling that the user has chosen."""
         kind = self._settings.coupling
         if kind == "galerkin":
             return self.galerkin

@@ -1,4 +1,4 @@
-"""Coupling by Galerkin projection on the bases, joined by the averaging weights."""
+"""Coupling by Galerkin projection on the averaged basis functions."""
 
 import numpy as np
 
@@ -11,26 +11,31 @@ from .matrix import SHIFT, CoarseFactor, Refinement
 from .options import factor_options
 
 _PREFIX = "randms_galerkin_"
-# With less, dependent functions get coefficients whose rounding does not cancel.
+# The relative shift of the diagonal for the general factorisation. With a smaller shift, linearly
+# dependent functions get coefficients whose rounding errors do not cancel.
 _WIDE_SHIFT = 1e-12
 
 
 def conjugates(window: Window) -> bool:
-    """Whether the test functions are the conjugates of the bases, and not the bases themselves.
+    """Whether the test functions are the complex conjugates of the basis functions.
 
-    They should suit the transposed equations, and in a symmetric problem the bases do.
+    Test functions should approximate solutions of the transposed equations. If the matrix is real
+    or symmetric, the basis functions themselves are used.
     """
     return window.dtype.kind == "c" and not window.symmetric
 
 
 class Galerkin:
-    """Solves ``Z^T A Z c = Z^T r``, where ``Z`` maps coefficients to the averaged solution.
+    """The coupling that solves ``Z^T A Z c = Z^T r``. All methods are collective.
 
-    Large bases make the columns of ``Z`` dependent. A small shift keeps the factorisation
-    regular, and a step of refinement takes the shift out of the answer. All is collective.
+    ``Z`` maps coefficients to the averaged solution, and ``r`` is the residual of the local
+    solutions. Large bases make the columns of ``Z`` linearly dependent. A small shift of the
+    diagonal keeps the factorisation regular, and a step of refinement removes the shift's effect
+    from the answer.
 
     Attributes:
-        symmetric: Whether a symmetric factor has served. It is tried if the argument says so.
+        symmetric: Whether a symmetric factorisation was accurate enough. It is tried first if the
+            argument ``symmetric`` is true.
     """
 
     iterations = 0
@@ -45,7 +50,8 @@ class Galerkin:
     ) -> None:
         self.space, self._interface, self._conjugate = space, interface, conjugates(space.window)
         self._matrix = matrix
-        # Rounding leaves the matrix a little unsymmetric, which counts where it is nearly singular.
+        # Rounding leaves the matrix slightly unsymmetric, which matters if it is nearly singular.
+        # So a general factorisation is the fallback.
         attempts = [("symmetric", SHIFT)] * symmetric + [("general", _WIDE_SHIFT)]
         test, options = Refinement(matrix.multiply, 2e-9, 2), factor_options(settings)
         try:
@@ -56,18 +62,21 @@ class Galerkin:
         self.symmetric = self._factor.kind == "symmetric"
 
     def invert(self, loads: Floats, transpose: bool = False, low_precision: bool = False) -> Floats:
-        """Solve with the coarse matrix for owned vectors. ``low_precision`` does not refine."""
+        """Solve with the coarse matrix for a block of owned coarse vectors.
+
+        Here ``low_precision`` means that the step of refinement is skipped.
+        """
         c = self._factor.solve(loads, transpose)
         if self._factor.steps != 1 and not low_precision:
             c += self._factor.solve(loads - self._matrix.multiply(c, transpose), transpose)
         return c
 
     def solve(self, defects: Floats, together: bool = True) -> Floats:
-        """Map defects of the conditions to owned coefficients."""
+        """Return the owned coefficients for a block of defects. ``together`` has no effect."""
         loads = self.space.traces.project(self._interface.test(defects), self._conjugate)
         return self.invert(loads)
 
     def transposed(self, loads: Floats) -> Floats:
-        """The transpose of :meth:`solve`."""
+        """Apply the transpose of :meth:`solve`."""
         skins = self.space.traces.combine(self.invert(loads, True), conjugate=self._conjugate)
         return self._interface.weights(skins)

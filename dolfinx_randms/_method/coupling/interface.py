@@ -1,15 +1,17 @@
-"""The conditions that make local solutions one global solution, as sparse rows.
+"""The interface conditions, which join local solutions into one global solution.
 
-Let ``u_m`` solve the equations inside patch ``m``, and let ``u`` be their average, weighted by
-stiffness at shared dofs. Then ``u`` is the fine solution if
+Let ``u_m`` solve the equations inside patch ``m``, and let ``u`` be the average of the ``u_m``,
+weighted by stiffness at shared dofs. Then ``u`` is the fine solution if
 
 * fluxes balance: ``A u = b`` in every row that no patch can satisfy alone, and
 * values agree: ``u - u_m = 0`` at every shared dof of every patch.
 
-Discontinuous elements share no dofs, and their flux rows tie the values too.
+Each condition is a sparse row, called a *flux row* or a *value row*. Discontinuous elements share
+no dofs and so have no value rows. Their flux rows tie the values together too.
 
-The conditions act on "skin vectors", which hold the values on the skins, one patch after another.
-One value of such a vector is an "entry". A rank's view of it covers its patches' neighbours too.
+The conditions act on *skin vectors*, which hold the values on the skins, one patch after another.
+One value of a skin vector is an *entry*, so a shared dof has an entry for each of its patches. An
+owned skin vector covers a rank's own patches, and its view covers their neighbours too.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -29,7 +31,8 @@ from ..._layout.window import Window
 
 T = TypeVar("T")
 Reach = tuple[Indices, dict[int, tuple[slice, Indices]]]
-"""Ascending entries, and for each patch its part of them and their positions on its skin."""
+"""An ascending list of entries, and a dictionary by patch number. The dictionary gives the slice of
+the list that belongs to a patch, and the positions of these entries on the patch's skin."""
 
 
 def _joined(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
@@ -37,7 +40,7 @@ def _joined(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
 
 
 def _neighbours(window: Window, skins: Mapping[int, Skin]) -> list[int]:
-    """The own patches, and all that have a dof which their interface rows read. Collective."""
+    """Return the own patches and all patches with a dof in their interface rows. Collective."""
     if window.comm.size == 1:
         return list(skins)
     halo, counts = window.halo, [len(skin.numbers) for skin in skins.values()]
@@ -51,23 +54,27 @@ def _neighbours(window: Window, skins: Mapping[int, Skin]) -> list[int]:
 
 
 class Links:
-    """Where this rank's conditions lie, whatever the matrix's values. Stored zeros count as links.
+    """The sparsity pattern of this rank's interface conditions.
 
-    A dof's conditions live with the lowest patch that has the dof, its host. The flux rows come
-    first, then the value rows.
+    The pattern does not depend on the matrix's values, because stored zeros count as links. The
+    conditions at a dof belong to its *host*, which is the lowest-numbered patch that has the dof.
+    The flux rows come first, and then the value rows.
 
     Attributes:
-        halo: The view of skin vectors.
-        slices: The entries of each patch in that view.
-        own: The entries of each of this rank's patches in an owned skin vector.
-        entry_dofs: The dof of each entry. Those beyond the window get the window's size.
-        flux_dofs: The dof of each flux row.
+        halo: The exchange between owned skin vectors and their views.
+        slices: The entries of each patch in a view.
+        own: The entries of each own patch in an owned skin vector.
+        entry_dofs: The dof of each entry, in window numbering. An entry whose dof lies outside the
+            window gets the window's size instead.
+        flux_dofs: The dof of each flux row, in window numbering.
         value_entries: The entry of each value row.
         hosts: The host of each flux row.
-        partners: For a flux row that involves just two patches, the other one. Else -1.
-        reach: For each patch, the entries that are read or tested by the rows here that read it.
-        coupled: For each own patch, itself and those that share a row with it on any rank. They
-            are ordered by rank, and then by number.
+        partners: For each flux row, the patch other than the host if the row involves exactly two
+            patches, and -1 otherwise.
+        reach: For each patch, the entries that its functions are coupled to. Take this rank's
+            conditions that read the patch: these are all entries that they read or are tested by.
+        coupled: For each own patch, the patch itself and all patches that share a condition with it
+            on any rank. They are ordered by rank, and then by number.
     """
 
     def __init__(self, window: Window, skins: Mapping[int, Skin]) -> None:
@@ -86,12 +93,15 @@ class Links:
         self._find_neighbours(window)
 
     def fetch(self, own: Mapping[int, T], patches: Iterable[int]) -> dict[int, T]:
-        """What belongs to some patches, given what belongs to this rank's. Collective."""
+        """Fetch an object for each of ``patches`` from the rank that owns the patch. Collective.
+
+        Each rank passes the objects of its own patches in ``own``.
+        """
         asked = deliver(self.comm, ((self._ranks[p], (p, self.comm.rank)) for p in patches))
         return dict(deliver(self.comm, ((rank, (p, own[p])) for p, rank in asked)))
 
     def _number_entries(self, skins: Mapping[int, Skin], near: list[int]) -> dict[int, Skin]:
-        """Number the entries by rank, then patch. Returns the skins in the view, in its order."""
+        """Number the entries by rank and then by patch. Return the view's skins, in its order."""
         ends = np.cumsum([0, *(len(skin.numbers) for skin in skins.values())]).tolist()
         self.own = {patch: slice(*ends[i : i + 2]) for i, patch in enumerate(skins)}
         first = sum_before(self.comm, ends[-1])
@@ -104,7 +114,10 @@ class Links:
         return {patch: skin for patch, (_, skin) in shared.items()}
 
     def _choose_rows(self) -> None:
-        """A flux row for each interface dof hosted here, and a value row for each sharer."""
+        """List a flux row for each interface dof that is hosted on this rank.
+
+        If the dof is shared, also list a value row for each patch that has it.
+        """
         order = np.lexsort((self._patch, self.entry_dofs))
         dofs, first, count = np.unique(
             self.entry_dofs[order], return_index=True, return_counts=True
@@ -117,10 +130,10 @@ class Links:
         self.shape = (len(self.flux_dofs) + len(self.value_entries), len(self.entry_dofs))
 
     def _find_inner_links(self, window: Window) -> None:
-        """Find each link from an interior entry to a value row of its patch.
+        """Find the matrix's links from a patch's interior entries to the dofs of its value rows.
 
-        ``_inner_links`` is (value rows, entries), and says where each link's value stands among
-        those of the matrix's rows for ``_inner_dofs``.
+        The result is the sparse matrix ``_inner_links``, with shape (value rows, entries). For each
+        link, it stores the position of the link's value in ``window.rows(_inner_dofs).data``.
         """
         dofs, gaps = self.entry_dofs, self.value_entries
         inner = np.flatnonzero(self._interior & (dofs < self._size) & bool(len(gaps)))
@@ -133,7 +146,10 @@ class Links:
         self._inner_links = sp.csr_matrix((links.data[keep], places), (len(gaps), len(dofs)))
 
     def _find_neighbours(self, window: Window) -> None:
-        """A row reads all patches that hold its dofs."""
+        """Find ``partners``, ``reach`` and ``coupled``.
+
+        A condition involves every patch that has one of the dofs in its row.
+        """
 
         def pattern(dofs: Indices) -> sp.csr_matrix:
             rows = window.rows(dofs)
@@ -161,13 +177,16 @@ class Links:
     def matrices(
         self, rows: Callable[[Indices], sp.csr_matrix], shares: np.ndarray
     ) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        """What the conditions read of the average, and the matrix that tests them.
+        """Return the matrix that applies the conditions to the average, and the matrix of tests.
 
-        A flux row is tested by the average at its dof. A gap ``u - u_m`` leaves a residual in the
-        patch's interior rows next to it, so a value row is tested at their dofs.
+        Both have the shape (conditions, entries). The first gives ``A u`` in the flux rows and
+        ``u`` in the value rows. The second gives the weight of each condition in a product with a
+        test function. A flux row is weighted by the test function's average at its dof. A gap
+        ``u - u_m`` leaves a residual in the neighbouring interior rows of patch ``m``, so a value
+        row is weighted by the test function at the dofs of these rows.
 
         Args:
-            rows: Gives the fine matrix's rows for some dofs.
+            rows: A function that returns the fine matrix's rows for some dofs.
             shares: The weight of each entry in the average.
         """
         dofs, gaps = self.entry_dofs, self.value_entries
@@ -180,12 +199,13 @@ class Links:
 
 
 class Interface:
-    """This rank's conditions for one matrix. Every method is collective.
+    """This rank's interface conditions for one matrix. Products with them are collective.
 
     Attributes:
-        conditions: Their matrix, (rows, entries).
-        tests: The matrix ``Y`` with ``v . A u = (Y v) . (conditions u)`` if ``u`` has no loads.
-        sides: The tests and the conditions, ready for products.
+        conditions: The matrix of the conditions, with shape (conditions, entries).
+        tests: The matrix ``Y`` with ``v . A u = (Y v) . (conditions u)``, for any ``u`` that solves
+            the equations inside the patches without loads.
+        sides: The matrices ``tests`` and ``conditions``, in the form that the kernels multiply by.
         shares: The weight of each entry in the average.
     """
 
@@ -201,22 +221,26 @@ class Interface:
         self.sides = Sparse(self.tests, window.dtype), Sparse(self.conditions, window.dtype)
 
     def defects(self, skins: Floats) -> Floats:
-        """What owned skin vectors leave of the conditions with ``b = 0``, (count, rows)."""
+        """Return the defects of owned skin vectors for ``b = 0``, as (count, conditions)."""
         return self.sides[1](self.links.halo.gather(skins), sign=-1)
 
     def pull_back(self, weights: Floats) -> Floats:
-        """The transpose of :meth:`defects`: from the conditions' weights to owned skin vectors."""
+        """Apply the transpose of :meth:`defects`, from weights to owned skin vectors."""
         return self.links.halo.reduce(self.sides[1].transposed(weights, sign=-1))
 
     def weights(self, skins: Floats) -> Floats:
-        """What tests each condition, for functions that are given as owned skin vectors."""
+        """Return each condition's weight ``Y v`` for test functions given as owned skin vectors."""
         return self.sides[0](self.links.halo.gather(skins))
 
     def test(self, defects: Floats) -> Floats:
-        """The transpose of :meth:`weights`, whose product with a function tests the defects."""
+        """Apply the transpose of :meth:`weights`, from defects to owned skin vectors.
+
+        The product of the result with a function's skin vector tests the defects with that
+        function.
+        """
         return self.links.halo.reduce(self.sides[0].transposed(defects))
 
     def shares_of(self, patch: int, count: int) -> Floats:
-        """The weights in the average of a patch's ``count`` shared dofs."""
+        """Return the averaging weights of a patch's ``count`` shared dofs. Not collective."""
         stop = self.links.slices[patch].stop
         return self.shares[stop - count : stop]

@@ -1,1 +1,1 @@
-"""The offline stage: each patch's factor, its samples and their compression."""
+"""The offline stage: factorising and sampling each patch, and growing its basis."""

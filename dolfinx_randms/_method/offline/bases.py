@@ -1,4 +1,4 @@
-"""The patches' bases, and the pass that factorises each patch and gives it its first."""
+"""The patches' bases, and the pass that factorises each patch and gives it its first basis."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -22,17 +22,18 @@ from .solutions import Solutions
 from .solvers import Solvers
 
 Start = Callable[[LocalProblem, Callable[[], LocalSolver]], Solutions]
-"""Gives a patch its basis, from its equations and from what gives their solver."""
+"""A function that returns a patch's first basis functions. It takes the patch's equations, and a
+function that returns their solver."""
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """What equal patches share.
+    """The functions and responses that a family of equal patches shares.
 
     Attributes:
-        functions: Solutions without loads, orthonormal on the interface.
-        responses: The solutions for boundary data that were stored offline, if any.
-        family: Stands for the matrix, wherever its solver is looked up.
+        functions: Solutions without loads, which are orthonormal on the interface.
+        responses: The solutions for physical boundary data that were stored offline, if any.
+        family: A key that stands for the patches' matrix. ``Solvers`` finds their solver by it.
     """
 
     functions: Solutions
@@ -45,10 +46,11 @@ class LocalSpace:
     """One patch with its basis.
 
     Attributes:
-        patch: Its dofs.
-        basis: Its basis, which may have been sampled on a twin.
-        scale: Its matrix over that of the twin.
-        mismatch: The relative difference that rounding has left between it and the twin's factors.
+        patch: The patch's dofs.
+        basis: The patch's basis, which may have been sampled on a twin.
+        scale: The ratio of the patch's matrix to the matrix of that twin.
+        mismatch: The relative difference, due to rounding, between the patch's matrix and the
+            factorisation that it uses, which may be a twin's.
     """
 
     patch: Patch
@@ -62,9 +64,9 @@ class Bases:
     """The bases of one rank's patches.
 
     Attributes:
-        window: The matrix that they belong to.
-        spaces: Those of the patches, by ascending number.
-        equivalence: Which patches of the mesh look alike.
+        window: This rank's window on the matrix that the bases were made for.
+        spaces: The local space of each own patch, in ascending order of patch number.
+        equivalence: The classes of the mesh's patches that look alike.
         solvers: The patches' solvers.
     """
 
@@ -75,24 +77,24 @@ class Bases:
 
     @cached_property
     def families(self) -> list[list[LocalSpace]]:
-        """The spaces that share each basis."""
+        """The local spaces, grouped into lists that share one basis."""
         families: dict[object, list[LocalSpace]] = {}
-        # In the order of the dofs, each patch writes to the pages that the one before it did.
+        # Sorted by their dofs, consecutive patches write to the same pages of memory.
         for space in sorted(self.spaces.values(), key=lambda space: space.patch.lowest):
             families.setdefault(space.basis.family, []).append(space)
         return list(families.values())
 
     @cached_property
     def ordered(self) -> list[LocalSpace]:
-        """The spaces, family by family. Whatever has a part for each patch keeps this order."""
+        """The local spaces, family by family. All per-patch lists use this order."""
         return [space for family in self.families for space in family]
 
     def solver(self, space: LocalSpace) -> LocalSolver:
-        """The solver for a space's basis. Its matrix is the space's over ``space.scale``."""
+        """Return a space's solver, which is for the patch's matrix divided by ``space.scale``."""
         return self.solvers.get(space.basis.family, space.patch, space.scale)
 
     def with_bases(self, changed: Iterable[Basis]) -> "Bases":
-        """The same, but for the bases of some families."""
+        """Return a copy in which each basis in ``changed`` replaces the basis of its family."""
         new = {basis.family: basis for basis in changed}
         spaces = {
             patch: replace(space, basis=new.get(space.basis.family, space.basis))
@@ -102,14 +104,15 @@ class Bases:
 
     @property
     def nbytes(self) -> int:
-        """The memory of the basis functions."""
+        """The bytes that this rank's basis functions take."""
         return sum(a.nbytes for first, *_ in self.families for a in first.basis.functions.arrays)
 
     def count_distinct(self) -> int:
-        """How many different patches the mesh has. Collective."""
+        """Return the number of the mesh's patches, with equal patches counted once. Collective."""
         classes, comm = self.equivalence.classes, self.window.comm
         families = {(classes[p], space.basis.family) for p, space in self.spaces.items()}
-        # Patches that look alike may still differ. Each rank knows of those that it has compared.
+        # Patches that look alike may still differ. A rank knows this only of its own patches, so
+        # each class counts with the largest number of families that any rank has found in it.
         labels = [label for label, _ in families] or np.arange(0)
         found = np.bincount(labels, minlength=len(classes))
         return int(reduce_array(comm, found.astype(np.int32), MPI.MAX).sum())
@@ -152,7 +155,10 @@ def require_memory(window: Window, settings: Settings) -> None:
 
 
 def from_samples(settings: Settings, equivalence: twins.Equivalence) -> Start:
-    """Start each patch from random boundary data, or from every delta if it has no buffer."""
+    """Return a ``Start`` that samples random boundary data.
+
+    A patch without a buffer gets the full basis instead, with one sample for each boundary dof.
+    """
 
     def start(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
         kind = settings.sampler if local.buffered else "full"
@@ -160,7 +166,8 @@ def from_samples(settings: Settings, equivalence: twins.Equivalence) -> Start:
         count = _first_count(local.window, settings) + sampler.num_waves * (not settings.samples)
         wanted = count if local.buffered else None
         found = sampler.sample(solver(), wanted if local.patch.skin.interface.any() else 0)
-        return found.without_noisy() if settings.tol else found  # the rounds find those anew
+        # With a tolerance, the noisy functions are dropped. The rounds add them again if needed.
+        return found.without_noisy() if settings.tol else found
 
     return start
 
@@ -168,12 +175,16 @@ def from_samples(settings: Settings, equivalence: twins.Equivalence) -> Start:
 def _start_class(
     bases: Bases, settings: Settings, start: Start, patches: list[int]
 ) -> Iterator[LocalSpace]:
-    """Start patches that look alike, once for each that really differs from those before."""
+    """Yield the local spaces of patches that look alike.
+
+    The first patch is factorised and sampled, and the patches that are really equal to it share its
+    basis. This is repeated for the patches that remain.
+    """
     window, solvers = bases.window, bases.solvers
     while patches:
         buffered = _is_buffered(window, settings, patches[0])
         (first, family), others = solvers.off_resonance(patches[0], buffered), patches[1:]
-        # With fixed samples, only boundary data is sure to need the factors again.
+        # With fixed samples, keep the factor only if boundary data is certain to need it again.
         keep = bool(settings.tol or len(first.inlet_rows))
         solver = partial(solvers.get, family, first.patch, local=first, keep=keep)
         basis = Basis(start(first, solver), None, family)
@@ -194,7 +205,11 @@ def _start_class(
 def start_patches(
     bases: Bases, settings: Settings, start: Start, groups: Mapping[int, Hashable]
 ) -> Bases:
-    """Give some patches new bases. Only those in one group may share theirs. Collective."""
+    """Give new bases to the patches in ``groups``. Collective.
+
+    ``groups`` maps each patch number to a label. Equal patches share a basis only if they have the
+    same label.
+    """
     classes: dict[Hashable, list[int]] = {}
     for patch, group in sorted(groups.items()):
         classes.setdefault((bases.equivalence.classes[patch], group), []).append(patch)

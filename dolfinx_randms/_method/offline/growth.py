@@ -1,8 +1,9 @@
-"""Growing the bases by what they lack of some global solutions.
+"""The growth of the bases by the parts of some global solutions that they cannot represent.
 
-Inside a patch, a global solution is the particular one plus the extension of its own values on the
-buffer's boundary. So those values are the Dirichlet data that the medium really produces, and the
-range finder of Halko, Martinsson and Tropp (SIAM Review 53, 2011) works on them as on random data.
+Inside a patch, a global solution is the local solution ``p`` plus an *extension*: the solution
+without loads that has the global solution's values on the buffer's boundary. These boundary values
+are the Dirichlet data that the medium really produces. The range finder of Halko, Martinsson and
+Tropp (SIAM Review 53, 2011) is applied to them in place of random data.
 """
 
 from collections.abc import Mapping
@@ -19,11 +20,17 @@ from ..constants import MAX_REDUCTION, TRUNCATION_SHARE
 from .bases import Bases, LocalSpace
 from .solutions import EPSILON, Solutions, in_single, row_norms
 
-_ROUNDING = 1e-13  # a part of a function that is smaller than this is not really there
+# A part of a function that is below this fraction of the whole is only rounding error.
+_ROUNDING = 1e-13
 
 
 class Extension(NamedTuple):
-    """Data on a buffer's boundary, (count, its dofs), and the solutions on the patch's skin."""
+    """Solutions without loads on one buffered patch.
+
+    Attributes:
+        data: Their values on the buffer's boundary, with shape (count, boundary dofs).
+        traces: Their values on the patch's skin, with shape (count, skin dofs).
+    """
 
     data: Floats
     traces: Floats
@@ -32,17 +39,19 @@ class Extension(NamedTuple):
 def extend(
     bases: Bases, x: Floats, known: Mapping[int, Floats] | None = None, whole: bool = False
 ) -> tuple[dict[int, Extension], list[Floats]]:
-    """Solve on each buffered patch, with the values of owned vectors around it. Collective.
+    """Solve on each buffered patch, with boundary values taken from global vectors. Collective.
 
     Args:
         bases: The bases.
-        x: The vectors.
-        known: Coefficients of each patch's functions for the leading vectors. If they are given,
-            only what those functions leave is solved for, and six digits of that are enough.
-        whole: Whether to keep the values on the whole patches.
+        x: The global vectors, with shape (count, owned dofs).
+        known: For each own patch, the coefficients of its basis functions in the leading vectors.
+            If they are given, that combination is subtracted from the boundary values. Six digits
+            are enough for the remainder, so it is solved for in low precision.
+        whole: Whether to return the values on the whole patches too.
 
     Returns:
-        The extension on each patch, and any values on the whole patches, in ``Bases.ordered``.
+        The extension on each own patch, and a list of its values on each whole patch, in the order
+        of ``Bases.ordered``. The list is empty without ``whole``.
     """
     view, found, values = bases.window.halo.gather(x), {}, []
     with collective(bases.window.comm):
@@ -58,12 +67,13 @@ def extend(
 
 
 class Split(NamedTuple):
-    """Functions on a patch as coefficients of its basis, and what those leave on the skin.
+    """Functions on a patch, split into a combination of the basis functions and a remainder.
 
     Attributes:
-        coefficients: The coefficients, (count, functions).
-        rest: What they leave, (count, skin).
-        gram: The products of those rests on the interface, weighted so that they are energies.
+        coefficients: The coefficients of the combination, with shape (count, basis functions).
+        rest: The remainders on the skin, with shape (count, skin dofs).
+        gram: The Gram matrix of the remainders on the interface, weighted to have the units of
+            energy.
     """
 
     coefficients: Floats
@@ -72,9 +82,11 @@ class Split(NamedTuple):
 
 
 def split(space: LocalSpace, rest: Floats, keep: bool = True) -> Split:
-    """Project functions on a patch's skin on its basis, by Gram-Schmidt until nothing cancels.
+    """Project functions, given on a patch's skin, on the patch's basis.
 
-    Without ``keep``, the result has no rests, which saves their memory.
+    Gram-Schmidt is repeated until a pass no longer cancels most of a remainder. Without ``keep``,
+    the result holds only the Gram matrix of the remainders and not their values, which saves
+    memory.
     """
     skin, traces = space.patch.skin, space.basis.functions.traces
     weights, coefficients = skin.strength * skin.interface, np.zeros((len(rest), len(traces)))
@@ -85,15 +97,20 @@ def split(space: LocalSpace, rest: Floats, keep: bool = True) -> Split:
         more = (weighted.conj() @ traces.T).conj() / np.where(sizes > 0, sizes, 1)
         coefficients, rest = coefficients + more, rest - more @ traces
         gram = (weighted := rest * weights) @ rest.conj().T
-        real = gram.diagonal().real > _ROUNDING**2 * whole
-        if (gram.diagonal().real > before / 1e3)[real].all():
+        significant = gram.diagonal().real > _ROUNDING**2 * whole
+        if (gram.diagonal().real > before / 1e3)[significant].all():
             break
         before = gram.diagonal().real
-    return Split(coefficients, rest if keep else rest[:0].copy(), gram * np.outer(real, real))
+    return Split(
+        coefficients, rest if keep else rest[:0].copy(), gram * np.outer(significant, significant)
+    )
 
 
 def _orthonormal(gram: Floats) -> Floats:
-    """Gram-Schmidt for functions of about unit size, without those that lose half their length."""
+    """Return the combinations that make functions of about unit norm orthonormal.
+
+    This is Gram-Schmidt on their Gram matrix. A function that loses half its length is dropped.
+    """
     mixing, kept = np.eye(len(gram), dtype=gram.dtype), []
     for i, row in enumerate(mixing):
         products = mixing[i:] @ (gram @ row.conj())
@@ -106,7 +123,10 @@ def _orthonormal(gram: Floats) -> Floats:
 def _lacking_data(
     space: LocalSpace, data: Floats, parts: Split, weights: Floats, level: float
 ) -> Floats:
-    """The boundary data of the directions of the weighted rest that are above a level."""
+    """Return the boundary data of the leading directions of the weighted remainders.
+
+    A direction is kept if its squared singular value is above ``level``.
+    """
     weights = weights * parts.gram.any(axis=1)
     squares, directions = np.linalg.eigh(parts.gram * np.outer(weights, weights))
     keep = np.flatnonzero(squares > max(level, 1e-10 * squares.max(initial=0)))[::-1]
@@ -115,11 +135,12 @@ def _lacking_data(
 
 
 def _new_functions(bases: Bases, space: LocalSpace, data: Floats) -> Solutions:
-    """Solve for that data, and make the solutions orthonormal to the basis.
+    """Solve for boundary data, and make the solutions orthonormal and orthogonal to the basis.
 
-    A direction is a small difference of large functions, and so is partly rounding error, which
-    the coupling would take for a solution. Solved again from its own data, it is a solution. If it
-    then loses half its length to the basis, the direction was never really there.
+    A direction from :func:`_lacking_data` is a small difference of large functions, and so is
+    partly rounding error. The coupling would treat that error as part of a solution. Solving again
+    from the direction's own boundary data gives a true solution. If this solution loses half its
+    length when the basis is projected out, the direction was rounding error and is dropped.
     """
     old, solver = space.basis.functions, bases.solver(space)
     solved = solver.extend(data)
@@ -136,19 +157,21 @@ def _new_functions(bases: Bases, space: LocalSpace, data: Floats) -> Solutions:
 
 
 def grow(bases: Bases, found: Mapping[int, Extension], excess: Floats, seed: list[int]) -> Bases:
-    """Add to each basis what it lacks most of some extensions. Collective.
+    """Add to each basis the leading directions of the extensions that it lacks. Collective.
 
     Args:
         bases: The bases so far.
-        found: The extensions of a block of global vectors.
-        excess: By which factor each vector's error must fall. Zero leaves it out.
-        seed: Selects how twins pool their data.
+        found: The extensions of a block of global vectors, on each own patch.
+        excess: For each vector, the factor by which its error must fall. A vector with a zero is
+            ignored.
+        seed: The seed for the random mixtures with which twins pool their data.
     """
     window = bases.window
     splits = {p: split(s, found[p].traces, keep=False) for p, s in bases.spaces.items()}
     squares = sum((parts.gram.diagonal().real for parts in splits.values()), np.zeros(len(excess)))
     squares = reduce_array(window.comm, squares)
-    # An error is taken to fall as its vector's rest does, and so the rest must end at one.
+    # A vector's error is assumed to fall in proportion to its remainder. Each remainder is weighted
+    # so that its norm is ``excess``, and the growth has to bring that norm down to one.
     excess = np.minimum(excess, MAX_REDUCTION) * (squares > 0)
     if not excess.any():
         return bases

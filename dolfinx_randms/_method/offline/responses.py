@@ -1,6 +1,7 @@
-"""The one store of local solutions: orthonormal loads with a patch's responses to them.
+"""The responses of a patch: its stored local solutions for orthonormal loads.
 
-The offline stage fills it for boundary data. The caches of the online stage add to it.
+The offline stage stores responses to physical boundary data. The caches of the online stage add
+more responses with the same functions.
 """
 
 from dataclasses import replace
@@ -18,7 +19,11 @@ from .solutions import Solutions, row_norms, units_of
 
 
 def respond(bases: Bases, space: LocalSpace, loads: np.ndarray, rows: np.ndarray) -> Solutions:
-    """Solve for loads in some rows. Stored loads are divided by the diagonal, and have no units."""
+    """Solve on a patch for loads in the unknowns ``rows``.
+
+    ``loads`` has the shape (count, rows). Like all stored loads, they have been divided by the
+    matrix's diagonal, so they do not depend on the units of the matrix.
+    """
     diagonal = bases.window.diagonal[space.patch.unknowns[rows]] / space.scale
     solver, given = bases.solver(space), loads * diagonal
     values = solver.solve(given, rows)
@@ -29,21 +34,25 @@ def respond(bases: Bases, space: LocalSpace, loads: np.ndarray, rows: np.ndarray
 def remember(
     bases: Bases, space: LocalSpace, old: Solutions, rest: Floats, rows: Indices, extra_rows: int
 ) -> Solutions:
-    """Solve for what some responses leave of some loads, and add that, the largest part first.
+    """Return the responses ``old``, followed by responses to the remainders of some loads.
+
+    The new loads are orthonormal directions of the remainders, with the largest direction first.
 
     Args:
         bases: The bases.
-        space: The patch.
-        old: Its responses so far.
-        rest: What they leave of loads of unit size, (count, rows).
-        rows: The unknowns that they are for.
-        extra_rows: For how many more responses to leave room.
+        space: The patch's local space.
+        old: The patch's responses so far.
+        rest: The remainders of loads of unit norm after projection on the loads of ``old``, with
+            shape (count, rows).
+        rows: The positions of the loaded rows among the patch's unknowns.
+        extra_rows: The number of further responses to reserve storage for.
     """
     known, (directions, sizes) = old.data, left_singular(rest.T)
     directions = directions[:, sizes > LINEAR_CACHE_ERROR / 10][:, : len(rows) - len(known)].astype(
         known.dtype
     )
-    # A remainder near rounding lies largely among the known loads, and one pass would leave it so.
+    # Orthogonalise twice. A remainder near the size of rounding lies largely in the span of the
+    # known loads, and one pass would not remove that part.
     for _ in range(2):
         directions = np.linalg.qr(directions - known.T @ (known @ directions.conj()).conj())[0]
     directions = directions.T
@@ -55,13 +64,16 @@ def remember(
 
 
 def completed(bases: Bases, space: LocalSpace, old: Solutions, rows: Indices) -> Solutions:
-    """Some responses, and after them enough others to answer any load in their rows."""
+    """Return the responses ``old``, followed by enough others to span all loads in ``rows``."""
     others = np.linalg.qr(old.data.T, "complete")[0].T[len(old) :]
     return old.extended(respond(bases, space, others, rows)) if len(others) else old
 
 
 def no_responses(space: LocalSpace, count: int, dtype: np.dtype) -> Solutions:
-    """An empty store for loads of some type in so many rows, in the precision of the basis."""
+    """Return an empty set of responses, in the precision of the patch's basis.
+
+    Its loads have ``count`` entries of the type ``dtype``.
+    """
     values, traces, noise = (array[:0].copy() for array in space.basis.functions.arrays[1:])
     return Solutions(np.empty((0, count), dtype), values, traces, noise)
 
@@ -69,15 +81,17 @@ def no_responses(space: LocalSpace, count: int, dtype: np.dtype) -> Solutions:
 def store_responses(
     bases: Bases, b: Floats, seed: list[int], complete: bool = False, allowed: float = 0
 ) -> Bases:
-    """Add to the responses to boundary data until they answer some right-hand sides. Collective.
+    """Add responses until the patches can reproduce the boundary data in ``b``. Collective.
 
     Args:
         bases: The bases.
-        b: The right-hand sides.
-        seed: Selects how twins pool their loads.
-        complete: Whether this is for the patches with few inlets alone, which then go on until they
-            answer any boundary data. Otherwise it is for all patches that have room.
-        allowed: A patch adds none if its responses leave no more than this fraction of the loads.
+        b: The right-hand sides, with shape (count, owned dofs).
+        seed: The seed for the random mixtures with which twins pool their loads.
+        complete: If true, only the patches with at most ``MAX_RESPONSES`` inlets add responses, and
+            they add enough for any boundary data. If false, all patches add responses unless they
+            have reached their limit.
+        allowed: A patch adds no responses if its present ones leave at most this fraction of each
+            load.
     """
     window, spaces = bases.window, missing_responses(bases, complete)
     view, loads, changed = window.halo.gather(b), {}, []
@@ -101,12 +115,12 @@ def store_responses(
 
 
 def missing_responses(bases: Bases, complete: bool) -> list[LocalSpace]:
-    """The patches that :func:`store_responses` would add to."""
+    """Return the local spaces to which :func:`store_responses` may add responses."""
     frames = bases.window.system.frames
-    room = MAX_RESPONSES // 2 * (1 if frames is None else len(frames))
+    max_responses = MAX_RESPONSES // 2 * (1 if frames is None else len(frames))
 
-    def most(inlets: int) -> int:
-        return inlets * (inlets <= MAX_RESPONSES) if complete else min(inlets, room)
+    def limit(inlets: int) -> int:
+        return inlets * (inlets <= MAX_RESPONSES) if complete else min(inlets, max_responses)
 
     spaces = bases.spaces.values()
-    return [s for s in spaces if len(s.basis.responses or ()) < most(len(s.patch.inlet_rows))]
+    return [s for s in spaces if len(s.basis.responses or ()) < limit(len(s.patch.inlet_rows))]

@@ -1,4 +1,4 @@
-"""Random boundary data on one patch, and the first basis that its extensions span."""
+"""Random boundary data for one patch, and the first basis, which spans the solutions for it."""
 
 from collections.abc import Callable
 
@@ -26,11 +26,17 @@ def left_singular(matrix: Floats) -> tuple[Floats, Floats]:
 
 
 def orthonormal(patch: Patch, data: Floats, samples: Floats, leading: int) -> Solutions:
-    """Orthonormalise the solutions for some data on the interface, by their singular values.
+    """Return an orthonormal basis of a patch's samples, found from their singular values.
 
-    A solution on the patch is known from its interface values, so these can stand for it. Each
-    function stays a combination of samples, and so solves the equations as those do. The span of
-    the ``leading`` samples stays in front.
+    A solution on the patch is determined by its values on the interface, so the inner product uses
+    only these values. Each basis function is a linear combination of samples, and so solves the
+    equations as the samples do.
+
+    Args:
+        patch: The patch.
+        data: The boundary data of the samples, with shape (count, boundary dofs).
+        samples: The solutions for that data, with shape (count, patch dofs).
+        leading: The number of leading samples whose span the first basis functions must cover.
     """
     skin = patch.skin
     strength = skin.strength[skin.interface]
@@ -49,9 +55,9 @@ def orthonormal(patch: Patch, data: Floats, samples: Floats, leading: int) -> So
 
 
 class Sampler:
-    """The stream of boundary data for one patch. Never collective.
+    """A reproducible sequence of boundary data for one patch. Never collective.
 
-    The stream depends on the seed, a key and the positions of the dofs, and on nothing else.
+    The random numbers depend only on the seed, the key and the positions of the dofs.
     """
 
     def __init__(self, local: LocalProblem, kind: str, seed: int, key: int) -> None:
@@ -67,7 +73,11 @@ class Sampler:
         self.num_waves = local.num_waves if self._smooth else 0
 
     def data(self, start: int, stop: int) -> Floats:
-        """Members of the stream: near-null modes, any waves, and noise, of unit mean square."""
+        """Return the members ``start`` to ``stop`` of the sequence, as (count, boundary dofs).
+
+        A smooth sequence has the near-null modes first, then any plane waves, and then smoothed
+        noise. Any other sequence is white noise. Each member has a mean square of one.
+        """
         skip = len(self._modes)
         rng = np.random.default_rng(self._seed)
         noise = rng.standard_normal((max(stop - skip, 0), self._size))[max(start - skip, 0) :]
@@ -81,7 +91,11 @@ class Sampler:
         return data / np.sqrt(np.mean(data**2, axis=1, keepdims=True))
 
     def sample(self, solver: LocalSolver, count: int | None) -> Solutions:
-        """The span of ``count`` samples, or of every delta if ``count`` is ``None``."""
+        """Return an orthonormal basis of the solutions for the first ``count`` members.
+
+        If ``count`` is ``None``, or at least the number of boundary dofs, the data is a unit vector
+        for each boundary dof instead.
+        """
         if count is None or count >= self._size:
             data, leading = np.eye(self._size), self._size
         else:

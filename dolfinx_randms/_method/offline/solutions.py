@@ -1,4 +1,4 @@
-"""Solutions on one patch as they are stored, with their data and their rounding errors."""
+"""The storage of solutions on one patch, with their data and their rounding errors."""
 
 from dataclasses import dataclass, field, replace
 
@@ -8,7 +8,8 @@ from ..._backend.types import Floats, Indices
 
 EPSILON = float(np.finfo(float).eps)
 SINGLE_ERROR = 3e-8  # the typical relative error of a number in single precision
-_NOISIEST = 1e-9  # the share of a function's equations that may be rounding error
+# The largest rounding error allowed in a function's equations, relative to the function's norm.
+_MAX_NOISE = 1e-9
 
 
 def row_norms(values: np.ndarray) -> Floats:
@@ -19,13 +20,17 @@ def row_norms(values: np.ndarray) -> Floats:
 
 
 def units_of(loads: np.ndarray) -> Floats:
-    """A column of the rows' norms, to divide by. A source's tail may be too small to square."""
+    """Return the norms of the rows as a column that is safe to divide by.
+
+    Each row is scaled first, because the tail of a source may be too small to square. A row of
+    zeros gets a tiny positive number.
+    """
     largest = np.abs(loads).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
     return largest * np.maximum(row_norms(loads / largest), 1)[:, None]
 
 
 def in_single(values: np.ndarray) -> np.ndarray:
-    """Some rows in single precision, if that has the range for all that are not zero."""
+    """Return an array in single precision, or unchanged if a nonzero row is out of its range."""
     sizes = row_norms(values)
     if not ((sizes == 0) | ((sizes > 1e-25) & (sizes < 1e35))).all():
         return values
@@ -38,8 +43,8 @@ def is_single(values: np.ndarray) -> bool:
 
 
 @dataclass(eq=False)
-class _Room:
-    """Arrays with rows to spare, and how many of their rows are in use."""
+class _Storage:
+    """Arrays with unused rows at their ends for later growth, and the number of rows in use."""
 
     arrays: tuple[np.ndarray, ...]
     used: int
@@ -47,28 +52,37 @@ class _Room:
 
 @dataclass(frozen=True, eq=False)
 class Solutions:
-    """Functions that solve a patch's equations up to rounding, one a row.
+    """Functions that solve a patch's equations up to rounding, with one function in each row.
 
     Attributes:
-        data: What each is the solution for: values on the buffer's boundary, or loads.
-        values: Their values on the patch's dofs, in single or double precision.
-        traces: Their values on the skin, in double precision. The interface conditions use these,
-            and so do not see the errors below.
-        noise: The squared norm of the error in each one's values, and that of the error in its
-            equations divided by their diagonal, (functions, 2).
+        data: The data that each function is the solution for. For basis functions these are values
+            on the buffer's boundary, and for responses they are loads.
+        values: The values on the patch, in single or double precision, with shape
+            (functions, patch dofs).
+        traces: The values on the skin, in double precision, with shape (functions, skin dofs). The
+            interface conditions use the traces, so the defects do not show the errors in ``noise``.
+        noise: Two squared norms for each function, with shape (functions, 2). The first is for the
+            rounding error in its values. The second is for the rounding error in its equations,
+            each divided by its diagonal entry.
     """
 
     data: np.ndarray
     values: np.ndarray
     traces: Floats
     noise: Floats
-    _room: _Room | None = field(default=None, repr=False)  # whose leading rows the above are
+    # If there is a storage, the four arrays above are views of its leading rows.
+    _storage: _Storage | None = field(default=None, repr=False)
 
     @classmethod
     def solved(
         cls, data: np.ndarray, values: Floats, skin: Indices, sizes: Floats | None = None
     ) -> "Solutions":
-        """Solutions of the equations, or sums of such whose terms have the norms ``sizes``."""
+        """Store the results of local solves, with the rounding errors of double precision.
+
+        ``skin`` holds the positions of the skin among the patch's dofs. If the functions are sums
+        of solutions, pass the norms of their terms as ``sizes``, since the rounding errors are
+        relative to these norms.
+        """
         squares = (EPSILON * (row_norms(values) if sizes is None else sizes)) ** 2
         data, values = np.ascontiguousarray(data), np.ascontiguousarray(values)
         return cls(data, values, values.take(skin, axis=1), np.column_stack([squares, squares]))
@@ -78,58 +92,63 @@ class Solutions:
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
-        """All that it holds."""
+        """The four arrays ``data``, ``values``, ``traces`` and ``noise``."""
         return self.data, self.values, self.traces, self.noise
 
     @property
     def squares(self) -> Floats:
-        """About the squared norm of each one's values, as their rounding errors tell."""
+        """The approximate squared norm of each function's values, inferred from ``noise``."""
         return self.noise[:, 0] / (SINGLE_ERROR if is_single(self.values) else EPSILON) ** 2
 
     def with_residuals(self, residuals: Floats) -> "Solutions":
-        """The same, with what a factor in single precision has left of their equations."""
-        return replace(self, noise=self.noise + np.outer(residuals**2, [0, 1]), _room=None)
+        """Return a copy whose ``noise`` includes the residuals of a single-precision factor."""
+        return replace(self, noise=self.noise + np.outer(residuals**2, [0, 1]), _storage=None)
 
     def in_single(self, data: bool = False) -> "Solutions":
-        """The same with the values, and perhaps the data, in single precision if they fit it."""
+        """Return these solutions with their values in single precision, if the range allows.
+
+        With ``data``, the data is converted too.
+        """
         if is_single(self.values) or (values := in_single(self.values)) is self.values:
             return self
         noise = self.noise + np.outer((SINGLE_ERROR * row_norms(self.values)) ** 2, [1, 0])
         return Solutions(in_single(self.data) if data else self.data, values, self.traces, noise)
 
     def without_noisy(self, allowed: Floats | float = 0) -> "Solutions":
-        """Those that solve their equations to nine digits, or to the errors that are ``allowed``.
+        """Return the functions that solve their equations to nine digits, or within ``allowed``.
 
-        The coupling takes each function for a solution, and cannot see that one is not.
+        The other functions must be dropped, because the coupling treats every function as an exact
+        solution and cannot detect that one is not.
         """
-        sound = self.noise[:, 1] <= np.maximum(_NOISIEST * row_norms(self.values), allowed) ** 2
-        if sound.all():
+        accurate = self.noise[:, 1] <= np.maximum(_MAX_NOISE * row_norms(self.values), allowed) ** 2
+        if accurate.all():
             return self
-        data, values, traces, noise = (array[sound] for array in self.arrays)
+        data, values, traces, noise = (array[accurate] for array in self.arrays)
         return Solutions(data, values, traces, noise)
 
     def with_capacity(self, extra_rows: int) -> "Solutions":
-        """The same with room for more rows, so that growth leaves no copy of these behind."""
+        """Return a copy with ``extra_rows`` unused rows, so that growth need not copy it again."""
         data, values, traces, noise = (array[:0] for array in self.arrays)
         return Solutions(data, values, traces, noise).extended(self, extra_rows)
 
     def extended(self, more: "Solutions", extra_rows: int = 0) -> "Solutions":
-        """These and more, in the same precision if that has the range.
+        """Return these solutions followed by ``more``, in the same precision if the range allows.
 
-        Where it must copy, it leaves room for ``extra_rows``, which takes no memory until
-        it is used. The first caller gets that room, and a later one, such as a twin, gets a copy.
+        The new rows go into the unused rows of the storage if they fit. Only the first caller can
+        take these rows, and a later caller, such as a twin, gets a copy. A copy is allocated with
+        ``extra_rows`` unused rows, which take no memory until they are written.
         """
         more = more.in_single(is_single(self.data)) if is_single(self.values) else more
-        old, end, room = len(self), len(self) + len(more), self._room
+        old, end, storage = len(self), len(self) + len(more), self._storage
         types = [np.result_type(*pair) for pair in zip(self.arrays, more.arrays, strict=True)]
-        free = room and room.used == old and len(room.arrays[0]) >= end
-        if not (room and free and types == [array.dtype for array in room.arrays]):
+        free = storage and storage.used == old and len(storage.arrays[0]) >= end
+        if not (storage and free and types == [array.dtype for array in storage.arrays]):
             shapes = ((end + extra_rows, array.shape[1]) for array in more.arrays)
-            room = _Room(tuple(map(np.empty, shapes, types)), old)
-            for array, known in zip(room.arrays, self.arrays, strict=True):
+            storage = _Storage(tuple(map(np.empty, shapes, types)), old)
+            for array, known in zip(storage.arrays, self.arrays, strict=True):
                 array[:old] = known
-        room.used = end
-        for array, new in zip(room.arrays, more.arrays, strict=True):
+        storage.used = end
+        for array, new in zip(storage.arrays, more.arrays, strict=True):
             array[old:end] = new
-        data, values, traces, noise = (array[:end] for array in room.arrays)
-        return Solutions(data, values, traces, noise, room)
+        data, values, traces, noise = (array[:end] for array in storage.arrays)
+        return Solutions(data, values, traces, noise, storage)

@@ -1,1 +1,1 @@
-"""The online stage: particular solutions, their coupling, and the expansion to the mesh."""
+"""The online stage: the caches of local solutions, and the expansion of solutions to the mesh."""
