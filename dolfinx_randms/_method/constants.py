@@ -19,8 +19,9 @@ of the size that the field would have if the other fields' terms in its equation
 
 # The rounds.
 FIRST_SAMPLES = 12
-"""The number of samples that a patch starts with in 1D and 2D. It is doubled in 3D, and doubled for
-a field with several components. The rounds add the functions that these samples lack."""
+"""The number of samples that a patch starts with in 1D and 2D. It is doubled in 3D. It is also
+doubled for a solution with several components, except in transport. The rounds add the functions
+that these samples lack."""
 ROUND_VECTORS = 16
 """The number of vectors in a round, which is doubled for large bases. A smaller block would take
 nearly as long to solve."""
