@@ -1,4 +1,4 @@
-"""The fine system of the user's forms: its matrix, whole or in part, and its right-hand side."""
+"""Assembling the fine matrix, whole or on changed cells only, and the right-hand side."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -25,11 +25,11 @@ from .load import Load
 
 
 class Assembler:
-    """The matrix and right-hand side, as ``LinearProblem`` makes them. All is collective.
+    """Assembles the same matrix and right-hand side as ``LinearProblem``.
 
-    The caller reports changes before it asks for a :meth:`vector`: of the inputs of ``a`` to
-    :meth:`update` or :meth:`matrix`, and of the mesh's coordinates to :meth:`matrix`. Changes of
-    the inputs of ``L`` and of the conditions are noticed here.
+    Every method is collective. Before calling :meth:`vector`, the caller must call :meth:`update`
+    or :meth:`matrix` if an input of ``a`` has changed, and :meth:`matrix` if the mesh has moved.
+    Changes to the inputs of ``L`` and to the Dirichlet conditions are detected here.
 
     Attributes:
         a: The compiled bilinear form.
@@ -54,14 +54,19 @@ class Assembler:
         self.a = compile_form(a)
         self._owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
         self._b = fem.Function(V).x
-        self._maps: Any = None  # the matrix's own numberings, while it has narrower ones
+        # The matrix's own local-to-global maps, while `update` has replaced them.
+        self._maps: Any = None
         self._domains, self._incidence = Domains(a, V.mesh), Incidence(V.dofmap.list)
         self._load = None if is_zero(L) else Load(L, V, compile_form)
         self._lifting = Lifting(V, self.a, self._domains, self._incidence, compile_form)
 
     @cached_property
     def L(self) -> Any:
-        """The compiled linear form. One that UFL knows to be zero cannot be compiled as it is."""
+        """The compiled linear form.
+
+        DOLFINx cannot compile a form that UFL simplifies to zero, so a zero ``Constant`` times the
+        test function takes its place.
+        """
         if self._load is not None:
             return self._load.compiled
         v = ufl.TestFunction(self._V)
@@ -73,7 +78,7 @@ class Assembler:
         return 0.0 if self._load is None else self._load.quadrature_error()
 
     def dirichlet_dofs(self, bcs: Sequence[fem.DirichletBC]) -> Mask:
-        """Which owned dofs the conditions fix.
+        """Return a mask of the owned dofs that the Dirichlet conditions fix.
 
         Ranks that share a dof must agree on its condition, or DOLFINx assembles a wrong system.
         """
@@ -96,16 +101,16 @@ class Assembler:
         return setters[: self._owned] > 0
 
     def _setters(self, bcs: Sequence[fem.DirichletBC]) -> Indices:
-        """For each local dof, the last condition that fixes it, counted from one, or zero."""
+        """For each local dof, the number (from one) of the last condition that fixes it, or 0."""
         setters = np.zeros(len(self._b.array), dtype=np.min_scalar_type(len(bcs)))
         for number, bc in enumerate(bcs, 1):
             setters[bc._cpp_object.dof_indices()[0]] = number
         return setters
 
     def vector(self, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
-        """The lifted right-hand side on the owned dofs.
+        """Return the right-hand side on the owned dofs, with the Dirichlet values lifted and set.
 
-        It is a view of a buffer that the next call overwrites. The caller may write to it.
+        The result is a view of a buffer that the next call overwrites. The caller may write to it.
         """
         b = self._b.array
         rows, lifted = self._lifting.product(bcs, scratch=b)
@@ -118,7 +123,12 @@ class Assembler:
         return b[: self._owned]
 
     def lift(self, bcs: Sequence[fem.DirichletBC], values: np.ndarray) -> np.ndarray:
-        """Turn a block of owned values, zero where none is fixed, into its right-hand sides."""
+        """Turn Dirichlet values into the right-hand sides that they cause, in place.
+
+        Args:
+            bcs: The conditions, which say only which dofs are fixed.
+            values: The Dirichlet values, (vectors, owned dofs), with zeros at the free dofs.
+        """
         vector, array, owned = self._b, self._b.array, self._owned
         block = self._lifting.columns(bcs, len(array))
         array[:], array[block.rows] = 0, 1
@@ -156,16 +166,16 @@ class Assembler:
         return A
 
     def unlifted_matrix(self, fixed: Mask, A: PETSc.Mat | None = None) -> PETSc.Mat:
-        """The matrix with Dirichlet rows of the identity, but with their columns left in."""
+        """Assemble the matrix with identity rows at the ``fixed`` dofs, but keep their columns."""
         A = self._assemble([], A)
         A.zeroRows(global_rows(A, np.flatnonzero(fixed)), diag=1)
         return A
 
     def update(self, bcs: Sequence[fem.DirichletBC], A: PETSc.Mat, changed: Mask) -> Indices | None:
-        """Assemble afresh the rows of ``A`` that the ``changed`` local cells contribute to.
+        """Reassemble the rows of ``A`` that the ``changed`` local cells contribute to.
 
         Returns:
-            Those of them that this rank owns, or ``None`` if the whole matrix was assembled.
+            The reassembled rows that this rank owns, or ``None`` if the whole matrix was assembled.
         """
         comm, bs = self._V.mesh.comm, self._V.dofmap.index_map_bs
         self._lifting.notice(changed)
@@ -191,7 +201,7 @@ class Assembler:
         return rows
 
     def _complete(self, A: PETSc.Mat) -> None:
-        """End an assembly, which may be one that an interrupt has left half done."""
+        """Finish an assembly, even a half-done one, and restore the local-to-global maps."""
         A.assemble()
         if self._maps:
             A.setLGMap(*self._maps)

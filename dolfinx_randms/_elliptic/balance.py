@@ -1,4 +1,4 @@
-"""Whether data suits a singular operator: it must do no work on any null vector."""
+"""The compatibility condition of a singular operator: data must be orthogonal to its null space."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -16,11 +16,14 @@ from .nullspace import NullSpace
 
 # An imbalance is the weighted 1-norm of the data's part in the null space, over that of the data.
 _ROUNDING = 1e-14
-_LARGEST = 0.05  # more than this is never taken for an error of the discretisation
+_LARGEST = 0.05  # a larger imbalance is never accepted as an error of the discretisation
 
 
 class Balance:
-    """Takes small imbalances out of right-hand sides on one mesh. Every method is collective."""
+    """Removes small components in the null space from right-hand sides, and refuses large ones.
+
+    An instance is valid until the mesh moves. Every method is collective.
+    """
 
     def __init__(
         self,
@@ -29,21 +32,31 @@ class Balance:
         quadrature_error: Callable[[], float],
         units: Floats | None = None,
     ) -> None:
-        """Take a function that measures the load's relative quadrature error in the 1-norm.
+        """Choose the weights of the norm in which imbalances are measured.
 
-        With several fields, ``units`` has the factors that make their loads comparable.
+        Args:
+            V: The space of the solution.
+            nullspace: The null space of the operator.
+            quadrature_error: Returns the relative quadrature error of the load, in the 1-norm.
+            units: With several fields, a factor for each owned dof that makes the loads of
+                different fields comparable.
         """
         self._mesh, self._nullspace, self._quadrature_error = V.mesh, nullspace, quadrature_error
-        # Data where no null vector lives, such as Dirichlet values, must not hide an imbalance.
+        # Large data where the null vectors are zero, such as Dirichlet values, must not make an
+        # imbalance look small. So each dof is weighted by the size of the null vectors there.
         self._weights = np.linalg.norm(nullspace.basis, axis=0)
         if units is not None:
-            # But the data of one field may be nothing but rounding errors from that of the others.
+            # But one field's data may be only rounding errors from the data of the other fields, so
+            # those fields get a small weight too.
             most = ratio(self._weights * (units > 0), units).max(initial=0)
             self._weights += 1e-9 * reduce_number(V.mesh.comm, most, MPI.MAX) * units
 
     @cached_property
     def _interpolation_error(self) -> float:
-        """What interpolated data and a polygon for a curved boundary may leave: ``2 h^2``."""
+        """The imbalance that interpolated data or a polygonal boundary may cause.
+
+        It is taken as ``2 h^2``, where ``h`` is the largest cell size relative to the domain.
+        """
         mesh, dim = self._mesh, self._mesh.topology.dim
         widths = mesh.h(dim, np.arange(num_owned_cells(mesh), dtype=np.int32))
         low, high = bounding_box(mesh)
@@ -51,21 +64,29 @@ class Balance:
         return float(2 * (reduce_number(mesh.comm, widths.max(initial=0), MPI.MAX) / extent) ** 2)
 
     def __call__(self, b: Floats, strict: bool) -> Floats:
-        """Compatible data for ``b``, (count, owned dofs). If ``strict``, it must be close to it."""
+        """Return ``b``, (vectors, owned dofs), without its component in the null space.
+
+        If ``strict``, raise if that component is too large to be an error of the discretisation.
+        """
         excess = self._nullspace.part(b)
         with np.errstate(invalid="ignore"):
             sums = np.array([np.abs(excess) @ self._weights, np.abs(b) @ self._weights])
         imbalances = ratio(*reduce_array(self._mesh.comm, sums))
         if not np.isfinite(imbalances).all():
-            return b  # to be refused as not finite
+            return b  # the caller refuses values that are not finite
         if strict and imbalances.max(initial=0) > _ROUNDING:
             self._require_small(imbalances)
-        # Spreading mere rounding over all dofs would cost a local solve on every patch.
+        # Removing an imbalance of rounding size would put a load on every dof, and so cost a local
+        # solve on every patch.
         excess[imbalances <= _ROUNDING] = 0
         return b - excess
 
     def of_columns(self, columns: sp.csr_matrix, strict: bool) -> sp.csr_matrix:
-        """The same for sparse columns, which stay sparse where they are in balance, as dipoles."""
+        """Remove the component in the null space from sparse columns, (owned dofs, loads).
+
+        A column that is already compatible, such as a dipole, stays sparse. ``strict`` is as in
+        :meth:`__call__`.
+        """
         comm, basis = self._mesh.comm, self._nullspace.basis
         parts = reduce_array(comm, columns.T @ basis.T)
         sizes = reduce_array(comm, abs(columns).T @ self._weights)

@@ -1,4 +1,4 @@
-"""What one rank's cells add to the matrix of a bilinear form, in the rank's own numbering."""
+"""Assembling the contribution of one rank's cells to a matrix, in that rank's local numbering."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -17,12 +17,13 @@ from .domains import cells_of
 
 @dataclass(frozen=True)
 class Block:
-    """The rows and columns of a local matrix that have entries.
+    """A rank's local matrix, reduced to the rows and columns that have entries.
 
     Attributes:
-        rows: Which they are, as unrolled local dofs, ghosts included.
-        columns: Likewise.
-        matrix: The entries, in PETSc's scalar type. Zeros are kept, so NaN spreads as in assembly.
+        rows: The unrolled local dof of each row, ghosts included.
+        columns: The unrolled local dof of each column, ghosts included.
+        matrix: The entries, in PETSc's scalar type. Zeros are stored, so that a product spreads NaN
+            to the same rows as assembly would.
     """
 
     rows: Indices | slice
@@ -33,14 +34,15 @@ class Block:
 def assemble_block(
     form: Any, test: Any, trial: Any, entities: Iterable[Indices], wanted: Mask | None = None
 ) -> Block:
-    """Assemble a bilinear form as DOLFINx would, but leave ghost rows unsent. Not collective.
+    """Assemble a bilinear form, without sending the ghost rows to their owners. Not collective.
 
     Args:
         form: The compiled form.
         test: The dofmap of its test space.
-        trial: The dofmap of its trial space, which may be a view into a larger one.
-        entities: Where the form adds to the wanted columns, as from :meth:`Domains.entities`.
-        wanted: The local trial nodes to keep the columns of. By default all.
+        trial: The dofmap of its trial space, which may be a view into a larger dofmap.
+        entities: The cells and facets on which the form adds to the wanted columns, as
+            :meth:`Domains.entities` gives them.
+        wanted: A mask of the local trial nodes whose columns are kept. By default all are kept.
     """
     cells = [cells_of(some) for some in entities]
     rows, columns, lengths = _pattern(cells, test, trial, wanted)
@@ -64,7 +66,7 @@ def _num_nodes(dofmap: Any) -> int:
 
 
 def _incidence(cells: list[Indices], dofmap: Any) -> sp.csr_matrix:
-    """Which nodes each entity has, shaped (entities, local nodes)."""
+    """A Boolean matrix that marks the nodes of each entity's cells, (entities, local nodes)."""
     nodes = np.concatenate([dofmap.list.take(some, axis=0).ravel() for some in cells])
     counts = np.repeat([some.shape[1] for some in cells], [len(some) for some in cells])
     starts = np.append(0, np.cumsum(counts * dofmap.list.shape[1]))
@@ -75,7 +77,7 @@ def _incidence(cells: list[Indices], dofmap: Any) -> sp.csr_matrix:
 def _pattern(
     cells: list[Indices], test: Any, trial: Any, wanted: Mask | None
 ) -> tuple[Indices, Indices, Indices]:
-    """The row nodes and column nodes that share an entity, and how many columns each row has."""
+    """The nodes of the rows, the nodes of the columns, and the length of each row in nodes."""
     right = _incidence(cells, trial)
     if wanted is not None:
         right.data = wanted[right.indices]
@@ -87,14 +89,14 @@ def _pattern(
 
 
 def _compress(nodes: Indices, dofmap: Any) -> PETSc.LGMap:
-    """Number some local nodes in turn. PETSc drops the entries of the others."""
+    """A map that numbers some local nodes consecutively. PETSc drops the entries of all others."""
     numbers = np.full(_num_nodes(dofmap), -1, dtype=PETSc.IntType)
     numbers[nodes] = np.arange(len(nodes))
     return PETSc.LGMap().create(numbers, dofmap.bs, comm=PETSc.COMM_SELF)
 
 
 def _unroll(nodes: Indices, bs: int) -> Indices | slice:
-    """The dofs of sorted nodes. A slice, where one will do, spares a gather in each product."""
+    """The unrolled dofs of sorted nodes, as a slice if possible, since a slice needs no copy."""
     if not len(nodes) or nodes[-1] == len(nodes) - 1:
         return slice(len(nodes) * bs)
     return unroll(nodes, bs)

@@ -18,7 +18,7 @@ from .._backend.parallel import anywhere, collective, sum_before
 from .._backend.types import Floats, Mask
 from .._layout.dofs import node_points
 
-_DOUBLINGS = 6  # so a chain of slaves may be 64 long
+_DOUBLINGS = 6  # each doubles the length of the chains of slaves that are resolved, up to 64
 
 
 def _check(mpc: Any, V: fem.FunctionSpace) -> None:
@@ -35,7 +35,7 @@ def _check(mpc: Any, V: fem.FunctionSpace) -> None:
 
 
 def _read(mpc: Any, owned: int) -> sp.csr_matrix:
-    """The masters' coefficients in the rows of the owned slaves, with global columns."""
+    """The masters' coefficients, (owned dofs, global dofs). Only the slaves' rows have entries."""
     dofmap, (values, starts) = mpc.function_space.dofmap, mpc.coefficients()
     nodes, bs, used = dofmap.index_map, dofmap.index_map_bs, slice(starts[owned])
     numbers = linalg.unroll(np.append(np.arange(*nodes.local_range), nodes.ghosts), bs)
@@ -46,13 +46,15 @@ def _read(mpc: Any, owned: int) -> sp.csr_matrix:
 
 
 class Constraint:
-    """The constraints on one space. Vectors are on the owned dofs, and all is collective.
+    """The multi-point constraints on one space.
+
+    Blocks of vectors have the shape (vectors, owned dofs). Every method is collective.
 
     Attributes:
         space: The space of the solution, whose ghosts include all masters.
-        slaves: Which dofs are slaves.
+        slaves: A mask of the owned dofs that are slaves.
         is_complex: Whether some coefficients are complex, as in Bloch's conditions.
-        A: The constrained matrix, as :meth:`follow` has left it.
+        A: The constrained matrix from the last call of :meth:`follow`.
         has_fixed_masters: Whether Dirichlet conditions fix some masters.
     """
 
@@ -71,7 +73,7 @@ class Constraint:
         self.has_fixed_masters = False
 
     def _resolve(self, rows: sp.csr_matrix) -> None:
-        """Replace masters that are slaves themselves, as at the corners of a periodic cell."""
+        """Substitute for masters that are slaves too, as at corners with periodic conditions."""
         kept = sp.diags(1.0 - self.slaves, self._first, rows.shape, format="csr")
         for _ in range(_DOUBLINGS + 1):
             self._halo = halo = Halo(self._comm, rows.shape[0], rows.indices)
@@ -83,7 +85,7 @@ class Constraint:
         raise ValueError("Some slaves of mpc are their own masters, directly or through others.")
 
     def fix(self, dirichlet: Mask) -> None:
-        """Take the dofs that Dirichlet conditions fix. A slave may not be one."""
+        """Build ``K`` for a mask of the owned Dirichlet dofs. Raise if one of them is a slave."""
         with collective(self._comm):
             if (both := dirichlet & self.slaves).any():
                 node = both.argmax() // self._V.dofmap.index_map_bs
@@ -107,7 +109,7 @@ class Constraint:
         self._adjoint.conjugate()
 
     def follow(self, A: PETSc.Mat) -> PETSc.Mat:
-        """Constrain the present values of a matrix."""
+        """Update and return the constrained matrix, from the present values of ``A``."""
         self._unconstrained, half = A, A.matMult(self._K)
         product = self._adjoint.matMult(half)
         diagonal = product.getDiagonal()
@@ -122,7 +124,10 @@ class Constraint:
         return self.A
 
     def spread(self, x: Floats, transpose: bool = False) -> Floats:
-        """Fill in the slaves of some solutions, which may be those of the transposed system."""
+        """Return solutions with their slaves computed from the masters.
+
+        ``transpose`` says that they are solutions of the transposed system.
+        """
         masters = self._masters.conj() if transpose else self._masters
         return np.where(self.slaves, (masters @ self._halo.gather(x).T).T, x)
 
@@ -133,12 +138,15 @@ class Constraint:
         return np.where(self.slaves, 0, b + moved * ~self._dirichlet)
 
     def gather_columns(self, columns: sp.csr_matrix, transpose: bool) -> sp.csr_matrix:
-        """The same for sparse columns, but for their entries at fixed dofs."""
+        """Add the slaves' loads to their masters in sparse columns, (owned dofs, loads).
+
+        Unlike :meth:`gather`, this leaves it to the caller to zero the slaves and Dirichlet dofs.
+        """
         masters = self._masters if transpose else self._masters.conj()
         return columns + self._halo.reduce_rows((masters.T @ columns).tocsr())
 
     def constrain(self, b: Floats) -> Floats:
-        """The constrained system's right-hand sides, for some that DOLFINx has lifted."""
+        """Turn right-hand sides that DOLFINx has lifted into those of the constrained system."""
         if self.has_fixed_masters:
             given = self.spread(b * self._dirichlet) * self.slaves
             b = b - linalg.as_type(linalg.multiply(self._unconstrained, given), b.dtype)

@@ -1,7 +1,7 @@
-"""Derivatives of forms by the dofs of a Function, as vectors.
+"""Derivatives of forms with respect to the dofs of a Function, assembled as vectors.
 
-Every form keeps the quadrature that it is assembled with, so these are the derivatives of the
-discrete problem. Of a complex value, the real part is differentiated.
+A derivative uses the same quadrature rule as the form itself, so it is the exact derivative of the
+discrete problem. If a value is complex, its real part is differentiated.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,7 +25,10 @@ _COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
 
 
 def _rewritten(node: Any, rule: Callable[[Any], Any]) -> Any:
-    """An expression with each outermost node that ``rule`` has a result for replaced by that."""
+    """Rewrite an expression from the top down, replacing each node by ``rule(node)``.
+
+    Where the rule returns ``None``, the node stays and its operands are rewritten.
+    """
     known: dict[int, Any] = {}
 
     def visit(node: Any) -> Any:
@@ -39,9 +42,10 @@ def _rewritten(node: Any, rule: Callable[[Any], Any]) -> Any:
 
 
 def _without_abs(node: Any) -> Any:
-    """UFL differentiates an absolute value as if its argument were real.
+    """A rule for :func:`_rewritten` that replaces ``abs(z)`` by ``sqrt(z * conj(z))``.
 
-    At zero the slope is taken as zero, as UFL takes it for real numbers.
+    UFL differentiates ``abs`` as if its argument were real. The replacement has a slope of zero at
+    zero, as UFL's ``abs`` has for real numbers.
     """
     squared = isinstance(node, Power) and node.ufl_operands[1] == 2
     base = node.ufl_operands[0] if squared else node
@@ -53,14 +57,22 @@ def _without_abs(node: Any) -> Any:
 
 
 def _on_one_side(node: Any) -> Any:
-    """A continuous coefficient may go without a side on a facet, but a test function may not."""
+    """A rule for :func:`_rewritten` that restricts arguments and gradients to the "+" side.
+
+    On an interior facet a continuous coefficient needs no restriction, but the test function that
+    replaces it in a derivative does.
+    """
     if isinstance(node, Restricted):
         return node
     return node("+") if isinstance(node, Argument | Grad) else None
 
 
 def _of_real_part(integral: ufl.Integral, w: Any) -> Any:
-    """An integrand for ``d Re / d Re + i d Re / d Im``, from one that is real-linear in ``w``."""
+    """An integrand whose vector is ``d Re J / d Re f + i d Re J / d Im f``.
+
+    ``integral`` is the derivative of ``J`` with respect to ``f`` in the direction of the test
+    function ``w``. It need be linear in ``w`` only over the real numbers.
+    """
     tests, total = derivatives_of(integral.integrand(), w), Zero()
     for unit in (1, 1j):
         for factor in factors(integral, w, unit):
@@ -71,10 +83,11 @@ def _of_real_part(integral: ufl.Integral, w: Any) -> Any:
     return total
 
 
-def pinned(form: ufl.Form, values: dict[Any, Any] | None = None) -> ufl.Form:
-    """A form with its quadrature spelt out, and with Functions for its arguments.
+def with_fixed_rules(form: ufl.Form, values: dict[Any, Any] | None = None) -> ufl.Form:
+    """Return the form with explicit quadrature rules, so that its derivatives use the same rules.
 
-    One in the place of a test function acts by its conjugate.
+    ``values`` maps the form's arguments to Functions that replace them. A Function that replaces
+    the test function enters as its complex conjugate.
     """
     if has_shape_derivative(form):
         raise NotImplementedError("A form that is a shape derivative cannot be differentiated.")
@@ -83,7 +96,10 @@ def pinned(form: ufl.Form, values: dict[Any, Any] | None = None) -> ufl.Form:
 
 
 def _derivatives(form: ufl.Form, f: fem.Function, direction: Any) -> Iterator[ufl.Integral]:
-    """The integrals of the derivative by ``f`` in a direction, of a form that has been pinned."""
+    """The integrals of a form's derivative with respect to ``f``, in a direction.
+
+    The form must come from :func:`with_fixed_rules`.
+    """
     for integral in form.integrals():
         if f in extract_coefficients(integrand := integral.integrand()):
             integrand = _rewritten(integrand, _without_abs) if _COMPLEX else integrand
@@ -92,16 +108,22 @@ def _derivatives(form: ufl.Form, f: fem.Function, direction: Any) -> Iterator[uf
 
 
 def in_direction(form: ufl.Form, f: fem.Function, direction: fem.Function) -> ufl.Form:
-    """The derivative of a form along another Function. It has no integrals if it is zero."""
-    integrals = _derivatives(pinned(form), f, direction) if f in form.coefficients() else ()
+    """The derivative of a form with respect to ``f``, in the direction of another Function.
+
+    If the derivative is zero, the result has no integrals.
+    """
+    integrals = (
+        _derivatives(with_fixed_rules(form), f, direction) if f in form.coefficients() else ()
+    )
     return ufl.Form([i for i in integrals if not isinstance(i.integrand(), Zero)])
 
 
 class Derivative:
-    """That of a functional's real part by a Function, for the values that the inputs have then.
+    """The derivative of a functional's real part with respect to the dofs of a Function.
 
-    A complex entry holds the derivatives by the real and by the imaginary part of a dof. All is
-    collective.
+    The form is compiled once, and each evaluation uses the present values of its inputs. A complex
+    entry holds the derivatives with respect to the real and the imaginary part of a dof. Every
+    method is collective.
     """
 
     def __init__(self, functional: ufl.Form, f: fem.Function, compile_form: Compiler) -> None:
@@ -114,27 +136,27 @@ class Derivative:
         self._form = compile_form(ufl.Form(integrals)) if integrals else None
 
     def add_to(self, total: fem.Function) -> None:
-        """Add this rank's cells' part to a function. :func:`finish` makes that whole."""
+        """Add the contribution of this rank's cells to ``total``. Call :func:`finish` after it."""
         if self._form:
             fem.assemble_vector(total.x.array, self._form)
 
 
 def finish(total: fem.Function) -> Floats:
-    """Add up the ranks' parts, and return a view of the owned entries."""
+    """Sum the contributions of all ranks in ``total``, and return a view of its owned entries."""
     total.x.scatter_reverse(la.InsertMode.add)
     total.x.scatter_forward()
     return total.x.array[: total.x.index_map.size_local * total.x.block_size]
 
 
 def fill(f: fem.Function, owned: Floats) -> fem.Function:
-    """Give a function its owned values, and its ghosts theirs."""
+    """Set the owned values of a Function, update its ghosts, and return it."""
     f.x.array[: len(owned)] = owned
     f.x.scatter_forward()
     return f
 
 
 def require_finite(comm: Any, values: Floats, name: str, by: str = "k") -> None:
-    """Refuse values that the derivative of the form with this name has spoilt. Collective."""
+    """Raise if the derivative of the form ``name`` has values that are not finite. Collective."""
     if anywhere(comm, not np.isfinite(values).all()):
         raise ValueError(
             f"The derivative of {name} by {by} has NaN or infinite values. Look in {name} for a "

@@ -1,4 +1,4 @@
-"""Where a form integrates, and the form cut down to some cells."""
+"""The cells and facets that a form integrates over, and the form restricted to some cells."""
 
 from functools import cached_property
 from typing import Any
@@ -29,7 +29,8 @@ class Domains:
     """The cells and facets that this rank integrates a form over.
 
     Attributes:
-        separable: Whether the form can be cut, which takes integrals over cells and facets alone.
+        separable: Whether :meth:`cut` can be used. It can if all integrals are over cells or
+            facets.
     """
 
     def __init__(self, form: ufl.Form, mesh: Mesh) -> None:
@@ -39,11 +40,12 @@ class Domains:
         self._everywhere = 1 + max((int(np.max(tag)) for tag in tags), default=0)
 
     def entities(self, cells: Mask) -> dict[tuple[str, int], Indices]:
-        """The entities that touch some local cells. The first call is collective.
+        """The entities that touch the local cells in a mask. The first call is collective.
 
         Returns:
-            For each kind of integral and tag, rows of (cell) or of (cell, local facet) pairs.
-            Vertices and ridges are stood in for by all the cells that might hold them.
+            For each integral type and tag, an array with one row for each entity. A row holds a
+            cell, a pair (cell, local facet), or two such pairs for an interior facet. For integrals
+            over vertices and ridges, the rows hold all cells in the mask.
         """
         found = {}
         for (kind, tag), listed in self._listed.items():
@@ -56,9 +58,9 @@ class Domains:
         return found
 
     def cut(self, cells: Mask) -> ufl.Form:
-        """The form on only the entities that touch some local cells. It must be separable.
+        """Restrict a separable form to the entities that touch the local cells in a mask.
 
-        All cuts of a form share one signature, so only the first needs the C compiler.
+        All restrictions of a form have the same signature, so only the first needs the C compiler.
         """
         domains: dict[str, list[tuple[int, Indices]]] = {kind: [] for kind in _WIDTHS}
         for (kind, tag), entities in self.entities(cells).items():
@@ -74,7 +76,7 @@ class Domains:
         )
 
     def _tags(self, integral: ufl.Integral) -> tuple[int, ...]:
-        """An integral's subdomains. "Everywhere" gets its own tag, so that it can be cut down."""
+        """The tags of an integral. One without tags gets an unused tag, so that it can be cut."""
         tags = integral.subdomain_id()
         return (
             (self._everywhere,) if isinstance(tags, str) else tuple(map(int, np.atleast_1d(tags)))
@@ -82,7 +84,7 @@ class Domains:
 
     @cached_property
     def _listed(self) -> dict[tuple[str, int], Indices | None]:
-        """All entities of each kind and tag, or ``None`` where they are simply all cells."""
+        """All entities for each integral type and tag. ``None`` stands for all cells."""
         keys = {(i.integral_type(), tag) for i in self._form.integrals() for tag in self._tags(i)}
         return {(kind, tag): self._find(kind, tag) for kind, tag in sorted(keys)}
 

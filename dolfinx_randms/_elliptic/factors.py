@@ -1,4 +1,4 @@
-"""An integrand that is linear in a test function, as the factors of that one's derivatives."""
+"""Splitting an integrand into the factors of its test function and of that function's gradients."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,16 +13,20 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 
 def has_shape_derivative(form: ufl.Form) -> bool:
-    """Whether a form is differentiated by the mesh's coordinates.
+    """Whether a form contains a derivative with respect to the mesh's coordinates.
 
-    That takes effect only on the reference cell, so no part of it means what it seems to.
+    UFL applies such a derivative only after mapping to the reference cell. Until then the integrand
+    is that of the undifferentiated form, so it cannot be split or analysed.
     """
     nodes = (node for i in form.integrals() for node in unique_pre_traversal(i.integrand()))
     return any(isinstance(node, CoordinateDerivative) for node in nodes)
 
 
 def derivatives_of(integrand: Any, argument: Any) -> list[Any]:
-    """An argument and its gradients, up to the highest in an expanded integrand."""
+    """The list ``[argument, grad(argument), ...]``, up to the highest order in the integrand.
+
+    The integrand's derivatives must have been expanded.
+    """
     found = [argument]
     nodes = [node for node in unique_pre_traversal(integrand) if isinstance(node, Grad)]
     while higher := [node for node in nodes if node.ufl_operands[0] == found[-1]]:
@@ -32,13 +36,14 @@ def derivatives_of(integrand: Any, argument: Any) -> list[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """What multiplies one component of one derivative of the test function.
+    """The expression that multiplies one component of one derivative of the test function.
 
     Attributes:
-        order: That of the derivative.
-        index: The component.
-        signs: Its weights on the two sides of an interior facet, or ``None`` for other integrals.
-        value: The factor.
+        order: The order of the derivative. Zero is the test function itself.
+        index: The component of the derivative.
+        signs: On an interior facet, the weights of the test function on the two sides: (1, 1) for
+            the mean and (1, -1) for the jump. ``None`` for other integrals.
+        value: The UFL expression.
     """
 
     order: int
@@ -60,12 +65,14 @@ def _substitute(integrand: Any, values: dict[Any, Any], signs: tuple[int, int] |
 
 
 def factors(integral: ufl.Integral, v: Any, unit: complex = 1) -> Iterator[Factor]:
-    """Those that are not plainly zero. On interior facets they are for the mean and the jump.
+    """Yield the factors of an integral, except those that UFL simplifies to zero.
+
+    On an interior facet, the mean and the jump of the test function each have their own factors.
 
     Args:
         integral: The integral, which must have no shape derivative.
         v: The test function.
-        unit: What takes the component's place.
+        unit: The number that is substituted for the component, such as 1 or 1j.
     """
     integrand = expand_derivatives(integral.integrand())
     derivatives = derivatives_of(integrand, v)

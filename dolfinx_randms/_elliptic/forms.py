@@ -1,4 +1,4 @@
-"""Which forms and boundary conditions the method takes."""
+"""Checks that the method supports the user's forms, space and boundary conditions."""
 
 import numbers
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ def is_zero(L: Any) -> bool:
 
 
 def function_space(a: Any, L: Any) -> fem.FunctionSpace:
-    """The space of a linear problem that the method can solve. Not collective."""
+    """Check that ``a`` and ``L`` form a supported problem, and return its space. Not collective."""
     forms = {"a": a} if is_zero(L) else {"a": a, "L": L}
     for name, form in forms.items():
         check_type(name, form)
@@ -77,7 +77,7 @@ def check_type(name: str, form: Any) -> None:
 
 
 def check_script_arguments(P: Any, kind: Any) -> None:
-    """Refuse the values of ``LinearProblem``'s arguments that mean nothing here. Not collective."""
+    """Refuse values of ``LinearProblem``'s ``P`` and ``kind`` that do not apply. Not collective."""
     if P is not None:
         raise NotImplementedError(
             "P= is not supported: the method builds its own preconditioner from a. Leave it out."
@@ -118,7 +118,7 @@ def check_conditions(spaces: Sequence[fem.FunctionSpace], bcs: Sequence[Any]) ->
     """Refuse the Dirichlet conditions that DOLFINx would silently ignore. Not collective.
 
     Returns:
-        Which of the spaces each condition is on.
+        For each condition, the index in ``spaces`` of the space that it is on.
     """
     if not isinstance(bcs, Sequence):
         raise TypeError(f"bcs must be a list, as in bcs=[bc], not {type(bcs).__name__}.")

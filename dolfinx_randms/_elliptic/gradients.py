@@ -1,4 +1,4 @@
-"""The gradient of a functional by adjoints, and the checks of what users ask gradients of."""
+"""The gradient of a functional by the adjoint method, and checks of the arguments of gradients."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,7 +14,7 @@ from .._backend.linalg import has_imaginary_part
 from .._backend.parallel import anywhere, collective, require_same
 from .._backend.types import Floats, Indices
 from .._survey.loads import Loads
-from .derivatives import Compiler, Derivative, fill, finish, pinned, require_finite
+from .derivatives import Compiler, Derivative, fill, finish, require_finite, with_fixed_rules
 from .trial_values import with_values
 
 
@@ -40,9 +40,13 @@ def conditions_with(k: Any, bcs: Sequence[fem.DirichletBC], comm: Any) -> list[b
 
 
 def check_parameter(k: Any, forms: Sequence[ufl.Form], names: str, elsewhere: bool = False) -> None:
-    """Refuse a ``k`` that some forms cannot be differentiated by. Not collective.
+    """Refuse a ``k`` that the forms cannot be differentiated with respect to. Not collective.
 
-    They need not hold it if it enters the problem ``elsewhere``.
+    Args:
+        k: What the user gave as the parameter.
+        forms: The forms, of which at least one must contain ``k``.
+        names: The names of the forms, for the error message.
+        elsewhere: Whether ``k`` enters the problem in another way, so that no form need contain it.
     """
     if not isinstance(k, fem.Function):
         raise TypeError(
@@ -65,7 +69,7 @@ def check_parameter(k: Any, forms: Sequence[ufl.Form], names: str, elsewhere: bo
 def check_functional(
     J: Any, k: Any, u: fem.Function, forms: Sequence[ufl.Form], in_conditions: bool
 ) -> None:
-    """Refuse what ``gradient`` would get wrong. Not collective."""
+    """Refuse a ``J`` or a ``k`` for which ``gradient`` would be wrong. Not collective."""
     if not isinstance(J, ufl.Form):
         raise TypeError(f"J must be a UFL form, such as inner(u, u) * dx, not {type(J).__name__}.")
     if J.arguments():
@@ -83,7 +87,7 @@ def check_functional(
 
 
 def as_weights(weights: Any, shape: tuple[int, int], comm: Any) -> Floats:
-    """The weights of a survey's responses, checked. Collective."""
+    """Check the user's weights for a survey's readings, and return them as an array. Collective."""
     with collective(comm):
         given = validate.unmasked("weights", weights, 0)
         if given.dtype.kind not in "biufc" or given.shape != shape:
@@ -98,7 +102,11 @@ def as_weights(weights: Any, shape: tuple[int, int], comm: Any) -> Floats:
 
 
 def is_complex_valued(k: fem.Function, given: Any, comm: Any) -> bool:
-    """Whether the imaginary part of ``k`` is a parameter, from the user's choice. Collective."""
+    """Whether the imaginary part of ``k`` is a parameter too. Collective.
+
+    ``given`` is the user's ``complex_valued``. If it is ``None``, the answer is whether ``k`` has
+    an imaginary part.
+    """
     with collective(comm):
         if not (given is None or isinstance(given, bool | np.bool_)):
             raise TypeError(f"complex_valued must be True, False or None, not {given!r}.")
@@ -112,13 +120,19 @@ def is_complex_valued(k: fem.Function, given: Any, comm: Any) -> bool:
 
 
 def _finished(total: fem.Function, complex_valued: bool) -> Floats:
-    """The owned entries. The gradient by a real parameter is real, also in a complex problem."""
+    """Sum a gradient over the ranks, and return its owned entries.
+
+    The gradient with respect to a real parameter is real, even in a complex problem.
+    """
     values = finish(total)
     return values if complex_valued else values.real
 
 
 def _add_up(total: fem.Function, parts: Mapping[str, Derivative], by: str = "k") -> fem.Function:
-    """Add this rank's cells' part of the derivatives of some named forms. Collective."""
+    """Add this rank's contributions to some derivatives to ``total``. Collective.
+
+    The keys of ``parts`` and ``by`` name the forms and the variable in error messages.
+    """
     for name, part in parts.items():
         part.add_to(total)
         require_finite(total.function_space.mesh.comm, total.x.array, name, by)
@@ -128,10 +142,10 @@ def _add_up(total: fem.Function, parts: Mapping[str, Derivative], by: str = "k")
 def _controlled_dofs(
     V: fem.FunctionSpace, k: fem.Function, bcs: Sequence[fem.DirichletBC], with_k: Sequence[bool]
 ) -> tuple[Indices, Indices]:
-    """The owned dofs of ``V`` that take their values from ``k``, and the local dofs of ``k`` there.
+    """The owned dofs of ``V`` whose Dirichlet values come from ``k``, and their local dofs in it.
 
-    DOLFINx does not tell which dof of its Function a condition reads. So the conditions are applied
-    in their order, while each dof of ``k`` holds its own number.
+    DOLFINx does not tell which dof of its Function a condition reads. To find out, each dof of
+    ``k`` is set to its own number, and the conditions are applied in their order.
     """
     numbers = fem.Function(V).x.array
 
@@ -148,13 +162,15 @@ def _controlled_dofs(
 
 
 class FunctionalGradient:
-    """The derivative of ``J + y . (b - A u)``, where ``A^T y`` is that of ``J`` by ``u``.
+    """The gradient of a functional ``J`` with respect to ``k``, by the adjoint method.
 
-    Here ``A`` has no conditions in it, and ``y`` is zero at the Dirichlet dofs. The derivative by a
-    Dirichlet value is then that of the same sum by ``u`` at its dof.
+    The gradient is the partial derivative of the Lagrangian ``J + y . (b - A u)``, where the
+    adjoint solution ``y`` solves ``A^T y = dJ/du``. Here ``A`` is the matrix without Dirichlet
+    conditions, and ``y`` is zero at the Dirichlet dofs. The derivative with respect to a Dirichlet
+    value is then the Lagrangian's derivative with respect to ``u`` at that dof.
 
-    Construction compiles the forms. The methods evaluate them for the values that ``u`` has then,
-    and may be called again and again. All is collective.
+    The constructor compiles the forms. The methods evaluate them for the present values of ``u``,
+    and may be called repeatedly. Every method is collective.
     """
 
     def __init__(
@@ -169,29 +185,39 @@ class FunctionalGradient:
     ) -> None:
         """``forms`` are ``a`` and, unless it is zero, ``L``."""
         self._complex_valued = complex_valued
-        self._k, self._y, J = k, fem.Function(u.function_space), pinned(J)
+        self._k, self._y, J = k, fem.Function(u.function_space), with_fixed_rules(J)
         self._by_u = {"J": Derivative(J, u, compile_form)}
         self._by_k = {"J": Derivative(J, k, compile_form)}
         for name, sign, form in zip("aL", (-1, 1), forms, strict=False):
             if k in form.coefficients():
                 values = dict(zip(form.arguments(), (self._y, u), strict=False))
-                self._by_k[name] = Derivative(sign * pinned(form, values), k, compile_form)
+                self._by_k[name] = Derivative(
+                    sign * with_fixed_rules(form, values), k, compile_form
+                )
         self._reactions: dict[str, Derivative] = {}
         V = u.function_space
         if any(with_k := conditions_with(k, bcs, V.mesh.comm)):
             self._controlled = _controlled_dofs(V, k, bcs, with_k)
             values = dict(zip(forms[0].arguments(), (self._y, u), strict=True))
             self._reactions = self._by_u | {
-                "a": Derivative(-pinned(forms[0], values), u, compile_form)
+                "a": Derivative(-with_fixed_rules(forms[0], values), u, compile_form)
             }
 
     def adjoint_load(self) -> Floats:
-        """The right-hand side for the plain transpose of ``A``, (1, owned dofs)."""
+        """The right-hand side of the adjoint problem, (1, owned dofs).
+
+        It is for the transpose of ``A``, and not for the conjugate transpose.
+        """
         load = _add_up(fem.Function(self._y.function_space), self._by_u, "problem.u")
         return finish(load).conj()[None]
 
     def __call__(self, adjoint: Floats) -> Floats:
-        """The gradient, from the solution for that load with zero Dirichlet values."""
+        """Return the gradient on the owned dofs of ``k``.
+
+        Args:
+            adjoint: The solution for :meth:`adjoint_load` with zero Dirichlet values, (1, owned
+                dofs).
+        """
         fill(self._y, adjoint[0].conj())
         total = _add_up(fem.Function(self._k.function_space), self._by_k)
         if self._reactions:

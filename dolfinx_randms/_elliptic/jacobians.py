@@ -1,4 +1,4 @@
-"""The derivatives of a survey's readings by a Function: all of them, or one weighted sum."""
+"""The Jacobian of a survey's readings with respect to a Function, and weighted sums of its rows."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -30,16 +30,21 @@ from .derivatives import Compiler
 from .gradients import forms_in
 from .tensors import differentiate
 
-_UNCHECKED = 1e-9  # what compression may add to the errors of a problem that has no tolerance
-_GUIDES = 64  # the readings that the rounds are for
+_UNCHECKED = 1e-9  # the error that compression may add if the problem has no tolerance
+_ROUND_READINGS = 64  # the number of readings that the rounds are run for
 
 
 def _choice(count: int, chosen: Indices) -> sp.csr_matrix:
+    """The sparse matrix, (count, chosen), that selects the ``chosen`` columns of another."""
     return sp.identity(count, format="csc")[:, chosen].tocsr()
 
 
 class SurveyDerivative:
-    """The derivatives of one survey, for the problem as it stands. All is collective."""
+    """Differentiates one survey, for the problem's present coefficients.
+
+    A *field* is the solution for a source, or the adjoint solution for a sensor. Each row of the
+    Jacobian comes from one pair of fields. Every method is collective.
+    """
 
     def __init__(
         self,
@@ -51,7 +56,11 @@ class SurveyDerivative:
         compile_form: Compiler,
         complex_valued: bool,
     ) -> None:
-        """Take the sources and the sensors, both as the user gave them and as columns."""
+        """Assemble the derivatives of the matrix and of the loads, and divide them into tiles.
+
+        ``loads`` holds the sources and the sensors as the user gave them. ``columns`` holds the
+        same two as sparse matrices, (owned dofs, loads).
+        """
         self._state, self._columns, self._parts = state, columns, 1 + complex_valued
         self._comm, self._tol = state.system.V.mesh.comm, state.model.settings.tol
         self._same = state.current().window.symmetric and surveys.are_equal(self._comm, *columns)
@@ -69,21 +78,29 @@ class SurveyDerivative:
         self._tiling = Tiling(tiles, parameters, dofs, PETSc.ScalarType)
 
     def _of_pairs(self, pairs: Indices) -> tuple[list[sp.csr_matrix], Indices]:
-        """Choose the loads that some of the user's pairs need, and number the pairs among those."""
+        """Select the loads that some pairs need, and renumber the pairs among those loads.
+
+        Args:
+            pairs: One row (sensor, source) for each reading.
+
+        Returns:
+            The matrices that select the sources and the sensors, and the renumbered pairs, (2,
+            readings), with the sources in the first row.
+        """
         sensors, sources = pairs.T
         used = [np.unique(pairs)] * 2 if self._same else [np.unique(sources), np.unique(sensors)]
         mixings = [_choice(c.shape[1], each) for c, each in zip(self._columns, used, strict=True)]
         return mixings, np.array([used[0].searchsorted(sources), used[1].searchsorted(sensors)])
 
     def _sides(self, mixings: Sequence[sp.csr_matrix]) -> list[Side]:
-        """Combinations of the sources and of the sensors, each given as (loads, combinations)."""
+        """Combine the sources, and the sensors, each with a matrix (loads, combinations)."""
         mixed = ((c @ mixing).tocsr() for c, mixing in zip(self._columns, mixings, strict=True))
         return [Side.of(self._state.model.window, columns) for columns in mixed]
 
     def _grow_bases(self, pairs: Indices) -> list[float]:
-        """Rounds make the cycle a good one, which many fields repay. A few readings guide them."""
+        """Run rounds for a random few of the readings, so that all fields converge faster."""
         rng = np.random.default_rng([self._state.model.settings.seed, 10])
-        mixings, some = self._of_pairs(pairs[rng.permutation(len(pairs))[:_GUIDES]])
+        mixings, some = self._of_pairs(pairs[rng.permutation(len(pairs))[:_ROUND_READINGS]])
         sources, sensors = self._sides(mixings)
         readings = Readings(sources, sensors, self._tol or 1, some[::-1].T, 0)
         return surveys.grow_bases(self._state, (sources.columns, sensors.columns), readings)[1]
@@ -97,7 +114,10 @@ class SurveyDerivative:
         target: Target,
         watch: Watch | None = None,
     ) -> tuple[Pairing, Accuracy]:
-        """Solve for the fields of those combinations, of which one set may serve both sides."""
+        """Solve for the fields of the combined loads and compress them, to meet ``target``.
+
+        If ``shared``, the fields of the sources also serve as those of the sensors.
+        """
         scaled = [
             mixing @ sp.diags(1 / np.where(side.sizes > 0, side.sizes, 1))
             for mixing, side in zip(mixings, sides, strict=True)
@@ -115,7 +135,7 @@ class SurveyDerivative:
         return pair_fields(sweepers, tiling, pairs, target, aim)
 
     def jacobian(self, pairs: Indices | None, atol: float) -> tuple[Jacobian, Answer]:
-        """The Jacobian of some readings, or of the whole table, and how it went."""
+        """Return the Jacobian of the readings in ``pairs``, or of all, and the solve's outcome."""
         state, shape = self._state, (self._columns[1].shape[1], self._columns[0].shape[1])
         listed = np.argwhere(np.ones(shape)) if pairs is None else pairs
         mixings, paired = self._of_pairs(listed)
@@ -146,10 +166,12 @@ class SurveyDerivative:
         return shortfall(model, subject, which, tiny, errors.max(), found.place)
 
     def gradient(self, weights: Floats) -> tuple[Floats, tuple[str, ...]]:
-        """The gradient of a weighted table on the owned dofs, and why it has missed, if it has.
+        """Return the gradient of a weighted sum of the readings, and the texts of any warnings.
 
-        Each pair has a single source or a single sensor, whichever are fewer, and a mixture of the
-        others. Mixing both sides would lose the far readings in the rounding of the near ones.
+        The weights have the shape (sensors, sources), and the gradient is on the owned dofs of
+        ``k``. If there are fewer sources than sensors, each source is paired with one weighted sum
+        of the sensors, and otherwise the other way round. With sums on both sides, the small
+        readings of distant pairs would be lost in the rounding errors of the large ones.
         """
         used = [np.flatnonzero(weights.any(axis=axis)) for axis in (0, 1)]
         count, (mixings, pairs) = min(map(len, used)), self._of_pairs(np.argwhere(weights))
@@ -170,6 +192,9 @@ class SurveyDerivative:
 
 
 def _sizes(sides: Sequence[Side], pairs: Indices) -> Floats:
-    """What the row of each pair has been divided by. A load of zero may still have a derivative."""
+    """The factor by which each pair's row has been divided: the product of its loads' sizes.
+
+    A load of zero gets the size one, because its derivative need not be zero.
+    """
     one, other = (np.where(side.sizes > 0, side.sizes, 1) for side in sides)
     return one[pairs[0]] * other[pairs[1]]

@@ -1,4 +1,4 @@
-"""How the core gets the system of one field of Lagrange elements: nearly as it was assembled."""
+"""The system for one field of Lagrange elements, which the core solves almost as assembled."""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,7 +24,10 @@ from .springs import Springs
 
 
 class LagrangeSystem:
-    """It has the members of :class:`StandIn`. Every method is collective."""
+    """Describes the assembled system of one Lagrange field to the core.
+
+    It has the same interface as :class:`StandIn`. Every method is collective.
+    """
 
     fields = 1
 
@@ -33,7 +36,7 @@ class LagrangeSystem:
     ) -> None:
         self._V, self._nullspace, self._assembler = V, nullspace, assembler
         self._regularity = RegularityCheck(V, nullspace)
-        self._unlifted: PETSc.Mat | None = None  # the core's matrix in the paper's formulation
+        self._unlifted: PETSc.Mat | None = None  # the core's matrix for coupling="paper"
 
     def describe(
         self,
@@ -43,7 +46,7 @@ class LagrangeSystem:
         lift: Callable[[Floats], Floats],
         flux: Flux | None,
     ) -> System:
-        """Describe a matrix that has been assembled anew."""
+        """Return the system for a newly assembled matrix. See :meth:`StandIn.describe`."""
         V, mesh, self.A, self._dirichlet = self._V, self._V.mesh, A, dirichlet
         self._changed_rows: Indices | None = None
         nowhere = np.zeros_like(dirichlet)
@@ -74,7 +77,10 @@ class LagrangeSystem:
         )
 
     def follow(self, changed: Indices | None) -> System | None:
-        """Take the matrix's present values, which differ in some owned rows, or in any."""
+        """Update the system after the ``changed`` owned rows, or if ``None`` any, have changed.
+
+        The system object stays valid, so this always returns ``None``.
+        """
         self._changed_rows = changed
         if self._unlifted is not None:
             self._assembler.unlifted_matrix(self._dirichlet, self._unlifted)
@@ -85,7 +91,7 @@ class LagrangeSystem:
         return None
 
     def check(self) -> None:
-        """Raise on every rank if the matrix cannot be solved with."""
+        """Raise on every rank if the matrix is singular or not finite."""
         if self._nullspace is None:
             self._regularity(self.A, self._changed_rows)
         else:
@@ -96,7 +102,10 @@ class LagrangeSystem:
         return b
 
     def load(self, b: Floats, strict: bool, transpose: bool) -> Floats:
-        """The core's right-hand sides. ``strict`` refuses any that have no solution."""
+        """Turn the user's right-hand sides into the core's.
+
+        If ``strict``, refuse a right-hand side that is incompatible with the null space.
+        """
         if self._nullspace is not None:
             return self._balance(b, strict)
         if self._unlifted is None:
@@ -104,6 +113,6 @@ class LagrangeSystem:
         return b + linalg.multiply(self._unlifted, b * self._dirichlet) * ~self._dirichlet
 
     def columns(self, columns: sp.csr_matrix, sources: bool) -> sp.csr_matrix:
-        """The same for the sparse columns of a survey's sources, or of its sensors."""
+        """Do as :meth:`load` for the sparse columns of a survey's sources, or of its sensors."""
         columns = sp.diags(1.0 - self._dirichlet) @ columns
         return columns if self._nullspace is None else self._balance.of_columns(columns, sources)

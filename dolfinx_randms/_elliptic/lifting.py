@@ -1,4 +1,4 @@
-"""What Dirichlet values take from the right-hand side."""
+"""Lifting: the product of the matrix's Dirichlet columns with the Dirichlet values."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,13 +14,14 @@ from .._problem.incidence import Incidence
 from .blocks import Block, assemble_block
 from .domains import Domains, cells_of
 
-# A form with fewer entries in all its cell matrices is assembled sooner than a cut is compiled.
+# If all cell matrices together have fewer entries than this, assembling the whole form is faster
+# than compiling the form that is restricted to the cells at the Dirichlet boundary.
 _MANY_ENTRIES = 1_600_000
 
 
 @dataclass(frozen=True)
 class _Columns:
-    """The local Dirichlet dofs, their columns, and the local cells that those depend on."""
+    """The local Dirichlet dofs, their columns, and the local cells that the columns depend on."""
 
     dofs: Indices
     block: Block
@@ -28,7 +29,10 @@ class _Columns:
 
 
 class Lifting:
-    """Keeps the Dirichlet columns of this rank's cells' part of ``a``."""
+    """Caches this rank's contribution to the Dirichlet columns of ``a``.
+
+    New Dirichlet values then cost a sparse product, and no assembly.
+    """
 
     def __init__(
         self,
@@ -53,7 +57,7 @@ class Lifting:
             self._columns = None
 
     def columns(self, bcs: Sequence[fem.DirichletBC], size: int) -> Block:
-        """The columns of the nodes that the conditions fix, among so many dofs. Collective."""
+        """The columns of the nodes that ``bcs`` fix. ``size`` counts the local dofs. Collective."""
         lists = [bc._cpp_object.dof_indices()[0] for bc in bcs]
         dofs = np.concatenate([np.empty(0, dtype=np.int32), *lists])
         stale = self._columns is None or not np.array_equal(dofs, self._columns.dofs)

@@ -1,4 +1,4 @@
-"""The vector of a linear form, kept up to date with as little assembly as its changes allow."""
+"""The vector of a linear form, updated with as little assembly as possible when inputs change."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -23,20 +23,25 @@ from .factors import has_shape_derivative
 from .terms import Dependence, split, with_finer_quadrature
 from .trial_values import with_values
 
-# Terms need compiling, so a load is split only once this many cells have been assembled again.
+# Splitting costs compilations, so it waits until reassembly has visited this many cells in all.
 _MANY_CELLS = 200_000
 
 _Compiler = Callable[[ufl.Form], Any]
 
 
 class Load:
-    """This rank's cells' part of ``L``, as DOLFINx assembles it, before ghost entries are sent.
+    """The contribution of this rank's cells to the vector of ``L``, before ghost entries are sent.
 
-    At first, each change assembles the whole form. Once an input has changed repeatedly, the form
-    is split into terms. A scalar ``Constant`` in front of a term then only scales it, a term that
-    is linear in its one changing ``Function`` becomes a sparse matrix, and any other is assembled
-    on its own when its inputs change. Each such step is checked against the whole form, at other
-    values of the inputs. After one that fails, the form stays whole.
+    The *inputs* of ``L`` are its Functions and Constants. At first, the whole form is assembled
+    after each change of an input. Once an input has changed repeatedly, the form is split into
+    terms that are cheaper to update:
+
+    * A scalar ``Constant`` that multiplies a term only scales the term's stored vector.
+    * A term that is linear in the one ``Function`` that changes becomes a sparse matrix.
+    * Any other term is assembled on its own, and only when its inputs change.
+
+    Each new split and each new matrix is checked against the whole form, for perturbed values of
+    the inputs. If a check fails, the form is assembled whole from then on.
 
     Attributes:
         compiled: The whole form.
@@ -68,7 +73,7 @@ class Load:
             self.forget()
         elif changed and self._divisible:
             self._try_to_follow(changed)
-        # Where a value is not finite, only the form itself knows which entries that spoils.
+        # If a value is not finite, only assembling the whole form gives the right entries.
         if (lost or changed) and not (self._terms and self._add_up()):
             self._vector[:] = 0
             fem.assemble_vector(self._vector, self.compiled)
@@ -76,7 +81,7 @@ class Load:
         return self._vector
 
     def quadrature_error(self) -> float:
-        """How far a finer quadrature moves the vector, relatively and in the 1-norm. Collective."""
+        """The vector's relative change, in the 1-norm, under a finer quadrature. Collective."""
         if has_shape_derivative(self._L):
             return 0.0
         error, load = fem.Function(self._V).x, fem.Function(self._V).x
@@ -93,7 +98,7 @@ class Load:
         return self._compile(with_finer_quadrature(self._L))
 
     def _try_to_follow(self, changed: set[Any]) -> None:
-        """Keep the terms only if they compile, and if all that are new add up to the form."""
+        """Update the terms, or give up splitting if new ones fail to compile or to match ``L``."""
         comm, before = self._V.mesh.comm, [(term, term.block) for term in self._terms]
         try:
             self._follow(changed)
@@ -108,10 +113,14 @@ class Load:
             self._divisible, self._terms = False, []
 
     def _differs(self) -> bool:
-        """Whether the terms miss the whole form on this rank, for inputs that hide no term."""
+        """Whether the sum of the terms differs from the whole form on this rank.
+
+        The varying inputs are perturbed for the test, since a value of zero could hide a wrong
+        term. Inputs whose values are built into a matrix stay as they are.
+        """
         stored = [term.stored_inputs() for term in self._terms]
         arrays = [values_of(item) for item in self._varying.difference(*stored)]
-        return with_values(arrays, list(_shaken(arrays)), self._differs_now)
+        return with_values(arrays, list(_perturbed(arrays)), self._differs_now)
 
     def _differs_now(self) -> bool:
         whole, total, sizes = (_zeros(self._V) for _ in range(3))
@@ -161,7 +170,7 @@ class _Term:
     """One term of a load: an assembled vector, or a matrix to apply to one ``Function``.
 
     Attributes:
-        block: The matrix, which other terms may share, or ``None`` while it is a vector.
+        block: The matrix, which other terms may share, or ``None`` while the term is a vector.
     """
 
     def __init__(
@@ -171,41 +180,45 @@ class _Term:
         self._inputs = set(_inputs(form))
         self._linear = {f for f in dependence.linear if lives_on(f, V.mesh)}
         self.block: Block | None = None
-        self._scale: Any = 1  # the term's own matrix over the block
+        self._scale: Any = 1  # the term's matrix is this multiple of the block
         self._vector: np.ndarray | None = None
-        self._subject: Any = None  # the Function that alone made the last changes
-        self._streak = 0  # how many it made
-        self._patience = 1  # how many earn it a matrix
+        self._variable: Any = None  # the Function that was the only input to change last time
+        self._streak = 0  # how many times in a row it was the only one
+        self._required_streak = 1  # the streak at which the term becomes a matrix
 
     def follow(self, changed: set[Any], others: Iterable[Block]) -> None:
-        """Take in the changes of the load's inputs, sharing a block if possible. Collective."""
+        """Update the term after the inputs in ``changed`` have changed. Collective.
+
+        If the term becomes a multiple of one of the matrices in ``others``, it shares that matrix.
+        """
         mine = changed & self._inputs
         if not mine and (self.block or self._vector is not None):
             return
-        subject = next(iter(mine)) if len(mine) == 1 and mine <= self._linear else None
-        self._streak = self._streak + 1 if subject is self._subject else 1
-        if self.block and subject is self._subject:
+        variable = next(iter(mine)) if len(mine) == 1 and mine <= self._linear else None
+        self._streak = self._streak + 1 if variable is self._variable else 1
+        if self.block and variable is self._variable:
             return
         if self.block:
-            # A matrix costs about ten vectors, so one that keeps going stale must become rare.
-            self.block, self._patience = None, 4 * self._patience
-        self._subject, self._vector = subject, None
-        if subject is not None and self._streak >= self._patience:
+            # A matrix costs about as much to assemble as ten vectors. So each time that one goes
+            # out of date, wait longer before assembling the next.
+            self.block, self._required_streak = None, 4 * self._required_streak
+        self._variable, self._vector = variable, None
+        if variable is not None and self._streak >= self._required_streak:
             self.block, self._scale = _share(self._assemble_matrix(), others)
         else:
             self._vector = _zeros(self._V)
             fem.assemble_vector(self._vector, self._compiled)
 
     def stored_inputs(self) -> set[Any]:
-        """The inputs whose present values are in its block."""
-        return self._inputs - {self._subject} if self.block else set()
+        """The inputs whose present values are built into the term's matrix."""
+        return self._inputs - {self._variable} if self.block else set()
 
     def _factor(self) -> Any:
         factors = sorted(self._dependence.factors, key=lambda factor: factor[0].count())
         return np.prod([constant.value**power for constant, power in factors])
 
     def afresh(self) -> np.ndarray:
-        """The term on all local dofs, by its block or else by assembly."""
+        """Evaluate the term on all local dofs, with its matrix or else by assembly."""
         vector = _zeros(self._V)
         if self.block:
             vector[self.block.rows] = self.block.matrix @ self.values()
@@ -214,10 +227,10 @@ class _Term:
         return np.asarray(self._factor() * vector)
 
     def values(self) -> np.ndarray:
-        """A new array: the term, or with a block what that must be applied to."""
+        """A new array with the term's vector or, if it has a matrix, the vector to multiply."""
         factor = self._factor()
         if self.block:
-            return np.asarray(factor * self._scale * self._subject.x.array[self.block.columns])
+            return np.asarray(factor * self._scale * self._variable.x.array[self.block.columns])
         return np.asarray(factor * self._vector)
 
     @cached_property
@@ -225,8 +238,8 @@ class _Term:
         return self._compile(self._form)
 
     def _assemble_matrix(self) -> Block:
-        V, W = self._V, self._subject.function_space
-        form = self._compile(ufl.replace(self._form, {self._subject: ufl.TrialFunction(W)}))
+        V, W = self._V, self._variable.function_space
+        form = self._compile(ufl.replace(self._form, {self._variable: ufl.TrialFunction(W)}))
         entities = Domains(self._form, V.mesh).entities(np.ones(len(V.dofmap.list), dtype=bool))
         return assemble_block(form, V.dofmap, W.dofmap, entities.values())
 
@@ -235,8 +248,8 @@ def _inputs(form: ufl.Form) -> list[Any]:
     return [*form.coefficients(), *form.constants()]
 
 
-def _shaken(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """Other values for each array: near its own, and not zero."""
+def _perturbed(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Yield each array plus a small random perturbation, so that zeros do not stay zero."""
     rng = np.random.default_rng(0)
     for array in arrays:
         size = np.abs(array[np.isfinite(array)]).max(initial=0) or 1
@@ -249,7 +262,7 @@ def _zeros(V: fem.FunctionSpace) -> np.ndarray:
 
 
 def _share(block: Block, others: Iterable[Block]) -> tuple[Block, Any]:
-    """A block and a factor whose product is ``block``: one of the others if that will do."""
+    """Return a block and a factor whose product is ``block``, reusing one of ``others`` if any."""
     for other in others:
         places: Any = zip((block.rows, block.columns), (other.rows, other.columns), strict=True)
         if all(np.array_equal(*pair) for pair in places):
@@ -260,7 +273,7 @@ def _share(block: Block, others: Iterable[Block]) -> tuple[Block, Any]:
 
 
 def _ratio(A: sp.csr_matrix, B: sp.csr_matrix) -> Any:
-    """The number that ``B`` must be multiplied by to be ``A`` to rounding in each row, if any."""
+    """The number ``c`` with ``A = c B`` up to rounding in each row, or else ``None``."""
     if not (A.nnz and np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)):
         return None
     with np.errstate(all="ignore"):

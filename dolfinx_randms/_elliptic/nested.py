@@ -41,7 +41,7 @@ def _as_lists(a: Any, L: Any) -> tuple[list[list[Any]], list[Any]]:
 
 
 def _spaces(a: list[list[Any]], L: list[Any]) -> list[fem.FunctionSpace]:
-    """The space of each row, which must be that of its column too."""
+    """The test space of each block row, which must also be the trial space of that block column."""
     named = [(f"a[{i}][{j}]", f, (i, j)) for i, row in enumerate(a) for j, f in enumerate(row)]
     spaces: dict[int, Any] = {}
     for name, form, blocks in [*named, *((f"L[{i}]", f, (i,)) for i, f in enumerate(L))]:
@@ -65,9 +65,9 @@ def _spaces(a: list[list[Any]], L: list[Any]) -> list[fem.FunctionSpace]:
 
 
 class _Condition:
-    """A Dirichlet condition on one block, with the members of one on the mixed space.
+    """A Dirichlet condition on one block, which acts as a ``DirichletBC`` on the mixed space.
 
-    It reads the user's condition at each use, and so follows its values.
+    It reads the user's condition at each use, and so follows changes of its values.
     """
 
     def __init__(self, bc: fem.DirichletBC, places: Indices, zero: fem.Function) -> None:
@@ -85,7 +85,7 @@ class _Condition:
 
 
 class Blocks:
-    """A block system as one on a mixed space.
+    """A block system, rewritten as a single system on a mixed space.
 
     Attributes:
         V: The mixed space.
@@ -96,7 +96,7 @@ class Blocks:
     """
 
     def __init__(self, a: Any, L: Any, u: Any) -> None:
-        """Collective."""
+        """Check the blocks, and build the mixed space and the forms on it. Collective."""
         a, L = _as_lists(a, L)
         self._spaces = spaces = _spaces(a, L)
         self.V, self._places = merge_spaces(spaces)
@@ -116,7 +116,7 @@ class Blocks:
         return [fem.Function(V, name=f"u{i}") for i, V in enumerate(self._spaces)]
 
     def rewrite(self, form: Any) -> Any:
-        """A form with its test and trial functions on the mixed space. Anything else stays."""
+        """Move a form's test and trial functions to the mixed space. Return a non-form as it is."""
         if not isinstance(form, ufl.Form):
             return form
         parts = ufl.TestFunctions(self.V), ufl.TrialFunctions(self.V)
@@ -129,18 +129,24 @@ class Blocks:
         return ufl.replace(form, mapping)
 
     def in_whole(self, functional: ufl.Form) -> ufl.Form:
-        """A functional of :attr:`u` as one of :attr:`whole`."""
+        """Rewrite a functional of :attr:`u` as a functional of :attr:`whole`."""
         return ufl.replace(functional, dict(zip(self.u, ufl.split(self.whole), strict=True)))
 
     def split(self, whole: fem.Function) -> Sequence[fem.Function]:
-        """A Function for each block. Those of the solution are :attr:`u`."""
+        """Copy a Function on the mixed space into one Function for each block.
+
+        :attr:`whole` is copied into :attr:`u`, and any other Function into new Functions.
+        """
         parts = self.u if whole is self.whole else self._functions()
         for part, places in zip(parts, self._places, strict=True):
             part.x.array[:] = whole.x.array[places]
         return parts
 
     def conditions(self, bcs: Any) -> list[Any]:
-        """The user's conditions on the mixed space, as the same objects each time. Collective."""
+        """Return the user's Dirichlet conditions as conditions on the mixed space. Collective.
+
+        A condition that was also in the last call gives the same object as it did then.
+        """
         with collective(self.V.mesh.comm):
             blocks = forms.check_conditions(self._spaces, bcs)
         known = {id(bc): condition for bc, condition in self._known}

@@ -14,12 +14,13 @@ from .._backend.types import Floats
 from .._layout.dofs import is_lagrange, node_points
 from .._layout.partition import coordinate_noise
 
-_NO_FORCE = 1e-11  # over the size of its row, a force below this is rounding
+# An entry of A times a null vector counts as zero below this fraction of its row's size.
+_NO_FORCE = 1e-11
 _INDEPENDENT = 1e-8  # the least part of a vector that must lie outside the span of the others
 
 
 def how_to_declare(V: fem.FunctionSpace) -> str:
-    """A sentence with the usual null space of a free problem on ``V``, as code."""
+    """Advice for error messages: the code that declares the usual null space on ``V``."""
     bs, dim = V.dofmap.index_map_bs, V.mesh.geometry.dim
     if not is_lagrange(V):
         return (
@@ -56,13 +57,12 @@ class NullSpace:
         return cls(vectors, V)
 
     def __init__(self, vectors: Floats, V: fem.FunctionSpace) -> None:
-        """Take some owned vectors, which need not be orthonormal."""
+        """Orthonormalise independent vectors, (vectors, owned dofs), that span the null space."""
         self._V, self._comm = V, V.mesh.comm
         self.basis: Floats = vectors[:0]
         for vector in vectors[:, None]:
-            rest = self.project(
-                self.project(vector)
-            )  # the second pass removes the first's rounding
+            # The second projection removes the rounding errors of the first.
+            rest = self.project(self.project(vector))
             size, whole = norms(self._comm, np.vstack([rest, vector]))
             if not size > _INDEPENDENT * whole:
                 raise ValueError(
@@ -77,7 +77,7 @@ class NullSpace:
             return np.asarray(reduce_array(self._comm, vectors @ self.basis.T) @ self.basis)
 
     def project(self, vectors: Floats) -> Floats:
-        """The rest of each, as a new array."""
+        """Return the owned vectors without their parts in the null space, as a new array."""
         with np.errstate(invalid="ignore"):
             return vectors - self.part(vectors)
 
@@ -102,10 +102,10 @@ class NullSpace:
                 number, dof = np.argwhere(forced)[0]
                 where = node_points(self._V)[dof // self._V.dofmap.index_map_bs]
                 raise ValueError(
-                    f"nullspace is not a null space of the operator: its vector {number} meets a "
-                    f"force near {where.round(12).tolist()}. Leave out the motions that a "
-                    "Dirichlet condition, a constraint or a Robin or reaction term holds. A "
-                    "rotation holds only for the coordinates that it was made from."
+                    f"nullspace is not a null space of the operator: its vector {number} is not "
+                    f"mapped to zero near {where.round(12).tolist()}. Leave out the motions that a "
+                    "Dirichlet condition, a constraint or a Robin or reaction term prevents. A "
+                    "rotation is a null vector only for the coordinates that it was made from."
                 )
         if anywhere(
             self._comm, (np.abs(linalg.multiply(A, self.basis, transpose=True)) > limits).any()

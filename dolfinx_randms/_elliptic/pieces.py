@@ -1,4 +1,8 @@
-"""The sets of nodes that a matrix's nonzero entries connect."""
+"""The connected components of a matrix's graph, which are called its pieces.
+
+A *node* is a block of dofs, and two nodes are linked if a nonzero entry couples them. The word
+"piece" avoids confusion with the components of a vector field.
+"""
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -27,7 +31,7 @@ def read_rows(A: PETSc.Mat, rows: Indices) -> sp.csr_matrix:
 
 
 def _read_nodes(A: PETSc.Mat, nodes: Indices, bs: int) -> sp.csr_matrix:
-    """The rows of some owned nodes, one a node and with a column a global node. Collective."""
+    """The rows of some owned nodes, merged by node, (nodes, global nodes). Collective."""
     if bs == 1:
         return read_rows(A, nodes)
     rows = read_rows(A, linalg.unroll(nodes, bs))
@@ -35,11 +39,12 @@ def _read_nodes(A: PETSc.Mat, nodes: Indices, bs: int) -> sp.csr_matrix:
     return sp.csr_matrix(arrays, (len(nodes), rows.shape[1] // bs))
 
 
-def _links_abroad(A: PETSc.Mat, bs: int) -> tuple[Indices, Indices, Indices]:
-    """The global nodes of other ranks among the owned rows' columns. Collective.
+def _off_rank_links(A: PETSc.Mat, bs: int) -> tuple[Indices, Indices, Indices]:
+    """Find where the owned rows reach nodes of other ranks. Collective.
 
     Returns:
-        They, and the owned node and the global node of each nonzero entry there.
+        The global nodes of other ranks among the columns. Then, for each nonzero entry in those
+        columns, the owned node of its row and the global node of its column.
     """
     if A.comm.size == 1:
         return np.arange(0), np.arange(0), np.arange(0)
@@ -61,10 +66,12 @@ def _join(size: int, one: Indices, other: Indices) -> tuple[int, Indices]:
 
 
 class Pieces:
-    """The connected pieces of a matrix. Lone nodes, such as Dirichlet ones, are all in piece zero.
+    """The connected pieces of a matrix.
+
+    All isolated nodes, such as those with Dirichlet conditions, are put together in piece zero.
 
     Attributes:
-        count: How many there are on all ranks together.
+        count: The number of pieces on all ranks together, piece zero included.
     """
 
     def __init__(self, A: PETSc.Mat, bs: int) -> None:
@@ -73,7 +80,7 @@ class Pieces:
         self._first, self._last = (row // bs for row in A.getOwnershipRange())
         native.load(self._comm)
         count, owned = Rows(A.getDiagonalBlock(), np.dtype(PETSc.ScalarType)).pieces(bs)
-        foreign, nodes, linked = _links_abroad(A, bs)
+        foreign, nodes, linked = _off_rank_links(A, bs)
         self._halo = halo = Halo(self._comm, len(owned), foreign)
         # Each node of another rank starts as a component of its own.
         copies = count + np.arange(halo.size - len(owned), dtype=np.int32)
@@ -95,15 +102,18 @@ class Pieces:
         return np.array([own, self._halo.locate(rows.indices)])
 
     def _name(self, count: int, local: Indices, unnamed: int) -> Indices:
-        """For each component here, the lowest global node in its piece, or -1 if that is alone."""
+        """Label each of this rank's components with the lowest global node in its piece.
+
+        An isolated node gets the label -1.
+        """
         halo, names = self._halo, np.full(count, unnamed)
         np.minimum.at(names, local, halo.indices)
         while True:
             lowest = halo.gather(halo.reduce(names.take(local), np.minimum))
-            news = np.flatnonzero(lowest < names.take(local))
-            if not anywhere(self._comm, len(news)):
+            lowered = np.flatnonzero(lowest < names.take(local))
+            if not anywhere(self._comm, len(lowered)):
                 break
-            np.minimum.at(names, local[news], lowest[news])
+            np.minimum.at(names, local[lowered], lowest[lowered])
         # A node's only link may be an entry in another rank's row.
         linked = (np.bincount(local, minlength=count) > 1).take(local)
         names[local[~halo.gather(halo.reduce(linked, np.logical_or))]] = -1
@@ -116,8 +126,8 @@ class Pieces:
     def intact(self, A: PETSc.Mat, rows: Indices) -> bool:
         """Whether the pieces are sure to be the same after some owned rows changed. Collective.
 
-        Entries that cancel come and go with rounding, so a zero is accepted wherever the rows
-        nearby link its two nodes in another way.
+        An entry whose terms cancel may or may not round to zero. So a zero entry does not count as
+        a cut if the nearby rows link its two nodes by another path.
         """
         changed = np.unique(rows // self._bs)
         near = _read_nodes(A, changed, self._bs).indices
@@ -136,11 +146,11 @@ class Pieces:
             cut = (components[0] != components[1]).any()
         return not anywhere(self._comm, joined or cut)
 
-    def border_lone_nodes(self, A: PETSc.Mat, chosen: Mask) -> bool:
-        """Whether each of the chosen pieces shares a cell with a lone node. Collective."""
+    def border_isolated_nodes(self, A: PETSc.Mat, chosen: Mask) -> bool:
+        """Whether each of the chosen pieces shares a cell with an isolated node. Collective."""
         bordering = np.zeros(self.count, dtype=bool)
         entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
-        batches = 1 + int(entries // _ENTRIES_AT_ONCE)  # which keep the copies small
+        batches = 1 + int(entries // _ENTRIES_AT_ONCE)  # batches keep the copied rows small
         for nodes in np.array_split(np.arange(self._last - self._first), batches):
             left, right = self._labels[self._ends(nodes, _read_nodes(A, nodes, self._bs))]
             bordering[left[right == 0]] = True

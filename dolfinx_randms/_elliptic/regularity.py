@@ -1,4 +1,9 @@
-"""Refusing matrices that have no solution to find."""
+"""Refusing a matrix that is singular or not finite, with a message that names the cause.
+
+The *force* of a rigid motion is the matrix times that motion. For a scalar field, the only rigid
+motion is the constant. A connected piece of the matrix *floats* if some rigid motion has no force
+anywhere on it, and the matrix is then singular.
+"""
 
 from dataclasses import dataclass
 
@@ -16,19 +21,22 @@ from .nullspace import NullSpace, how_to_declare
 from .pieces import Pieces, read_rows
 from .smoothing import rigid_motions
 
-_ROUNDING = 1e-13  # a force below this, over the diagonal entry, is none
-_FIRM = 1e-11  # one above this is beyond doubt
+_ROUNDING = 1e-13  # a force below this fraction of the diagonal entry counts as zero
+_CLEAR_FORCE = 1e-11  # a force above this fraction is certainly not a rounding error
 _ANCHORS_A_PIECE = 64
 
 
 @dataclass(frozen=True)
 class _Anchors:
-    """A few owned dofs at which rigid motions meet a force. They hold while their entries stand.
+    """A few owned dofs at which rigid motions have a force, as proof that no piece floats.
+
+    An anchor stays valid as long as its entries of the matrix do not change. So after a local
+    change, the remaining anchors usually make a check of the whole matrix unnecessary.
 
     Attributes:
-        dofs: Their global numbers.
-        pieces: The piece of each.
-        forces: The force of each motion over the diagonal entry, shaped (motions, dofs).
+        dofs: The global numbers of the dofs.
+        pieces: The piece of each dof.
+        forces: The force of each motion, divided by the diagonal entry, (motions, dofs).
     """
 
     dofs: Indices
@@ -41,14 +49,14 @@ class _Anchors:
 
 
 class RegularityCheck:
-    """Looks for entries that are not finite, empty rows, and pieces that are free to move."""
+    """Looks for entries that are not finite, rows of zeros, and pieces that float."""
 
     def __init__(self, V: fem.FunctionSpace, nullspace: NullSpace | None = None) -> None:
         self._V, self._comm, self._nullspace = V, V.mesh.comm, nullspace
         self._bs, self._nodes = V.dofmap.index_map_bs, V.dofmap.index_map.size_local
-        # Far from the origin, a rotation meets the rounding errors of the coordinates.
+        # Far from the origin, rounding errors in the coordinates give a rotation a small force.
         self._noise = coordinate_noise(V.mesh) * (self._bs > 1)
-        self._passed = False  # whether the last check did
+        self._passed = False  # whether the last check passed
         self._pieces: Pieces
         self._occupied: Mask  # which pieces have any dofs; piece zero need not
         self._anchors: list[_Anchors]  # of the matrix, and of its transpose if that differs
@@ -75,9 +83,9 @@ class RegularityCheck:
         """Raise on every rank if the matrix is unusable. Collective.
 
         Args:
-            A: The matrix.
+            A: The matrix. If there is a null space, it includes the springs.
             changed: The owned rows that may differ since the last call, or ``None`` for all.
-            singular: With a null space, the matrix that ``A`` stands in for.
+            singular: If there is a null space, the matrix without the springs.
         """
         passed, self._passed = self._passed, False
         if self._nullspace is not None:
@@ -87,7 +95,7 @@ class RegularityCheck:
         self._passed = True
 
     def _still_regular(self, A: PETSc.Mat, changed: Indices) -> bool:
-        """Whether the changed rows and their neighbours alone show that all is still well."""
+        """Whether the changed rows and their neighbours suffice to show that ``A`` is regular."""
         rows = read_rows(A, changed)
         sound = np.isfinite(rows.data).all()
         if anywhere(self._comm, not sound or not abs(rows).sum(axis=1).all()):
@@ -98,7 +106,7 @@ class RegularityCheck:
             self._comm, A.getOwnershipRanges().searchsorted(reached, "right") - 1, reached
         )
         self._anchors = [anchors.without(touched) for anchors in self._anchors]
-        return all(map(self._hold, self._anchors)) and self._pieces.intact(A, changed)
+        return all(map(self._anchors_suffice, self._anchors)) and self._pieces.intact(A, changed)
 
     def _check_all(self, A: PETSc.Mat) -> None:
         motions = self._motions()
@@ -111,7 +119,7 @@ class RegularityCheck:
         self._occupied = np.arange(self._pieces.count) > 0
         self._occupied[0] = anywhere(self._comm, not pieces.all())
         self._anchors = [self._find_anchors(A, pieces, motions, forces / sizes)]
-        # With convection in conservative form, it is the transpose that ignores a constant.
+        # With convection in conservative form, the constant is a null vector of the transpose.
         adjoint = linalg.multiply(A, motions, transpose=True)
         if anywhere(self._comm, (np.abs(adjoint - forces) > _ROUNDING * sizes).any()):
             self._anchors.append(self._find_anchors(A, pieces, motions, adjoint / sizes))
@@ -119,13 +127,13 @@ class RegularityCheck:
     def _find_anchors(
         self, A: PETSc.Mat, pieces: Indices, motions: Floats, forces: Floats
     ) -> _Anchors:
-        """Draw anchors for each piece, and raise if some piece is free to move."""
-        dofs = np.flatnonzero((np.abs(forces) > _FIRM + self._noise).any(axis=0))
-        rivals = np.bincount(pieces[dofs])[pieces[dofs]]
-        dofs = dofs[np.random.default_rng(0).random(len(dofs)) * rivals < _ANCHORS_A_PIECE]
+        """Choose random anchors on each piece, and raise if some piece floats."""
+        dofs = np.flatnonzero((np.abs(forces) > _CLEAR_FORCE + self._noise).any(axis=0))
+        candidates = np.bincount(pieces[dofs])[pieces[dofs]]
+        dofs = dofs[np.random.default_rng(0).random(len(dofs)) * candidates < _ANCHORS_A_PIECE]
         anchors = _Anchors(linalg.global_rows(A, dofs), pieces[dofs], forces[:, dofs])
-        if not self._hold(anchors):
-            self._refuse_loose(A, self._loose(pieces, motions, forces))
+        if not self._anchors_suffice(anchors):
+            self._refuse_floating(A, self._floating(pieces, motions, forces))
         return anchors
 
     def _gram(self, pieces: Indices, forces: Floats) -> Floats:
@@ -134,13 +142,17 @@ class RegularityCheck:
         gram = [[np.bincount(pieces, (f * g.conj()).real, count) for f in forces] for g in forces]
         return reduce_array(self._comm, np.array(gram, dtype=float)).T
 
-    def _hold(self, anchors: _Anchors) -> bool:
-        """Whether the anchors alone resist every rigid motion of every piece, beyond doubt."""
+    def _anchors_suffice(self, anchors: _Anchors) -> bool:
+        """Whether the anchors alone resist every rigid motion of every piece, above rounding."""
         squares = np.linalg.eigvalsh(self._gram(anchors.pieces, anchors.forces)[self._occupied])
-        return bool((squares[:, 0] > (_FIRM + self._noise) ** 2 + _FIRM * squares[:, -1]).all())
+        return bool(
+            (
+                squares[:, 0] > (_CLEAR_FORCE + self._noise) ** 2 + _CLEAR_FORCE * squares[:, -1]
+            ).all()
+        )
 
-    def _loose(self, pieces: Indices, motions: Floats, forces: Floats) -> Mask:
-        """The pieces on which the softest rigid motion meets no force at any dof."""
+    def _floating(self, pieces: Indices, motions: Floats, forces: Floats) -> Mask:
+        """Mark the pieces on which the least resisted rigid motion has no force at any dof."""
         softest = np.linalg.eigh(self._gram(pieces, forces))[1][:, :, 0]
         largest = np.zeros((2, self._pieces.count))
         for row, block in zip(largest, (forces, motions), strict=True):
@@ -148,11 +160,12 @@ class RegularityCheck:
         force, motion = reduce_array(self._comm, largest, MPI.MAX)
         return np.asarray(force < (_ROUNDING + self._noise) * motion)
 
-    def _refuse_loose(self, A: PETSc.Mat, loose: Mask) -> None:
-        if not loose.any():
+    def _refuse_floating(self, A: PETSc.Mat, floating: Mask) -> None:
+        if not floating.any():
             return
-        # The matrix has no Dirichlet columns, so it cannot tell a weak hold on them from none.
-        if self._bs == 1 and self._pieces.border_lone_nodes(A, loose):
+        # The Dirichlet columns are not in the matrix, so it cannot show whether a piece is linked
+        # to the Dirichlet boundary very weakly or not at all.
+        if self._bs == 1 and self._pieces.border_isolated_nodes(A, floating):
             raise ValueError(
                 "Double precision cannot fix the level of the solution on a piece of the medium: "
                 "in the cells between it and the Dirichlet boundary, the coefficient is zero or "

@@ -11,7 +11,10 @@ from .._layout.system import Boundary
 
 
 def rigid_motions(points: Floats, components: Indices, block_size: int, dim: int) -> Floats:
-    """A constant in each component, and the rotations if there is a component for each axis."""
+    """The translations, and for a vector field in space the rotations too, (motions, dofs).
+
+    ``points`` has the position of each dof, (dofs, axes), and ``components`` its component.
+    """
     modes = [(components == i).astype(float) for i in range(block_size)]
     for i, j in combinations(range(dim), 2) if block_size == dim else ():
         modes.append(modes[j] * points[:, i] - modes[i] * points[:, j])
@@ -24,11 +27,12 @@ def centred_motions(points: Floats, components: Indices, block_size: int, dim: i
 
 
 def graph_smoother(boundary: Boundary, block_size: int, dim: int) -> Callable[[Floats], Floats]:
-    """Smooth noise by solving twice with ``D + l^2 L``, each component on its own.
+    """Return a map that smooths noise on a boundary by solving twice with ``D + l^2 L``.
 
-    ``L`` is the Laplacian of the boundary's graph and ``D`` its diagonal. The length ``l``, in
-    links, is a third of the side of a square or cube with as many boundary nodes. The graph has
-    the medium in it, so the data is flattest along stiff channels, as solutions are.
+    Each component is smoothed on its own. ``L`` is the Laplacian of the boundary's graph, and ``D``
+    is its diagonal. The length ``l`` is counted in edges of the graph. It is a third of the side of
+    a square or cube with as many boundary nodes. The graph's weights come from the matrix, so the
+    data varies least along stiff channels, as solutions do.
     """
     matrix = boundary.graph()
     degree = np.add.reduceat(matrix.data, matrix.indptr[:-1])
@@ -41,5 +45,6 @@ def graph_smoother(boundary: Boundary, block_size: int, dim: int) -> Callable[[F
     def once(noise: Floats) -> Floats:
         return factor.solve(noise * mass)
 
-    # The trace of rougher data keeps fine modes above rounding error, for tight tolerances.
+    # A little rougher noise is added, so that fine modes stay above rounding error. Tight
+    # tolerances need those modes.
     return lambda noise: once(once(noise) + 0.003 * noise)

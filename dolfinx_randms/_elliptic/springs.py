@@ -1,9 +1,10 @@
-"""A regular stand-in for a singular matrix: a spring holds one dof for each null vector.
+"""Making a singular matrix regular, with a spring at one dof for each null vector.
 
-Let ``Z`` span the null space of ``A`` and of its transpose, and let the diagonal ``S`` hold the
-springs. Then ``(A + S) x = b`` gives ``Z^T S x = Z^T b``. So for compatible data no spring is
-stretched, and ``x`` solves ``A x = b``. Unlike a Dirichlet condition, a spring changes only values
-of the matrix, so moving it is a local update.
+A spring is an addition to a diagonal entry. Let ``Z`` span the null space of ``A`` and of its
+transpose, and let the diagonal matrix ``S`` hold the springs. Then ``(A + S) x = b`` gives
+``Z^T S x = Z^T b``. For compatible data the right side is zero, so ``S x = 0``, and ``x`` solves
+``A x = b``. Unlike a Dirichlet condition, a spring changes only values of the matrix, so moving it
+to another dof is a local update.
 """
 
 from mpi4py import MPI
@@ -18,16 +19,17 @@ from .._backend.types import Floats, Indices
 from .._layout.dofs import node_points
 from .._layout.partition import bounding_box
 
-# The fractions of the best that a dof must reach, in turn: in leverage, in stiffness, and in
-# leverage again. No mesh or medium is likely to lie on their edges, where rounding would decide.
+# The candidates for a spring are filtered three times: by leverage, by stiffness, and by leverage
+# again. Each filter keeps the dofs that reach this fraction of the best value. The fractions are
+# irregular, so that no mesh or medium is likely to hit one exactly and let rounding decide.
 _FRACTIONS = 0.1379, 0.3719, 0.9137
 
 
 class Springs:
-    """Keeps the stand-in for one mesh. Every method is collective.
+    """Keeps a copy of a singular matrix with springs added, until the mesh moves.
 
-    The dofs depend on the matrix and on positions alone, and so not on the partition or on earlier
-    updates. A saved basis relies on that.
+    The choice of dofs depends only on the matrix and on the dofs' positions, and not on the
+    partition or on earlier updates. A saved basis relies on that. Every method is collective.
 
     Attributes:
         A: The matrix with the springs.
@@ -40,9 +42,14 @@ class Springs:
         singular: PETSc.Mat,
         components: Indices | None = None,
     ) -> None:
-        """Take the orthonormal null vectors, (vectors, owned dofs), and their matrix.
+        """Copy the matrix, and add the springs.
 
-        ``components`` tells apart the dofs at one position, unless the space's block size does.
+        Args:
+            V: The space of the solution.
+            basis: The orthonormal null vectors, (vectors, owned dofs).
+            singular: The singular matrix.
+            components: The component of each owned dof, to tell apart dofs at the same position. By
+                default it follows from the block size of ``V``.
         """
         self._comm, self._basis, self._singular = V.mesh.comm, basis, singular
         points, bs = node_points(V)[: V.dofmap.index_map.size_local].T, V.dofmap.index_map_bs
@@ -54,7 +61,11 @@ class Springs:
         self.follow()
 
     def follow(self) -> Indices:
-        """Take the singular matrix's present values. Return the owned dofs, old and new, held."""
+        """Copy the singular matrix's present values, and place the springs again.
+
+        Returns:
+            The owned dofs that have a spring, or had one before this call.
+        """
         self._singular.copy(self.A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         diagonal = self._singular.getDiagonal()
         sizes = np.nan_to_num(linalg.row_scales(self._singular))
@@ -67,9 +78,11 @@ class Springs:
         return np.union1d(before, self._dofs)
 
     def _choose(self, stiffness: Floats) -> Indices:
-        """Gram-Schmidt on the dofs' rows of the basis, with pivots that favour stiff material.
+        """Choose one dof for each null vector, and return those that this rank owns.
 
-        A dof's leverage is the squared size there of the motions that are still free.
+        This is pivoted Gram-Schmidt on the values of the null vectors at the dofs, with pivots that
+        favour stiff material. The *leverage* of a dof is the sum of the squares, at that dof, of
+        the null vectors that no spring holds yet.
         """
         comm, free, chosen = self._comm, self._basis.copy(), []
         for _ in range(len(free)):

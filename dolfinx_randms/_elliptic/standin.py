@@ -1,7 +1,9 @@
-"""How the core gets any other system than a plain Lagrange one: as a stand-in with the same dofs.
+"""The stand-in: an equivalent system that the core solves for any problem but a plain Lagrange one.
 
-The stand-in has its slaves eliminated, its fields balanced, its edges and faces turned one way, and
-springs if it has a null space. Only the matrix is read, and so no equation has a branch here.
+The stand-in has the same dofs as the user's system. Its slaves are eliminated, its fields are
+scaled, and the signs of its dofs on edges and faces do not depend on the partition. If there is a
+null space, springs make it regular. All this is read from the matrix, so no equation needs code of
+its own here. ``docs/method.md`` has the steps, under "Several fields and constraints".
 """
 
 from collections.abc import Callable
@@ -31,13 +33,20 @@ from .scaling import Scaling, find_scaling
 from .smoothing import centred_motions, graph_smoother
 from .springs import Springs
 
-_CANCELLED = 1e-11  # of a load: rounding in the sizes of the cells leaves less, even of many
-_ROUNDING = 1e-13  # a force below this, over the largest entry of its row, is none
+# A load has cancelled if less than this fraction is left. Rounding in the cell sizes leaves less,
+# even on a fine mesh.
+_CANCELLED = 1e-11
+# An entry of A times a constant counts as zero below this fraction of its row's size.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class _Coordinates:
-    """The core's :class:`Coordinates`, from the factor of each owned equation and unknown."""
+    """Converts loads and solutions between the user's system and the stand-in.
+
+    It implements the core's :class:`Coordinates`. ``rows`` and ``columns`` hold the factor of each
+    owned equation and of each owned unknown.
+    """
 
     rows: Floats
     columns: Floats
@@ -61,7 +70,7 @@ class _Coordinates:
 
 
 class _ConstrainedFlux:
-    """A :class:`Flux` of the user's solution, as a function of the stand-in's."""
+    """The :class:`Flux` of the user's solution, as a function of the stand-in's solution."""
 
     def __init__(self, flux: Flux, coordinates: _Coordinates) -> None:
         self._flux, self._coordinates, self.forget = flux, coordinates, flux.forget
@@ -85,18 +94,19 @@ def _modes(labels: Labels, dim: int, points: Floats, components: Indices) -> Flo
 
 
 class StandIn:
-    """Keeps the stand-in for one space. Every method is collective.
+    """Builds the stand-in for one space, and keeps it up to date. Every method is collective.
 
     Args:
         V: The space.
         nullspace: The null space of the user's matrix, if it has one.
         constraint: Any multi-point constraints.
         quadrature_error: Measures the relative quadrature error of the load.
-        natural: Whether the load has terms on the boundary, as a given pressure in Darcy flow is.
+        natural: Whether the load has boundary terms, such as a prescribed pressure in mixed Darcy
+            flow.
 
     Attributes:
-        A: The user's matrix, with any constraints in it.
-        fields: How many fields the space has.
+        A: The user's matrix, with any constraints applied.
+        fields: The number of fields in the space.
     """
 
     def __init__(
@@ -152,7 +162,11 @@ class StandIn:
         return self._system(self._read())
 
     def follow(self, _: Indices | None = None) -> System | None:
-        """Take the matrix's present values. Give a new system if they need other factors."""
+        """Update the stand-in from the present values of the user's matrix.
+
+        Returns:
+            A new system if the scaling factors have changed, or ``None`` if the old one is valid.
+        """
         if not (scaling := self._read()).has_factors_of(self._scaling):
             return self._system(scaling)
         self._scale(scaling)
@@ -161,6 +175,7 @@ class StandIn:
         return None
 
     def _read(self) -> Scaling:
+        """Apply the constraints, refuse rows that are zero or not finite, and find the scaling."""
         constraint, labels = self._constraint, self._labels
         self.A = A = constraint.follow(self._assembled) if constraint else self._assembled
         sums, sizes = linalg.multiply(A, self._probe[None])[0], linalg.row_scales(A)
@@ -178,7 +193,7 @@ class StandIn:
         return find_scaling(A, labels.field_of, self.fields, ~self._fixed, self._probe)
 
     def _scale(self, scaling: Scaling) -> None:
-        """Copy the user's matrix with its factors. Fixed dofs get ones on the diagonal."""
+        """Copy the user's matrix and scale the copy. Fixed dofs get ones on the diagonal."""
         rows, columns = self._coordinates.rows, self._coordinates.columns
         rows[self._fixed] = (
             1 / linalg.as_type(columns * linalg.diagonal(self.A), rows.dtype)[self._fixed]
@@ -205,9 +220,9 @@ class StandIn:
         maps = rows, columns, np.abs([columns, rows])
         coordinates = _Coordinates(*maps, mirrored, self._constraint, self._nullspace)
         self._coordinates, self._scaling, self._scaled = coordinates, scaling, self.A.duplicate()
-        present = self._present = dict[str, Floats]()  # what follows the values of the matrix
+        present = self._present = dict[str, Floats]()  # arrays that change with the matrix's values
         self._scale(scaling)
-        singular = self._hold() if self._nullspace else {}
+        singular = self._add_springs() if self._nullspace else {}
         return System(
             V,
             self._springs.A if self._springs else self._scaled,
@@ -231,8 +246,8 @@ class StandIn:
             **singular,
         )
 
-    def _hold(self) -> dict[str, Any]:
-        """Add the springs, and give what a singular system has besides."""
+    def _add_springs(self) -> dict[str, Any]:
+        """Add the springs, and return the extra arguments that a singular ``System`` needs."""
         assert self._nullspace
         V, basis, coordinates = self._V, self._nullspace.basis, self._coordinates
         basis = basis * ~self._constraint.slaves if self._constraint else basis
@@ -254,9 +269,9 @@ class StandIn:
                 constant = ((labels.components == component) & ~self._fixed)[None] * 1.0
                 forced = (np.abs(linalg.multiply(A, constant)) > limits).any()
                 if anywhere(self._comm, constant.any()) and not anywhere(self._comm, forced):
-                    raise ValueError(self._complaint(number, component - field.first))
+                    raise ValueError(self._singular_message(number, component - field.first))
 
-    def _complaint(self, field: int, component: int) -> str:
+    def _singular_message(self, field: int, component: int) -> str:
         places = [f"component {component}"] * (self._labels.fields[field].width > 1)
         places += [f"field {field}"] * (self.fields > 1)
         where = f" in {' of '.join(places)}" if places else ""
@@ -273,12 +288,13 @@ class StandIn:
         )
 
     def constrained(self, b: Floats) -> Floats:
-        """The right-hand side of :attr:`A`, for one as DOLFINx assembles it, (1, dofs)."""
+        """Turn an assembled right-hand side, (1, owned dofs), into that of :attr:`A`."""
         if self._natural is not None:
             self._drop_rounding(b[0], self._natural)
         if not self._constraint:
             return b
-        # In a laminate the loads on opposite sides cancel, and what is left is in no balance.
+        # In a laminate the loads on opposite sides cancel. The rounding errors that remain would be
+        # refused as incompatible with the null space.
         before, b = self._largest(b[0], ~self._dirichlet), self._constraint.constrain(b)
         cancelled = self._largest(b[0], ~self._fixed) < _CANCELLED * before
         return np.where(cancelled[self._labels.field_of] & ~self._fixed, 0, b)
@@ -292,17 +308,23 @@ class StandIn:
         return np.where(largest < np.inf, largest, np.nan)
 
     def _drop_rounding(self, b: Floats, natural: Mask) -> None:
-        """A boundary term leaves rounding errors inside its cells, which would pass for sources."""
+        """Zero the rounding errors that a boundary term leaves at the interior dofs of its cells.
+
+        The core would otherwise treat them as sources.
+        """
         limits = _ROUNDING / 10 * self._largest(b, natural & ~self._fixed)
         dofs = np.flatnonzero((b != 0) & ~(self._fixed | natural))
         b[dofs[np.abs(b[dofs]) < limits[self._labels.field_of[dofs]]]] = 0
 
     def load(self, b: Floats, strict: bool, transpose: bool) -> Floats:
-        """The stand-in's right-hand sides. ``strict`` refuses any that have no solution."""
+        """Turn the user's right-hand sides into the stand-in's.
+
+        If ``strict``, refuse a right-hand side that is incompatible with the null space.
+        """
         return self._coordinates.scaled(self._balance(b, strict) if self._springs else b, transpose)
 
     def columns(self, columns: sp.csr_matrix, sources: bool) -> sp.csr_matrix:
-        """The same for the sparse columns of a survey's sources, or of its sensors."""
+        """Do as :meth:`load` for the sparse columns of a survey's sources, or of its sensors."""
         coordinates, columns = self._coordinates, sp.diags(1.0 - self._dirichlet) @ columns
         columns = self._balance.of_columns(columns, sources) if self._springs else columns
         if self._constraint:

@@ -14,16 +14,18 @@ from .._problem.tracking import lives_on
 
 
 class Copies:
-    """Stand-ins on one mesh for an expression's coefficients on others of the same dimension.
+    """Copies, on the solution's mesh, of an expression's coefficients that live on other meshes.
 
-    Before DOLFINx 0.11, an ``Expression`` takes no entity maps.
+    The copies are needed because an ``Expression`` takes no entity maps before DOLFINx 0.11. The
+    other meshes must have the same dimension.
 
     Attributes:
-        expression: The expression with the stand-ins, which are zero where the originals end.
+        expression: The expression in terms of the copies, which are zero outside the meshes of the
+            originals.
     """
 
     def __init__(self, expression: Any, mesh: Mesh, entity_maps: Any) -> None:
-        """Make the stand-ins. Collective."""
+        """Make the copies. Collective."""
         self._pairs, replacements = [], {}
         for original in extract_coefficients(expression):
             if not lives_on(original, mesh):
@@ -38,7 +40,7 @@ class Copies:
         self.refresh()
 
     def refresh(self) -> None:
-        """Take the originals' present values. Collective."""
+        """Copy the present values of the originals. Collective."""
         for copy, original, theirs, ours in self._pairs:
             if original.function_space.element.needs_dof_transformations:
                 copy.interpolate(original, cells0=theirs, cells1=ours)

@@ -1,7 +1,9 @@
-"""The derivatives of the matrix and of some loads by each dof of a Function, from few assemblies.
+"""The derivatives of the matrix and of the loads with respect to every dof of a Function.
 
-Parameters that reach no common dof get one colour, and are changed all at once. Each row of the
-derivative in that direction then belongs to one of them.
+One assembly for each parameter would be far too slow, so the parameters are coloured. A parameter
+*reaches* the rows that depend on it, and parameters of one colour reach no common row. One assembly
+gives the derivative in the direction of all parameters of a colour, and each of its rows belongs to
+just one of those parameters.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,9 +30,10 @@ def _num_nodes(V: fem.FunctionSpace) -> int:
 
 
 def _reach(form: ufl.Form, k: fem.Function, compile_form: Compiler) -> sp.csr_matrix:
-    """Which local nodes of a form's test space each local node of ``k`` may reach. Collective.
+    """Mark the test nodes that each node of ``k`` may reach in a form. Collective.
 
-    That is the pattern of any bilinear form on the two spaces that has the same measures.
+    The result has the shape (local nodes of ``k``, local nodes of the test space). It is the
+    sparsity pattern of any bilinear form on the two spaces that has the same measures.
     """
     V, K = form.arguments()[0].ufl_function_space(), k.function_space
     u, w = (f[(0,) * len(f.ufl_shape)] for f in (ufl.TrialFunction(V), ufl.TestFunction(K)))
@@ -45,11 +48,14 @@ def _reach(form: ufl.Form, k: fem.Function, compile_form: Compiler) -> sp.csr_ma
     columns, starts = pattern.graph
     shape = _num_nodes(K), max(_num_nodes(V), columns.max(initial=0) + 1)
     reach = sp.csr_matrix((np.ones(len(columns), bool), columns, starts), shape)
-    return reach[:, : _num_nodes(V)]  # the others come from other ranks' cells
+    return reach[:, : _num_nodes(V)]  # further columns come from other ranks' cells
 
 
 def _colours(reach: sp.csr_matrix, comm: MPI.Comm) -> Iterator[Indices]:
-    """The nodes of each colour that reach anything. Every rank gets as many colours. Collective."""
+    """Yield the nodes of each colour, without those that reach nothing. Collective.
+
+    Every rank yields the same number of colours.
+    """
     taken, colours = (np.full(size, -1, np.int32) for size in reach.shape[::-1])
     count = native.call("colour_rows", len(colours), *linalg.pattern(reach), taken, colours)
     for colour in range(int(reduce_number(comm, count, MPI.MAX))):
@@ -57,7 +63,10 @@ def _colours(reach: sp.csr_matrix, comm: MPI.Comm) -> Iterator[Indices]:
 
 
 class _MatrixDerivative:
-    """That of a bilinear form in a direction that lives on few cells. All is collective."""
+    """Assembles the derivative of a bilinear form in a direction that is zero on most cells.
+
+    Every method is collective.
+    """
 
     def __init__(self, form: ufl.Form, compile_form: Compiler) -> None:
         self._form, self._compile = form, compile_form
@@ -70,7 +79,10 @@ class _MatrixDerivative:
         return self._compile(self._domains.cut(cells) if self._domains.separable else self._form)
 
     def rows(self, reach: sp.csr_matrix) -> sp.csr_matrix:
-        """This rank's cells' part in the rows that each of the direction's nodes reaches."""
+        """Assemble minus the derivative on this rank's cells, and return the rows that it reaches.
+
+        ``reach`` has the rows of :func:`_reach` for the nodes at which the direction is not zero.
+        """
         V, bs = self._V, self._V.dofmap.index_map_bs
         owners = np.full(_num_nodes(V), -1, np.int32)
         owners[nodes := reach.indices] = np.repeat(np.arange(reach.shape[0]), np.diff(reach.indptr))
@@ -91,13 +103,14 @@ def differentiate(
     complex_valued: bool,
     compile_form: Compiler,
 ) -> Derivatives:
-    """The derivatives by the real parameters in the local dofs of ``k``. Collective.
+    """Differentiate the matrix and the loads with respect to the dofs of ``k``. Collective.
 
     Args:
         a: The bilinear form.
-        loads: The sources and the sensors, each as its form or as ``None``.
-        k: The Function.
-        complex_valued: Whether each dof's imaginary part is a parameter, after its real part.
+        loads: The list of sources and the list of sensors. A load that is not a form is ``None``.
+        k: The Function whose local dofs are the parameters.
+        complex_valued: Whether each dof's imaginary part is a parameter too. It is then numbered
+            directly after the real part.
         compile_form: Compiles a form with the user's options.
     """
     V, K = a.arguments()[0].ufl_function_space(), k.function_space
@@ -134,7 +147,10 @@ def differentiate(
 def _entries(
     forms: Mapping[int, fem.Form], rows: Indices, count: int, name: str, comm: MPI.Comm
 ) -> sp.csr_matrix:
-    """This rank's cells' part in some rows of ``count`` loads, of which a few have forms."""
+    """Assemble some loads on this rank's cells, and return some of their rows, (rows, count).
+
+    ``forms`` maps the number of a load to its form. The other loads are zero.
+    """
     values: Floats = np.zeros((len(forms), len(rows)), PETSc.ScalarType)
     for found, (i, form) in zip(values, forms.items(), strict=True):
         found[:] = fem.assemble_vector(form).array[rows]

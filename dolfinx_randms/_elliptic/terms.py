@@ -1,4 +1,4 @@
-"""A linear form as a sum of terms, each with one way of depending on the inputs that vary."""
+"""Splitting a linear form into terms, according to how they depend on the inputs that vary."""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -18,7 +18,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from .domains import subdomain_data
 
 _MOST_PARTS = 16  # a product that would multiply out to more is left whole
-_FINER = 6  # degrees of quadrature
+_FINER = 6  # by how much `with_finer_quadrature` raises the degree
 _LINEAR = (
     classes.Indexed,
     classes.IndexSum,
@@ -34,9 +34,10 @@ class Dependence:
     """How a term depends on the varying inputs.
 
     Attributes:
-        factors: Pairs of a scalar ``Constant`` and its power. They are taken out of the term.
-        linear: The ``Function`` objects in each of which the term is linear.
-        nonlinear: The other varying inputs in it.
+        factors: Pairs of a scalar ``Constant`` and its power. These factors are removed from the
+            term's form, and multiply its assembled vector.
+        linear: The Functions in each of which the term is linear.
+        nonlinear: The other varying inputs in the term.
     """
 
     factors: frozenset[tuple[Any, int]] = frozenset()
@@ -51,13 +52,15 @@ class Dependence:
         return Dependence(frozenset(powers.items()), linear, nonlinear)
 
 
-_Parts = dict[Dependence, Any]  # the expressions that, each times its factors, add up to another
+# An expression, as the sum of these parts times the factors in their keys.
+_Parts = dict[Dependence, Any]
 
 
 def split(L: ufl.Form, varying: Collection[Any]) -> dict[Dependence, ufl.Form]:
-    """Forms that, each times its factors, add up to ``L``, with the quadrature that ``L`` has.
+    """Split ``L`` into one form for each way of depending on the ``varying`` inputs.
 
-    They come in the same order on every rank.
+    ``L`` is the sum of the forms, each multiplied by the ``factors`` of its key. The forms keep the
+    quadrature rules of ``L``, and come in the same order on every rank.
     """
     splitter, terms = _Splitter(frozenset(varying)), dict[Dependence, list[ufl.Integral]]()
     for integral in with_quadrature(L):
@@ -67,7 +70,7 @@ def split(L: ufl.Form, varying: Collection[Any]) -> dict[Dependence, ufl.Form]:
 
 
 def with_finer_quadrature(L: ufl.Form) -> ufl.Form:
-    """The form with rules of a higher degree, except where a coefficient brings its own points."""
+    """Raise the degree of a form's quadrature rules, except where an element fixes the points."""
     integrals = []
     for integral in with_quadrature(L):
         rule = integral.metadata()
@@ -78,10 +81,10 @@ def with_finer_quadrature(L: ufl.Form) -> ufl.Form:
 
 
 def with_quadrature(L: ufl.Form) -> Iterator[ufl.Integral]:
-    """The integrals in index notation, each with the rule that FFCx chooses for it spelt out.
+    """Yield the integrals in index notation, each with FFCx's quadrature rule made explicit.
 
-    FFCx adds up the integrands on a subdomain before it chooses, so a part on its own would get
-    another rule.
+    FFCx adds up the integrands on a subdomain before it chooses a rule. Without an explicit rule, a
+    part that is compiled on its own could get a different rule from the whole.
     """
     data = compute_form_data(
         L,
@@ -116,10 +119,11 @@ def with_quadrature(L: ufl.Form) -> Iterator[ufl.Integral]:
 
 
 def _can_be_trial(f: Any) -> bool:
-    """Whether a trial function in the place of ``f`` gives a matrix that agrees with the vector.
+    """Whether replacing ``f`` by a trial function gives a matrix that reproduces the vector.
 
-    That of a macro element changes the quadrature rule. For a mixed element whose dofs need
-    transforming, as with an H(curl) part, DOLFINx's matrix and vector disagree.
+    It does not for a macro element, whose trial function changes the quadrature rule. Nor does it
+    for a mixed element whose dofs need transformations, such as one with an H(curl) part: there
+    DOLFINx's matrix and vector disagree.
     """
     element = f.ufl_element()
     if element.is_mixed and f.function_space.element.needs_dof_transformations:
@@ -140,14 +144,17 @@ def _zero_like(e: Any) -> Any:
 
 
 class _Splitter:
-    """Multiplies out expressions in index notation, as far as they hold varying inputs."""
+    """Multiplies out expressions in index notation, but only where they contain varying inputs."""
 
     def __init__(self, varying: frozenset[Any]) -> None:
         self._varying = varying
         self._done: dict[tuple[Any, bool], _Parts] = {}
 
     def parts(self, e: Any, conjugated: bool) -> _Parts:
-        """The parts of ``e``, which stands under an odd number of conjugations or not."""
+        """Split ``e`` into parts by their dependence on the varying inputs.
+
+        ``conjugated`` says whether ``e`` is inside an odd number of complex conjugations.
+        """
         if (e, conjugated) not in self._done:
             inputs = self._inputs(e)
             parts = self._expand(e, conjugated) if inputs else None

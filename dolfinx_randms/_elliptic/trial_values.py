@@ -1,4 +1,4 @@
-"""Evaluating something for other values of the user's inputs, which must then get theirs back."""
+"""Giving the user's inputs other values for one evaluation, and restoring them safely."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -11,9 +11,9 @@ T = TypeVar("T")
 def with_values(
     arrays: Sequence[np.ndarray], values: Sequence[np.ndarray], evaluate: Callable[[], T]
 ) -> T:
-    """Call ``evaluate`` while some arrays hold other values.
+    """Call ``evaluate`` while ``arrays`` hold ``values``, and then restore their contents.
 
-    This is no context manager, because an interrupt can keep one of those from ending.
+    This is not a context manager, because an interrupt can keep ``__exit__`` from running.
     """
     originals = [array.copy() for array in arrays]
 
@@ -25,7 +25,7 @@ def with_values(
         assign(values)
         result = evaluate()
         assign(originals)
-    except BaseException:  # which may have struck while the originals were being put back
+    except BaseException:  # an interrupt may also come while the originals are being restored
         assign(originals)
         raise
     return result

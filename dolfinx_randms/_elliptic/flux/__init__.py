@@ -1,8 +1,9 @@
 """The flux of a bilinear form: what multiplies the derivatives of its test function.
 
-In cells that is the flux, the stress or the moments. On interior facets the test function itself
-counts too, and gives the numerical flux. Powers of the cell size give all parts the units of the
-lowest derivative in the cells. ``docs/method.md`` has the reasons.
+In cells, this is the flux, the stress or the bending moments. On interior facets the factor of the
+test function itself counts too, and gives the numerical flux. Each part is multiplied by a power of
+the cell size, so that all have the units of the factor of the lowest derivative in the cells. See
+"The flux" in ``docs/method.md``.
 """
 
 from collections.abc import Iterator
@@ -25,10 +26,13 @@ _Terms = list[tuple[ufl.Integral, Factor]]
 
 
 class _Parts:
-    """Parts of a flux that are known in different places. Their squared errors add up."""
+    """A flux with several parts, such as one in cells and one on facets.
+
+    The squared error of the flux is the sum of the squared errors of its parts.
+    """
 
     def __init__(self, leading: list[Flux], others: list[Flux]) -> None:
-        """Errors are relative to the ``leading`` parts, unless those vanish."""
+        """The flux's norm is that of the ``leading`` parts or, if that is zero, of the others."""
         self._leading, self._others = leading, others
 
     def norms(self, x: Floats, quick: bool) -> Floats:
@@ -52,9 +56,10 @@ class _Parts:
 
 
 def _terms(a: ufl.Form, V: fem.FunctionSpace) -> Iterator[tuple[ufl.Integral, Factor]]:
-    """The factors that can count. Boundary terms do only with derivatives of both functions.
+    """Yield the factors that belong to the flux, each with its integral.
 
-    The others stand for boundary conditions, and mean nothing without their data.
+    A boundary term belongs only if it has derivatives of both the test and the trial function.
+    Other boundary terms impose boundary conditions, and mean nothing without the boundary data.
     """
     (v, u), element = a.arguments(), V.ufl_element()
     affine = V.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
@@ -73,7 +78,11 @@ def _terms(a: ufl.Form, V: fem.FunctionSpace) -> Iterator[tuple[ufl.Integral, Fa
 
 
 def _in_cells(a: ufl.Form, V: fem.FunctionSpace, terms: _Terms, lowest: int) -> list[Any]:
-    """A vector for each set of points at which the terms are known."""
+    """Collect the cell terms into UFL vectors, one for each set of quadrature points.
+
+    A term with a coefficient in a quadrature element can be evaluated only at that element's
+    points.
+    """
     size = abs(ufl.JacobianDeterminant(V.mesh)) ** (1 / V.mesh.topology.dim)
     groups: dict[bytes, list[tuple[ufl.Integral, Factor]]] = {}
     for integral, factor in terms:

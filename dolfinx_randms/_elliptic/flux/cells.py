@@ -23,17 +23,18 @@ from ..._layout.partition import cell_keys, num_owned_cells
 from ..._problem.incidence import Incidence
 from ..submeshes import Copies
 
-_CHUNK = 2**19  # entries of cell matrices at a time
-_SAMPLE = 2**18, 2**11  # the entries, and the fewest cells, behind a quick norm
-_OUTLIERS = 16  # so many of the sampled cells stand only for themselves
+_CHUNK = 2**19  # the number of entries of cell matrices that are evaluated at a time
+_SAMPLE = 2**18, 2**11  # a quick norm samples this many entries, but at least this many cells
+_OUTLIERS = 16  # the number of largest sampled values that are capped for the extrapolation
 
 
 def restricted(
     value: Any, integral: ufl.Integral, data: Any, V: fem.FunctionSpace, masks: dict[Any, Any]
 ) -> Any:
-    """A value on the cells that an integral covers. Elsewhere it may not be finite.
+    """Return ``value`` on the cells that an integral covers, and zero on all other cells.
 
-    ``data`` is the form's tags or lists of cells, and ``masks`` keeps what earlier calls made.
+    A conditional is used, because ``value`` need not be finite on the other cells. ``data`` is the
+    form's tags or lists of cells. ``masks`` caches the indicator functions between calls.
     """
     tags = integral.subdomain_id()
     if isinstance(tags, str):
@@ -47,13 +48,17 @@ def restricted(
 
 
 def own_rule(term: Any) -> tuple[Floats, Floats] | None:
-    """The points and weights of a coefficient that is given at those points alone, if any."""
+    """The points and weights of a quadrature element among a term's coefficients, if any."""
     elements = (function.ufl_element() for function in extract_coefficients(term))
     return next((e.custom_quadrature() for e in elements if e.has_custom_quadrature), None)
 
 
 def _quadrature(flux: Any, V: fem.FunctionSpace) -> tuple[Floats, Floats]:
-    """Points and weights for the flux's square. Only on a simplex has a gradient a lower degree."""
+    """Points and weights to integrate the square of the flux.
+
+    The degree is lowered only on simplices, since only there does a gradient have a lower degree
+    than the element.
+    """
     if rule := own_rule(flux):
         return rule[0], np.abs(rule[1])
     degree = V.ufl_element().degree
@@ -64,15 +69,16 @@ def _quadrature(flux: Any, V: fem.FunctionSpace) -> tuple[Floats, Floats]:
 
 
 def _in_pairs(dofs: Indices) -> Indices:
-    """The places of some complex entries' real and imaginary parts."""
+    """The indices of the real and imaginary parts of some entries, in a real view of the array."""
     return unroll(dofs, 2).astype(np.int32)
 
 
 class CellFlux:
-    """A flux as one small matrix a cell, from its dofs to weighted values at quadrature points.
+    """The flux in the cells, as a small matrix for each cell.
 
-    Its norm is then a sum of squares. An assembled matrix for it would square the contrast, and
-    lose the flux in stiff parts to rounding. Every method is collective.
+    Each matrix maps the cell's dofs to weighted values of the flux at quadrature points, so the
+    squared norm is a sum of squares. One assembled matrix for the squared norm would square the
+    contrast, and the flux in stiff regions would be lost to rounding. Every method is collective.
     """
 
     def __init__(self, copies: Copies, V: fem.FunctionSpace, options: dict[str, Any]) -> None:
@@ -100,14 +106,14 @@ class CellFlux:
 
     @cached_property
     def _sample(self) -> tuple[float, Indices]:
-        """The fraction of all cells that a quick norm looks at, and those of them owned here."""
+        """The fraction of all cells that a quick norm samples, and this rank's sampled cells."""
         topology = self._V.mesh.topology
         wanted = max(_SAMPLE[0] / np.prod(self._shape), _SAMPLE[1])
         fraction = min(1.0, wanted / topology.index_map(topology.dim).size_global)
         return fraction, np.flatnonzero(self._keys <= fraction * 2.0**64)
 
     def forget(self) -> None:
-        """Take note that a coefficient has changed."""
+        """Drop the cached matrices, because a coefficient has changed."""
         self._sampled = {}
         self._copies.refresh()
 
@@ -135,7 +141,7 @@ class CellFlux:
         return np.array(rows)
 
     def _real_matrices(self, cells: Indices, dtype: np.dtype) -> tuple[Floats, Indices]:
-        """Those that give the real and imaginary parts of the flux from those of the dofs."""
+        """As :meth:`_matrices`, but in real numbers, with real and imaginary parts separated."""
         matrices, dofs = self._matrices(cells, dtype)
         if dtype.kind != "c":
             return matrices, dofs
@@ -152,8 +158,9 @@ class CellFlux:
     def norms(self, x: Floats, quick: bool) -> Floats:
         """The L2 norm of the flux of each owned vector.
 
-        On a large mesh, a ``quick`` norm is scaled up from a random sample of the cells. The few
-        largest there are not scaled up, so it errs on the low side.
+        On a large mesh, a ``quick`` norm is extrapolated from a random sample of the cells. The few
+        largest values in the sample are capped for the extrapolation, so the result tends to be too
+        low.
         """
         x, (fraction, cells) = self._with_ghosts(x), self._sample
         if fraction < 1 and not quick:
@@ -169,7 +176,10 @@ class CellFlux:
         )
 
     def probes(self, count: int, seed: int, dofs: Indices | None, dtype: np.dtype) -> Floats:
-        """Sums of the cell matrices' rows with random signs, at some owned dofs or at all."""
+        """Random functionals of the flux, (dofs, count), at some owned ``dofs`` or at all.
+
+        Each functional is a sum of the rows of the cell matrices, with random signs.
+        """
         assert count % 16 == 0 and count <= 64  # as the kernel needs
         V, keys = self._V, self._keys
         nodes, cells = V.dofmap.index_map, np.arange(len(keys))

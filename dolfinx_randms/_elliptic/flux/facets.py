@@ -1,4 +1,4 @@
-"""The part of a flux that lies on facets, as its mean over each."""
+"""The part of a flux that lies on facets, represented by its mean over each facet."""
 
 from functools import cached_property
 from typing import Any
@@ -22,16 +22,22 @@ from ..factors import Factor
 
 
 def _facet_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
-    """A space with a function for each facet, whose trace is constant there and else zero."""
+    """A space with one basis function for each facet.
+
+    The function's trace, or normal trace, is constant on its own facet and zero on all others.
+    """
     return fem.functionspace(V.mesh, ("Lagrange" if V.mesh.topology.dim == 1 else "RT", 1))
 
 
 class FacetFlux:
-    """A sparse matrix for each component, from dofs to weighted means. All is collective."""
+    """The flux on facets, as one sparse matrix for each of its components.
+
+    Each matrix maps the dofs to weighted means over the facets. Every method is collective.
+    """
 
     @staticmethod
     def takes(V: fem.FunctionSpace, kinds: set[str]) -> bool:
-        """Whether it can be made for some kinds of integrals."""
+        """Whether the cells of ``V`` and the integral types in ``kinds`` are supported."""
         regular = V.mesh.topology.cell_name() not in ("prism", "pyramid")
         return regular and kinds <= {"interior_facet", "exterior_facet"}
 
@@ -44,7 +50,7 @@ class FacetFlux:
         entity_maps: Any,
         options: dict[str, Any],
     ) -> None:
-        """Take the factors, and the order of derivative whose units they are to have."""
+        """Compile a form for the facet ``terms``, in the units of derivative order ``lowest``."""
         self._V, self._W, mesh = V, _facet_space(V), V.mesh
         components = list(dict.fromkeys((f.order, f.index, f.signs) for _, f in terms))
         self._chosen = fem.Constant(mesh, np.zeros(len(components), dtype=PETSc.ScalarType))
@@ -72,7 +78,7 @@ class FacetFlux:
         )
 
     def forget(self) -> None:
-        """Take note that a coefficient has changed."""
+        """Drop the cached matrices, because a coefficient has changed."""
         for matrix in vars(self).pop("_matrices", ()):
             matrix.destroy()
 
@@ -101,7 +107,7 @@ class FacetFlux:
 
     @cached_property
     def _keys(self) -> Indices:
-        """A hash of the cells at each owned facet."""
+        """For each owned facet, a hash of the cells that it belongs to."""
         dofmap, keys = self._W.dofmap, cell_keys(self._V.mesh) >> np.uint64(16)
         sums = la.vector(dofmap.index_map)
         np.add.at(sums.array, dofmap.list[: len(keys)], keys.astype(float)[:, None])
@@ -109,14 +115,18 @@ class FacetFlux:
         return sums.array[: dofmap.index_map.size_local].astype(np.uint64)
 
     def probes(self, count: int, seed: int, dofs: Indices | None, dtype: np.dtype) -> Floats:
-        """Sums of the rows with random signs, at some owned dofs or at all."""
+        """Random functionals of the flux, (dofs, count), at some owned ``dofs`` or at all.
+
+        Each functional is a sum of the rows of the matrices, with random signs.
+        """
         V, bs = self._V, self._V.dofmap.index_map_bs
         points = node_points(V)[: V.dofmap.index_map.size_local].T
         keys = hashing.position_keys(points, *bounding_box(V.mesh))
         noise = hashing.mix(keys[:, None] + np.arange(bs, dtype=np.uint64)).reshape(1, -1) / 2**64
         sums = np.zeros((count, noise.size), dtype)
         for i, B in enumerate(self._matrices):
-            # Which way a facet faces depends on the partition. The sign of a product does not.
+            # The orientation of a facet depends on the partition. Multiplying each row by the sign
+            # of its product with a fixed vector removes that dependence.
             facing = np.where(linalg.multiply(B, noise).real < 0, -1, 1)
             keys = hashing.seeded(hashing.mix(self._keys + np.uint64(i)), seed)
             sums += linalg.as_type(
