@@ -13,11 +13,11 @@ from dolfinx import fem
 from .._backend.types import Floats, Indices
 from .._layout.dofs import node_points
 from .._problem import surveys
-from .._problem.adjoints import gradient_target, shortfall, warning_texts
+from .._problem.adjoints import gradient_target, missed_tolerance_texts, warning_texts
 from .._problem.queries import Answer
 from .._problem.state import State
 from .._survey.control import Accuracy, pair_fields
-from .._survey.fields import Watch
+from .._survey.fields import ReadingMonitor
 from .._survey.jacobian import Jacobian
 from .._survey.loads import Loads
 from .._survey.pairing import Pairing
@@ -112,7 +112,7 @@ class SurveyDerivative:
         shared: bool,
         pairs: Indices,
         target: Target,
-        watch: Watch | None = None,
+        monitor: ReadingMonitor | None = None,
     ) -> tuple[Pairing, Accuracy]:
         """Solve for the fields of the combined loads and compress them, to meet ``target``.
 
@@ -128,7 +128,7 @@ class SurveyDerivative:
         ]
         tiling, state = replace(self._tiling, tiles=tiles), self._state
         sources, sensors = (side.whole().columns for side in sides)
-        sweepers = [Sweeper(state.iteration(), sources, tiling, (0, 1)[: 1 + shared], watch)]
+        sweepers = [Sweeper(state.iteration(), sources, tiling, (0, 1)[: 1 + shared], monitor)]
         if not shared:
             sweepers.append(Sweeper(state.iteration(transpose=True), sensors, tiling, (1,)))
         aim = gradient_target(state.model) if self._tol else _UNCHECKED
@@ -145,8 +145,8 @@ class SurveyDerivative:
             steps = self._grow_bases(listed)
             sources, sensors = sides[0].whole(sides[1].units.dtype), sides[1].whole()
             readings = Readings(sources, sensors, self._tol, wanted, atol)
-            watch = Watch(self._comm, sensors.columns, readings)
-            pairing, found = self._pair(mixings, sides, self._same, paired, target, watch)
+            monitor = ReadingMonitor(self._comm, sensors.columns, readings)
+            pairing, found = self._pair(mixings, sides, self._same, paired, target, monitor)
             loads, left = (sources.columns, sensors.columns), readings.column_excesses() > 1
             values, answer = surveys.complete(state, loads, readings, np.flatnonzero(left), steps)
         else:
@@ -163,7 +163,7 @@ class SurveyDerivative:
         subject = f"{missed} of the {len(errors)} rows of the Jacobian"
         which = f"the relative error of row {errors.argmax()}, which is the worst,"
         tiny = "A row that is tiny beside its fields, as it is far out in an absorbing medium,"
-        return shortfall(model, subject, which, tiny, errors.max(), found.place)
+        return missed_tolerance_texts(model, subject, which, tiny, errors.max(), found.place)
 
     def gradient(self, weights: Floats) -> tuple[Floats, tuple[str, ...]]:
         """Return the gradient of a weighted sum of the readings, and the texts of any warnings.

@@ -127,7 +127,7 @@ class Load:
         with np.errstate(all="ignore"):
             fem.assemble_vector(whole, self.compiled)
             for term in self._terms:
-                part = term.afresh()
+                part = term.assemble_anew()
                 total += part
                 sizes += np.abs(part)
             gaps, finite = np.abs(total - whole), np.isfinite(whole)
@@ -217,7 +217,7 @@ class _Term:
         factors = sorted(self._dependence.factors, key=lambda factor: factor[0].count())
         return np.prod([constant.value**power for constant, power in factors])
 
-    def afresh(self) -> np.ndarray:
+    def assemble_anew(self) -> np.ndarray:
         """Evaluate the term on all local dofs, with its matrix or else by assembly."""
         vector = _zeros(self._V)
         if self.block:

@@ -324,7 +324,7 @@ def build(
 
 def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) -> Start:
     """Return a ``Start`` that solves again for the boundary data of a patch's old functions."""
-    window, afresh = new.window, from_samples(settings, new.equivalence)
+    window, sample_patch = new.window, from_samples(settings, new.equivalence)
     data = {}
     for patch in patches:
         space = old.spaces[patch]
@@ -337,7 +337,7 @@ def _from_old(old: Bases, new: Bases, patches: list[int], settings: Settings) ->
     def start(local: LocalProblem, solver: Callable[[], LocalSolver]) -> Solutions:
         rows = data[local.number]
         if not (local.buffered and rows.any() and rows.shape[1] == len(local.boundary)):
-            return afresh(local, solver)
+            return sample_patch(local, solver)
         return orthonormal(local.patch, rows, solver().extend(rows), len(rows)).without_noisy()
 
     return start
@@ -375,7 +375,7 @@ def find_change(model: Model, system: System, whole: bool) -> Change:
     return Change(system, signature, rows, changed, int(reduce_number(window.comm, len(changed))))
 
 
-def update(model: Model, change: Change, timings: Timings, afresh: bool = False) -> Model:
+def update(model: Model, change: Change, timings: Timings, new_samples: bool = False) -> Model:
     """Factorise the patches that have changed, and give them new bases. Collective.
 
     The new model has learned only if the old model had, at most half of the patches have changed,
@@ -385,7 +385,7 @@ def update(model: Model, change: Change, timings: Timings, afresh: bool = False)
         model: The model for the old matrix.
         change: The result of :func:`find_change`.
         timings: A dictionary that receives the seconds spent in each stage.
-        afresh: Whether to draw new samples instead of starting from the old functions.
+        new_samples: Whether to draw new samples instead of starting from the old functions.
     """
     old, settings, changed = model.cycle.bases, model.settings, change.patches
     same = change.system is old.window.system
@@ -400,7 +400,7 @@ def update(model: Model, change: Change, timings: Timings, afresh: bool = False)
     equivalence = twins.find_equivalence(window, changed, old.equivalence)
     bases = Bases(window, old.spaces, equivalence, old.solvers.only(families, window))
     bases.solvers.twins = equivalence.has_twins
-    if afresh or not settings.tol:
+    if new_samples or not settings.tol:
         start = from_samples(settings, equivalence)
     else:
         start = _from_old(old, bases, changed, settings)

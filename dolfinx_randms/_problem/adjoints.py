@@ -61,7 +61,7 @@ def refine_gradient(
     return values, float(ratio(error, size))
 
 
-def shortfall(
+def missed_tolerance_texts(
     model: Model, subject: str, which: str, tiny: str, error: float, place: list[float] | None
 ) -> tuple[str, ...]:
     """Word the warning for a gradient or for Jacobian rows that missed the tolerance. Collective.
@@ -99,4 +99,4 @@ def warning_texts(model: Model, error: float, place: list[float] | None) -> tupl
         "A gradient that is tiny beside its fields, as at an optimum or far from the source in an "
         "absorbing medium,"
     )
-    return shortfall(model, "The gradient", "its relative error", tiny, error, place)
+    return missed_tolerance_texts(model, "The gradient", "its relative error", tiny, error, place)

@@ -175,9 +175,9 @@ class State:
         self._tally = CycleTally(since_learning=self._tally.since_learning)
         self.model, self._change = model, None
 
-    def _refactorise(self, afresh: bool = False) -> None:
+    def _refactorise(self, new_samples: bool = False) -> None:
         if self._change:
-            self.adopt(method.update(self.model, self._change, self.timings, afresh))
+            self.adopt(method.update(self.model, self._change, self.timings, new_samples))
 
     def current(self) -> Model:
         """Return the model, after refactorising any patches whose matrix has changed."""
@@ -236,7 +236,7 @@ class State:
             self.learn(lambda: b)
         elif tally.last > tally.average or not self._try_old_factors:
             # Bases that were grown for an unrelated medium are no better than new samples.
-            self._refactorise(afresh=not self._try_old_factors)
+            self._refactorise(new_samples=not self._try_old_factors)
         return self.model.cycle
 
     def solve(
@@ -263,7 +263,7 @@ class State:
         before = (iteration := self.iteration(transpose)).cycles
         outcome = method.iterate(iteration, b, x, rtol, most)
         if self._change and (outcome.limit or (outcome.residual or 0) > (rtol or 1)):
-            self._refactorise(afresh=True)
+            self._refactorise(new_samples=True)
             return self._solve(b, x, rtol, transpose)
         if outcome.limit == "iterations" and self._learned is None:
             self.learn(lambda: b)  # an indefinite matrix may need more than the first samples

@@ -51,23 +51,25 @@ def pair_fields(
     """
     sides = sources, sensors = sweepers[0], sweepers[-1]
     tensor_norms = np.array([tile.tensor.norm for tile in tiling.tiles])
-    of_loads = [np.zeros(each.gains.shape) for each in sides]
+    of_loads = [np.zeros(each.sensitivities.shape) for each in sides]
     for t, tile in enumerate(tiling.tiles):
         for found, loads in zip(of_loads, tile.loads, strict=True):
             found[:, t] = norm(loads, axis=0) if loads.nnz else 0
 
     def measure() -> tuple[Pairing, Floats, list[Floats]]:
         fields = list(zip(sources.compressed, sensors.compressed, strict=True))
-        gains = [each.gains + more for each, more in zip(sides, of_loads, strict=True)]
-        return (pairing := Pairing(tiling, fields, pairs)), target.sizes(pairing), gains
+        sensitivities = [
+            each.sensitivities + more for each, more in zip(sides, of_loads, strict=True)
+        ]
+        return (pairing := Pairing(tiling, fields, pairs)), target.sizes(pairing), sensitivities
 
     for sweeper in sweepers:
         sweeper.first_sweep()
-    sizes, gains = measure()[1:]
+    sizes, sensitivities = measure()[1:]
     for sweeper in sweepers:
         sweeper.forget()
     for sweep in range(_MAX_SWEEPS):
-        error_weights = target.error_weights(gains, np.maximum(aim * sizes, 1 / HUGE))
+        error_weights = target.error_weights(sensitivities, np.maximum(aim * sizes, 1 / HUGE))
         error_weights = [np.maximum(*error_weights)] if len(sweepers) == 1 else error_weights
         solved = 0
         for sweeper, weights in zip(sweepers, error_weights, strict=True):
@@ -79,12 +81,13 @@ def pair_fields(
                 sweeper.trim()
         if sweep and not solved:
             break
-        (pairing, sizes, gains), errors = measure(), [each.errors for each in sides]
-        # The true fields' gains may exceed the computed ones by the gains of the errors.
-        gains = [
-            np.minimum(g + tensor_norms * e, HUGE**0.5) for g, e in zip(gains, errors, strict=True)
+        (pairing, sizes, sensitivities), errors = measure(), [each.errors for each in sides]
+        # A true field's sensitivity may exceed the computed one by the sensitivity of the error.
+        sensitivities = [
+            np.minimum(g + tensor_norms * e, HUGE**0.5)
+            for g, e in zip(sensitivities, errors, strict=True)
         ]
-        bounds = target.bounds(gains, errors)
+        bounds = target.bounds(sensitivities, errors)
         found = np.where(bounds < HUGE**0.5, np.minimum(ratio(bounds, sizes), 1 / EPSILON), np.inf)
         if (found <= aim).all():
             break

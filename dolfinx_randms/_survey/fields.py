@@ -56,7 +56,7 @@ class Fields:
         return float(ratio(sizes, norms(comm, some)).max())
 
 
-class Watch:
+class ReadingMonitor:
     """Records the readings of fields while they are refined, and estimates the readings' errors.
 
     Every method is collective.
@@ -114,9 +114,9 @@ def read_fields(
     """
     (sources, sensors), errors = loads, readings.errors
     fields = Fields(iteration, sources[:, chosen], np.eye(len(chosen)))
-    watch = Watch(iteration.cycle.comm, sensors, readings)
+    monitor = ReadingMonitor(iteration.cycle.comm, sensors, readings)
     for number, step in enumerate(fields.refinements):
-        if not watch.note(chosen, fields.x, step, first=not number).any() or step.stalled:
+        if not monitor.note(chosen, fields.x, step, first=not number).any() or step.stalled:
             break
     if iteration.gain < np.inf:
         noise = np.abs(read(iteration.cycle.comm, sensors, iteration.rounding(fields.x)))

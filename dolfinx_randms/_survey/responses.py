@@ -191,7 +191,7 @@ class Survey:
             for sources, own, block in loads:
                 some = slice(*np.searchsorted(sources, [first, first + step]))
                 c[sources[some] - first, own] = block[some]
-            c = cycle.couplings.galerkin.invert(c, low_precision=low_precision)
+            c = cycle.couplings.galerkin.invert(c, refine=not low_precision)
             for sensors, own, block in readings:
                 part[sensors] += block @ c[:, own].T
         return reduce_array(cycle.comm, result)

@@ -13,7 +13,7 @@ from .._method.accuracy.iteration import Iteration
 from .._method.constants import ROUND_VECTORS
 from .._method.offline.solutions import EPSILON
 from .compression import Compressed
-from .fields import Fields, Watch
+from .fields import Fields, ReadingMonitor
 from .tensors import as_table
 from .tiles import Tiling
 
@@ -38,11 +38,11 @@ class Sweeper:
         columns: The loads of the fields, with shape (owned dofs, fields).
         tiling: The tiles.
         sides: Contains 0 if these are the sources' fields, and 1 if they are the sensors' fields.
-        watch: Records the readings of the sources' fields, if readings are wanted.
+        monitor: Records the readings of the sources' fields, if readings are wanted.
 
     Attributes:
         compressed: The compressed fields on each tile.
-        gains: Each field's gain on each tile, as ``targets`` defines it, (fields, tiles).
+        sensitivities: Each field's sensitivity on each tile (see ``targets``), (fields, tiles).
         errors: Each field's largest error on each tile, (fields, tiles).
         stalled: A mask of the fields that no further sweep could improve.
         place: The point where rounding in the matrix does most harm, if that has stalled a field.
@@ -54,10 +54,10 @@ class Sweeper:
         columns: sp.csr_matrix,
         tiling: Tiling,
         sides: Sequence[int],
-        watch: Watch | None = None,
+        monitor: ReadingMonitor | None = None,
     ) -> None:
         self._iteration, self._columns, self._tiling = iteration, columns.tocsc(), tiling
-        self._comm, self._watch, tiles = iteration.cycle.comm, watch, tiling.tiles
+        self._comm, self._monitor, tiles = iteration.cycle.comm, monitor, tiling.tiles
         self._of_sensors = 0 not in sides
         self._tensors = [
             {tile.tensor.transposed(len(tile.dofs)) if side else tile.tensor for side in sides}
@@ -66,14 +66,14 @@ class Sweeper:
         self._dofs = np.concatenate([np.arange(0), *(tile.dofs for tile in tiles)])
         self._starts = np.cumsum([0, *(len(tile.dofs) for tile in tiles)])[:-1]
         self._num_tiles, count = reduce_number(self._comm, len(tiles)), columns.shape[1]
-        self.gains, self.errors, self._levels = np.zeros((3, count, len(tiles)))
+        self.sensitivities, self.errors, self._levels = np.zeros((3, count, len(tiles)))
         self.stalled, self._noise = np.zeros(count, bool), np.empty((0, 0))
         self.place: list[float] | None = None
         self.forget()
 
     def forget(self) -> None:
         """Drop the compressed fields."""
-        count, dtype = len(self.gains), self._tiling.dtype
+        count, dtype = len(self.sensitivities), self._tiling.dtype
         self.compressed = [Compressed(len(tile.dofs), count, dtype) for tile in self._tiling.tiles]
         self.errors[:] = HUGE
 
@@ -109,12 +109,14 @@ class Sweeper:
         table, errors = as_table(self._view(x).T, self._tiling.dtype), self.errors[block]
         for t, (tile, tensors) in enumerate(zip(self._tiling.tiles, self._tensors, strict=True)):
             values = table.take(tile.dofs, axis=0)
-            gains = np.max([tensor.gains(values) for tensor in tensors], axis=0)[: len(block)]
-            self.gains[block, t], values = gains, values[:, : len(block)]
+            sensitivities = np.max([tensor.sensitivities(values) for tensor in tensors], axis=0)[
+                : len(block)
+            ]
+            self.sensitivities[block, t], values = sensitivities, values[:, : len(block)]
             peaks = np.abs(values).max(axis=0)
-            # A field with this gain changes by about gain / norm from one dof to the next.
+            # A field changes by about its sensitivity / norm from one dof to the next.
             level = np.minimum(
-                gains / tile.tensor.norm if tile.tensor.norm else peaks / 10, allowed[:, t]
+                sensitivities / tile.tensor.norm if tile.tensor.norm else peaks / 10, allowed[:, t]
             )
             level = np.maximum(level, _MIN_RELATIVE_ERROR * peaks + np.finfo(float).tiny)
             self._levels[block, t] = level
@@ -124,11 +126,11 @@ class Sweeper:
     def first_sweep(self) -> None:
         """Take one step for each field, compress it coarsely, and sample the rounding noise."""
         envelope = np.zeros((1, self._columns.shape[0]))
-        for block in self._blocks(np.arange(len(self.gains))):
+        for block in self._blocks(np.arange(len(self.sensitivities))):
             step = next((fields := self._fields(block)).refinements)
             self._compress(block, fields.x, self.errors[block])
-            if self._watch:
-                self._watch.note(block, fields.x, step, first=True)
+            if self._monitor:
+                self._monitor.note(block, fields.x, step, first=True)
             for row, size in zip(fields.x, norms(self._comm, fields.x), strict=True):
                 np.maximum(envelope, np.abs(row) / (size or 1), out=envelope)
         # The envelope bounds every normalised field, so its rounding noise bounds theirs.
@@ -157,8 +159,8 @@ class Sweeper:
         if not self._iteration.cycle.settings.tol:
             return whole, errors
         active, last = np.arange(len(block)), np.zeros(len(block))
-        if self._watch:
-            self._watch.note(block, fields.x, step, first=True)
+        if self._monitor:
+            self._monitor.note(block, fields.x, step, first=True)
         while len(active):
             changes = fields.x.copy()
             step = next(fields.refinements)
@@ -168,8 +170,8 @@ class Sweeper:
             fractions = self._error_fractions(excesses, last[active])
             errors[active], last[active] = changes * fractions[:, None], excesses
             short = ~(self.excesses(error_weights[active], errors[active]) <= 1 / 2)
-            if self._watch:
-                short |= self._watch.note(block[active], fields.x, step)
+            if self._monitor:
+                short |= self._monitor.note(block[active], fields.x, step)
             if step.stalled or not short.all():
                 if fields is not whole:
                     whole.x[active] = fields.x
@@ -184,8 +186,8 @@ class Sweeper:
         """
         iteration = self._iteration
         factors = np.minimum(iteration.error_bound(norms(self._comm, x)), HUGE)
-        if self._watch:
-            self._watch.add_noise(block, self._noise, factors)
+        if self._monitor:
+            self._monitor.add_noise(block, self._noise, factors)
         most = np.outer(factors, self._largest(self._noise).max(axis=0))
         # If this bound on the noise could matter, spend a cycle on a sharper estimate.
         if self.excesses(error_weights, most).max() > 1 / 10:

@@ -1,12 +1,12 @@
 """How accurate the fields must be for each row of a Jacobian, or for one weighted sum of rows.
 
-On a tile, a field has a *gain* and an *error*. The gain is the norm of the tile's tensor times the
-field. The error is the largest at any dof of the tile. A row is the product of a source's field and
-a sensor's field, so on that tile its error is at most about each field's error times the other
-field's gain.
+On a tile, a field has a *sensitivity* and an *error*. The sensitivity is the norm of the tile's
+tensor times the field. The error is the largest at any dof of the tile. A row is the product of a
+source's field and a sensor's field, so on that tile its error is at most about each field's error
+times the other field's sensitivity.
 
-Arrays of gains and of errors have the shape (fields, this rank's tiles). They are passed in twos:
-first the sources' array, and then the sensors' array.
+Arrays of sensitivities and of errors have the shape (fields, this rank's tiles). They are passed in
+twos: first the sources' array, and then the sensors' array.
 """
 
 from collections.abc import Sequence
@@ -32,10 +32,10 @@ class Target(Protocol):
     def sizes(self, pairing: Pairing) -> Floats:
         """The norm of each vector."""
 
-    def bounds(self, gains: Sequence[Floats], errors: Sequence[Floats]) -> Floats:
+    def bounds(self, sensitivities: Sequence[Floats], errors: Sequence[Floats]) -> Floats:
         """A bound on the norm of each vector's error."""
 
-    def error_weights(self, gains: Sequence[Floats], allowed: Floats) -> list[Floats]:
+    def error_weights(self, sensitivities: Sequence[Floats], allowed: Floats) -> list[Floats]:
         """Weights for the errors of the sources' fields and of the sensors' fields on each tile.
 
         If each field's weighted errors have a norm of at most one over all tiles, then the error of
@@ -48,8 +48,8 @@ def _products(comm: MPI.Comm, pairs: Indices, sources: Floats, sensors: Floats) 
     return np.sqrt(reduce_array(comm, (sources**2 @ sensors.T**2)[pairs[0], pairs[1]]))
 
 
-def _table(pairs: Indices, values: Floats, gains: Sequence[Floats]) -> sp.csr_matrix:
-    return sp.csr_matrix((values, tuple(pairs)), [len(each) for each in gains])
+def _table(pairs: Indices, values: Floats, sensitivities: Sequence[Floats]) -> sp.csr_matrix:
+    return sp.csr_matrix((values, tuple(pairs)), [len(each) for each in sensitivities])
 
 
 class EachRow:
@@ -64,17 +64,17 @@ class EachRow:
         signs = (rng.choice([-1.0, 1.0], owned.stop - owned.start) for _ in range(_PROBES))
         return np.hypot.reduce([np.abs(pairing.multiply(each)) for each in signs]) / _PROBES**0.5
 
-    def bounds(self, gains: Sequence[Floats], errors: Sequence[Floats]) -> Floats:
+    def bounds(self, sensitivities: Sequence[Floats], errors: Sequence[Floats]) -> Floats:
         """Add the tiles' errors in squares, since no two tiles of a rank share a parameter."""
         comm, pairs = self._comm, self._pairs
-        return _products(comm, pairs, errors[0], gains[1]) + _products(
-            comm, pairs, gains[0], errors[1]
+        return _products(comm, pairs, errors[0], sensitivities[1]) + _products(
+            comm, pairs, sensitivities[0], errors[1]
         )
 
-    def error_weights(self, gains: Sequence[Floats], allowed: Floats) -> list[Floats]:
+    def error_weights(self, sensitivities: Sequence[Floats], allowed: Floats) -> list[Floats]:
         """Give each of a row's two fields half of the row's allowed error."""
-        table = _table(self._pairs, (2 / allowed) ** 2, gains)
-        return [np.sqrt(table @ gains[1] ** 2), np.sqrt(table.T @ gains[0] ** 2)]
+        table = _table(self._pairs, (2 / allowed) ** 2, sensitivities)
+        return [np.sqrt(table @ sensitivities[1] ** 2), np.sqrt(table.T @ sensitivities[0] ** 2)]
 
 
 class WeightedSum:
@@ -87,17 +87,19 @@ class WeightedSum:
         """The norm of the sum itself."""
         return norms(self._comm, pairing.combine(self._weights).real[None])
 
-    def _partners(self, gains: Sequence[Floats]) -> list[Floats]:
-        """For each field, the weighted sum of the gains of the fields that it is paired with."""
-        table = _table(self._pairs, np.abs(self._weights), gains)
-        return [table @ gains[1], table.T @ gains[0]]
+    def _partners(self, sensitivities: Sequence[Floats]) -> list[Floats]:
+        """For each field, the weighted sum of the sensitivities of the fields paired with it."""
+        table = _table(self._pairs, np.abs(self._weights), sensitivities)
+        return [table @ sensitivities[1], table.T @ sensitivities[0]]
 
-    def bounds(self, gains: Sequence[Floats], errors: Sequence[Floats]) -> Floats:
+    def bounds(self, sensitivities: Sequence[Floats], errors: Sequence[Floats]) -> Floats:
         """Bound the sum's error, assuming that on each tile the errors of all fields add up."""
-        terms = (each * error for each, error in zip(self._partners(gains), errors, strict=True))
+        terms = (
+            each * error for each, error in zip(self._partners(sensitivities), errors, strict=True)
+        )
         return norms(self._comm, np.vstack([*terms]).sum(axis=0, keepdims=True))
 
-    def error_weights(self, gains: Sequence[Floats], allowed: Floats) -> list[Floats]:
+    def error_weights(self, sensitivities: Sequence[Floats], allowed: Floats) -> list[Floats]:
         """Give each field an equal share of the allowed error."""
-        share = allowed[0] / (sum(map(len, gains)) or 1)
-        return [ratio(each, share) for each in self._partners(gains)]
+        share = allowed[0] / (sum(map(len, sensitivities)) or 1)
+        return [ratio(each, share) for each in self._partners(sensitivities)]

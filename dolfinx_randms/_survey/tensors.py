@@ -74,7 +74,7 @@ class Tensor:
         """The sum of :meth:`pair` over the columns, with an entry for each parameter."""
         return self._call("tensor_sum", x, y, np.zeros(len(self), x.dtype))
 
-    def gains(self, x: Floats) -> Floats:
+    def sensitivities(self, x: Floats) -> Floats:
         """For each column of ``x``, the norm of ``T x`` over all parameters and rows.
 
         This is the typical norm of :meth:`pair` if ``y`` consists of random signs.
@@ -84,7 +84,7 @@ class Tensor:
 
     @cached_property
     def norm(self) -> float:
-        """The Frobenius norm of the tensor, which is the typical gain of random signs."""
+        """The Frobenius norm of the tensor, which is the typical sensitivity of random signs."""
         return float(np.linalg.norm(self.values))
 
     def transposed(self, size: int) -> "Tensor":

@@ -61,13 +61,13 @@ class Galerkin:
             raise RuntimeError(message) from None
         self.symmetric = self._factor.kind == "symmetric"
 
-    def invert(self, loads: Floats, transpose: bool = False, low_precision: bool = False) -> Floats:
+    def invert(self, loads: Floats, transpose: bool = False, refine: bool = True) -> Floats:
         """Solve with the coarse matrix for a block of owned coarse vectors.
 
-        Here ``low_precision`` means that the step of refinement is skipped.
+        With ``refine=False``, the step of iterative refinement is skipped.
         """
         c = self._factor.solve(loads, transpose)
-        if self._factor.steps != 1 and not low_precision:
+        if self._factor.steps != 1 and refine:
             c += self._factor.solve(loads - self._matrix.multiply(c, transpose), transpose)
         return c
 
