@@ -92,7 +92,7 @@ class _Frontal:
 
     def solve(self, b: Floats, x: Floats, request: Request) -> None:
         rows, wanted, transpose, low_precision = request
-        kind = f"rough_{self._kind}" if low_precision else self._kind
+        kind = f"low_precision_{self._kind}" if low_precision else self._kind
         scratch = _scratch(native.call(f"{kind}_solve_scratch", self._plan.handle))
         vectors = len(b), np.iscomplexobj(b), b, rows, len(rows), x, wanted, len(wanted)
         native.call(f"{kind}_solve", *self._factor, transpose, *vectors, scratch)

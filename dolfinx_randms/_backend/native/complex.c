@@ -1,6 +1,6 @@
 /* The factorisation and the solves for complex matrices. */
 #define PARTS 2
-#define ROUGH 0
+#define LOW_PRECISION 0
 #define NAME(name) complex_##name
 
 #include "frontal.h"

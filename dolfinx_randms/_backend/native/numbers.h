@@ -1,6 +1,6 @@
 /* Real and complex arithmetic in registers, under the same names.
  *
- * The file that includes this defines PARTS as 1 for real numbers or 2 for complex ones, ROUGH as 1
+ * The file that includes this defines PARTS as 1 for real numbers or 2 for complex ones, LOW_PRECISION as 1
  * to compute in single precision, and NAME to give its functions names of their own.
  */
 #ifndef NUMBERS_H
@@ -10,7 +10,7 @@
 
 #define EACH(i, n) UNROLL for (int i = 0; i < (n); i++)
 
-#if ROUGH
+#if LOW_PRECISION
 typedef float Real;
 #else
 typedef double Real;

@@ -29,7 +29,7 @@ typedef struct {
 } Block;
 
 INLINE Column as_column(Lanes values) {
-#if ROUGH
+#if LOW_PRECISION
     return narrowed(values);
 #else
     return values;
@@ -58,15 +58,15 @@ INLINE void exchange(const Plan *plan, const Block *b, const Vectors *v, int inw
                 double *values = v->values + c * v->size + first + i;
                 Lanes square[WIDTH];
                 EACH(r, WIDTH) {
-                    if (!inward) square[r] = load(places[i + r], shift, WIDTH, ROUGH);
+                    if (!inward) square[r] = load(places[i + r], shift, WIDTH, LOW_PRECISION);
                     else square[r] = c + r < b->count ? load(values, r * v->size, some, 0) : (Lanes){0};
-                    if (inward && ROUGH && c + r < b->count) square[r] *= 1 / b->sizes[c + r];
+                    if (inward && LOW_PRECISION && c + r < b->count) square[r] *= 1 / b->sizes[c + r];
                 }
                 transpose(square);
                 EACH(r, WIDTH) {
                     if (inward) *(Column *)(places[i + r] + shift) += as_column(square[r]);
                     if (inward || c + r >= b->count) continue;
-                    if (ROUGH) square[r] = square[r] * (1 / b->unit) * b->sizes[c + r];
+                    if (LOW_PRECISION) square[r] = square[r] * (1 / b->unit) * b->sizes[c + r];
                     if (some == WIDTH) *(Lanes *)(values + r * v->size) = square[r];
                     else for (Long j = 0; j < some; j++) values[r * v->size + j] = square[r][j];
                 }
@@ -103,11 +103,11 @@ void NAME(solve)(const Plan *plan, char *storage, Number *inverses, Long single,
     const Factor f = {plan, storage, inverses, single, PARTS == 2 && hermitian};
     const int forward_side = transposed ? 0 : plan->sides - 1;
     /* Single storage is refused where pivots differ vastly, so any of them will do as their unit. */
-    const double unit = ROUGH ? 1 / (__builtin_fabs(__real__ *inverses) + __builtin_fabs(__imag__ *inverses)) : 1;
+    const double unit = LOW_PRECISION ? 1 / (__builtin_fabs(__real__ *inverses) + __builtin_fabs(__imag__ *inverses)) : 1;
 #if defined(__AVX__)
     /* Solutions that decay soon reach the subnormal floats, which some processors are very slow on. */
     const unsigned control = _mm_getcsr();
-    if (ROUGH) _mm_setcsr(control | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON);
+    if (LOW_PRECISION) _mm_setcsr(control | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON);
 #endif
     char *loaded = scratch, *needed = loaded + plan->count;
     mark_paths(plan, rows, num_rows, loaded), mark_paths(plan, wanted, num_wanted, needed);
@@ -116,13 +116,13 @@ void NAME(solve)(const Plan *plan, char *storage, Number *inverses, Long single,
         const Vectors results = {x + (c * num_wanted << paired), wanted, num_wanted << paired};
         Block block = {aligned(needed + plan->count), MIN(MOST >> paired, count - c), paired, .unit = unit};
         const Long lanes = (block.count << paired) / PARTS;
-        block.w = lanes == 1 && !ROUGH ? 0 : (lanes + LANES - 1) / LANES;
+        block.w = lanes == 1 && !LOW_PRECISION ? 0 : (lanes + LANES - 1) / LANES;
         block.stride = PARTS * MAX(block.w * LANES, 1);
         block.gap = PARTS == 2 && block.w ? LANES : block.count;
         for (const Node *node = plan->nodes; node < plan->nodes + plan->count; node++)
             if (loaded[node - plan->nodes] || needed[node - plan->nodes])
                 memset(block.X + node->first * block.stride, 0, node->p * block.stride * sizeof(Real));
-        if (ROUGH) measure_loads(&block, &loads);
+        if (LOW_PRECISION) measure_loads(&block, &loads);
         exchange(plan, &block, &loads, 1);
         /* A Hermitian matrix has L = conj(U)^T, and conjugating the vectors does for conjugating U. */
         if (f.hermitian && !transposed) conjugate_block(plan, &block);
@@ -133,6 +133,6 @@ void NAME(solve)(const Plan *plan, char *storage, Number *inverses, Long single,
         exchange(plan, &block, &results, 0);
     }
 #if defined(__AVX__)
-    if (ROUGH) _mm_setcsr(control);
+    if (LOW_PRECISION) _mm_setcsr(control);
 #endif
 }

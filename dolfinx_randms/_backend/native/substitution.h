@@ -4,7 +4,7 @@
 #define SUBSTITUTION_H
 
 #include "panels.h"
-#if !ROUGH
+#if !LOW_PRECISION
 #include "one_vector.h"
 #endif
 
@@ -28,7 +28,7 @@ INLINE void forward_triangle(const View *v, const Number *inverses, double unit,
                     Row *other = X + v->corrections[c].column * w + s;
                     *other = minus(*other, correction(v, c), own[c]);
                 }
-                X[(v->first + c) * w + s] = times(ROUGH ? inverses[c] * unit : inverses[c], own[c]);
+                X[(v->first + c) * w + s] = times(LOW_PRECISION ? inverses[c] * unit : inverses[c], own[c]);
             }
             known[c * w + s] = own[c];
         }
@@ -89,7 +89,7 @@ INLINE void on_chunk(Chunk c, Row *mine, Row *X, int height, int forward) {
 
 /* Bring some columns to the type that we compute in, and to the full height. */
 INLINE void convert(const View *v, Long first, Long count, int single, Column *to) {
-#if ROUGH
+#if LOW_PRECISION
     typedef int Mask __attribute__((vector_size(4 * WIDTH)));
     const Mask mask = __builtin_convertvector(lanes_between(0, v->height), Mask);
     const float *values = (const float *)(v->values + first * v->column_bytes);
@@ -111,7 +111,7 @@ INLINE void on_columns(const View *v, int single, Row *mine, Row *X, Long w, int
         const Long count = MIN(CHUNK, v->count - done), first = forward ? done : v->count - done - count;
         const char *values = v->values + first * v->column_bytes;
         Chunk c = {(const Real *)values, v->columns + first, count, v->height, w, step, values + (forward ? AHEAD : -AHEAD)};
-        if (v->height < WIDTH || single != ROUGH) convert(v, first, count, single, converted), c.values = (const Real *)converted;
+        if (v->height < WIDTH || single != LOW_PRECISION) convert(v, first, count, single, converted), c.values = (const Real *)converted;
         if (v->height > WIDTH / 2) on_chunk(c, mine, X, WIDTH, forward);
         else on_chunk(c, mine, X, WIDTH / 2, forward);
     }
@@ -120,7 +120,7 @@ INLINE void on_columns(const View *v, int single, Row *mine, Row *X, Long w, int
 INLINE void on_panel(const Factor *f, const View v, Real *X, Long w, double unit, int forward) {
     Row known[WIDTH * MOST / LANES] __attribute__((aligned(64))), *rows = (Row *)X;
     const Number *inverses = f->inverses + v.first;
-#if !ROUGH
+#if !LOW_PRECISION
     if (!w) {
         if (v.height < WIDTH) on_one(v, inverses, (Number *)X, v.height, f->single, forward);
         else if (f->single) on_one(v, inverses, (Number *)X, WIDTH, 1, forward);
@@ -129,11 +129,11 @@ INLINE void on_panel(const Factor *f, const View v, Real *X, Long w, double unit
     }
 #endif
     if (forward) {
-        forward_triangle(&v, inverses, unit, f->single && !ROUGH, rows, w, known);
+        forward_triangle(&v, inverses, unit, f->single && !LOW_PRECISION, rows, w, known);
         on_columns(&v, f->single, known, rows, w, 1);
     } else {
         on_columns(&v, f->single, rows + v.first * w, rows, w, 0);
-        backward_triangle(&v, f->single && !ROUGH, rows, w);
+        backward_triangle(&v, f->single && !LOW_PRECISION, rows, w);
     }
 }
 
