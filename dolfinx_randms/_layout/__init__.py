@@ -1,1 +1,1 @@
-"""Where things are: the patches, and the part of the fine system that each rank sees."""
+"""The patches of a mesh, and the part of the fine system that each rank needs for them."""

@@ -14,22 +14,28 @@ from .system import System
 
 
 def _width_and_buffer(dim: int, nodes: float, checked: bool, fields: bool) -> tuple[float, float]:
-    """Both in nodes. Beyond the caps, a local factorisation costs more than it saves."""
+    """The default width of a patch and of its buffer, both counted in nodes.
+
+    Both are capped, because a larger local factorisation costs more time than it saves.
+    """
     if dim == 1:
         return nodes**0.5, math.inf
     if not checked:
         return (min(2 * nodes**0.5, 64), 16) if dim == 2 else (min(2 * nodes**0.5, 16), 3)
-    # A tolerance takes more functions than users name, which favours fewer patches.
+    # Bases that are sized for a tolerance have more functions than users usually ask for, and
+    # larger bases favour fewer patches.
     width = min(3 * nodes**0.5, max(nodes / 2, 6))
-    # A survey needs few functions, so in 3D its time goes to factorising the buffers.
+    # A survey needs few functions, so in 3D most of its time goes to factorising the buffered
+    # patches. It therefore gets a thinner buffer.
     return (min(width, 64), 16) if dim == 2 else (min(width, 24), 5 if fields else 3)
 
 
-def _reach(system: System, boxes: partition.Boxes) -> Floats:
-    """How many cells a disturbance travels along each axis, up to a factor. Collective.
+def _decay_lengths(system: System, boxes: partition.Boxes) -> Floats:
+    """How many cells a disturbance travels along each axis, up to a common factor. Collective.
 
-    A row's second moment along an axis is its conductivity there. In cells, the reach goes as the
-    root of that. It is rounded, so that no partition of the mesh changes it.
+    The second moment of a matrix row along an axis measures the conductivity in that direction. The
+    decay length, in cells, is proportional to the square root of this moment. The lengths are
+    rounded, so that they do not depend on the partition of the mesh.
     """
     comm, (low, high) = system.V.mesh.comm, partition.bounding_box(system.V.mesh)
     sizes = reduce_array(comm, boxes.sizes.sum(axis=1))
@@ -44,24 +50,29 @@ def _reach(system: System, boxes: partition.Boxes) -> Floats:
     return 2.0**steps
 
 
-def _stretch(system: System, boxes: partition.Boxes, width: float, least: float) -> Floats:
-    """Each side of a patch over ``width``, in cells: as the reach is, but at least ``least``."""
-    reach = _reach(system, boxes)
-    for _ in range(len(reach)):
-        reach = np.maximum(reach / np.exp(np.log(reach).mean()), min(least / width, 1))
-    return reach
+def _stretch(system: System, boxes: partition.Boxes, width: float, min_side: float) -> Floats:
+    """The length of a patch along each axis, as a multiple of ``width`` cells. Collective.
+
+    The sides are proportional to the decay lengths. No side is shorter than ``min_side`` cells, or
+    than ``width`` if that is smaller.
+    """
+    lengths = _decay_lengths(system, boxes)
+    for _ in range(len(lengths)):
+        lengths = np.maximum(lengths / np.exp(np.log(lengths).mean()), min(min_side / width, 1))
+    return lengths
 
 
 def default_patches(system: System, checked: bool, fields: bool) -> Patches:
-    """Patches that balance local against coarse work, and suit the medium. Collective.
+    """Choose patches that suit the medium, and balance local against coarse work. Collective.
 
-    They hold whole periods if it has one. Otherwise, with a tolerance, they are longest where the
-    couplings are strongest, so that their buffers damp as much in each direction.
+    If the coefficient repeats periodically, each patch holds a whole number of periods. Otherwise,
+    if there is a tolerance, the patches are longest in the direction in which the matrix couples
+    most strongly, so that their buffers damp equally in all directions.
 
     Args:
         system: The fine system.
         checked: Whether the bases are sized for a tolerance.
-        fields: Whether the rounds for whole fields run at once.
+        fields: Whether the rounds for whole fields run at once, and not only those for a survey.
     """
     mesh, dim = system.V.mesh, partition.dimension(system.V.mesh)
     cells = cells_across(mesh, 1)
@@ -70,7 +81,8 @@ def default_patches(system: System, checked: bool, fields: bool) -> Patches:
     across, boxes = max(1, round(nodes / width)), partition.cell_boxes(mesh)
     cuts = periodic_cuts(system, boxes, cells / across) if across >= 3 else None
     layers = max(1, round(min(width / 2, buffer) * cells / nodes))
-    if system.components is not None:  # more fields make more nodes, but none that damp more
+    # Several fields add nodes, but the extra nodes add no damping.
+    if system.components is not None:
         degree = max(system.V.ufl_element().embedded_superdegree, 1)
         layers = max(1, round(min(width / 2 * cells / nodes, buffer / degree)))
     if cuts:

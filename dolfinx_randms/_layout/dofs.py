@@ -29,7 +29,7 @@ def _is_nodal(V: fem.FunctionSpace) -> bool:
 
 
 def leaves(V: fem.FunctionSpace, path: tuple[int, ...] = ()) -> Iterator[tuple[Any, Any]]:
-    """The fields of a space, each with the numbers that lead to it through ``sub``."""
+    """Yield each field of a space, with the indices for ``sub`` that lead to the field."""
     if not V.ufl_element().is_mixed:
         yield V, path
         return
@@ -38,9 +38,10 @@ def leaves(V: fem.FunctionSpace, path: tuple[int, ...] = ()) -> Iterator[tuple[A
 
 
 def _reference_dofs(field: fem.FunctionSpace) -> tuple[Floats, Indices]:
-    """The place of each scalar dof in the reference cell, and its number among those there.
+    """The position of each scalar dof in the reference cell, and its index at that position.
 
-    A dof that is not a point value, such as a flux, lies in the middle of its entity.
+    A dof that is not a point value, such as a flux, is placed in the middle of its entity. The
+    index tells apart the dofs of one entity.
     """
     element = field.element.basix_element
     numbers = np.zeros(element.dim, dtype=int)
@@ -54,16 +55,17 @@ def _reference_dofs(field: fem.FunctionSpace) -> tuple[Floats, Indices]:
 
 
 def _cell_dofs(field: fem.FunctionSpace) -> Indices:
-    """The dofs of the whole space that a field has, (cells, scalar dofs, components)."""
+    """A field's dofs in the numbering of the whole space, (cells, scalar dofs, components)."""
     dofs = unroll(field.dofmap.list, field.dofmap.bs)
     size = field.element.basix_element.dim
     return dofs.reshape(len(dofs), size, dofs.shape[1] // size)
 
 
 def node_points(V: fem.FunctionSpace) -> Floats:
-    """A position for each local node, (nodes, 3). Those of one component differ.
+    """A position for each local node, with shape (nodes, 3).
 
-    To that end, the nodes of a discontinuous field move towards the middle of their cell.
+    The nodes of one component must have distinct positions. The nodes of a discontinuous field are
+    therefore moved slightly towards the middle of their cell.
     """
     if is_lagrange(V):
         points = V.tabulate_dof_coordinates()
@@ -98,8 +100,8 @@ class Field:
     """One field of a space.
 
     Attributes:
-        first: Its first component among all those of the space.
-        width: The numbers at each of its nodes.
+        first: The index of the field's first component among all components of the space.
+        width: The number of values at each node of the field.
         nodal: Whether its dofs are values at points.
     """
 
@@ -110,16 +112,18 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """What the owned dofs of a space are.
+    """The field, component and orientation of each owned dof of a space.
 
     Attributes:
-        fields: The fields.
+        fields: The fields of the space.
         field_of: The field of each dof.
-        components: Tells apart the dofs that share a position.
-        num_components: How many of those there are.
-        signs: Turns each dof on an edge or a face in a direction that the partition cannot change.
-        frames: Weights, (rows, dofs), such that smooth data is a sum of the rows, each times a
-            smooth function. For a dof on an edge or a face they are its direction, with its sign.
+        components: The component of each dof, which tells apart the dofs that share a position.
+        num_components: The number of different components.
+        signs: A factor of 1 or -1 for each dof. It gives the dofs on edges and faces an orientation
+            that does not depend on the partition.
+        frames: Weights with shape (rows, dofs). Smooth data is a sum of these rows, each multiplied
+            by a smooth function. The weights of a dof on an edge or a face are the components of
+            its direction, times its sign.
     """
 
     fields: tuple[Field, ...]
@@ -131,10 +135,12 @@ class Labels:
 
 
 def _orientations(V: fem.FunctionSpace, path: tuple[int, ...]) -> Floats:
-    """The dofs of some functions in one field of edge or face elements, (functions, local dofs).
+    """Interpolate functions that reveal the orientation of a field's edge or face dofs.
 
-    The first function has no moment that vanishes, whatever the direction of an edge or a face.
-    The others are the constant unit vectors.
+    Returns:
+        The dofs of the functions, with shape (functions, local dofs). The first function is chosen
+        so that none of its moments vanishes, whatever the direction of an edge or a face. The other
+        functions are the constant unit vectors.
     """
     whole, (low, high) = fem.Function(V), bounding_box(V.mesh)
     part = reduce(fem.Function.sub, path, whole)
@@ -161,8 +167,8 @@ def label_dofs(V: fem.FunctionSpace) -> Labels:
         count += width * (places.max() + 1)
         if field.ufl_element().map_type != basix.MapType.identity:
             mine = np.unique(dofs[dofs < owned])
-            witness, *units = _orientations(V, path)[:, mine]
-            signs[mine] = np.where(witness < 0, -1, 1)
+            reference, *units = _orientations(V, path)[:, mine]
+            signs[mine] = np.where(reference < 0, -1, 1)
             total, size = reduce_array(V.mesh.comm, np.array([np.sum(np.square(units)), len(mine)]))
             frames = np.pad(frames, ((0, max(len(units) - len(frames), 0)), (0, 0)))
             frames[: len(units), mine] = units * signs[mine] / np.sqrt(total / size)

@@ -1,4 +1,4 @@
-"""One buffered patch: its dofs and its matrix. Never collective."""
+"""The dofs and the matrix of one buffered patch. Nothing here is collective."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,11 +18,12 @@ class Skin:
     """The dofs of a patch that interface conditions involve.
 
     Attributes:
-        positions: Where they stand among the patch's dofs, ascending. All shared dofs are there.
-        numbers: Their global numbers.
-        interface: Which have a row that the patch cannot satisfy alone.
-        strength: How stiff this patch is at each. Where patches share a dof, it is the patch's
-            part of the diagonal up to a common factor.
+        positions: The indices of the skin's dofs in ``Patch.dofs``, ascending. The skin includes
+            all dofs that are shared with other patches.
+        numbers: The global numbers of the skin's dofs.
+        interface: Marks the dofs whose equation the patch cannot satisfy alone.
+        strength: How stiff this patch is at each dof. At a shared dof, this is the patch's
+            contribution to the diagonal, up to a factor that is common to all patches there.
     """
 
     positions: Indices
@@ -33,18 +34,19 @@ class Skin:
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Where a patch lies in the window. Equal patches list their dofs in matching orders.
+    """The dofs of a patch, in window numbering. Equal patches list them in matching orders.
 
     Attributes:
         number: The patch's number in the mesh.
-        dofs: Its dofs, the shared ones last. Local solutions are given on these.
-        num_own: How many of them are not shared.
+        dofs: The patch's dofs, with the shared dofs last. Local solutions are stored on these dofs.
+        num_own: The number of dofs that no other patch shares.
         unknowns: The dofs whose equations are solved, in canonical order.
-        restriction: Where each of ``dofs`` stands among the unknowns, or among the dofs of the
-            boundary after them.
-        inlet_rows: Which unknowns have rows that physical boundary data enters.
+        restriction: The index of each of ``dofs`` in the list of the unknowns followed by the dofs
+            of the buffer's boundary.
+        inlet_rows: The indices of the unknowns whose rows physical boundary data enters.
         skin: The dofs near the interface.
-        buffered: As in ``Window.unknowns``. Without a buffer, the patch gets the full basis.
+        buffered: How much of the buffer is used, as in ``Window.unknowns``. A patch without a
+            buffer gets the full basis.
     """
 
     number: int
@@ -58,24 +60,26 @@ class Patch:
 
     @cached_property
     def lowest(self) -> int:
-        """The lowest of its dofs."""
+        """The lowest number among the patch's dofs."""
         return int(self.dofs.min(initial=2**31 - 1))
 
     @cached_property
     def ascending(self) -> tuple[Indices, Indices]:
-        """The order that sorts the own dofs, and ``dofs`` with those sorted."""
+        """The permutation that sorts the unshared dofs, and ``dofs`` after this permutation."""
         order = np.argsort(self.dofs[: self.num_own]).astype(np.int32)
         return order, np.append(self.dofs[order], self.dofs[self.num_own :])
 
     def on_skin(self, values: Floats) -> Floats:
-        """The values on the skin of a block of functions on the patch."""
+        """Restrict a block of functions on the patch to the skin."""
         return values.take(self.skin.positions, axis=1)
 
     def load_rows(self, at_inlets: bool) -> tuple[Indices, Indices]:
-        """The unknowns that are inlets, or those that are not.
+        """Select the unknowns that are inlets, or else the unknowns that are not inlets.
 
         Returns:
-            They, led by those inside the patch's interface; and where those stand in ``dofs``.
+            Two arrays. The first has the indices of the selected unknowns, and starts with the
+            unknowns that lie inside the patch's interface. The second has the indices in ``dofs``
+            of these leading unknowns.
         """
         chosen = np.full(len(self.unknowns) + 1, not at_inlets)
         chosen[self.inlet_rows], chosen[-1] = at_inlets, False
@@ -100,7 +104,8 @@ def _find_skin(window: Window, dofs: Indices, num_own: int) -> Skin:
     positions = linalg.distinct(columns)
     links = np.bincount(owners, sizes * ~interface.take(columns), len(dofs))[positions]
     scale = window.scale[dofs[positions]]
-    # The floor gives a say to corners that the matrix does not link to the patch's interior.
+    # The small added term gives a nonzero weight to corners that the matrix does not link to the
+    # patch's interior.
     strength = np.where(positions >= num_own, links + 1e-8 * scale, scale)
     return Skin(positions, window.halo.indices[dofs[positions]], interface[positions], strength)
 
@@ -110,14 +115,14 @@ class LocalProblem:
 
     Attributes:
         unknowns: The dofs whose equations are solved, in canonical order.
-        inlet_rows: Which of them have rows that physical boundary data enters.
+        inlet_rows: The indices of the unknowns whose rows physical boundary data enters.
         boundary: The dofs that carry data, in canonical order.
-        matrix: The rows of the unknowns. The columns are the unknowns, then the boundary, and then
-            one of zeros for all fixed dofs.
+        matrix: The rows of the unknowns. Its columns are the unknowns, then the boundary dofs, and
+            last a single column of zeros that stands for all fixed dofs.
     """
 
     def __init__(self, window: Window, number: int, buffered: int) -> None:
-        """Fetch the rows."""
+        """Copy the rows of patch ``number`` from the window."""
         self.window, self.number, self.buffered = window, number, buffered
         self.unknowns = unknowns = window.unknowns(number, buffered)
         size, dofs = len(unknowns), window.patch_dofs[number].dofs
@@ -126,31 +131,31 @@ class LocalProblem:
         rows = window.rows(unknowns, unknowns)
         outside = np.flatnonzero(rows.indices < 0)
         fixed = window.fixed[~rows.indices[outside]]
-        walls, self._edges = outside[fixed], outside[~fixed]
-        beyond = ~rows.indices[self._edges]
-        self.boundary = window.in_order(linalg.distinct(np.append(beyond, unsolved)))
+        to_fixed, self._edges = outside[fixed], outside[~fixed]
+        neighbours = ~rows.indices[self._edges]
+        self.boundary = window.in_order(linalg.distinct(np.append(neighbours, unsolved)))
         with window.numbering(self.boundary) as position:
-            rows.indices[self._edges] = size + position[beyond]
-        rows.indices[walls], rows.data[walls] = size + len(self.boundary), 0
+            rows.indices[self._edges] = size + position[neighbours]
+        rows.indices[to_fixed], rows.data[to_fixed] = size + len(self.boundary), 0
         shape = (size, size + len(self.boundary) + 1)
         self.matrix = sp.csr_matrix((rows.data, rows.indices, rows.indptr), shape)
         is_inlet = window.inlets.take(unknowns)
-        is_inlet[_rows_of(rows, walls)] = True
+        is_inlet[_rows_of(rows, to_fixed)] = True
         self.inlet_rows = np.flatnonzero(is_inlet).astype(np.int32)
 
     @cached_property
     def columns(self) -> Indices:
-        """The unknowns, and then the boundary."""
+        """The dofs of the matrix's columns: the unknowns, followed by the boundary dofs."""
         return np.append(self.unknowns, self.boundary)
 
     @cached_property
     def points(self) -> Floats:
-        """Their positions, (axes, columns)."""
+        """The positions of the dofs in ``columns``, with shape (axes, columns)."""
         return self.window.points.take(self.columns, axis=1)
 
     @cached_property
     def patch(self) -> Patch:
-        """Its dofs in order, with their roles."""
+        """The patch's dofs in canonical order, with the role of each dof."""
         window, sets = self.window, self.window.patch_dofs[self.number]
         dofs = np.concatenate([window.in_order(d) for d in np.split(sets.dofs, [sets.num_own])])
         with window.numbering(self.columns) as position:
@@ -159,7 +164,10 @@ class LocalProblem:
         return Patch(self.number, dofs, sets.num_own, *roles, skin, self.buffered)
 
     def patch_like(self, twin: Patch, scale: float) -> Patch | None:
-        """Its dofs in the order of a patch whose matrix it repeats, if they have the same roles."""
+        """The patch with its dofs in the order of ``twin``, or ``None`` if their roles differ.
+
+        The matrix of this problem must be ``scale`` times the matrix of ``twin``.
+        """
         window, sets = self.window, self.window.patch_dofs[self.number]
         dofs = self.columns.take(twin.restriction)
         with window.numbering(dofs) as position:
@@ -167,7 +175,8 @@ class LocalProblem:
         same_sizes = (twin.num_own, len(dofs)) == (sets.num_own, len(sets.dofs))
         if not same_sizes or (own < 0).any() or (shared < twin.num_own).any():
             return None
-        if (twin.restriction < len(self.unknowns)).all():  # the match covers the skin's rows
+        # The comparison of the matrices has covered the rows of the skin.
+        if (twin.restriction < len(self.unknowns)).all():
             factor = scale if window.system.row_scale is None else 1
             numbers = window.halo.indices[dofs[twin.skin.positions]]
             skin = replace(twin.skin, numbers=numbers, strength=factor * twin.skin.strength)
@@ -179,7 +188,7 @@ class LocalProblem:
 
     @cached_property
     def edge(self) -> tuple[Indices, sp.csr_matrix]:
-        """The rows that the boundary enters, and their columns for it."""
+        """The rows that have entries in the boundary's columns, and the matrix of these entries."""
         matrix, size = self.matrix, len(self.unknowns)
         rows, counts = np.unique(_rows_of(matrix, self._edges), return_counts=True)
         entries = matrix.data[self._edges], matrix.indices[self._edges] - size
@@ -188,7 +197,7 @@ class LocalProblem:
 
     @cached_property
     def waves(self) -> Waves:
-        """How its solutions oscillate."""
+        """The wave number on this patch and related measures, or zeros if there are no waves."""
         window = self.window
         if not (window.oscillates and len(self.boundary)):
             return Waves()
@@ -197,7 +206,10 @@ class LocalProblem:
 
     @property
     def num_waves(self) -> int:
-        """How many waves pass through the patch itself, as through the ball of equal spread."""
+        """Estimate how many independent waves pass through the patch, without its buffer.
+
+        The patch is treated as a ball whose points have the same variance as the patch's dofs.
+        """
         window, dim = self.window, self.window.layout.dim
         points = window.points.take(window.patch_dofs[self.number].dofs, axis=1)
         if not (self.waves.number and points.size):
@@ -206,7 +218,7 @@ class LocalProblem:
         return window.block_size * int([0, 2 * phase, phase**2][dim - 1])
 
     def plane_waves(self, count: int, rng: np.random.Generator) -> Floats:
-        """Random sums of them on the boundary, with each component on its own."""
+        """Random sums of plane waves on the boundary, drawn separately for each component."""
         points = self.points[:, len(self.unknowns) :]
         components = self.window.components(self.boundary)
         data = np.empty((count, len(self.boundary)))
@@ -219,7 +231,7 @@ class LocalProblem:
         return data
 
     def describe_boundary(self) -> Boundary:
-        """What a sampler needs to know of the boundary."""
+        """The positions, components and graph of the boundary dofs, which a sampler needs."""
         window = self.window
         return Boundary(
             window.in_space(self.boundary), window.components(self.boundary), self._boundary_graph
@@ -228,14 +240,14 @@ class LocalProblem:
     def _boundary_graph(self) -> sp.csr_matrix:
         window, (rows, edge), size = self.window, self.edge, len(self.boundary)
         own, counts = window.rows(self.boundary, self.boundary), np.diff(edge.indptr).astype(int)
-        # Links through one unknown connect boundary dofs that the matrix does not link directly.
+        # Two boundary dofs also count as linked if the matrix links both to the same unknown.
         through = abs(edge.data) / np.repeat(window.scale[self.unknowns[rows]] ** 0.5, counts)
         given = *linalg.pattern(own), abs(own.data), *linalg.pattern(edge), through
-        most = min(size + 2 * own.nnz + counts @ counts, size**2)
+        capacity = min(size + 2 * own.nnz + counts @ counts, size**2)
         work = (
             window.components(self.boundary),
             np.empty(3 * size + 2 * (own.nnz + edge.nnz), np.int32),
         )
-        graph = np.empty(most), np.empty(most, np.int32), np.empty(size + 1, np.int32)
+        graph = np.empty(capacity), np.empty(capacity, np.int32), np.empty(size + 1, np.int32)
         native.call("link_boundary", size, len(rows), *given, *work, *graph[::-1])
         return sp.csr_matrix(graph, (size, size))

@@ -18,7 +18,11 @@ from .._backend.types import Indices
 
 
 def merge_spaces(spaces: Sequence[Any]) -> tuple[fem.FunctionSpace, list[Indices]]:
-    """The mixed space, and where it has the local dofs of each of the others. Collective."""
+    """Merge spaces into one mixed space. Collective.
+
+    Returns:
+        The mixed space, and for each given space the indices of its local dofs in the mixed space.
+    """
     if not all(isinstance(V, fem.FunctionSpace) and not len(V.component()) for V in spaces):
         raise TypeError("Each block needs a whole FunctionSpace, and not a part of one.")
     mesh = spaces[0].mesh
@@ -43,7 +47,7 @@ def merge_spaces(spaces: Sequence[Any]) -> tuple[fem.FunctionSpace, list[Indices
 
 
 def whole_space(V: Any) -> fem.FunctionSpace:
-    """A user's space, or the one mixed space that stands for a list of them. Collective."""
+    """Return a space as it is, or merge a list of spaces into one mixed space. Collective."""
     if isinstance(V, list | tuple) and V:
         return merge_spaces(V)[0]
     if not isinstance(V, fem.FunctionSpace):

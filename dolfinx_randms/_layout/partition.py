@@ -17,7 +17,7 @@ from .._backend.linalg import distinct
 from .._backend.parallel import collective, reduce_array, reduce_number
 from .._backend.types import Floats, Indices
 
-_BITS = 40  # resolution of a coordinate within the bounding box
+_BITS = 40  # the binary digits that are kept of a coordinate in the bounding box
 
 
 def num_owned_cells(mesh: Mesh) -> int:
@@ -40,13 +40,17 @@ def bounding_box(mesh: Mesh) -> tuple[Floats, Floats]:
 
 
 def coordinate_noise(mesh: Mesh) -> float:
-    """A bound on what rounding does to sums of coordinates, over the mesh's size. Collective."""
+    """Bound the rounding error in sums of coordinates, relative to the mesh's size. Collective."""
     low, high = bounding_box(mesh)
     return float(30 * np.finfo(float).eps * np.abs([low, high]).max() / (high - low).max())
 
 
 def dimension(mesh: Mesh) -> int:
-    """In how many directions the mesh spreads, as a network may in all three. Collective."""
+    """The number of directions in which the mesh extends. Collective.
+
+    This is the topological dimension, except for a network of intervals, which may fill a plane or
+    a volume.
+    """
     topology = mesh.topology
     if topology.dim > 1 or mesh.geometry.dim == 1:
         return int(topology.dim)
@@ -61,7 +65,7 @@ def dimension(mesh: Mesh) -> int:
 def cell_keys(mesh: Mesh) -> Indices:
     """A 64-bit hash of the node positions of each owned cell. Collective.
 
-    Saved files hold these, so a change needs a new format version.
+    Saved files hold these hashes, so a change here needs a new format version.
     """
     keys = position_keys(mesh.geometry.x.T, *bounding_box(mesh))
     columns = geometry_dofmap(mesh)[: num_owned_cells(mesh)].T
@@ -69,9 +73,10 @@ def cell_keys(mesh: Mesh) -> Indices:
 
 
 class Boxes(NamedTuple):
-    """Centre and size, (axes, owned cells), of each cell's box in a mesh scaled to unit size.
+    """The bounding box of each owned cell, in a mesh that is scaled to the unit box.
 
-    The simplices that split a square or a cube share this centre, so cuts stay straight.
+    The centres and the sizes both have shape (axes, owned cells). The simplices that split a square
+    or a cube have the same box, so a cut through the mesh keeps them together and stays straight.
     """
 
     centres: Floats
@@ -79,7 +84,7 @@ class Boxes(NamedTuple):
 
 
 def cell_boxes(mesh: Mesh) -> Boxes:
-    """The boxes of the owned cells. Collective."""
+    """The bounding boxes of the owned cells. Collective."""
     low, high = bounding_box(mesh)
     nodes = np.ascontiguousarray(geometry_dofmap(mesh)[: num_owned_cells(mesh)], dtype=np.int32)
     x, box = np.ascontiguousarray(mesh.geometry.x, float), np.where(high > low, high - low, 1.0)
@@ -100,13 +105,19 @@ def _renumber(comm: MPI.Comm, labels: Indices) -> Indices:
 
 
 def by_cuts(mesh: Mesh, boxes: Boxes, cuts: Sequence[Floats]) -> Indices:
-    """Label the owned cells by the boxes between cuts, the first axis fastest. Collective."""
+    """Label each owned cell by the box between ``cuts`` that holds its centre. Collective.
+
+    The boxes are numbered with the first axis running fastest.
+    """
     index = tuple(np.searchsorted(*axis) for axis in zip(cuts, boxes.centres, strict=True))
     return _renumber(mesh.comm, np.ravel_multi_index(index, [len(c) + 1 for c in cuts], order="F"))
 
 
 def _quantiles(comm: MPI.Comm, keys: Indices, targets: Indices) -> Indices:
-    """For each target, the cut between distinct keys with nearest that many keys below it."""
+    """For each target count, find the cut that has most nearly this many keys below it.
+
+    A cut never separates equal keys. Collective.
+    """
     keys = np.sort(keys)
 
     def below(cuts: Indices) -> Indices:
@@ -120,7 +131,7 @@ def _quantiles(comm: MPI.Comm, keys: Indices, targets: Indices) -> Indices:
 
 
 def by_count(mesh: Mesh, count: int, boxes: Boxes, stretch: Floats | None = None) -> Indices:
-    """Label the owned cells by ``count`` blocks of about equal size. Collective.
+    """Label the owned cells so that they form ``count`` blocks of about equal size. Collective.
 
     The mesh is cut into slabs along one axis, each slab along the next, and so on. The number of
     cuts is chosen so that a block is about as many cells long as it is wide, or so that its

@@ -21,7 +21,7 @@ _CELLS_PER_CUBE = {"triangle": 2, "tetrahedron": 6, "prism": 2}
 
 
 def incidence(table: Indices, num_columns: int) -> sp.csr_matrix:
-    """The Boolean matrix whose row ``i`` has the column ``table[i]``, or those that it lists."""
+    """The Boolean matrix whose row ``i`` is true in the column or columns ``table[i]``."""
     starts = np.arange(len(table) + 1) * math.prod(table.shape[1:])
     arrays = np.ones(table.size, dtype=bool), table.ravel(), starts
     return sp.csr_matrix(arrays, (len(table), num_columns))
@@ -35,13 +35,13 @@ def _layers(mesh: Mesh, start: sp.csr_matrix) -> Iterator[sp.csr_matrix]:
     corners = partition.cell_vertices(mesh)[: start.shape[1]]
     to_vertices = incidence(places.astype(np.int32)[corners], halo.size)
     corners_of, cells_at = Graph(to_vertices), Graph(to_vertices.T.tocsr())
-    # A cell of the next layer has a vertex that the last layer reached and the one before did not.
+    # A cell of the next layer has a vertex that the latest layer reached for the first time.
     layer, front = start, sp.csr_matrix((start.shape[0], halo.size), dtype=bool)
     while True:
         before, front = front, corners_of.neighbours(layer, front)
         if mesh.comm.size > 1:
             front = halo.gather_rows(halo.reduce_rows(front.T.tocsr())).T.tocsr() > before
-        if layer is start:  # only vertices that two patches have lead anywhere
+        if layer is start:  # a buffer can start only at vertices that two patches share
             front.data = np.bincount(front.indices).take(front.indices) > 1
             front.eliminate_zeros()
         layer = cells_at.neighbours(front, layer)
@@ -49,17 +49,17 @@ def _layers(mesh: Mesh, start: sp.csr_matrix) -> Iterator[sp.csr_matrix]:
 
 
 class Layout:
-    """The patches as the method sees them. A rank knows one number of each foreign patch.
+    """The cells and ranks of the patches. Each rank holds only the cells that it owns.
 
     Attributes:
         labels: The patch of each owned cell.
-        core: The owned cells of each patch, (patches, owned cells).
-        buffered: The same with the buffers.
+        core: A Boolean matrix that marks the owned cells of each patch, (patches, owned cells).
+        buffered: The same matrix for the patches together with their buffers.
         ranks: The rank that works on each patch.
         own: The patches that this rank works on.
-        width: The cells across a patch, if all were equal cubes.
-        buffer: The layers of cells around each patch.
-        dim: In how many directions the mesh spreads.
+        width: The number of cells across a patch, if all patches were equal cubes.
+        buffer: The number of layers of cells around each patch.
+        dim: The number of directions in which the mesh extends.
     """
 
     def __init__(self, mesh: Mesh, labels: Indices, buffer: int | None) -> None:
@@ -76,11 +76,15 @@ class Layout:
 
 
 def _assign_ranks(comm: MPI.Comm, core: sp.csr_matrix, buffered: sp.csr_matrix) -> Indices:
-    """Give each rank an equal share of buffered cells, near the cells that it owns."""
+    """Assign the patches to ranks, with equal work and near each rank's own cells. Collective.
+
+    The work for a patch is taken to be its number of cells, including the buffer.
+    """
     cells = np.diff(core.indptr).astype(np.int64)
-    # The rank with most of its cells. Ranks with close numbers need not be close in the mesh.
-    home = reduce_array(comm, cells * comm.size + comm.rank, MPI.MAX) % comm.size
-    order = np.argsort(home, kind="stable")
+    # Sort the patches by the rank that owns most of their cells, because ranks with close numbers
+    # need not be close in the mesh.
+    main_owner = reduce_array(comm, cells * comm.size + comm.rank, MPI.MAX) % comm.size
+    order = np.argsort(main_owner, kind="stable")
     work = reduce_array(comm, np.diff(buffered.indptr).astype(np.int64))[order]
     ranks = np.empty(len(cells), dtype=np.int64)
     ranks[order] = (np.cumsum(work) - work / 2) * comm.size // work.sum()
@@ -93,7 +97,7 @@ class Patches:
     Attributes:
         mesh: The mesh that the patches cover.
         num_patches: The number of patches on all ranks together.
-        buffer: The layers of cells around each patch.
+        buffer: The number of layers of cells around each patch.
     """
 
     def __init__(self, mesh: Mesh, labels: Indices, buffer: int | None) -> None:
@@ -120,12 +124,12 @@ class Patches:
 
 
 def layout_of(patches: Patches) -> Layout:
-    """What the package knows of some patches, and users need not."""
+    """The internal description of the patches, which is hidden from users."""
     return patches._layout
 
 
 def _union(sets: Sequence[sp.csr_matrix]) -> sp.csr_matrix:
-    """The entries of several Boolean matrices of one shape that have none in common."""
+    """The union of Boolean matrices that have the same shape and no entry in common."""
     joined = sp.hstack(sets, format="csr")
     return sp.csr_matrix(
         (joined.data, joined.indices % sets[0].shape[1], joined.indptr), sets[0].shape
@@ -133,7 +137,7 @@ def _union(sets: Sequence[sp.csr_matrix]) -> sp.csr_matrix:
 
 
 def cells_across(mesh: Mesh, num_patches: int) -> float:
-    """The width in cells of a patch, if all were equal cubes. Collective."""
+    """The width of a patch in cells, if all patches were equal cubes. Collective."""
     topology, dim = mesh.topology, partition.dimension(mesh)
     cubes = topology.index_map(topology.dim if dim == topology.dim else 0).size_global
     return float((cubes / _CELLS_PER_CUBE.get(topology.cell_name(), 1) / num_patches) ** (1 / dim))
@@ -148,15 +152,16 @@ def create_patches(
 
     Args:
         mesh: The mesh, of any cell type and ghost mode.
-        layout: One of three things. Boxes per axis, such as ``(5, 5)``, split the bounding box
-            equally; they are numbered with the first axis fastest, and empty ones are dropped.
-            A count gives that many blocks with about equally many cells, or fewer if the cells
-            run out. Cell tags give one patch a tag value, in ascending order.
-        buffer: The layers of cells around each patch, a layer being the cells that share a vertex
-            with the one before. The default is half a patch's width.
+        layout: How to cut the mesh, in one of three forms. A number of boxes for each axis, such as
+            ``(5, 5)``, splits the bounding box into equal boxes. The boxes are numbered with the
+            first axis running fastest, and empty boxes are dropped. An integer gives that many
+            patches with about equally many cells, or fewer patches if there are too few cells. Cell
+            tags give one patch for each tag value, in ascending order of the values.
+        buffer: The number of layers of cells around each patch. A layer consists of the cells that
+            share a vertex with the previous layer. The default is half the width of a patch.
 
     Returns:
-        The patches, for any number of problems on this mesh.
+        The patches. Any number of problems on this mesh can share them.
     """
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
@@ -180,7 +185,8 @@ def create_patches(
     elif isinstance(layout, int):
         labels = partition.by_count(mesh, layout, partition.cell_boxes(mesh))
     else:
-        # The nudge sends all centres that lie on a cut, up to rounding, to the same side.
+        # The small shift sends all cell centres that lie on a cut, up to rounding, to the same
+        # side.
         cuts = [(np.arange(1, count) - 1e-9) / count for count in layout]
         labels = partition.by_cuts(mesh, partition.cell_boxes(mesh), cuts)
     return Patches(mesh, labels, buffer)

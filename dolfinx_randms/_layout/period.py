@@ -1,6 +1,8 @@
-"""Finding the period of a medium, from the matrix's diagonal along a few lines of cells.
+"""Finds the period of a coefficient that repeats in space.
 
-This only chooses the patches. Whether two of them are equal is decided later, entry by entry.
+The period is read from the matrix's diagonal along a few lines of cells. It serves only to choose
+the patches. Whether two patches are equal is decided later, by comparing their matrices entry by
+entry. This module has nothing to do with periodic boundary conditions.
 """
 
 import numpy as np
@@ -11,12 +13,16 @@ from .._backend.types import Floats, Indices
 from .partition import Boxes
 from .system import System
 
-_LINES = {1: 1, 2: 12, 3: 6}  # about so many, along each of the other axes
-_DEFECTS = 0.25  # the fraction of a line's changes that may fail to repeat
+# For each dimension of the mesh, about how many lines are sampled along each of the other axes.
+_LINES = {1: 1, 2: 12, 3: 6}
+_MAX_MISMATCH = 0.25  # the fraction of the jumps along the lines that may fail to repeat
 
 
 def _line_numbers(boxes: Boxes, axis: int) -> Indices:
-    """Which of a few planes across an axis cuts each cell, or -1. They are unevenly spaced."""
+    """For each cell, the number of the sampling plane that cuts it, or -1 if none does.
+
+    The planes are perpendicular to ``axis``, and unevenly spaced.
+    """
     count, half = _LINES[len(boxes.centres)], boxes.sizes[axis] / 2
     low, high = (
         (count * x * (1 + 0.37 * x) + 0.618).astype(np.int32)
@@ -26,7 +32,10 @@ def _line_numbers(boxes: Boxes, axis: int) -> Indices:
 
 
 def _diagonal(system: System) -> Floats:
-    """The diagonal with its ghosts, (nodes, components), or NaN at fixed dofs. Collective."""
+    """The row sizes at owned and ghost dofs, with shape (nodes, components). Collective.
+
+    Fixed and exposed dofs get NaN.
+    """
     dofmap, sizes = system.V.dofmap, linalg.row_scales(system.A)
     vector = la.vector(dofmap.index_map, dofmap.index_map_bs)
     vector.array[: len(sizes)] = np.where(system.fixed | system.exposed, np.nan, sizes)
@@ -35,26 +44,35 @@ def _diagonal(system: System) -> Floats:
 
 
 def _on_a_lattice(table: Floats) -> tuple[Floats, Floats] | None:
-    """Turn rows of (line, position, value) into the positions, and each line's values there."""
+    """Arrange a table with rows of (line, position, value) on a regular grid.
+
+    Returns:
+        The distinct positions, and the values with shape (lines, positions). The result is ``None``
+        if the lines have too few positions in common.
+    """
     lines = np.unique(table[:, 0], return_inverse=True)[1]
     steps = np.floor(table[:, 1] * 2**30 + 0.382)
     positions, places = np.unique(steps, return_inverse=True)
     shape = lines.max(initial=-1) + 1, len(positions)
     if not 0 < shape[0] * shape[1] <= 4 * len(table):
         return None
-    # The simplices of a box add up. Lines may have gaps, where the mesh has holes.
+    # The values of the simplices in one box are summed. A line has gaps where the mesh has holes.
     values = np.bincount(lines * shape[1] + places, table[:, 2], shape[0] * shape[1])
     return positions / 2**30, values.reshape(shape)
 
 
 def _shortest_period(positions: Floats, values: Floats, longest: int) -> int | None:
-    """The fewest cells after which the lines repeat, but for a few defects and their ends."""
-    changes = np.diff(values[:, 1:-1], axis=1)  # a constant factor does not show in these
+    """The smallest number of cells after which the values along the lines repeat, or ``None``.
+
+    The two ends of each line are ignored, and a few jumps may fail to repeat.
+    """
+    # The values are logarithms, so a constant factor cancels here.
+    changes = np.diff(values[:, 1:-1], axis=1)
     marked = np.abs(changes) > 1e-9
     for shift in range(1, min(longest, changes.shape[1] // 2) + 1):
         if np.ptp(positions[shift:] - positions[:-shift]) < 1e-8:
             differing = np.abs(changes[:, shift:] - changes[:, :-shift]) > 1e-9
-            if differing.sum() <= _DEFECTS * marked[:, shift:].sum():
+            if differing.sum() <= _MAX_MISMATCH * marked[:, shift:].sum():
                 return shift
     return None
 
@@ -63,8 +81,8 @@ def periodic_cuts(system: System, boxes: Boxes, width: float) -> list[Floats] | 
     """Where to cut each axis of the unit box so that patches hold whole periods. Collective.
 
     Returns:
-        The cuts for patches about ``width`` cells wide, or ``None`` if the medium is uniform, has
-        no period that fits, or would give no two equal patches.
+        The cuts for patches about ``width`` cells wide. The result is ``None`` if the coefficient
+        is uniform, if it has no period that fits in a patch, or if no two patches would be equal.
     """
     comm, dim = system.V.mesh.comm, len(boxes.centres)
     numbers = [_line_numbers(boxes, axis) for axis in range(dim)]
@@ -82,5 +100,6 @@ def periodic_cuts(system: System, boxes: Boxes, width: float) -> list[Floats] | 
         firsts = np.arange(step, len(positions) - step // 2, step)
         cuts.append((positions[firsts - 1] + positions[firsts]) / 2)
         periods.append(period)
-    # The patches at the two ends of an axis differ from those between.
+    # The patches at the two ends of an axis differ from the inner patches, so two equal patches
+    # need at least three cuts.
     return cuts if max(periods) > 1 and max(map(len, cuts)) >= 3 else None

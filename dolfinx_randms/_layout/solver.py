@@ -1,4 +1,4 @@
-"""Solves with the factorisation of one buffered patch. Never collective."""
+"""The direct solver for one buffered patch. Nothing here is collective."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +12,7 @@ from .._backend.types import Floats, Indices
 from .local import LocalProblem, Patch
 from .waves import resonates
 
-_WATCHED = 256  # rows of a patch
+_MAX_SAMPLED_ROWS = 256  # the most rows of a patch at which residuals are measured
 MAY_BE_SINGULAR = (
     "The matrix may be singular, as it is for an unstable pair of elements, or for a null space "
     "that nullspace= does not declare."
@@ -20,12 +20,12 @@ MAY_BE_SINGULAR = (
 
 
 class LocalSolver:
-    """The KSP of a buffered patch, which serves all patches equal to it.
+    """The KSP of a buffered patch. All patches that equal this patch can share it.
 
     Attributes:
-        nbytes: The memory that it holds.
-        error: Its backward error, where that may be more than rounding.
-        single: Whether its factor is in single precision.
+        nbytes: The memory that the solver holds, in bytes.
+        error: The solver's backward error, or zero if the error is known to be mere rounding.
+        single: Whether the factor is stored in single precision.
     """
 
     def __init__(
@@ -37,14 +37,16 @@ class LocalSolver:
         accuracy: float = 1e-13,
         allowed_error: float = 0,
     ) -> None:
-        """Factorise, for solutions in the order of the patch's dofs.
+        """Factorise the local matrix. Solutions will come in the order of ``patch.dofs``.
 
-        The factor is in single precision if its relative error is then below ``allowed_error``.
+        The factor is stored in single precision if a test solve then has a relative error of at
+        most ``allowed_error``.
         """
         patch = patch or local.patch
         window, self._size, self.nbytes, self.error = local.window, len(patch.unknowns), 0, 0.0
         self._restriction, self._edge, self._dtype = patch.restriction, local.edge, window.dtype
-        self._given = np.flatnonzero(patch.restriction >= self._size)  # on the boundary
+        # The patch's dofs that are not unknowns.
+        self._on_boundary = np.flatnonzero(patch.restriction >= self._size)
         self._wanted = np.minimum(patch.restriction, self._size - 1).astype(np.int32)
         self.single = False
         if not self._size:
@@ -67,48 +69,58 @@ class LocalSolver:
             ) from None
         self.nbytes, self.error, self.single = self._ksp.nbytes, self._ksp.error, self._ksp.single
         if self.single:
-            self._watch_rows(local, patch)
+            self._sample_rows(local, patch)
 
     def _forward_error(self, local: LocalProblem, points: Floats) -> float:
-        """The relative error in a known solution, which is a ramp in each component."""
+        """The relative error of a test solve whose exact solution is a ramp in each component."""
         known = np.zeros(local.matrix.shape[1])
         known[: self._size] = (points[0] - points[0].min()) / (np.ptp(points[0]) or 1)
         known[: self._size] += 1 + local.window.components(local.unknowns)
         found = self._ksp.solve((local.matrix @ known)[None])[0]
         return float(np.linalg.norm(found - known[: self._size]) / np.linalg.norm(known))
 
-    def _watch_rows(self, local: LocalProblem, patch: Patch) -> None:
-        """Keep a sample of the rows next to the interface, where a residual does its harm."""
+    def _sample_rows(self, local: LocalProblem, patch: Patch) -> None:
+        """Keep a sample of the rows next to the interface, where a residual matters most."""
         rows = patch.restriction[patch.skin.positions[~patch.skin.interface]]
-        self._watched = rows = np.sort(np.random.default_rng(0).permutation(rows)[:_WATCHED])
+        self._sampled = rows = np.sort(
+            np.random.default_rng(0).permutation(rows)[:_MAX_SAMPLED_ROWS]
+        )
         places = np.zeros(local.matrix.shape[1], dtype=np.int32)
         places[patch.restriction] = np.arange(len(patch.dofs))
         part, sizes = local.matrix[rows], local.window.diagonal[patch.unknowns[rows]]
-        self._read, columns = np.unique(places[part.indices], return_inverse=True)
-        self._rows = sp.csr_matrix((part.data, columns, part.indptr), (len(rows), len(self._read)))
-        # A twin's factor may be made from a matrix that has been divided by its scale.
+        self._columns, columns = np.unique(places[part.indices], return_inverse=True)
+        self._rows = sp.csr_matrix(
+            (part.data, columns, part.indptr), (len(rows), len(self._columns))
+        )
+        # A factor that twins share may come from a matrix that was divided by its scale.
         sizes = np.minimum(sizes, linalg.row_sizes(part))
         self._unit = np.sqrt(len(patch.dofs)) / (np.hypot.reduce(sizes, initial=0) or 1)
 
     def residuals(
         self, values: np.ndarray, loads: Floats | None = None, rows: Indices | None = None
     ) -> Floats:
-        """The norm of what single precision leaves of each solution's equations, over their size.
+        """Estimate the residual that a single-precision factor leaves in each solution.
 
-        It is scaled up to the whole patch. The solutions are for no loads, or as in :meth:`solve`.
+        The norm of the residual is measured on the sampled rows, divided by the size of these rows,
+        and scaled up to the whole patch. It is zero for a factor in double precision.
+
+        Args:
+            values: The solutions on the patch's dofs, with shape (count, dofs).
+            loads: Their right-hand sides, as in :meth:`solve`. ``None`` stands for zero.
+            rows: The unknowns at which ``loads`` is given.
         """
         if not self.single:
             return np.zeros(len(values))
-        left = self._rows @ values.take(self._read, axis=1).T
+        residual = self._rows @ values.take(self._columns, axis=1).T
         if loads is not None and rows is not None:
             places = np.full(self._size, -1)
             places[rows] = np.arange(len(rows))
-            there = places[self._watched]
-            left[there >= 0] -= loads[:, there[there >= 0]].T
-        return np.asarray(np.linalg.norm(self._unit * left, axis=0))
+            there = places[self._sampled]
+            residual[there >= 0] -= loads[:, there[there >= 0]].T
+        return np.asarray(np.linalg.norm(self._unit * residual, axis=0))
 
     def resonates(self, local: LocalProblem) -> bool:
-        """Whether the equations that it was made for are close to a resonance."""
+        """Whether ``local``, the problem that was factorised, is close to a resonance."""
         return resonates(local.waves, linalg.row_sizes(local.matrix), self._ksp.solve)
 
     def solve(
@@ -122,27 +134,28 @@ class LocalSolver:
 
         Args:
             loads: The right-hand sides, or only their entries in ``rows``.
-            rows: The unknowns where they may be nonzero.
+            rows: The indices of the unknowns at which the right-hand sides may be nonzero.
             adjoint: Whether to solve with the transposed matrix.
-            low_precision: Whether six digits will do, and the map need not be linear beyond those.
+            low_precision: Whether six correct digits are enough. The error beyond these digits is
+                not a linear function of the loads.
         """
         if not self._size:
             return np.zeros((len(loads), len(self._wanted)), self._dtype)
         values = self._ksp.solve(loads, rows, self._wanted, adjoint, low_precision)
-        values[:, self._given] = 0
+        values[:, self._on_boundary] = 0
         return values
 
     def transposed(self, loads: Floats, low_precision: bool = False) -> Floats:
-        """The transpose of :meth:`solve`: from loads on the patch's dofs to all unknowns."""
+        """Apply the transpose of :meth:`solve`, from loads on the patch's dofs to all unknowns."""
         if not self._size:
             return loads[:, :0]
-        rows = np.delete(self._wanted, self._given)
-        loads = np.delete(loads, self._given, axis=1) if len(self._given) else loads
+        rows = np.delete(self._wanted, self._on_boundary)
+        loads = np.delete(loads, self._on_boundary, axis=1) if len(self._on_boundary) else loads
         return self._ksp.solve(loads, rows, None, True, low_precision)
 
     def extend(self, data: Floats, low_precision: bool = False) -> Floats:
         """Solve the homogeneous equations for a block of data on the boundary."""
         rows, edge = self._edge
         values = self.solve(-(edge @ data.T).T, rows, low_precision=low_precision)
-        values[:, self._given] = data[:, self._restriction[self._given] - self._size]
+        values[:, self._on_boundary] = data[:, self._restriction[self._on_boundary] - self._size]
         return values

@@ -1,4 +1,4 @@
-"""What an equation tells the core."""
+"""The description of a linear system that a front passes to the core."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,30 +16,33 @@ from .dofs import node_points
 
 
 class Flux(Protocol):
-    """The flux or stress of a solution, a linear function of its dofs. All is collective."""
+    """The flux or stress, as a linear function of a solution's dofs. All methods are collective."""
 
     def norms(self, x: Floats, quick: bool) -> Floats:
-        """The L2 norm of the flux of each owned vector. A ``quick`` one may be too low."""
+        """The L2 norm of the flux of each owned vector. With ``quick``, it may be too low."""
 
     def probes(self, count: int, seed: int, dofs: Indices | None, dtype: np.dtype) -> Floats:
-        """Random functionals whose mean square is the flux's squared norm, (dofs, count).
+        """Random functionals whose values have the flux's squared norm as their mean square.
 
-        They are given at some owned ``dofs``, or at all.
+        The result has shape (dofs, count). It covers the given owned ``dofs``, or all owned dofs if
+        ``dofs`` is ``None``.
         """
 
     def forget(self) -> None:
-        """Take note that a coefficient has changed."""
+        """Discard what was computed from the coefficients, because one of them has changed."""
 
 
 class Coordinates(Protocol):
-    """How the unknowns and equations of a stand-in relate to the user's. All is collective.
+    """The maps between the user's system and its stand-in. All methods are collective.
 
-    Both methods take a block of owned vectors, and whether they are for the transposed system.
+    Both methods take a block of owned vectors, and a flag that says whether the vectors belong to
+    the transposed system.
 
     Attributes:
-        mirrored: Whether the maps are the same for the transposed system.
-        units: The size of the user's value for a one at each dof, in solutions of the system and in
-            those of its transpose, (2, dofs).
+        mirrored: Whether the transposed system has the same maps.
+        units: The size of the user's value that corresponds to a value of one in the stand-in, with
+            shape (2, dofs). The first row is for solutions of the system, and the second for
+            solutions of its transpose.
     """
 
     @property
@@ -49,21 +52,21 @@ class Coordinates(Protocol):
     def units(self) -> Floats: ...
 
     def load(self, b: Floats, transpose: bool) -> Floats:
-        """The stand-in's right-hand sides for the user's."""
+        """Convert the user's right-hand sides to right-hand sides of the stand-in."""
 
     def solution(self, x: Floats, transpose: bool) -> Floats:
-        """The user's solutions for the stand-in's."""
+        """Convert solutions of the stand-in to solutions of the user's system."""
 
 
 @dataclass(frozen=True)
 class Boundary:
-    """The dofs that carry a buffered patch's data, in an order that no partition changes.
+    """The dofs that carry a buffered patch's boundary data, in canonical order.
 
     Attributes:
-        points: Their positions, (dofs, 3).
-        components: Their components in the blocked space.
-        graph: Gives the symmetric strengths with which the matrix links those of one component,
-            (dofs, dofs). Each row starts with a zero on the diagonal.
+        points: The positions of the dofs, with shape (dofs, 3).
+        components: The component of each dof in the blocked space.
+        graph: Returns a symmetric matrix, (dofs, dofs), that says how strongly the fine matrix
+            links dofs of the same component. Each row starts with a stored zero on the diagonal.
     """
 
     points: Floats
@@ -73,36 +76,42 @@ class Boundary:
 
 @dataclass(frozen=True)
 class System:
-    """A fine linear system. Masks run over the owned dofs.
+    """A fine linear system. Each mask has one entry for each owned dof.
 
     Attributes:
         V: The space of the solution.
         A: The assembled matrix. Its values may change, but not its pattern.
-        fixed: Dofs whose row and column are those of the identity. They join no patch.
-        exposed: Dofs whose row is a boundary condition for the coupling to impose.
-        inlets: Rows that boundary data enters, besides those next to fixed dofs.
+        fixed: Marks the dofs whose row and column are those of the identity. These dofs belong to
+            no patch.
+        exposed: Marks the dofs whose row is a boundary condition that the coupling must impose.
+        inlets: Marks the rows that boundary data enters. Rows next to fixed dofs are inlets too,
+            and need not be marked.
         modes: Maps points and components to the operator's near-null space, (modes, dofs).
-        smoother: Gives the linear map from white to smooth data on a boundary.
-        lift: Turns a block of values at the fixed dofs or the inlets into the right-hand sides for
-            them, in place, and returns it. Both are on the owned dofs. Collective.
-        directions: Where each component lies, (axes, components), on a scale over which data
-            changes about as much as it does across the mesh.
-        row_scale: For each component, what multiplies a jump of the solution in an interface row.
-            ``None`` means that the matrix diagonal serves.
+        smoother: Takes a patch's boundary, and returns the linear map that turns white noise on
+            this boundary into smooth data.
+        lift: Turns a block of boundary values, given at the fixed dofs or the inlets, into the
+            matching right-hand sides. It works in place on the owned dofs, and returns the block.
+            Collective.
+        directions: Coordinates for each component, with shape (axes, components). They are scaled
+            so that data varies about as much between the components as it does across the mesh.
+        row_scale: For each component, the factor that multiplies a jump of the solution in an
+            interface row. With ``None``, the matrix's diagonal is used.
         full_at_inlets: Whether patches with inlets get the full basis.
-        flux: What ``flux_tol`` measures, if the equation has such a thing.
-        singular: The matrix without its springs, if ``A`` has some to make it regular.
-        project: Takes that matrix's null space out of a block of owned vectors. Collective.
+        flux: The flux whose error ``flux_tol`` bounds, if the equation has a flux.
+        singular: The original singular matrix, if springs were added to ``A`` to make it regular.
+        project: Removes the null space of ``singular`` from a block of owned vectors. Collective.
         coordinates: The maps to and from the user's system, if ``A`` is a stand-in for it. Each dof
             then belongs to one patch, and buffers grow along the matrix's links.
         components: The component of each dof, unless ``V`` has Lagrange elements.
         fields: The field of each dof, if ``V`` has several.
-        frames: Weights, (rows, dofs), such that smooth boundary data is a sum of the rows, each
-            times a smooth function. ``None`` stands for one row of ones.
-        natural: Rows that boundary data enters through the load, and that ``lift`` leaves alone.
-        links: With several fields, gives by how much the terms of each field in the equations of
-            each other one would move that one, (moved fields, moving fields), as a ratio of norms.
-        sizes: Gives the present size of each row, if the diagonal need not tell it.
+        frames: Weights with shape (rows, dofs). Smooth boundary data is a sum of these rows, each
+            multiplied by a smooth function. ``None`` stands for one row of ones.
+        natural: Marks the rows that boundary data enters through the load. ``lift`` does not change
+            these rows.
+        links: Returns a matrix that says how strongly several fields are coupled. Entry ``(i, j)``
+            estimates the change in field ``i`` that the terms of field ``j`` in its equations
+            cause, as a ratio of the two fields' norms. The diagonal is zero.
+        sizes: Returns the current size of each row, for matrices whose diagonal may not show it.
     """
 
     V: fem.FunctionSpace
@@ -128,7 +137,7 @@ class System:
     sizes: Callable[[], Floats] | None = None
 
     def load(self, b: Floats, transpose: bool = False) -> Floats:
-        """The part of the user's right-hand sides that has a solution, for ``A``. Collective."""
+        """Map the user's right-hand sides to ``A``, and keep the solvable part. Collective."""
         return self.project(self.coordinates.load(b, transpose) if self.coordinates else b)
 
     def in_like_units(self, x: Floats, transpose: bool) -> Floats:
@@ -137,12 +146,12 @@ class System:
         return x / self.coordinates.units[int(transpose)] if self.coordinates else x
 
     def solution(self, x: Floats, transpose: bool = False) -> Floats:
-        """The user's solutions, for some of ``A`` or of its transpose. Collective."""
+        """Convert solutions of ``A``, or of its transpose, to the user's solutions. Collective."""
         return self.coordinates.solution(x, transpose) if self.coordinates else self.project(x)
 
     @cached_property
     def points(self) -> Floats:
-        """The position of each owned dof, (axes, dofs). A mesh that moves gets a new system."""
+        """The position of each owned dof, (axes, dofs). If the mesh moves, make a new system."""
         V = self.V
         points = node_points(V)[: V.dofmap.index_map.size_local, : V.mesh.geometry.dim]
         return np.repeat(points.T, V.dofmap.index_map_bs, axis=1)

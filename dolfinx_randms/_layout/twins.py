@@ -1,4 +1,4 @@
-"""Finding patches whose buffered problems are equal, up to a shift, a factor and rounding."""
+"""Finds twins: patches whose buffered problems are equal up to a shift, a factor and rounding."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -20,11 +20,11 @@ _SHIFT = 1e-8  # positions may differ by this fraction of the patch's size
 
 @dataclass(frozen=True, eq=False)
 class Equivalence:
-    """Which patches look alike. All ranks have the same, whatever the partition.
+    """The classes of patches that may be twins. They are the same on all ranks and partitions.
 
     Attributes:
-        sketches: Three numbers for each patch of the mesh, which equal patches have in common.
-        classes: A label for each, which those with the same sketch share.
+        sketches: Three numbers for each patch of the mesh. Equal patches have equal sketches.
+        classes: A label for each patch. Patches with equal sketches have the same label.
     """
 
     sketches: Floats
@@ -32,16 +32,24 @@ class Equivalence:
 
     @cached_property
     def has_twins(self) -> Mask:
-        """Which patches look like another."""
+        """Marks the patches that share their class with another patch."""
         return np.bincount(self.classes)[self.classes] > 1
 
     def key(self, patch: int) -> int:
-        """What selects a patch's random data: its number, or if it has twins, its size."""
+        """The key that selects a patch's random data.
+
+        The key is the patch's number. Twins must draw the same data, so their key is made from
+        their number of buffered dofs.
+        """
         return 2**32 + int(self.sketches[patch, 0]) if self.has_twins[patch] else patch
 
 
 def _sketch(window: Window, patch: int) -> Floats:
-    """The number of buffered dofs, and two means that weigh the rows and the roles by position."""
+    """Three numbers that equal patches have in common.
+
+    The first is the number of buffered dofs. The second summarises the matrix rows, and the third
+    the patch's dofs and inlets, both with weights that depend on position.
+    """
     sets = window.patch_dofs[patch]
     if not len(sets.buffered) or not len(sets.dofs):
         return np.array([0, patch, 0])
@@ -62,7 +70,10 @@ def _sketch(window: Window, patch: int) -> Floats:
 def find_equivalence(
     window: Window, patches: Iterable[int], old: Equivalence | None = None
 ) -> Equivalence:
-    """Sketch some of this rank's patches, keep the other sketches, and compare. Collective."""
+    """Sort all patches into classes by their sketches. Collective.
+
+    Each rank computes the sketches of the given ``patches``. The other sketches come from ``old``.
+    """
     count = len(window.layout.ranks)
     table = np.zeros((count, 4))
     for patch in patches:
@@ -70,7 +81,8 @@ def find_equivalence(
     table = reduce_array(window.comm, table)
     sketches = table[:, :3] if old is None else np.where(table[:, 3:], table[:, :3], old.sketches)
     classes = np.zeros(count, dtype=int)
-    for numbers in sketches.T:  # each splits the classes wherever its sorted values have a gap
+    # Each of the three numbers splits the classes wherever its sorted values have a gap.
+    for numbers in sketches.T:
         order = np.lexsort((numbers, classes))
         gaps = (np.diff(classes[order]) > 0) | ~(np.diff(numbers[order]) <= 1e-9)
         classes[order] = np.cumsum(np.append(0, gaps))
@@ -84,16 +96,18 @@ def pool(
     count: int,
     seed: list[int],
 ) -> dict[int, Floats]:
-    """Give patches that look alike the same ``count`` random mixtures of their rows. Collective.
+    """Give all patches of a class the same ``count`` random combinations of rows. Collective.
 
-    Twins share what they learn, and so it must not matter which of them a rank has. The mixtures
-    have the mean of the blocks' Gram matrices. A patch that is like no other keeps its own block.
+    Twins share their basis, so its growth must not depend on which twins a rank works on. The rows
+    of the ``blocks`` of all patches in a class are therefore combined. The expected Gram matrix of
+    the combinations is the mean of the blocks' Gram matrices. A patch that is alone in its class
+    keeps its own block.
     """
     comm, classes = window.comm, equivalence.classes
-    crowded = equivalence.has_twins
-    if not crowded.any():
+    has_twins = equivalence.has_twins
+    if not has_twins.any():
         return dict(blocks)
-    keys = {p: (int(classes[p]), block.shape[1]) for p, block in blocks.items() if crowded[p]}
+    keys = {p: (int(classes[p]), block.shape[1]) for p, block in blocks.items() if has_twins[p]}
     outgoing: dict[int, dict[tuple[int, int], tuple[Floats, int]]] = {}
     for patch, key in keys.items():
         mixing = np.random.default_rng([*seed, patch]).standard_normal((count, len(blocks[patch])))
@@ -112,7 +126,7 @@ def pool(
 
 
 def _same_places(one: LocalProblem, other: LocalProblem) -> bool:
-    """Whether the dofs have the same components and relative positions, and the same are inlets."""
+    """Whether two problems have the same inlets, components and relative positions of dofs."""
     return bool(
         (one.buffered, one.matrix.shape) == (other.buffered, other.matrix.shape)
         and np.array_equal(one.inlet_rows, other.inlet_rows)
@@ -125,8 +139,9 @@ def match(one: LocalProblem, other: LocalProblem) -> tuple[Patch, float, float] 
     """Compare two problems entry by entry.
 
     Returns:
-        The second's patch in the order of the first's, the factor from the first matrix to the
-        second, and the typical relative difference that rounding has left. Or ``None``.
+        ``None`` if the problems differ. Otherwise the patch of ``other`` with its dofs in the order
+        of ``one``, the factor that turns the matrix of ``one`` into the matrix of ``other``, and
+        the typical relative difference between the matrices that is due to rounding.
     """
     if not len(one.unknowns) or not _same_places(one, other):
         return None

@@ -20,17 +20,18 @@ from .._backend.types import Floats, Indices, Mask
 from .partition import bounding_box
 from .patches import Layout
 from .system import System
-from .waves import excess_of_waves
+from .waves import oscillation_margin
 
 
 @dataclass(frozen=True)
 class PatchDofs:
-    """The dofs of one patch in window numbering, without the fixed ones.
+    """The dofs of one patch in window numbering. Only ``fixed`` includes fixed dofs.
 
     Attributes:
-        dofs: Those of the patch's cells: first its own, ascending, then those shared with others.
-        num_own: How many no other patch has.
-        buffered: Those whose equations it solves, ascending.
+        dofs: The dofs of the patch's cells. The patch's own dofs come first, ascending, and the
+            dofs that it shares with other patches follow.
+        num_own: The number of dofs that no other patch has.
+        buffered: The dofs whose equations the buffered patch solves, ascending.
         fixed: The fixed dofs of the patch's cells.
         centre: The mean position of ``dofs``, or zero if there are none.
     """
@@ -71,20 +72,20 @@ def _nodes_by_patch(V: fem.FunctionSpace, ranks: Indices, cells: sp.csr_matrix) 
 class Window:
     """The matrix and the data on the dofs that a rank owns or its patches reach.
 
-    Everything that a patch does locally goes through this class, and so needs no communication.
+    A patch reads all its data from the window, so local work needs no communication.
 
     Attributes:
         halo: Moves vectors between owned and window numbering.
         patch_dofs: The dofs of each patch that this rank works on.
-        num_components: How many components the dofs have among them.
+        num_components: The number of different components among the dofs.
         fields: The field of each dof, if there are several.
         dtype: The type of the matrix's entries and of solutions.
         oscillates: Whether solutions are waves.
         points: The position of each dof, (axes, dofs).
         box: The lowest and highest corner of the mesh.
         scale: For each dof, the size of the matrix entries that act across an interface.
-        diagonal: The size of each row, which is nearly always that of its diagonal entry.
-        signature: That of the matrix when it was read.
+        diagonal: The size of each row, which is nearly always the size of its diagonal entry.
+        signature: The signature that the matrix had when it was read.
     """
 
     def __init__(self, system: System, layout: Layout) -> None:
@@ -120,7 +121,7 @@ class Window:
             self._places += 0.23 * self.components(np.arange(self.size))
         self._positions = np.full(self.size, -1, dtype=np.int32)
         self._unknowns: dict[tuple[int, int], Indices] = {}
-        self._margin = 0.0  # so many rows would have to change before `oscillates` could
+        self._margin = 0.0  # the number of rows that must change before `oscillates` can change
         self._read(_signature(system))
         sets = self._disjoint(core, layers) if system.coordinates else self._shared(core, buffered)
         self.patch_dofs: dict[int, PatchDofs] = {}
@@ -130,7 +131,11 @@ class Window:
             self.patch_dofs[patch] = PatchDofs(dofs, len(own), inside, fixed, centre)
 
     def _shared(self, core: sp.csr_matrix, buffered: sp.csr_matrix) -> Iterator[_Sets]:
-        """A patch has all dofs of its cells. Its buffer has those that no other cell touches."""
+        """Yield the dofs of each patch, where neighbouring patches share their common dofs.
+
+        A patch has all dofs of its cells. The buffered patch solves for the dofs that no cell
+        outside it touches.
+        """
         # A node is inside a set of cells if the set has all the cells that touch it.
         bs, touching = self.block_size, np.zeros(self.size, dtype=np.int32)
         everywhere = self.halo.locate(linalg.unroll(core.indices, bs))
@@ -149,10 +154,11 @@ class Window:
             yield own, shared, split(buffered, row)[0], fixed
 
     def _disjoint(self, core: sp.csr_matrix, layers: int) -> Iterator[_Sets]:
-        """A dof belongs to the lowest patch that touches it. Buffers grow along the links.
+        """Yield the dofs of each patch, where a dof belongs to the lowest patch that touches it.
 
-        A buffer so gets whole cells, with the dofs on their boundary, which keeps a pressure from
-        floating. It also wraps round a periodic cell.
+        The buffers grow along the links of the matrix. A buffer therefore gets whole cells,
+        including the dofs on their boundary, which keeps a pressure from being determined only up
+        to a constant. The buffer also wraps round periodic boundary conditions.
         """
         bs, own = self.block_size, np.array(self.layout.own, dtype=np.int32)
         dofs = self.halo.locate(linalg.unroll(core.indices, bs)).astype(np.int32)
@@ -172,10 +178,10 @@ class Window:
     def _read(self, signature: Signature) -> None:
         A = self.system.A
         self.signature, self.symmetric, self.dtype = signature, signature.symmetric, signature.dtype
-        if self._components is not None:  # the sums of such rows tell nothing
+        if self._components is not None:  # row sums reveal waves only for Lagrange elements
             self.oscillates = False
         elif self._margin <= 0:
-            excess = excess_of_waves(A, signature.diagonal)
+            excess = oscillation_margin(A, signature.diagonal)
             self.oscillates, self._margin = excess > 0, abs(excess)
         if self.comm.size > 1:
             A.setOption(PETSc.Mat.Option.SUBMAT_SINGLEIS, True)  # three times faster
@@ -189,14 +195,14 @@ class Window:
         """The signature of the matrix's present values, and the rows that changed. Collective."""
         old = self.signature
         new = _signature(system, old.probe)
-        # Summing the same element matrices in another order must not count as a change,
-        # but many changes that small must add up to one.
+        # Summing the same element matrices in another order must not count as a change. Such rows
+        # keep their old product, so that many tiny changes still add up until they are noticed.
         same = np.abs(new.product - old.product) <= 1e-14 * new.diagonal
         np.copyto(new.product, old.product, where=same)
         return new, self.halo.gather(~same)
 
     def refreshed(self, signature: Signature) -> "Window":
-        """The window on the matrix's present values, which have that signature. Collective."""
+        """A copy of the window with the matrix's current values and ``signature``. Collective."""
         window = copy.copy(self)
         changed = np.count_nonzero(signature.product != self.signature.product)
         window._margin -= reduce_number(self.comm, changed)
@@ -211,7 +217,8 @@ class Window:
     def rows(self, dofs: Indices, columns: Indices | None = None) -> sp.csr_matrix:
         """Rows of the matrix, stored zeros included, with columns in window numbering.
 
-        If some ``columns`` are given, those are numbered in turn, and any other ``j`` is ``~j``.
+        If ``columns`` is given, these dofs are renumbered by their index in ``columns``, and any
+        other column ``j`` gets the negative number ``~j``.
         """
         if columns is None:
             return self._rows.take(dofs)
@@ -219,12 +226,12 @@ class Window:
             return self._rows.take(dofs, position)
 
     def outermost(self, dofs: Indices) -> Mask:
-        """Which of some dofs the matrix links to a dof that is neither among them nor fixed."""
+        """Mark the ``dofs`` that are linked to a dof that is neither fixed nor in ``dofs``."""
         with self.numbering(dofs) as position:
             return self._rows.leaving(dofs, position, self.fixed)
 
     def stencils(self, dofs: Indices) -> tuple[Floats, Floats]:
-        """A number for each row that no shift or scaling changes, and the row's size."""
+        """A summary of each row that no translation or scaling changes, and the row's size."""
         return self._rows.summarise(dofs, self._places)
 
     def in_space(self, dofs: Indices) -> Floats:
@@ -250,28 +257,31 @@ class Window:
         return order, steps
 
     def places(self, dofs: Indices) -> Indices:
-        """For each of some dofs, where the first with the same point and component stands.
+        """For each of ``dofs``, the index of the first dof with the same point and component.
 
-        The two sides of a slit have such dofs, and their order depends on the partition.
+        Dofs on the two sides of a slit share a point, and their order depends on the partition.
         """
         table = np.vstack([self._sort(dofs)[1], self.components(dofs)])
         _, firsts, kinds = np.unique(table, return_index=True, return_inverse=True, axis=1)
         return firsts[kinds.ravel()]
 
     def canonical_order(self, dofs: Indices) -> Indices:
-        """The order of dofs by x, y, z and component, which no partition of the mesh changes."""
+        """The permutation that sorts dofs by x, y, z and component, whatever the partition."""
         return self._sort(dofs)[0]
 
     def in_order(self, dofs: Indices) -> Indices:
-        """Some dofs in canonical order."""
+        """The given dofs, sorted into canonical order."""
         return dofs.take(self.canonical_order(dofs)).astype(np.int32, copy=False)
 
     def unknowns(self, patch: int, buffered: int) -> Indices:
-        """The dofs whose equations a patch solves, in that order. New values do not change them.
+        """The dofs whose equations a patch solves, in canonical order.
+
+        The result depends on the matrix's pattern only, and is cached.
 
         Args:
-            patch: The patch.
-            buffered: Zero for no buffer, and one for all of it. Each more peels off a layer.
+            patch: The number of the patch.
+            buffered: Zero for no buffer, and one for the whole buffer. Each further increase by one
+                removes the outermost layer of dofs.
         """
         if (patch, buffered) in self._unknowns:
             return self._unknowns[patch, buffered]
@@ -285,7 +295,10 @@ class Window:
 
     @contextmanager
     def numbering(self, dofs: Indices) -> Iterator[Indices]:
-        """Lend a table from window numbering to position in ``dofs``, with -1 elsewhere."""
+        """Provide a table from window numbering to the index in ``dofs``, with -1 elsewhere.
+
+        The table is valid only inside the ``with`` block.
+        """
         dofs = dofs.astype(np.intp, copy=False)  # NumPy indexes far more slowly with other types
         self._positions[dofs] = np.arange(len(dofs), dtype=np.int32)
         try:
