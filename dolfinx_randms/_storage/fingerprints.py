@@ -15,18 +15,18 @@ from .._layout.window import Window
 
 
 def element_name(V: fem.FunctionSpace) -> str:
-    """The element in words that do not change between DOLFINx versions."""
+    """A description of the element that is the same in all versions of DOLFINx."""
     if is_lagrange(V):
-        return _words(V.element.basix_element, V.dofmap.index_map_bs)
+        return _describe_element(V.element.basix_element, V.dofmap.index_map_bs)
     elements = [(field.element.basix_element, field.ufl_element()) for field, _ in leaves(V)]
     return "; ".join(
-        f"{_words(scalar, whole.block_size)}, {scalar.dim} dofs a cell, "
+        f"{_describe_element(scalar, whole.block_size)}, {scalar.dim} dofs a cell, "
         f"variant {scalar.lagrange_variant.name}"
         for scalar, whole in elements
     )
 
 
-def _words(element: Any, components: int) -> str:
+def _describe_element(element: Any, components: int) -> str:
     continuity = "discontinuous" if element.discontinuous else "continuous"
     return (
         f"{continuity} {element.family.name} of degree {element.degree} on "
@@ -41,7 +41,7 @@ def _all_dofs(window: Window, patch: int) -> Indices:
 
 
 def dirichlet_positions(window: Window, patch: int) -> Indices:
-    """Where the Dirichlet dofs stand among all dofs of a patch, in canonical order."""
+    """The indices of the Dirichlet dofs among all dofs of a patch, taken in canonical order."""
     sets = window.patch_dofs[patch]
     if not len(sets.fixed) and not window.exposed[sets.dofs].any():
         return np.arange(0)
@@ -50,7 +50,10 @@ def dirichlet_positions(window: Window, patch: int) -> Indices:
 
 
 def has_dirichlet_at(window: Window, patch: int, saved: Indices) -> bool:
-    """Whether those are the same as in a file, but for the order of dofs that share a point."""
+    """Whether a patch's Dirichlet dofs are at the indices ``saved``, which come from a file.
+
+    Dofs that share a point may come in any order.
+    """
     found = dirichlet_positions(window, patch)
     if len(found) != len(saved) or np.array_equal(found, saved):
         return len(found) == len(saved)
@@ -59,9 +62,13 @@ def has_dirichlet_at(window: Window, patch: int, saved: Indices) -> bool:
 
 
 def ambiguous_patches(window: Window) -> list[int]:
-    """The own patches whose dofs a file cannot name, since two in reach share a point."""
+    """This rank's patches whose dofs a file cannot identify by their positions.
+
+    These are the patches whose equations reach two dofs with the same point and component.
+    """
     points = window.points[:, :: window.block_size]
-    # Sorting one number for each node rules out nearly every mesh.
+    # A cheap test comes first: on nearly every mesh, one number for each node shows that no two
+    # nodes coincide.
     numbers = np.sqrt([2, 3, 5])[: window.dim] @ (points - window.box[0][:, None])
     mixed = np.sort(numbers)
     close = np.flatnonzero(np.diff(mixed) <= 1e-13 * np.abs(window.box).max())
@@ -78,9 +85,10 @@ def ambiguous_patches(window: Window) -> list[int]:
 
 
 def of_matrix(window: Window, patch: int) -> Floats:
-    """Three means over the rows of a buffered patch, which any change is all but sure to move.
+    """The fingerprint of a patch's matrix: three means over the rows of the buffered patch.
 
-    The first is the logarithm of their size. A constant factor changes no other.
+    Almost any change of the rows changes the fingerprint. The first number is the mean logarithm of
+    the rows' sizes. Multiplying the matrix by a constant changes only this number.
     """
     sets = window.patch_dofs[patch]
     dofs = np.concatenate([sets.buffered, sets.dofs[sets.num_own :]])
@@ -101,7 +109,7 @@ def agree(one: Floats, other: Floats) -> bool:
 
 
 def matrix_sketch(window: Window, patch: int) -> Floats:
-    """What format version 1 has in place of :func:`of_matrix`: two sums over a patch's matrix."""
+    """The fingerprint of format version 1, which is two sums over a patch's matrix."""
     dofs = window.in_order(window.patch_dofs[patch].dofs)
     matrix = window.rows(dofs)[:, dofs]
     sizes = row_sizes(matrix)

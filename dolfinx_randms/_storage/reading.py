@@ -76,7 +76,7 @@ class SavedBasis:
         return labels
 
     def patches(self, given: Patches | None) -> Patches:
-        """The file's patches. If the user gave some, they must be the same. Collective."""
+        """The file's patches. If the user has ``given`` patches, they must be equal. Collective."""
         buffer = int(self.header["buffer"])
         if given is None:
             return Patches(self._mesh, self._labels, buffer)
@@ -88,17 +88,18 @@ class SavedBasis:
         return given
 
     def bases(self, window: Window, settings: Settings) -> Saved:
-        """What the file has for these settings, if the matrix is the same. Collective."""
+        """Check that the matrix is the saved one, and read what suits ``settings``. Collective."""
         if bool(self.header.get("complex")) != (window.dtype.kind == "c"):
             raise self._mismatch("coefficient", "one matrix is complex and the other real")
-        # Other Dirichlet dofs change the matrix too, so they are looked for first.
+        # Different Dirichlet dofs also change the matrix. They are checked first, so that the error
+        # names the real cause.
         with collective(window.comm):
             for patch in window.patch_dofs:
                 if not fingerprints.has_dirichlet_at(window, patch, self._content.dirichlet(patch)):
                     raise self._mismatch("set of Dirichlet nodes", f"they differ on patch {patch}")
-            lost = fingerprints.ambiguous_patches(window)
+            ambiguous = fingerprints.ambiguous_patches(window)
         return self._content.restore(
-            window, settings, [p for p in window.patch_dofs if p not in lost]
+            window, settings, [p for p in window.patch_dofs if p not in ambiguous]
         )
 
 
@@ -123,7 +124,8 @@ def open_basis(path: str | os.PathLike[str], V: fem.FunctionSpace) -> Iterator[S
     with ExitStack() as stack:
         with collective(comm):
             try:
-                # HDF5 gets a stream, since by its name it would refuse a file that is open already.
+                # HDF5 gets a stream, because it would refuse to open by name a file that is already
+                # open.
                 stream = stack.enter_context(path.open("rb"))
             except OSError as error:
                 raise type(error)(f"Cannot read the basis file {path}: {error.strerror}.") from None

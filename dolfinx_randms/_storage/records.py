@@ -1,4 +1,4 @@
-"""The records of format versions 2 and 3, as lists of arrays and as bytes. Never collective."""
+"""The records of format versions 2 and 3, as lists of arrays and as bytes. Not collective."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,12 +21,16 @@ def _padded(array: np.ndarray) -> int:
 
 
 def size_of(arrays: Sequence[np.ndarray]) -> int:
-    """The bytes of a record."""
+    """The number of bytes in the record of these arrays."""
     return 8 + 24 * len(arrays) + sum(map(_padded, arrays))
 
 
 def pack(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """The count of the arrays, the type, rows and columns of each, and then their entries."""
+    """Pack arrays into the bytes of one record.
+
+    The record holds the number of arrays, then the type, rows and columns of each array, and then
+    the entries of all arrays.
+    """
     head = [(_TYPES.index(a.dtype), *(a.shape if a.ndim == 2 else (-1, len(a)))) for a in arrays]
     record, start = np.zeros(size_of(arrays), dtype=np.uint8), 0
     for array in (np.append(len(arrays), head).astype("<i8"), *arrays):
@@ -50,7 +54,7 @@ def _solutions(arrays: Arrays) -> Solutions:
 
 
 def of_basis(basis: Basis) -> Arrays:
-    """The record of what equal patches share."""
+    """The arrays in the record of a basis, which equal patches share."""
     return [*basis.functions.arrays, *(basis.responses.arrays if basis.responses else ())]
 
 
@@ -61,14 +65,15 @@ def to_basis(arrays: Arrays) -> Basis:
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """What a file says of a patch, besides its dofs.
+    """The data that a file holds for a patch, apart from the patch's dofs.
 
     Attributes:
-        dirichlet: Its ``fingerprints.dirichlet_positions``.
-        fingerprint: Its ``fingerprints.of_matrix``.
-        scale: Its matrix over the one that its basis was sampled for.
-        dual: Its duals, if the model has any.
-        pairs: What it has learned of boundary data (``True``) and of sources.
+        dirichlet: The result of ``fingerprints.dirichlet_positions``.
+        fingerprint: The result of ``fingerprints.of_matrix``.
+        scale: The ratio of the patch's matrix to the matrix for which its basis was sampled.
+        dual: The patch's duals, if the model has any.
+        pairs: The cached loads with their solutions, for boundary data (under the key ``True``) and
+            for sources (under ``False``).
     """
 
     dirichlet: Indices
@@ -79,14 +84,14 @@ class Entry:
 
 
 def places_of(window: Window, patch: Patch) -> Indices:
-    """Where each of a patch's dofs stands in their canonical order."""
+    """The index that each of a patch's dofs has when they are sorted into canonical order."""
     places = np.empty(len(patch.dofs), dtype=np.int32)
     places[window.canonical_order(patch.dofs)] = np.arange(len(places))
     return places
 
 
 def of_patch(space: LocalSpace, places: Indices, entry: Entry) -> Arrays:
-    """The record of what a patch does not share."""
+    """The arrays in the record of a patch, which hold all that it does not share with twins."""
     patch, skin, dual = space.patch, space.patch.skin, entry.dual
     arrays = [
         np.array([len(space.basis.functions), patch.num_own, patch.buffered, bool(dual)], np.int64),
@@ -101,7 +106,7 @@ def of_patch(space: LocalSpace, places: Indices, entry: Entry) -> Arrays:
 
 
 def read_entry(arrays: Arrays, probes: int) -> Entry:
-    """That part of a patch's record, with so many of the duals."""
+    """Read the :class:`Entry` from a patch's record, and keep the first ``probes`` duals."""
     dual, rest = None, arrays[10:]
     if arrays[0][3]:
         roughness = float(arrays[1][1]) if probes == len(rest[0]) else 0.0
@@ -111,7 +116,7 @@ def read_entry(arrays: Arrays, probes: int) -> Entry:
 
 
 def to_patch(arrays: Arrays, window: Window, number: int) -> Patch:
-    """The dofs of a patch's record. Versions 2 and 3 agree in these."""
+    """Read the :class:`Patch` from a patch's record. This part is equal in versions 2 and 3."""
     num_own, buffered = arrays[0][1:3].tolist()
     places, restriction, inlet_rows, positions, interface, strength = arrays[4:10]
     dofs = window.in_order(window.patch_dofs[number].dofs)[places]

@@ -1,4 +1,8 @@
-"""A basis file on disk: it replaces another only when whole, and its first line vouches for it."""
+"""Protects a basis file against interrupted writes and corruption.
+
+A new file replaces an old one only when it is complete. Its first line, called the seal, holds the
+file's size and checksum.
+"""
 
 import hashlib
 import os
@@ -16,7 +20,8 @@ from .._backend.parallel import anywhere, collective
 FORMAT = "dolfinx_randms basis"
 SIZE = 512  # HDF5 leaves this "user block" at the start of the file alone
 _LINE = re.compile(FORMAT.encode() + rb" size=(\d+) sha256=([0-9a-f]{64})\n")
-_BLOCK = 2**22  # bytes with a digest of their own, so that the ranks can share the work
+# Each block of this many bytes has its own digest, so that the ranks can share the work.
+_BLOCK = 2**22
 
 
 def _seal(size: int, digest: str) -> bytes:
@@ -35,7 +40,7 @@ def _digests(stream: BinaryIO, starts: Iterable[int]) -> bytes:
 
 @contextmanager
 def new_file(path: Path) -> Iterator[BinaryIO]:
-    """Write beside ``path``, and take its place only once the whole file is sealed and on disk."""
+    """Open a temporary file beside ``path``, and rename it once it is sealed and on disk."""
     path = path.resolve()
     draft = path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.tmp")
     try:
@@ -51,8 +56,8 @@ def new_file(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
-    # The new name survives a power cut only once the folder is on disk.
-    # Some file systems cannot sync a folder, and the file is whole without that.
+    # The new name survives a power cut only once the folder is on disk. Some file systems cannot
+    # sync a folder. That error is ignored, because the file itself is complete.
     with suppress(OSError):
         folder = os.open(path.parent, os.O_RDONLY)
         try:
@@ -62,7 +67,7 @@ def new_file(path: Path) -> Iterator[BinaryIO]:
 
 
 def read_seal(stream: BinaryIO, path: Path) -> bytes:
-    """The start of a file, unless it is no basis file or is cut short. Not collective."""
+    """Read a file's seal, and raise if it is not a basis file or is cut short. Not collective."""
     start, size = stream.read(SIZE), stream.seek(0, os.SEEK_END)
     line = _LINE.match(start)
     if line is None and not (size < SIZE and FORMAT.encode().startswith(start[: len(FORMAT)])):
@@ -73,7 +78,7 @@ def read_seal(stream: BinaryIO, path: Path) -> bytes:
 
 
 def verify(comm: MPI.Comm, stream: BinaryIO, path: Path, seal: bytes, version: int) -> None:
-    """Refuse a file whose content is not what its seal says. Collective."""
+    """Raise if the file's size or checksum differs from its seal. Collective."""
     size, digest = stream.seek(0, os.SEEK_END), hashlib.sha256()
     if anywhere(comm, (seal, size, version) != comm.bcast((seal, size, version))):
         raise ValueError(f"The ranks see different files at {path}. Is it being saved just now?")

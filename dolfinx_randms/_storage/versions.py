@@ -28,13 +28,16 @@ Mismatch = Callable[[str, str], ValueError]
 
 
 class Version1:
-    """A group for each patch, with the functions in use. The rest must be computed again."""
+    """Reads format version 1, which has an HDF5 group with the basis functions of each patch.
+
+    The rest of the model must be computed again.
+    """
 
     def __init__(self, file: h5py.File, mismatch: Mismatch) -> None:
         self._header, self._groups, self._mismatch = file.attrs, file["patches"], mismatch
 
     def patches_near(self, mesh: Mesh) -> Indices:
-        """The patches that may have cells of this rank's. Collective."""
+        """The patches that may contain cells of this rank. Collective."""
         return np.arange(self._header["num_patches"])
 
     def cells(self, patch: int) -> Indices:
@@ -42,11 +45,11 @@ class Version1:
         return np.asarray(self._groups[f"{patch}/cells"])
 
     def dirichlet(self, patch: int) -> Indices:
-        """Where a patch's Dirichlet dofs stand."""
+        """The indices of a patch's Dirichlet dofs, as in ``fingerprints.dirichlet_positions``."""
         return np.asarray(self._groups[f"{patch}/dirichlet"])
 
     def restore(self, window: Window, settings: Settings, patches: list[int]) -> Saved:
-        """What the offline stage starts from, on some of the own patches. Collective."""
+        """Read the functions of ``patches``, from which the offline stage starts. Collective."""
         with collective(window.comm):
             for patch in patches:
                 found, saved = (
@@ -59,14 +62,14 @@ class Version1:
         def start(local: LocalProblem, _: object) -> Solutions:
             patch, group = local.patch, self._groups[str(local.number)]
             values = np.take(group["functions"][()], records.places_of(window, patch), axis=1)
-            data = np.zeros((len(values), len(local.boundary)))  # the file does not have it
+            data = np.zeros((len(values), len(local.boundary)))  # the file has no boundary data
             return Solutions.solved(data, values, patch.skin.positions)
 
         return Saved(start=start, groups={patch: patch for patch in patches})
 
 
 class Version3:
-    """The whole model, as records in one dataset. The methods are those above."""
+    """Reads format version 3, which holds the whole model as records in one dataset."""
 
     def __init__(self, file: h5py.File, mismatch: Mismatch) -> None:
         self._header, self._records, self._mismatch = file.attrs, file["records"], mismatch
@@ -84,7 +87,7 @@ class Version3:
         return self._patches[patch]
 
     def patches_near(self, mesh: Mesh) -> Indices:
-        """The patches that may have cells of this rank's. Collective."""
+        """The patches that may contain cells of this rank. Collective."""
         centres, boxes = cell_boxes(mesh).centres, self._tables["boxes"]
         low, high = centres.min(axis=1, initial=np.inf), centres.max(axis=1, initial=-np.inf)
         return np.flatnonzero(((boxes[:, 0] <= high + 1e-9) & (boxes[:, 1] >= low - 1e-9)).all(1))
@@ -94,7 +97,7 @@ class Version3:
         return next(self._read("cells", patch))
 
     def dirichlet(self, patch: int) -> Indices:
-        """Where a patch's Dirichlet dofs stand."""
+        """The indices of a patch's Dirichlet dofs, as in ``fingerprints.dirichlet_positions``."""
         return self._patch(patch)[2]
 
     def _require_matrix(self, window: Window) -> None:
@@ -105,7 +108,11 @@ class Version3:
                     raise self._mismatch("coefficient", f"the matrix differs on patch {patch}")
 
     def restore(self, window: Window, settings: Settings, patches: list[int]) -> Saved:
-        """The bases, and the duals if the rounds were for no less than these settings ask."""
+        """Read the bases and caches of ``patches``, and the duals if they still apply. Collective.
+
+        The duals apply if the saved tolerances are at least as tight as those in ``settings``, the
+        coupling is compatible, and every patch is restored.
+        """
         self._require_matrix(window)
         shared: dict[int, Basis] = {}
         spaces, entries, header = {}, {}, self._header
@@ -117,30 +124,31 @@ class Version3:
                 entries[number] = entry = records.read_entry(arrays, NUM_PROBES * settings.kinds)
                 patch = records.to_patch(arrays, window, number)
                 spaces[number] = LocalSpace(patch, shared[row], entry.scale, float(arrays[1][0]))
-        grown = (settings.tol or math.inf) >= (header["tol"] or math.inf)
-        grown &= settings.flux_tol >= header["flux_tol"]
-        grown &= header["checked"] and settings.coupling in (header["coupling"], "galerkin")
-        grown &= not anywhere(window.comm, len(patches) < len(window.patch_dofs))
+        keep_duals = (settings.tol or math.inf) >= (header["tol"] or math.inf)
+        keep_duals &= settings.flux_tol >= header["flux_tol"]
+        keep_duals &= header["checked"] and settings.coupling in (header["coupling"], "galerkin")
+        keep_duals &= not anywhere(window.comm, len(patches) < len(window.patch_dofs))
         learned = {
             kind: {p: entry.pairs[kind] for p, entry in entries.items() if kind in entry.pairs}
             for kind in (True, False)
         }
         return Saved(
             spaces,
-            {patch: e.dual for patch, e in entries.items() if e.dual} if grown else None,
+            {patch: e.dual for patch, e in entries.items() if e.dual} if keep_duals else None,
             tuple(Round(int(n), e, None if math.isnan(f) else f, c) for n, e, f, c in self._rounds),
             learned=lambda _: learned,
         )
 
 
 class Version2(Version3):
-    """The same container, with functions that lack their data, and duals that are only local.
+    """Reads format version 2, which has the same container as version 3.
 
-    Its functions are kept, and its remembered loads are solved for again.
+    Its functions lack their boundary data, and its duals are only local. The functions are kept,
+    and the solutions for the cached loads are computed again.
     """
 
     def restore(self, window: Window, settings: Settings, patches: list[int]) -> Saved:
-        """What the offline stage starts from. Collective."""
+        """Read the functions of ``patches``, from which the offline stage starts. Collective."""
         self._require_matrix(window)
         rows = {patch: int(self._tables["basis_of"][patch]) for patch in patches}
 
@@ -157,9 +165,9 @@ class Version2(Version3):
             data = np.zeros((len(values), len(local.boundary)))
             return Solutions(data, values, traces, np.column_stack([errors, defects]) ** 2)
 
-        return Saved(start=start, groups=rows, learned=partial(self._learn_again, patches))
+        return Saved(start=start, groups=rows, learned=partial(self._rebuild_caches, patches))
 
-    def _learn_again(self, patches: list[int], bases: Bases) -> Learned:
+    def _rebuild_caches(self, patches: list[int], bases: Bases) -> Learned:
         window, learned = bases.window, {True: {}, False: dict[int, Solutions]()}
         with collective(window.comm):
             for number in patches:

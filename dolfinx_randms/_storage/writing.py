@@ -27,11 +27,14 @@ from . import fingerprints, records, seal
 from .records import Arrays, Entry
 
 VERSION = 3
-_MESSAGE = 2**24  # about so many bytes go to the first rank at a time
+_MESSAGE_BYTES = 2**24  # the approximate size of each message to the first rank
 
 
-class _Pieces(io.RawIOBase):
-    """What HDF5 would write, by offset. It must not meet a full disk, which it cannot survive."""
+class _MemoryFile(io.RawIOBase):
+    """A file in memory that records what HDF5 writes, and at which offsets.
+
+    HDF5 cannot recover from a full disk, so it never writes to the real file.
+    """
 
     def __init__(self) -> None:
         self.pieces: list[tuple[int, bytes]] = []
@@ -61,23 +64,23 @@ class _Pieces(io.RawIOBase):
         return len(view)
 
 
-def _write_frame(
+def _write_metadata(
     stream: BinaryIO, header: Mapping[str, Any], tables: Mapping[str, np.ndarray], size: int
 ) -> int:
-    """Write all but the entries of the dataset ``records``, and return where those go."""
-    frame, layout = _Pieces(), h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    """Write everything but the content of the dataset ``records``, and return its offset."""
+    metadata, layout = _MemoryFile(), h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     layout.set_obj_track_times(False)
     layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    with h5py.File(frame, "w", userblock_size=seal.SIZE, libver=("v110", "v110")) as file:
+    with h5py.File(metadata, "w", userblock_size=seal.SIZE, libver=("v110", "v110")) as file:
         file.attrs.update(header)
         file.update(tables)
         space = h5py.h5s.create_simple((size,))
         start = h5py.h5d.create(file.id, b"records", h5py.h5t.STD_U8LE, space, layout).get_offset()
-    for offset, piece in frame.pieces:
+    for offset, piece in metadata.pieces:
         stream.seek(offset)
         stream.write(piece)
-    stream.truncate(frame.size)
+    stream.truncate(metadata.size)
     return int(start)
 
 
@@ -92,13 +95,14 @@ def _writing(comm: MPI.Comm, path: Path) -> Iterator[None]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Copy:
-    """Enough of one rank's basis to recognise another rank's copy of it.
+class _BasisSummary:
+    """A summary of a basis, by which copies of the basis on different ranks are recognised.
 
     Attributes:
-        kind: Its class of patches, its shape and type, and the order of its dofs.
-        fingerprint: That of a patch that has it.
-        size: The size of the matrix for which it was sampled.
+        kind: The class of the basis's patches, the shape and type of its functions, and a checksum
+            of the order of its dofs.
+        fingerprint: The fingerprint of one patch that uses the basis.
+        size: The magnitude of the matrix for which the basis was sampled.
         sums: A weighted sum over each function's trace.
     """
 
@@ -107,16 +111,18 @@ class _Copy:
     size: float
     sums: Floats
 
-    def equals(self, other: "_Copy") -> bool:
-        """Whether one of the same kind can stand for it."""
+    def equals(self, other: "_BasisSummary") -> bool:
+        """Whether ``other``, which must have the same ``kind``, can replace this basis."""
         gaps = np.abs(self.sums - other.sums) <= 1e-6 * np.abs(self.sums).max(initial=0)
         return bool(gaps.all()) and fingerprints.agree(self.fingerprint[1:], other.fingerprint[1:])
 
 
-def _describe_copy(model: Model, space: LocalSpace, places: Indices, fingerprint: Floats) -> _Copy:
+def _summarise(
+    model: Model, space: LocalSpace, places: Indices, fingerprint: Floats
+) -> _BasisSummary:
     values, traces = space.basis.functions.values, space.basis.functions.traces
     label = int(model.cycle.bases.equivalence.classes[space.patch.number])
-    return _Copy(
+    return _BasisSummary(
         (label, values.shape, values.dtype.str, checksum(places)),
         fingerprint,
         float(model.window.stencils(space.patch.unknowns)[1].sum() or 1) / space.scale,
@@ -124,12 +130,15 @@ def _describe_copy(model: Model, space: LocalSpace, places: Indices, fingerprint
     )
 
 
-def _number_bases(comm: MPI.Comm, copies: list[_Copy]) -> list[tuple[int, float | None]]:
-    """The row in the file of each of a rank's bases.
+def _number_bases(comm: MPI.Comm, copies: list[_BasisSummary]) -> list[tuple[int, float | None]]:
+    """Assign each of this rank's bases a row in the file. Copies share a row. Collective.
 
-    With it comes ``None`` if this rank writes it, or else its matrix over that of the copy written.
+    Returns:
+        A pair of the row and a factor for each basis. The factor is ``None`` if this rank writes
+        the basis. Otherwise it is the ratio of this basis's matrix to the matrix of the written
+        copy.
     """
-    known: dict[tuple[Any, ...], list[tuple[_Copy, int]]] = {}
+    known: dict[tuple[Any, ...], list[tuple[_BasisSummary, int]]] = {}
     count, answers = 0, list[list[tuple[int, float | None]]]()
     for listed in comm.gather(copies) or ():
         answers.append([])
@@ -183,7 +192,7 @@ def _header(model: Model, patches: Patches) -> dict[str, Any]:
 def _collect(
     model: Model, cells: Mapping[int, Indices]
 ) -> tuple[dict[str, dict[int, Arrays]], Any]:
-    """This rank's records by table and row, and the rows of (patch, its basis). Collective."""
+    """This rank's records by table and row, and pairs of (patch, row of its basis). Collective."""
     bases, window, firsts = model.cycle.bases, model.window, dict[object, LocalSpace]()
     spaces, learned = bases.spaces, model.cycle.learned(bases)
     with collective(window.comm):
@@ -192,7 +201,7 @@ def _collect(
         for space in spaces.values():
             firsts.setdefault(space.basis.family, space)
         copies = [
-            _describe_copy(model, space, places[space.patch.number], prints[space.patch.number])
+            _summarise(model, space, places[space.patch.number], prints[space.patch.number])
             for space in firsts.values()
         ]
     rows = dict(zip(firsts, _number_bases(window.comm, copies), strict=True))
@@ -214,11 +223,11 @@ def _collect(
 
 
 def _messages(found: Mapping[str, Mapping[int, Arrays]]) -> Iterator[np.ndarray]:
-    """The bytes of all records, in pieces."""
+    """Yield the bytes of all records, in pieces of about ``_MESSAGE_BYTES``."""
     waiting, size = [], 0
     for arrays in (arrays for table in found.values() for arrays in table.values()):
         waiting.append(records.pack(arrays))
-        if (size := size + len(waiting[-1])) >= _MESSAGE:
+        if (size := size + len(waiting[-1])) >= _MESSAGE_BYTES:
             yield np.concatenate(waiting)
             waiting, size = [], 0
     if waiting:
@@ -226,7 +235,7 @@ def _messages(found: Mapping[str, Mapping[int, Arrays]]) -> Iterator[np.ndarray]
 
 
 def _send(comm: MPI.Comm, messages: Iterator[np.ndarray]) -> None:
-    """Send messages to the first rank, and then ``None`` or what went wrong."""
+    """Send messages to the first rank, followed by ``None`` or by the text of an error."""
     large, failure = pkl5.Intracomm(comm), None
     try:
         for message in messages:
@@ -248,7 +257,10 @@ def _receive(comm: MPI.Comm) -> Iterator[np.ndarray]:
 
 
 def _tables(listed: list[tuple[list[tuple[str, int, int]], Any]]) -> tuple[dict[str, Indices], int]:
-    """The file's tables and its records' bytes, from each rank's record sizes and bases."""
+    """The file's index tables, and the total number of bytes in its records.
+
+    ``listed`` holds, for each rank, the sizes of its records and the basis of each of its patches.
+    """
     ranges: dict[str, dict[int, tuple[int, int]]] = {}
     end = 0
     for name, row, size in (item for sizes, _ in listed for item in sizes):
@@ -258,7 +270,7 @@ def _tables(listed: list[tuple[list[tuple[str, int, int]], Any]]) -> tuple[dict[
 
 
 def save(path: str | os.PathLike[str], model: Model, patches: Patches) -> None:
-    """Write the offline work. The first rank writes, and the others send to it. Collective."""
+    """Save a model. The first rank writes the file, and the others send it data. Collective."""
     comm, path = patches.mesh.comm, Path(path)
     cells, boxes = _cells(patches)
     found, basis_of = _collect(model, cells)
@@ -275,7 +287,8 @@ def save(path: str | os.PathLike[str], model: Model, patches: Patches) -> None:
                     header = _header(model, patches)
                     rounds = np.array([astuple(each) for each in model.rounds], dtype=float)
                     more = {"boxes": boxes, "rounds": rounds.reshape(-1, 4)}
-                    stream.seek(_write_frame(stream, header, tables | more, size))
+                    stream.seek(_write_metadata(stream, header, tables | more, size))
                     stream.writelines(part.data for part in chain(_messages(found), arriving))
             finally:
-                deque(arriving, maxlen=0)  # after an error, the others are still sending
+                # After an error the other ranks are still sending, so receive the rest.
+                deque(arriving, maxlen=0)
