@@ -1,1 +1,1 @@
-"""What the method stands on: MPI, factorisations, memory limits and DOLFINx versions."""
+"""Low-level tools: MPI, factorisations, C kernels, memory limits and DOLFINx versions."""

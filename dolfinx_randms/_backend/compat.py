@@ -46,10 +46,10 @@ def facet_entities(mesh: Mesh, integral_type: str, facets: Indices) -> Indices:
 
 
 def unmerged(form: Any) -> Any:
-    """The same form, in which UFL merges no integral over everything with one over a subdomain.
+    """Mark a form so that UFL keeps its integrals over everything apart from subdomain integrals.
 
-    Merged, a form can have two kernels for "everywhere", and DOLFINx 0.11 then visits each facet
-    twice with the second. Metadata that no compiler reads keeps them apart.
+    If UFL merges them, the form can have two kernels for "everywhere", and DOLFINx 0.11 then visits
+    each facet twice with the second kernel. The mark is metadata that no compiler reads.
     """
     integrals = form.integrals() if isinstance(form, ufl.Form) else ()
     tagged = {i.integral_type() for i in integrals if i.subdomain_id() != "everywhere"}
@@ -68,12 +68,12 @@ def unmerged(form: Any) -> Any:
 def with_dofmap(
     V: fem.FunctionSpace, owned: int, ghosts: Indices, owners: Indices, cells: Indices
 ) -> fem.FunctionSpace:
-    """A mixed space with other numbers for its dofs. Collective.
+    """A copy of a mixed space with a given numbering of its dofs. Collective.
 
     Args:
         V: The space.
         owned: How many dofs this rank owns.
-        ghosts: The global numbers of its other dofs.
+        ghosts: The global numbers of this rank's ghost dofs.
         owners: The rank that owns each of the ghosts.
         cells: The local dofs of each cell.
     """

@@ -12,10 +12,12 @@ from .linalg import as_type, map_block, map_rows, signature
 from .parallel import anywhere
 from .types import Floats
 
-_ROOM = "mat_mumps_icntl_14"  # for pivoting, in per cent; untouched pages cost nothing
+# MUMPS's extra workspace for pivoting, in per cent. Pages that it never touches cost no memory.
+_EXTRA_WORKSPACE = "mat_mumps_icntl_14"
 # MUMPS's INFOG(1) when its own workspace is too small, and when an allocation is refused.
-_WORKSPACE, _ALLOCATION = (-8, -9, -11, -14, -15, -17, -20), (-5, -7, -13, -19)
-# PETSc's symmetric factorisations do not conjugate, so a Hermitian matrix needs their counterparts.
+_WORKSPACE_ERRORS, _ALLOCATION_ERRORS = (-8, -9, -11, -14, -15, -17, -20), (-5, -7, -13, -19)
+# PETSc's symmetric factorisations do not conjugate, so a Hermitian matrix needs the unsymmetric
+# factorisation of the same kind.
 _UNSYMMETRIC = {"cholesky": "lu", "icc": "ilu"}
 
 
@@ -28,7 +30,10 @@ def has_mumps() -> bool:
 def database(
     prefix: str, defaults: Mapping[str, Any], forced: Mapping[str, Any] | None = None
 ) -> Iterator[PETSc.Options]:
-    """Put options into PETSc's database for a block. The command line beats the defaults."""
+    """Put options into PETSc's database for the duration of a ``with`` block.
+
+    Options that are already set, as on the command line, override ``defaults`` but not ``forced``.
+    """
     options = PETSc.Options(prefix)
     changes = {key: value for key, value in defaults.items() if key not in options}
     changes.update(forced or {})
@@ -45,7 +50,7 @@ def database(
             options[key] = value
         yield options
         restore()
-    except BaseException:  # which may be an interrupt of that very restoring
+    except BaseException:  # an interrupt may also strike during the call of restore() above
         restore()
         raise
 
@@ -53,7 +58,7 @@ def database(
 def _defaults(symmetric: bool, dissect: bool, kind: str | None) -> dict[str, Any]:
     exact = "cholesky" if symmetric else "lu"
     if kind not in (None, "cholesky", "lu"):
-        # LSQR needs a definite preconditioner, which incomplete factors are not by themselves.
+        # LSQR needs a definite preconditioner, and an incomplete LU factor needs a shift for that.
         shift = {"pc_factor_shift_type": "positive_definite"} if kind == "ilu" else {}
         return {"sub_pc_type": exact} if kind == "bjacobi" else shift
     if not has_mumps():
@@ -62,12 +67,12 @@ def _defaults(symmetric: bool, dissect: bool, kind: str | None) -> dict[str, Any
         "pc_type": exact,
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_7": 7 if dissect else 2,
-        _ROOM: 100,
+        _EXTRA_WORKSPACE: 100,
     }
 
 
 def _mumps_status(pc: PETSc.PC) -> tuple[int, int]:
-    """MUMPS's error code and the room that it had, or zeros for another solver."""
+    """MUMPS's error code and its extra workspace in per cent, or zeros for another solver."""
     if pc.getType() not in ("cholesky", "lu") or pc.getFactorSolverType() != "mumps":
         return 0, 0
     factor = pc.getFactorMatrix()
@@ -83,14 +88,14 @@ def factorise(
     prefix: str = "randms_direct_",
     options: Mapping[str, Any] | None = None,
 ) -> PETSc.PC:
-    """A preconditioner that is ready: a factorisation, unless ``options`` say else. Collective.
+    """Set up a preconditioner, which is a factorisation unless ``options`` differ. Collective.
 
     Args:
         A: The matrix.
-        symmetric: Whether to read only its upper triangle.
+        symmetric: Whether the matrix is symmetric, so that only its upper triangle is read.
         dissect: Whether nested dissection is worth its set-up, as on large 3D meshes. Otherwise
             the ordering is approximate minimum fill.
-        prefix: Of the options in PETSc's database.
+        prefix: The prefix of the options in PETSc's database.
         options: PETSc options, without the prefix.
 
     Raises:
@@ -101,7 +106,7 @@ def factorise(
     for key, value in list(options.items()):
         if key.endswith("pc_type") and value in _UNSYMMETRIC and not symmetric:
             options[key] = forced[key] = _UNSYMMETRIC[value]
-            if value == "icc":  # which keeps itself definite
+            if value == "icc":  # ICC shifts itself to stay definite, but ILU must be told to
                 options.setdefault(key.replace("type", "factor_shift_type"), "positive_definite")
     defaults = _defaults(symmetric, dissect, options.get("pc_type"))
     if not has_mumps() and options.get("pc_type") in ("cholesky", "lu"):
@@ -118,23 +123,23 @@ def factorise(
             except PETSc.Error:
                 if _mumps_status(pc)[0] >= 0:
                     raise
-        code, room = _mumps_status(pc)
+        code, percent = _mumps_status(pc)
         if code >= 0 and not anywhere(A.comm.tompi4py(), pc.getFailedReason()):
             return pc
         pc.destroy()
-        if code not in _WORKSPACE:
+        if code not in _WORKSPACE_ERRORS:
             break
-        forced[_ROOM] = max(4 * room, 100)
-    if code in _WORKSPACE + _ALLOCATION:
+        forced[_EXTRA_WORKSPACE] = max(4 * percent, 100)
+    if code in _WORKSPACE_ERRORS + _ALLOCATION_ERRORS:
         raise MemoryError(
             f"MUMPS ran out of memory (error {code}) on a matrix of {A.getSize()[0]:,} unknowns, "
-            f"with {room}% of extra workspace. Use more ranks or a larger machine."
+            f"with {percent}% of extra workspace. Use more ranks or a larger machine."
         )
     raise np.linalg.LinAlgError(f"The factorisation broke down{f' (error {code})' * (code < 0)}.")
 
 
 def solve_block(pc: PETSc.PC, vectors: Floats, transpose: bool = False) -> Floats:
-    """Back-substitute all vectors at once in a factorised preconditioner. Collective on it."""
+    """Solve for a block of vectors with a factorisation. Collective on the ranks of ``pc``."""
     if len(vectors) == 1 or transpose:
         result = map_rows(pc.applyTranspose if transpose else pc.apply, vectors, pc.comm)
     else:

@@ -1,9 +1,9 @@
 """Sparse factorisations on one rank, for matrices whose unknowns have positions.
 
-A patch is too small for MUMPS, which spends most of its time there on bookkeeping and holds five of
-MPI's few communicators for each live factor. The kernels in ``native`` hold none, and solve only
-along the branches between the rows that are loaded and those that are wanted. They do not pivot,
-so SuperLU takes the matrices on which they prove unstable.
+A patch is too small for MUMPS. On such a matrix MUMPS spends most of its time on bookkeeping, and
+each live factor holds five of MPI's few communicators. The kernels in ``native`` hold no
+communicator. They also visit only those branches of the elimination tree that lead to a loaded row
+or to a wanted unknown. The kernels do not pivot, so SuperLU takes over where they prove unstable.
 """
 
 import hashlib
@@ -20,52 +20,61 @@ from . import native, resources
 from .linalg import add_at, pattern, row_sizes, take
 from .types import Floats, Indices
 
-Request = tuple[Indices, Indices, bool, bool]  # rows, wanted, transpose and rough, as in `solve`
+# The arguments rows, wanted, transpose and low_precision of `Factor.solve`.
+Request = tuple[Indices, Indices, bool, bool]
 
-_SINGLE_ERROR = 1e-6  # single storage leaves less, unless the elimination amplifies its rounding
-_SINGLE_RANGE = 1e20  # pivots that differ by more could push entries out of the range of floats
-_LEAST_PIVOT = 1e-8  # of a row's size: the shift and the rounding that it causes are then alike
+# Storage in single precision leaves a smaller backward error than this, unless the elimination
+# amplifies the rounding.
+_SINGLE_ERROR = 1e-6
+# If the pivots differ by a larger factor, entries could leave the range of single precision.
+_SINGLE_RANGE = 1e20
+# The smallest pivot, relative to its row's size. At this value, the error of the shift and the
+# rounding error that the small pivot causes are about equal.
+_MIN_PIVOT = 1e-8
 _threads = threading.local()
 
 
 def _scratch(nbytes: int) -> np.ndarray:
-    """Memory for one call of a kernel. Each thread reuses its own, since new pages are slow."""
-    if not hasattr(_threads, "room"):
-        _threads.room = np.empty(2**26, np.uint8)
-    return _threads.room if nbytes <= len(_threads.room) else np.empty(nbytes, np.uint8)
+    """Workspace for one call of a kernel. Each thread reuses its own, since new pages are slow."""
+    if not hasattr(_threads, "workspace"):
+        _threads.workspace = np.empty(2**26, np.uint8)
+    return _threads.workspace if nbytes <= len(_threads.workspace) else np.empty(nbytes, np.uint8)
 
 
 class _Plan:
-    """The order of a nested dissection and its fronts, which depend on no values."""
+    """The symbolic factorisation: a nested-dissection order and its fronts, without any values."""
 
     def __init__(self, starts: Indices, columns: Indices, grid: Indices, symmetric: bool) -> None:
         size = len(starts) - 1
         self.handle = native.call("plan_create", size, starts, columns, symmetric, len(grid), grid)
         if not self.handle:
-            raise MemoryError(f"There is no room to order a matrix of {size} unknowns.")
+            raise MemoryError(f"There is not enough memory to order a matrix of {size} unknowns.")
         weakref.finalize(self, native.kernel("plan_free"), self.handle).atexit = False
 
 
 _plans: weakref.WeakValueDictionary[object, _Plan] = weakref.WeakValueDictionary()
-_recent_plans: deque[_Plan] = deque(maxlen=32)  # these outlive their factors, for the next ones
+# Keeps recent plans alive after their factors are freed, so that later factors can reuse them.
+_recent_plans: deque[_Plan] = deque(maxlen=32)
 
 
 def _plan(starts: Indices, columns: Indices, points: Floats, symmetric: bool) -> _Plan:
-    """The plan that all matrices with this pattern and these relative positions share."""
+    """Find or make the plan for this pattern and these relative positions of the unknowns."""
     points = points - points.min(axis=1, keepdims=True)
     extent = points.max(axis=1)
     points = points[extent > 0] / extent[extent > 0, None]
-    grid = np.ascontiguousarray(points * 2**30 + 0.382, dtype=np.int32)  # free of rounding noise
+    # Rounding to a grid removes noise in the last digits.
+    grid = np.ascontiguousarray(points * 2**30 + 0.382, dtype=np.int32)
     digests = (hashlib.sha256(array.data).digest() for array in (starts, columns, grid))
     key = native.call("plan_width"), symmetric, *digests
     plan = _plans[key] = _plans.get(key) or _Plan(starts, columns, grid, symmetric)
-    if plan not in _recent_plans and len(starts) < 10**5:  # each holds a few megabytes at most
+    # Such a plan holds a few megabytes at most.
+    if plan not in _recent_plans and len(starts) < 10**5:
         _recent_plans.append(plan)
     return plan
 
 
 class _Frontal:
-    """``L D U`` without pivoting, by the real kernel wherever the entries allow it."""
+    """The factorisation ``L D U`` without pivoting. It is real if all entries are real."""
 
     def __init__(
         self, matrix: sp.csr_matrix, points: Floats, symmetric: bool, hermitian: bool, single: bool
@@ -99,7 +108,7 @@ class _Frontal:
 
 
 class _Refined:
-    """A factor that has lost half its digits, and a step of refinement that brings them back."""
+    """A factor that has lost half its digits, with one step of refinement to recover them."""
 
     def __init__(self, factor: _Frontal, matrix: sp.csr_matrix) -> None:
         self._factor, self._matrix = factor, matrix[:, : matrix.shape[0]]
@@ -114,29 +123,31 @@ class _Refined:
             return
         first = np.empty((len(b), len(everywhere)), b.dtype)
         self._factor.solve(b, first, (rows, everywhere, transpose, False))
-        left = np.ascontiguousarray(((self._matrix.T if transpose else self._matrix) @ first.T).T)
-        add_at(left, rows, -b)
-        self._factor.solve(left, x, (everywhere, wanted, transpose, False))
+        residual = np.ascontiguousarray(
+            ((self._matrix.T if transpose else self._matrix) @ first.T).T
+        )
+        add_at(residual, rows, -b)
+        self._factor.solve(residual, x, (everywhere, wanted, transpose, False))
         np.subtract(take(first, wanted), x, out=x)
 
 
-def _with_pivots(matrix: sp.csr_matrix, sizes: Floats) -> sp.csr_matrix:
-    """A saddle point's matrix with a small negative number for each missing diagonal entry.
+def _shift_small_diagonal(matrix: sp.csr_matrix, sizes: Floats) -> sp.csr_matrix:
+    """Replace each tiny diagonal entry of a saddle-point matrix by a small negative number.
 
-    It is then quasi-definite, and has a factorisation in any order (Vanderbei, SIAM J. Optim. 5,
-    1995).
+    The matrix is then quasi-definite, and can be factorised in any order (Vanderbei, SIAM J. Optim.
+    5, 1995).
     """
-    if not (weak := np.abs(matrix.diagonal()) < _LEAST_PIVOT * sizes).any():
+    if not (weak := np.abs(matrix.diagonal()) < _MIN_PIVOT * sizes).any():
         return matrix
     rows = np.repeat(np.arange(len(sizes), dtype=np.int32), np.diff(matrix.indptr))
     entries = np.flatnonzero((matrix.indices == rows) & weak.take(rows))
     values = matrix.data.copy()
-    values[entries] = -_LEAST_PIVOT * sizes[rows[entries]]
+    values[entries] = -_MIN_PIVOT * sizes[rows[entries]]
     return sp.csr_matrix((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
 class _Pivoted:
-    """SuperLU, on entries near one so that its pivots do not depend on the user's units."""
+    """SuperLU on a matrix that is scaled so that the pivots do not depend on the user's units."""
 
     def __init__(self, matrix: sp.csr_matrix, scale: Floats) -> None:
         self._scale, scaling = scale, sp.diags(scale)
@@ -172,25 +183,27 @@ def backward_error(
 
 
 class Factor:
-    """A factorisation that is known to be stable.
+    """A factorisation whose stability has been checked.
 
     Args:
         matrix: The matrix. Columns beyond its square part are ignored.
         points: The position of each unknown, (axes, unknowns).
         symmetric: Whether it is symmetric.
         accuracy: The largest backward error to accept without pivoting.
-        pivot: Whether to pivot where that is needed. If not, such a matrix counts as singular.
-        hermitian: Whether it is its own conjugate transpose.
-        single: Whether to store it in single precision. All arithmetic stays in double precision,
-            so solves are linear maps. That is refused if the pivots span too many magnitudes, or
-            if it leaves a backward error above both 1e-6 and ``accuracy``.
-        sizes: The size of each row, for a matrix that may be a saddle point's. Its solves may then
-            take a step of refinement in place of pivoting.
+        pivot: Whether to pivot if necessary. If not, a matrix that needs pivoting counts as
+            singular.
+        hermitian: Whether the matrix is its own conjugate transpose.
+        single: Whether to try to store the factor in single precision. The arithmetic stays in
+            double precision, so solves remain linear maps. Double precision is used after all if
+            the pivots span too many orders of magnitude, or if the backward error exceeds both 1e-6
+            and ``accuracy``.
+        sizes: The size of each row. Give it for a matrix that may come from a saddle-point problem.
+            Solves may then use one step of iterative refinement in place of pivoting.
 
     Attributes:
-        single: Whether it is stored in single precision.
-        nbytes: The memory that it holds.
-        error: Its backward error, or zero if that is sure to be mere rounding.
+        single: Whether the factor is stored in single precision.
+        nbytes: The memory that the factor holds, in bytes.
+        error: The backward error, or zero if the error is known to be mere rounding.
 
     Raises:
         numpy.linalg.LinAlgError: If the matrix is singular.
@@ -209,7 +222,7 @@ class Factor:
     ) -> None:
         self._all, self._dtype = np.arange(matrix.shape[0], dtype=np.int32), matrix.dtype
         self._method: _Frontal | _Refined | _Pivoted
-        shifted = matrix if sizes is None else _with_pivots(matrix, sizes)
+        shifted = matrix if sizes is None else _shift_small_diagonal(matrix, sizes)
         for self.single in (True, False) if single and shifted is matrix else (False,):
             self._method = frontal = _Frontal(shifted, points, symmetric, hermitian, self.single)
             self.error = 0.0 if frontal.definite else backward_error(matrix, self.solve, sizes)
@@ -220,7 +233,7 @@ class Factor:
             rounded = self.single and self.error <= _SINGLE_ERROR
             if (self.error <= accuracy or rounded) and (frontal.in_range or not self.single):
                 return
-            del self._method, frontal  # to make room for the next attempt
+            del self._method, frontal  # frees memory for the next attempt
         if pivot:
             self._method = _Pivoted(matrix, (row_sizes(matrix) if sizes is None else sizes) ** -0.5)
             self.nbytes, self.error = self._method.nbytes, backward_error(matrix, self.solve, sizes)
@@ -240,12 +253,13 @@ class Factor:
 
         Args:
             values: The right-hand sides, or only their entries in ``rows``.
-            rows: Where they may be nonzero.
-            wanted: The unknowns to return, if not all.
+            rows: The indices of the rows in which the right-hand sides may be nonzero.
+            wanted: The indices of the unknowns to return. The default is all unknowns.
             transpose: Whether to solve with the transposed matrix.
-            low_precision: Whether a single-precision factor may substitute in that precision. That
-                is faster on blocks, and adds errors that are not linear in the loads: about 1e-6
-                for diffusion, and up to 1e-4 for waves. A saddle point skips its refinement.
+            low_precision: Whether a factor that is stored in single precision may also compute in
+                single precision. This is faster for blocks of vectors, but adds errors that are not
+                linear in the loads: about 1e-6 for diffusion, and up to 1e-4 for waves. For a
+                saddle-point matrix, the flag skips the step of refinement.
             out: Where to write the result.
         """
         b = np.ascontiguousarray(values, np.result_type(values, self._dtype, float))
@@ -256,7 +270,9 @@ class Factor:
             raise ValueError(f"Blocks of shapes {b.shape} and {x.shape} do not fit the request.")
         if np.iscomplexobj(b) and self._dtype.kind != "c" and not b.imag.any():
             x[:] = self.solve(b.real, rows, wanted, transpose, low_precision)
-        elif len(b):  # a few vectors fit a register in double precision too
+        # Up to four vectors fit in a register in double precision too, so single precision would
+        # gain nothing.
+        elif len(b):
             low_precision &= isinstance(self._method, _Refined) or (self.single and len(b) > 4)
             self._method.solve(b, x, (rows, wanted, transpose, low_precision))
         return x

@@ -1,4 +1,4 @@
-"""A rank's view of a distributed vector, kept up by PETSc's star forest."""
+"""A rank's view of a distributed vector, with PETSc's star forest for the communication."""
 
 from itertools import pairwise, starmap
 
@@ -14,10 +14,10 @@ from .types import Indices
 
 
 class Halo:
-    """A rank's own entries of a distributed vector, and copies of chosen others.
+    """A view that holds a rank's own entries of a distributed vector, and copies of some others.
 
-    Entries are in the order of their global numbers. Every method takes a block of vectors,
-    one vector a row. Buffers go only between ranks that share entries.
+    The entries are in the order of their global numbers. The methods take blocks of vectors, with
+    one vector in each row. Messages go only between ranks that share entries.
 
     Attributes:
         indices: The global number of each entry in the view.
@@ -33,12 +33,13 @@ class Halo:
         self.indices = np.concatenate([below, np.arange(first, last), above], dtype=np.int64)
         self.size = len(self.indices)
         self.owned = slice(len(below), len(below) + num_owned)
-        self._shift = int(first) - len(below)  # from positions to numbers, for own entries
+        # For an own entry, its global number minus its position.
+        self._shift = int(first) - len(below)
         if comm.size > 1:
             self._connect(np.append(below, above), starts)
 
     def _connect(self, copies: Indices, starts: Indices) -> None:
-        """Make a forest with a root for each copy, whose one leaf is on the entry's owner."""
+        """Make a star forest with a root for each copy, and its one leaf on the entry's owner."""
         cuts = np.searchsorted(copies, starts)
         requests = {
             rank: (cuts[rank], copies[cuts[rank] : cuts[rank + 1]] - starts[rank])
@@ -46,11 +47,11 @@ class Halo:
         }
         asked = exchange(self.comm, requests)
         counts = np.array([len(entries) for _, entries in asked.values()], dtype=int)
-        self._lent = np.concatenate([np.arange(0), *(entries for _, entries in asked.values())])
+        self._exported = np.concatenate([np.arange(0), *(entries for _, entries in asked.values())])
         parts = starmap(slice, pairwise(np.cumsum([0, *counts])))
-        self._borrowers = dict(zip(asked, parts, strict=True))
+        self._importers = dict(zip(asked, parts, strict=True))
         ends = np.searchsorted(self.indices, starts)
-        self._lenders = {rank: slice(ends[rank], ends[rank + 1]) for rank in requests}
+        self._owners = {rank: slice(ends[rank], ends[rank + 1]) for rank in requests}
         places = [start + np.arange(len(entries)) for start, entries in asked.values()]
         roots = np.column_stack([np.repeat(list(asked), counts), np.concatenate([[], *places])])
         self._forest = PETSc.SF().create(self.comm)
@@ -66,7 +67,7 @@ class Halo:
         return np.moveaxis(target, 0, -1)
 
     def locate(self, numbers: Indices) -> Indices:
-        """Positions in the view of global numbers that it holds."""
+        """The positions in the view of the given global numbers, which must all be in the view."""
         if self.comm.size == 1:
             return numbers
         positions = np.subtract(numbers, self._shift, dtype=np.int64)
@@ -78,7 +79,7 @@ class Halo:
         """Fill the view from each rank's own entries. May return its argument. Collective."""
         if self.comm.size == 1:
             return owned
-        copies = self._move("reduce", owned[..., self._lent], self.size - owned.shape[-1])
+        copies = self._move("reduce", owned[..., self._exported], self.size - owned.shape[-1])
         view = np.empty_like(owned, shape=(*owned.shape[:-1], self.size))
         view[..., : self.owned.start] = copies[..., : self.owned.start]
         view[..., self.owned] = owned
@@ -86,31 +87,37 @@ class Halo:
         return view
 
     def reduce(self, view: np.ndarray, op: np.ufunc = np.add) -> np.ndarray:
-        """Fold all copies into the own entries of ``view``, and return those. Collective."""
+        """Combine all ranks' copies into the own entries of ``view``, in place. Collective.
+
+        Returns:
+            The own entries of ``view``.
+        """
         if self.comm.size == 1:
             return view
         owned = view[..., self.owned]
         copies = np.concatenate([view[..., : self.owned.start], view[..., self.owned.stop :]], -1)
-        arrived = self._move("bcast", copies, len(self._lent))
-        for part in self._borrowers.values():
-            owned[..., self._lent[part]] = op(owned[..., self._lent[part]], arrived[..., part])
+        arrived = self._move("bcast", copies, len(self._exported))
+        for part in self._importers.values():
+            owned[..., self._exported[part]] = op(
+                owned[..., self._exported[part]], arrived[..., part]
+            )
         return owned
 
     def gather_rows(self, owned: sp.csr_matrix) -> sp.csr_matrix:
         """As :meth:`gather`, for sparse vectors that are the columns of a matrix. Collective."""
         if self.comm.size == 1:
             return owned
-        lent = {rank: owned[self._lent[part]] for rank, part in self._borrowers.items()}
-        parts = exchange(self.comm, lent) | {self.comm.rank: owned}
+        exported = {rank: owned[self._exported[part]] for rank, part in self._importers.items()}
+        parts = exchange(self.comm, exported) | {self.comm.rank: owned}
         return sp.vstack([parts[rank] for rank in sorted(parts)], format="csr")
 
     def reduce_rows(self, view: sp.csr_matrix) -> sp.csr_matrix:
-        """As :meth:`reduce`, for such columns. Collective."""
+        """As :meth:`reduce`, for sparse vectors that are the columns of a matrix. Collective."""
         if self.comm.size == 1:
             return view
         owned = view[self.owned]
-        copies = {rank: view[part].tocoo() for rank, part in self._lenders.items()}
+        copies = {rank: view[part].tocoo() for rank, part in self._owners.items()}
         for rank, part in exchange(self.comm, copies).items():
-            rows = self._lent[self._borrowers[rank]][part.row]
+            rows = self._exported[self._importers[rank]][part.row]
             owned = owned + sp.csr_matrix((part.data, (rows, part.col)), owned.shape)
         return owned

@@ -13,7 +13,10 @@ def mix(values: Indices) -> Indices:
 
 
 def position_keys(points: Floats, low: Floats, high: Floats) -> Indices:
-    """A 64-bit hash of each point, (axes, points), within a box. Saved files depend on it."""
+    """A 64-bit hash of each point's position in the box from ``low`` to ``high``.
+
+    The points have shape (axes, points). Saved files depend on this hash.
+    """
     keys: Indices = np.ones(points.shape[1], dtype=np.uint64)
     for x, start, stop in zip(points, low, high, strict=False):
         keys = mix(keys + ((x - start) / (stop - start or 1) * 2**36 + 0.382).astype(np.uint64))
@@ -21,7 +24,7 @@ def position_keys(points: Floats, low: Floats, high: Floats) -> Indices:
 
 
 def seeded(keys: Indices, seed: int) -> Indices:
-    """Other keys for each seed."""
+    """Shift the keys by a number that depends on the seed, so each seed gives other keys."""
     return keys + np.random.SeedSequence(seed).generate_state(1, np.uint64)
 
 

@@ -1,4 +1,4 @@
-"""Interrupts that strike while PETSc is calling Python."""
+"""Handles interrupts that arrive while PETSc is calling Python code."""
 
 from petsc4py import PETSc
 
@@ -12,9 +12,10 @@ def raise_interrupt(error: BaseException) -> None:
 
 
 def reset_after_interrupt(ksp: PETSc.KSP) -> None:
-    """Make a KSP usable after its Python preconditioner has raised. Collective on it.
+    """Make a KSP usable after its Python preconditioner has raised. Collective on the KSP.
 
-    Its work vectors stay locked, and its PC counts the solve as running and refuses a third.
+    After the exception, the KSP's work vectors stay locked. Its PC also counts the solve as still
+    running, and refuses to start a third solve while two are running. Both are replaced here.
     """
     if (old := ksp.getPC()).getType() == "python":
         pc = PETSc.PC().createPython(old.getPythonContext(), ksp.comm)

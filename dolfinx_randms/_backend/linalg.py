@@ -1,4 +1,4 @@
-"""PETSc matrices and direct solves, seen as NumPy and SciPy arrays."""
+"""Conversions and products between PETSc's matrices and NumPy's and SciPy's arrays."""
 
 import ctypes
 from collections.abc import Callable
@@ -19,8 +19,8 @@ from .types import Floats, Indices
 def unroll(nodes: Indices, bs: int, first: int = 0) -> Indices:
     """The dofs of the nodes ``first + nodes``, joined along the last axis.
 
-    SciPy and DOLFINx give node numbers 32 bits wherever those are enough, and then the dofs may
-    still need more. So all arithmetic that makes a global number must start from 64 bits.
+    SciPy and DOLFINx store node numbers in 32 bits wherever they fit, but the dof numbers may need
+    more bits. All arithmetic that makes a global number must therefore start from 64 bits.
     """
     nodes = np.add(nodes, first, dtype=np.int64)
     if bs == 1:
@@ -48,7 +48,7 @@ def csr_arrays(matrix: sp.csr_matrix) -> tuple[Indices, Indices, np.ndarray]:
 
 
 def pattern(matrix: sp.csr_matrix | sp.csc_matrix) -> tuple[Indices, Indices]:
-    """Row starts and columns as our kernels take them."""
+    """The row starts and column indices, in the integer types that the C kernels take."""
     return matrix.indptr.astype(np.int64), np.ascontiguousarray(matrix.indices, dtype=np.int32)
 
 
@@ -81,9 +81,11 @@ def diagonal(A: PETSc.Mat) -> np.ndarray:
 
 
 def row_scales(A: PETSc.Mat) -> Floats:
-    """The size of each owned row: its diagonal entry, or half its largest if that is more.
+    """The size of each owned row. Collective.
 
-    Collective. The diagonal vanishes in pure advection, and where equations are listed crosswise.
+    The size is the magnitude of the diagonal entry, or half that of the row's largest entry if this
+    is more. The diagonal alone would not do, because it vanishes in pure advection, and where the
+    equations are listed in another order than their unknowns.
     """
     largest = A.createVecLeft()
     handles = ctypes.c_void_p(A.handle), ctypes.c_void_p(largest.handle)
@@ -134,7 +136,7 @@ def map_block(
 
 
 def take(vectors: Floats, dofs: Indices) -> Floats:
-    """Some entries of each vector of a block in double precision, far faster than NumPy's."""
+    """Compute ``vectors[:, dofs]`` for a block in double precision, far faster than NumPy does."""
     vectors, dofs = np.ascontiguousarray(vectors), np.ascontiguousarray(dofs, np.int32)
     result, parts = np.empty((len(vectors), len(dofs)), vectors.dtype), 1 + np.iscomplexobj(vectors)
     assert vectors.itemsize == 8 * parts
@@ -152,12 +154,15 @@ def add_at(vectors: Floats, dofs: Indices, values: Floats) -> None:
 
 
 def as_type(values: np.ndarray, dtype: Any) -> np.ndarray:
-    """PETSc's numbers in a problem's type, which may be real on a complex build."""
+    """Convert PETSc's scalars to a problem's type, which may be real on a complex build."""
     return values if np.dtype(dtype).kind == "c" else np.ascontiguousarray(values.real)
 
 
 def has_imaginary_part(values: np.ndarray) -> bool:
-    """Whether there is more of one than complex arithmetic on real numbers, as a power, leaves."""
+    """Whether the values have an imaginary part that is more than rounding.
+
+    Complex arithmetic on real numbers, such as a power, can leave a tiny imaginary part.
+    """
     if not (np.iscomplexobj(values) and values.imag.any()):
         return False
     sizes = np.abs(values)
@@ -165,7 +170,12 @@ def has_imaginary_part(values: np.ndarray) -> bool:
 
 
 def in_parts(comm: MPI.Comm, values: np.ndarray, dtype: np.dtype) -> list[tuple[complex, Floats]]:
-    """Vectors as a sum of those of a type, each with its factor of 1 or i. Collective."""
+    """Split vectors into parts of type ``dtype``. Collective.
+
+    Returns:
+        Pairs of a factor, which is 1 or i, and a part. The vectors are the sum of the products.
+        There are two pairs only if ``dtype`` is real and the vectors have an imaginary part.
+    """
     if dtype.kind == "c" or not np.iscomplexobj(values):
         return [(1, values.astype(dtype, copy=False))]
     both = anywhere(comm, has_imaginary_part(values))
@@ -177,7 +187,7 @@ def multiply(
 ) -> np.ndarray:
     """Apply a matrix to a block of vectors. Collective.
 
-    The result has PETSc's type, and goes into ``out`` if that has the same.
+    The result has PETSc's scalar type. It is written to ``out`` if ``out`` has this type too.
     """
     if out is None or out.dtype != PETSc.ScalarType:
         out = np.empty((len(vectors), A.getLocalSize()[transpose]), PETSc.ScalarType)
@@ -188,14 +198,14 @@ def multiply(
 
 @dataclass(frozen=True)
 class Signature:
-    """What a random vector sees of a matrix's owned rows.
+    """A summary of a matrix's owned rows, from the product of the matrix with a random vector.
 
     Attributes:
-        probe: That vector.
-        product: The matrix times it.
-        diagonal: The size of each row, which is nearly always that of its diagonal entry.
-        symmetric: Whether the vector cannot tell the matrix from its transpose.
-        dtype: The type of the entries, which is real wherever it can be.
+        probe: The random vector.
+        product: The matrix times the random vector.
+        diagonal: The size of each row, which is nearly always the size of its diagonal entry.
+        symmetric: Whether the transposed matrix gives the same product.
+        dtype: The type of the entries. It is real unless the entries have an imaginary part.
     """
 
     probe: Floats
@@ -206,7 +216,7 @@ class Signature:
 
 
 def signature(A: PETSc.Mat, probe: Floats | None = None, sizes: Floats | None = None) -> Signature:
-    """Take a matrix's signature, with the sizes of its rows if they are known. Collective."""
+    """Compute a matrix's signature. Pass the rows' ``sizes`` if they are known. Collective."""
     if probe is None:
         probe = np.random.default_rng(0).uniform(1, 2, (1, A.getLocalSize()[0]))
     comm, product, largest = A.comm.tompi4py(), multiply(A, probe)[0], row_scales(A)
@@ -220,7 +230,7 @@ def signature(A: PETSc.Mat, probe: Floats | None = None, sizes: Floats | None = 
 
 
 def spans(starts: Indices, sizes: Indices) -> Indices:
-    """The ranges of some sizes from some starts, one after another."""
+    """Concatenate the ranges from ``starts[i]`` up to ``starts[i] + sizes[i]``."""
     return np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(np.sum(sizes))
 
 

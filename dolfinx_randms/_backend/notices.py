@@ -10,20 +10,20 @@ from contextlib import contextmanager
 from typing import Any
 
 
-def _has_outlet(logger: logging.Logger | None) -> bool:
+def _has_handler(logger: logging.Logger | None) -> bool:
     if logger is None:
         return False
     if any(not isinstance(handler, logging.NullHandler) for handler in logger.handlers):
         return True
-    return logger.propagate and _has_outlet(logger.parent)
+    return logger.propagate and _has_handler(logger.parent)
 
 
 @contextmanager
 def ensure_shown() -> Iterator[None]:
-    """Print those of a block's warnings that ``logging`` would drop."""
+    """Print the warnings from a ``with`` block if ``logging`` would otherwise drop them."""
     logger, handler = logging.getLogger("py.warnings"), logging.StreamHandler()
     handler.terminator = ""
-    if not _has_outlet(logger):
+    if not _has_handler(logger):
         logger.addHandler(handler)
     try:
         yield
@@ -32,12 +32,12 @@ def ensure_shown() -> Iterator[None]:
 
 
 def warn(message: str, category: type[Warning] = UserWarning, *, stacklevel: int) -> None:
-    """Like ``warnings.warn``, but audible."""
+    """Like ``warnings.warn``, but the warning is shown even if ``logging`` would drop it."""
     with ensure_shown():
         warnings.warn(message, category, stacklevel=stacklevel + 1)  # noqa: TID251
 
 
 def log(comm: Any, message: str, *values: object, level: int = logging.INFO) -> None:
-    """Tell the logger ``dolfinx_randms`` what a stage did, on the first rank."""
+    """Write a message to the logger ``dolfinx_randms``, on the first rank only."""
     if comm.rank == 0:
         logging.getLogger("dolfinx_randms").log(level, message, *values)

@@ -14,19 +14,20 @@ Map = Callable[[Floats], Floats]
 
 
 class Action:
-    """The context of a PETSc ``python`` object, from a map of blocks of owned vectors.
+    """Wraps a linear map as the context of a PETSc matrix or preconditioner of type ``python``.
 
     Args:
-        action: The map.
-        dtype: The type that it takes. If that is real, so must PETSc's vectors be.
-        transposed: Its transpose, if that is needed.
+        action: The map, which takes and returns a block of owned vectors.
+        dtype: The type that the map takes. If the type is real, PETSc's vectors must have real
+            values.
+        transposed: The transpose of the map, if it is needed.
     """
 
     def __init__(self, action: Map, dtype: np.dtype, transposed: Map | None = None) -> None:
         self._action, self._dtype, self._transposed = action, dtype, transposed
 
     def as_matrix(self, comm: MPI.Comm, rows: int, columns: int) -> PETSc.Mat:
-        """A matrix with so many owned rows and columns. Collective."""
+        """A matrix that applies the map, with the given local sizes. Collective."""
         return PETSc.Mat().createPython(((rows, None), (columns, None)), self, comm).setUp()
 
     def as_preconditioner(self, pc: PETSc.PC) -> None:

@@ -24,7 +24,8 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        # Not every exception can be pickled, but its nearest well-known class can be named.
+        # Not every exception can be pickled, so the other ranks get the name of its nearest
+        # well-known base class.
         kind = next(c for c in type(error).__mro__ if _KINDS.get(c.__name__) is c)
         if issubclass(kind, UnicodeError):
             kind = ValueError
@@ -53,7 +54,10 @@ def _subsets_key() -> int:
 
 
 def every_nth(comm: MPI.Comm, step: int) -> MPI.Comm:
-    """The ranks 0, ``step`` and so on, as a communicator that lives with ``comm``. Collective."""
+    """The communicator of the ranks 0, ``step``, ``2 * step`` and so on. Collective.
+
+    It is cached on ``comm``, and freed together with ``comm``.
+    """
     subsets: Any = comm.Get_attr(_subsets_key())
     if subsets is None:
         comm.Set_attr(_subsets_key(), subsets := {})
@@ -89,7 +93,7 @@ def sum_before(comm: Any, count: int) -> int:
 
 @functools.cache
 def unit(size: int) -> MPI.Datatype:
-    """The type of so many bytes that travel as one item."""
+    """An MPI datatype of ``size`` contiguous bytes."""
     return MPI.BYTE.Create_contiguous(size).Commit()
 
 
@@ -107,7 +111,10 @@ def _keep_largest() -> MPI.Op:
 
 
 def nth_largest(comm: MPI.Comm, values: Floats, n: int) -> Floats:
-    """That of each row, with the columns spread over ranks and padded with zeros. Collective."""
+    """The ``n``-th largest value of each row, with the columns spread over ranks. Collective.
+
+    Each row is padded with zeros, so the result is never negative.
+    """
     top = np.array(_top(np.pad(values, ((0, 0), (n, 0))), n), dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, [top, unit(8 * n)], op=_keep_largest())
     return np.asarray(top.min(axis=1))
@@ -119,7 +126,7 @@ def norms(comm: MPI.Comm, vectors: Floats) -> Floats:
         squares = reduce_array(comm, np.array([np.vdot(row, row).real for row in vectors], float))
     if ((squares > 1e-280) & (squares < np.inf)).all():
         return np.sqrt(squares)
-    # Squares leave the range of doubles long before the numbers themselves do.
+    # The squares overflow or underflow long before the numbers do, so scale the rows first.
     units = reduce_array(comm, np.abs(vectors).max(axis=1, initial=0), MPI.MAX)
     units = np.where((units > 0) & (units < np.inf), units, 1)
     return units * np.sqrt(reduce_array(comm, np.sum(np.abs(vectors / units[:, None]) ** 2, 1)))
@@ -128,7 +135,8 @@ def norms(comm: MPI.Comm, vectors: Floats) -> Floats:
 def exchange(comm: MPI.Comm, outgoing: Mapping[int, T]) -> dict[int, T]:
     """Send ``outgoing[r]`` to rank ``r``, and return what arrives by sender. Collective.
 
-    Only the ranks named get a message, and arrays of any size travel outside the pickle.
+    Only the ranks in ``outgoing`` get a message. Arrays are sent outside the pickle, so they may
+    have any size.
     """
     if comm.size == 1:
         return dict(outgoing)
@@ -160,11 +168,11 @@ def route(comm: MPI.Comm, ranks: Indices, table: np.ndarray) -> np.ndarray:
 
 
 def relative(comm: MPI.Comm, error: Floats, reference: Floats) -> Floats:
-    """The norm of each error over that of its reference. Zero over zero is zero. Collective."""
+    """The norm of each error divided by the norm of its reference, as by ``ratio``. Collective."""
     return ratio(norms(comm, error), norms(comm, reference))
 
 
 def ratio(size: Any, reference: Any) -> Floats:
-    """One size over another. Zero over zero is zero, and anything else over zero is infinite."""
+    """Divide ``size`` by ``reference``, where 0 / 0 is zero and any other x / 0 is infinite."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return np.where(size == 0, 0.0, size / reference)

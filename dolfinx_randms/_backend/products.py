@@ -14,17 +14,17 @@ from .types import Floats, Indices
 
 
 def parts_of(values: np.ndarray) -> int:
-    """How many real numbers make one entry."""
+    """The number of real numbers in one entry: one for real arrays, and two for complex arrays."""
     return 1 + np.iscomplexobj(values)
 
 
 def describe(matrix: np.ndarray, source: int = 0, target: int = 0) -> tuple[int, ...]:
-    """A block as the kernels read it. The caller keeps the matrix alive.
+    """The record that describes a dense block to the kernels. The caller keeps the matrix alive.
 
     Args:
-        matrix: In single or double precision, with the entries of each row side by side.
-        source: Where the coefficients of its rows start in a vector of coefficients.
-        target: Where its columns start in a vector of values.
+        matrix: The block, in single or double precision, with contiguous rows.
+        source: The index in a vector of coefficients at which the block's rows start.
+        target: The index in a vector of values at which the block's columns start.
     """
     if matrix.size and matrix.shape[1] > 1 and matrix.strides[1] != matrix.itemsize:
         raise ValueError("A block must be stored by rows.")
@@ -35,24 +35,24 @@ def describe(matrix: np.ndarray, source: int = 0, target: int = 0) -> tuple[int,
 
 
 def require_parts(blocks: np.ndarray, *vectors: Floats) -> None:
-    """Refuse a table of blocks that would read some vectors as another type."""
+    """Raise a ``TypeError`` unless the blocks and the vectors are all real or all complex."""
     kinds = {*map(parts_of, vectors)}
     if len(kinds) > 1 or (len(blocks) and (blocks[blocks[:, 2] > 0, 7] != kinds.pop()).any()):
-        raise TypeError("Real and complex numbers meet in a kernel.")
+        raise TypeError("A kernel cannot mix real and complex arrays.")
 
 
 def table(rows: Iterable[tuple[int, ...]]) -> np.ndarray:
-    """Records of whole numbers, as the array of structures that a kernel reads."""
+    """Stack records of integers into an array, which a kernel reads as an array of structures."""
     return np.array(list(rows), dtype=np.int64)
 
 
 def contiguous(vectors: Floats) -> Floats:
-    """A block of vectors in the layout of the kernels."""
+    """A block of vectors as the kernels need it: contiguous, and in double precision."""
     return np.ascontiguousarray(vectors, dtype=complex if np.iscomplexobj(vectors) else float)
 
 
 def checksum(values: np.ndarray) -> int:
-    """A number that any change of an array is all but sure to move."""
+    """A hash of an array, which almost certainly changes if any entry changes."""
     return native.call("checksum", doubles := contiguous(values), doubles.nbytes // 8)
 
 
@@ -62,14 +62,14 @@ def count_nonzero(vectors: Floats) -> int:
 
 
 class Graph:
-    """Links from one kind of items to another, to follow from many sets at once."""
+    """A graph between two kinds of items, which finds the neighbours of many sets at once."""
 
     def __init__(self, links: sp.csr_matrix) -> None:
         self._arrays, self._size = pattern(links), links.shape[1]
         self._counts = np.diff(links.indptr)
 
     def neighbours(self, sets: sp.csr_matrix, known: sp.csr_matrix) -> sp.csr_matrix:
-        """What each row of ``sets`` links to, without what that row of ``known`` holds."""
+        """For each row of ``sets``, the neighbours that are not in the same row of ``known``."""
         marks, starts = np.full(self._size, -1, np.int32), np.empty(sets.shape[0] + 1, np.int64)
         found = np.empty(self._counts.take(sets.indices).sum() + 1, np.int32)
         given = *pattern(sets), *self._arrays, *pattern(known)
@@ -80,24 +80,28 @@ class Graph:
 
 
 class Blocks:
-    """A matrix of dense blocks, from coefficients to values. Blocks that meet zeros are skipped."""
+    """A matrix of dense blocks that maps coefficients to values.
+
+    Products skip the blocks whose input is zero.
+    """
 
     def __init__(
         self, blocks: Iterable[tuple[np.ndarray, int, int]], shape: tuple[int, int]
     ) -> None:
-        """Take the arguments of :func:`describe` for each, and the sizes (coefficients, values)."""
+        """Take each block's :func:`describe` arguments, and the shape (coefficients, values)."""
         self._blocks, self.shape = list(blocks), shape
         self.table = table(describe(*block) for block in self._blocks)
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> "Blocks":
-        """One block alone. NumPy would copy one in single precision for each product."""
+        """Wrap a single matrix. NumPy would convert a single-precision matrix in each product."""
         return cls([(matrix, 0, 0)], (len(matrix), matrix.shape[1]))
 
     def replace(self, index: int, matrix: np.ndarray) -> None:
         """Put another matrix in a block's place."""
         old, block = self._blocks[index], (matrix, *self._blocks[index][1:])
-        self._blocks.append(old)  # alive until the table has let go of it, come what may
+        # Keeps the old matrix alive while the table points to it, even after an interrupt.
+        self._blocks.append(old)
         self._blocks[index] = block
         self.table[index] = describe(*block)
         self._blocks.pop()
@@ -105,7 +109,10 @@ class Blocks:
     def combine(
         self, coefficients: Floats, values: Floats | None = None, conjugate: bool = False
     ) -> Floats:
-        """Add the rows or their conjugates, times their coefficients, to ``values`` or to zero."""
+        """Add the rows, times their coefficients, to ``values``, which is zero by default.
+
+        With ``conjugate``, the rows are conjugated.
+        """
         if conjugate and np.iscomplexobj(coefficients):
             return self.combine(coefficients.conj()).conj() + (0 if values is None else values)
         if values is None:
@@ -132,14 +139,25 @@ class Blocks:
 
 
 class Scatter:
-    """Sums blocks on each patch while it is in the cache, and averages the sums at shared dofs."""
+    """Expands the layers of a solution on the patches into vectors on the mesh.
 
-    _TALL = 16  # as in the kernel
+    The layers of a patch are summed while the patch is in the processor's cache. At a shared dof,
+    the patches' sums are averaged.
+    """
+
+    _MAX_ROWS = 16  # as in the kernel
 
     def __init__(
         self, patches: Iterable[tuple[Indices, Indices, Floats]], size: int, dtype: np.dtype
     ) -> None:
-        """Take each patch's sorting order of its own dofs, its dofs so sorted, and its shares."""
+        """Build the kernel's table of patches.
+
+        Args:
+            patches: Three arrays for each patch: the permutation that sorts its unshared dofs, its
+                dofs after this permutation, and its weights at the shared dofs.
+            size: The length of a vector.
+            dtype: The type of the vectors.
+        """
         self._parts = parts = dtype.itemsize // 8
         self._arrays, written = [], np.zeros(size * parts, dtype=bool)
         for order, dofs, shares in patches:
@@ -153,10 +171,11 @@ class Scatter:
         self._widest = max((len(arrays[1]) for arrays in self._arrays), default=0)
 
     def __call__(self, layers: Sequence[tuple[Blocks, Floats | None]], x: Floats) -> None:
-        """Set the patches' dofs in ``x``.
+        """Write the sum of the layers to the patches' dofs in ``x``.
 
-        Each layer has a block a patch, and their coefficients. After the first, a layer may have
-        none, and then its blocks are empty or hold the vectors themselves.
+        Each layer is a pair of blocks, one for each patch, and their coefficients. Any layer but
+        the first may have ``None`` for its coefficients. Each of its blocks is then empty, or holds
+        the vectors themselves.
         """
         if not len(self._table):
             return
@@ -169,24 +188,25 @@ class Scatter:
                 fits = z.shape == (len(x), blocks.shape[0])
             if not fits or (len(blocks.table), parts_of(x)) != (len(self._table), parts):
                 raise ValueError("A layer does not fit the patches or the vectors.")
-        room = max(self._widest + 16, parts * int(layers[0][0].table[:, 2].max()))
+        capacity = max(self._widest + 16, parts * int(layers[0][0].table[:, 2].max()))
         given = table(
             (native.address(b.table), 0 if z is None else native.address(z), parts * b.shape[0])
             for b, z in layers
         )
         work = (self._table, len(self._table), given, len(given), len(x), x, parts * x.shape[1])
-        native.call("expand", *work, np.empty(2 * self._TALL * room + 8), room)
+        native.call("expand", *work, np.empty(2 * self._MAX_ROWS * capacity + 8), capacity)
 
 
 class Sparse:
-    """A sparse matrix for blocks of vectors. Columns that meet only zeros are left unread.
+    """A sparse matrix that multiplies blocks of vectors. Columns whose input is zero are skipped.
 
-    Blocks with a value for each row are in Fortran's order, which lets the kernels treat all their
-    vectors at once. Any other order is copied.
+    A block with a value for each matrix row is stored in Fortran order, which lets the kernels
+    treat all its vectors at once. A block in any other order is copied first.
     """
 
     def __init__(self, matrix: sp.csc_matrix, dtype: np.dtype) -> None:
-        matrix.sum_duplicates()  # or SciPy may reorder later what the kernel reads
+        # Otherwise SciPy may later reorder the arrays that the kernel reads.
+        matrix.sum_duplicates()
         self.matrix, self.dtype = matrix, dtype
         self._arrays = *pattern(matrix), np.ascontiguousarray(matrix.data, dtype)
         self.record = table([(*map(native.address, self._arrays), dtype.itemsize // 8)])
@@ -199,7 +219,7 @@ class Sparse:
         return y
 
     def transposed(self, vectors: Floats, sign: int = 1) -> Floats:
-        """The same with the transposed matrix."""
+        """The product of the transposed matrix with each vector of a block, times a sign."""
         y = np.asfortranarray(vectors, self.dtype)
         x = np.empty((len(y), self.matrix.shape[1]), self.dtype)
         native.call("sparse_product", self.record, x.shape[1], len(x), x, y, sign, True)
@@ -207,19 +227,25 @@ class Sparse:
 
 
 class TripleProduct:
-    """``left^T right``, for vectors that are zero but on a few columns. It is never formed."""
+    """Applies ``left^T right``, without forming it, to vectors with few nonzero entries."""
 
-    _WIDEST = 32  # no less than in the kernel
+    _MAX_WIDTH = 32  # must be at least MAX_WIDTH in sparse.c
 
     def __init__(self, left: Sparse, right: Sparse) -> None:
         rows = right.matrix.shape[0]
         self._left, self._right, self._places = left, right, np.zeros(rows, np.int32)
-        self._image = np.empty((rows + 2) * self._WIDEST)  # only its first pages are ever touched
+        # Only the first pages of this workspace are ever touched.
+        self._image = np.empty((rows + 2) * self._MAX_WIDTH)
 
     def __call__(self, vectors: Floats, first: int, wanted: Indices) -> Floats:
-        """The ``wanted`` entries of the products with vectors that start at a column."""
+        """The ``wanted`` entries of the products with a block of vectors.
+
+        ``vectors`` holds consecutive entries from the index ``first`` on. All others are zero.
+        """
         x, wanted = np.ascontiguousarray(vectors, self._right.dtype), np.asarray(wanted, np.int32)
         z = np.empty((len(x), len(wanted)), x.dtype)
         given = self._left.record, self._right.record, first, x.shape[1], len(x), x
-        native.call("sparse_sandwich", *given, wanted, len(wanted), z, self._places, self._image)
+        native.call(
+            "sparse_triple_product", *given, wanted, len(wanted), z, self._places, self._image
+        )
         return z

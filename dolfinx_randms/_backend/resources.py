@@ -1,4 +1,4 @@
-"""The machine's side of a run: memory, BLAS threads, clocks and the lifetime of PETSc objects."""
+"""Manages memory, BLAS threads, timings and the lifetime of PETSc objects."""
 
 import ctypes
 import functools
@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 def _group_limits(root: Path) -> Iterator[int]:
-    """The memory limits of this process's control groups and of those above them, in bytes."""
+    """The memory limits, in bytes, of this process's control groups and of their parents."""
     memberships = ["0::/", "0:memory:/"]  # a container may see its own group as the root
     with suppress(OSError):
         memberships += (root / "proc/self/cgroup").read_text().splitlines()
@@ -46,7 +46,7 @@ def machine_memory(root: Path = Path("/")) -> float:
 
 
 def refuse_above_memory(needed: float, what: str, advice: str) -> None:
-    """Refuse if more bytes are needed than the machine has. Not collective."""
+    """Raise a ``MemoryError`` if the machine has fewer than ``needed`` bytes. Not collective."""
     if needed > machine_memory():
         raise MemoryError(
             f"{what} would need about {needed / 2**30:.3g} GiB, and this machine has "
@@ -55,7 +55,7 @@ def refuse_above_memory(needed: float, what: str, advice: str) -> None:
 
 
 def release_memory() -> None:
-    """Hand freed memory back to the system. Large arrays cannot reuse what small ones left."""
+    """Return freed memory to the system, since large arrays cannot reuse the gaps of small ones."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
 
@@ -87,9 +87,11 @@ def _thread_pools() -> ThreadpoolController:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Limit BLAS to one thread. Each rank would start one a core, for blocks too small to gain.
+    """Limit BLAS to one thread inside a ``with`` block.
 
-    Every public call runs in this, so it also unwraps an interrupt that struck in a PETSc callback.
+    Otherwise each rank would start a thread for each core, and the dense blocks are too small to
+    gain from threads. Every public call runs inside this context, so the context also unwraps an
+    interrupt that arrived during a PETSc callback.
     """
     try:
         with _thread_pools().limit(limits=1, user_api="blas"):
@@ -103,7 +105,7 @@ def one_thread() -> Iterator[None]:
 def stage(name: str, timings: dict[str, float]) -> Iterator[None]:
     """Add the block's seconds to ``timings[name]``, and log it as a PETSc event.
 
-    The offline and the online stage are stages of PETSc's log too.
+    The stages named "offline" and "online" also become stages of PETSc's log.
     """
     event, start = PETSc.Log.Event(f"RMS {name}"), time.perf_counter()
     whole = PETSc.Log.Stage(f"RMS {name}") if name in ("offline", "online") else nullcontext()
@@ -117,7 +119,7 @@ def stage(name: str, timings: dict[str, float]) -> Iterator[None]:
 def progress(
     items: Iterable[T], name: str, unit: str, comm: MPI.Comm, wanted: bool, count: int | None = None
 ) -> Iterable[T]:
-    """Show a bar on the first rank while it goes through some items, if on a terminal."""
+    """Wrap ``items`` in a progress bar on the first rank, if the error stream is a terminal."""
     if wanted and comm.rank == 0 and sys.stderr is not None and sys.stderr.isatty():
         return tqdm(items, desc=name, total=count, unit=unit, leave=False)
     return items
@@ -130,8 +132,8 @@ def adopt(problem: object, mesh: Mesh) -> None:
     """Register a problem, and free those that all ranks have dropped. Collective.
 
     Python drops an object at different times on different ranks, but destroying a parallel PETSc
-    object is collective. So petsc4py sets such objects aside, and they are destroyed here. Their
-    mesh is kept until then, because it owns their communicator.
+    object is collective. So petsc4py sets such objects aside, and this function destroys them. The
+    problem's mesh is kept alive until then, because the mesh owns the objects' communicator.
     """
     comm = mesh.comm
     dropped = {

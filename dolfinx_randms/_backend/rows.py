@@ -1,4 +1,4 @@
-"""Rows of a sequential PETSc matrix, read in place. PETSc's own submatrices cost far more."""
+"""Reads the rows of a sequential PETSc matrix in place, far more cheaply than by submatrices."""
 
 import ctypes
 import functools
@@ -15,12 +15,12 @@ from .types import Floats, Indices, Mask
 
 @functools.cache
 def _accessor() -> Any:
-    """PETSc's function for the arrays of a matrix, which petsc4py does not offer. Or ``None``."""
+    """PETSc's C function that gives a matrix's arrays, or ``None``. petsc4py does not wrap it."""
     return getattr(ctypes.CDLL(PETSc.__file__), "MatSeqAIJGetCSRAndMemType", None)
 
 
 class Rows:
-    """A matrix's rows as they stand, in a given type, stored zeros included. Not collective."""
+    """Reads a matrix's current rows in a given type, stored zeros included. Not collective."""
 
     def __init__(self, A: PETSc.Mat, dtype: np.dtype) -> None:
         self._A, self._width, self._dtype = A, A.getSize()[1], dtype
@@ -33,7 +33,8 @@ class Rows:
         if self._copy:
             record[:3] = [native.address(array) for array in self._copy]
             return record
-        # The addresses are asked for each time, since the user can reach the matrix.
+        # The addresses are fetched on each call, because the user may have changed or destroyed the
+        # matrix.
         fields = (native.address(record) + 8 * i for i in (0, 1, 2, 5))
         if not self._A or _accessor()(*map(ctypes.c_void_p, (self._A.handle, *fields))):
             raise RuntimeError("The problem's matrix A has been destroyed.")
@@ -52,23 +53,24 @@ class Rows:
         return sp.csr_matrix((values, columns, starts), (len(rows), self._width))
 
     def leaving(self, rows: Indices, positions: Indices, ignored: Mask) -> Mask:
-        """Which of some rows have a column whose position is -1, and which is not ignored."""
+        """Mark the ``rows`` that have a column whose position is -1 and that is not ``ignored``."""
         rows, found = np.ascontiguousarray(rows, dtype=np.int32), np.empty(len(rows), dtype=bool)
         native.call("find_leaving_rows", self._record(), rows, len(rows), positions, ignored, found)
         return found
 
     def pieces(self, bs: int) -> tuple[int, Indices]:
-        """How many sets of nodes the nonzero entries connect, and the set of each node."""
+        """The number of connected components of the nonzero entries, and each node's component."""
         labels = np.empty(self._width // bs, dtype=np.int32)
         return native.call("label_pieces", self._record(), len(labels), bs, labels), labels
 
     def summarise(self, rows: Indices, places: Floats) -> tuple[Floats, Floats]:
-        """For each row, a number that tells its stencil from others, and its entries' total size.
+        """For each row, a number that identifies its stencil, and the sum of its entries' sizes.
 
         Args:
-            rows: Which rows.
-            places: A number for each column, with gaps of about one within a row. Adding a constant
-                to them changes nothing, nor does scaling a row change its number.
+            rows: The indices of the rows.
+            places: A coordinate for each column. The coordinates within a row should differ by
+                about one. A row's number does not change if a constant is added to ``places``, or
+                if the row is scaled.
         """
         rows, (sums, sizes) = np.ascontiguousarray(rows, dtype=np.int32), np.empty((2, len(rows)))
         native.call("summarise_rows", self._record(), rows, len(rows), places, sums, sizes)

@@ -1,4 +1,4 @@
-"""Exact solves on one rank, each through a ``PETSc.KSP`` that users can swap and watch."""
+"""Exact solves on one rank, through a ``PETSc.KSP`` that users can configure and monitor."""
 
 import weakref
 from collections.abc import Mapping
@@ -25,8 +25,9 @@ class _Kernel:
     """A ``Factor`` as the context of a PETSc preconditioner.
 
     Attributes:
-        request: The keywords of :meth:`Factor.solve` for the next solve. PETSc has no way to say
-            which rows are loaded and which unknowns are wanted, though that spares most branches.
+        request: The keywords of :meth:`Factor.solve` for the next solve. They say which rows are
+            loaded and which unknowns are wanted, which saves most of the work. PETSc's interface
+            has no way to pass this information.
     """
 
     def __init__(self, factor: Factor) -> None:
@@ -44,21 +45,21 @@ class _Kernel:
 
 
 class SequentialSolver:
-    """A KSP whose preconditioner is our kernel, unless the options call for PETSc's.
+    """A KSP that solves with a :class:`Factor`, unless the options choose a PETSc preconditioner.
 
     Args:
         matrix: The matrix. Columns beyond its square part are ignored.
         points: The position of each unknown, (axes, unknowns).
         symmetric: Whether it is symmetric.
-        prefix: That of the KSP's options.
-        options: Those, without the prefix.
+        prefix: The prefix of the KSP's options.
+        options: The KSP's options, without the prefix.
         accuracy: The largest backward error to accept from the kernel.
-        single: As for :class:`Factor`. With options, the solver is exact to double precision.
+        single: As for :class:`Factor`. It is ignored if there are any ``options``.
         sizes: As for :class:`Factor`.
 
     Attributes:
-        nbytes: The memory that it holds.
-        error: The kernel's backward error, where that may be more than rounding.
+        nbytes: The memory that the solver holds, in bytes.
+        error: The kernel's backward error, or zero if the error is known to be mere rounding.
         single: Whether the factor is in single precision.
 
     Raises:
@@ -78,7 +79,8 @@ class SequentialSolver:
         sizes: Floats | None = None,
     ) -> None:
         self._size, self._symmetric, self._dtype = matrix.shape[0], symmetric, matrix.dtype
-        self._kernel: _Kernel | None = None  # if it is applied just once, to the loads themselves
+        # Set only if the KSP applies the kernel exactly once, directly to the loads.
+        self._kernel: _Kernel | None = None
         self._ksp = ksp = PETSc.KSP().create(_SELF)
         weakref.finalize(self, ksp.destroy).atexit = False
         ksp.setOptionsPrefix(prefix)
@@ -97,7 +99,7 @@ class SequentialSolver:
             self._configure(matrix, options)
 
     def _configure(self, matrix: sp.csr_matrix, options: Mapping[str, Any]) -> None:
-        """Give PETSc the matrix itself, and see that what it then does is exact."""
+        """Give the matrix and the options to PETSc, and check that its solves are exact."""
         ksp, square = self._ksp, matrix[:, : self._size].sorted_indices()
         A = linalg.to_petsc(_SELF, square, self._size)
         A.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
@@ -120,7 +122,7 @@ class SequentialSolver:
             )
         entries = square.nnz
         if ksp.getPC().getType() in ("lu", "cholesky"):
-            with suppress(PETSc.Error):  # not every package tells
+            with suppress(PETSc.Error):  # not every solver package reports its fill
                 entries += ksp.getPC().getFactorMatrix().getInfo()["nz_used"]
         self.nbytes += int(12 * entries)
 
@@ -149,7 +151,8 @@ class SequentialSolver:
     def _reshape(self, shape: tuple[int, int]) -> None:
         """Give the KSP an operator from the wanted unknowns to the loaded rows.
 
-        The kernel then writes straight into the result. Nothing multiplies, so it needs no entries.
+        With an operator of this shape, the kernel writes straight into the result. The operator is
+        never applied, so it needs no entries.
         """
         if shape != self._shape:
             A = PETSc.Mat().createPython(tuple((n, n) for n in shape), object(), _SELF).setUp()

@@ -1,4 +1,9 @@
-"""Projecting right-hand sides on many small sets of orthonormal loads, in one call of a kernel."""
+"""Projects right-hand sides on many small sets of orthonormal loads, in one call of a kernel.
+
+Each set is called a store. It holds the loads whose solutions one patch has cached. The remainder
+is the part of a right-hand side that the projection leaves. The effects of a remainder are its
+products with the duals, and estimate the error that comes from neglecting it.
+"""
 
 from typing import NamedTuple
 
@@ -11,14 +16,14 @@ from .types import Floats, Indices, Mask
 
 
 class Store(NamedTuple):
-    """One such set.
+    """The orthonormal loads of one patch, with the data that measures a remainder.
 
     Attributes:
         loads: The orthonormal loads, (count, rows), in single or double precision.
-        rows: The entries of a right-hand side that they are for.
-        weights: What multiplies those entries first.
-        gains: For each number of loads taken out, from none to all, the squared size of the
-            solution for a remainder of unit norm.
+        rows: The indices of the entries of a right-hand side that the loads cover.
+        weights: The factors that multiply these entries before the projection.
+        gains: Entry ``k`` estimates the squared size of the solution for a remainder of unit norm,
+            after the first ``k`` loads have been projected out. There are ``count + 1`` entries.
         duals: Rows that turn the leading entries of a remainder into its effects.
     """
 
@@ -30,12 +35,14 @@ class Store(NamedTuple):
 
 
 class Recalled(NamedTuple):
-    """What the stores know of some right-hand sides.
+    """The result of projecting a block of right-hand sides on all stores.
 
     Attributes:
-        coefficients: Those of the loads, (count, places for loads).
-        misses: The stores that leave too large a remainder of any.
-        effects: Those of each other store's remainder, (stores, duals), for one right-hand side.
+        coefficients: The coefficients of the loads, with shape (count, total capacity of the
+            stores).
+        misses: Marks the stores that leave too large a remainder of at least one right-hand side.
+        effects: The effects of the remainder in each store that did not miss, with shape (stores,
+            duals). They are computed only for a single right-hand side.
     """
 
     coefficients: Floats
@@ -44,10 +51,10 @@ class Recalled(NamedTuple):
 
 
 class Stores:
-    """A list of stores, which starts with empty ones."""
+    """A list of stores, all of which are empty at first."""
 
     def __init__(self, starts: Indices) -> None:
-        """Take where each store's coefficients start, and where the last one's end."""
+        """Take the index at which each store's coefficients start, followed by the total length."""
         self._starts, self._table = starts, np.zeros((len(starts) - 1, 19), dtype=np.int64)
         self._alive: list[list[Store]] = [[] for _ in self._table]
 
@@ -69,14 +76,16 @@ class Stores:
     def recall(
         self, b: Floats, fraction: float, limits: Floats | None = None, group: int = 0
     ) -> Recalled:
-        """Take the loads out of each vector in turn, until a store's remainder is small.
+        """Project each store's loads out of each vector, in order, until the remainder is small.
 
         Args:
             b: The right-hand sides, (count, entries).
-            fraction: A remainder is small if it is at most this fraction of the store's part of b.
-            limits: It is also small if the root mean square of each ``group`` of its effects is
-                below that group's limit, and its solution below the first limit.
-            group: How many duals make a group. Zero leaves the duals unread.
+            fraction: A remainder is small if its norm is below this fraction of the norm of the
+                store's part of ``b``.
+            limits: One limit for each group of duals. A remainder is also small if the root mean
+                square of each group's effects is within the group's limit, and the estimated size
+                of the remainder's solution is below the first limit.
+            group: The number of duals in a group. With zero, the duals are not read.
         """
         b, table, size = contiguous(b), self._table, len(self._table)
         limits = np.zeros(0) if limits is None else limits

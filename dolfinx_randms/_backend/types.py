@@ -6,5 +6,5 @@ import numpy as np
 import numpy.typing as npt
 
 Floats: TypeAlias = npt.NDArray[Any]  # real or complex
-Indices: TypeAlias = npt.NDArray[Any]  # of whichever integer type
+Indices: TypeAlias = npt.NDArray[Any]  # of any integer type
 Mask: TypeAlias = npt.NDArray[np.bool_]

@@ -39,7 +39,7 @@ def choice(name: str, value: object, choices: Sequence[str]) -> str:
 
 
 def unmasked(name: str, values: Any, fill: float | None = None) -> np.ndarray:
-    """Return a plain array. Masked entries become ``fill``, and are refused without one."""
+    """Return a plain array. Masked entries become ``fill``, or are refused if it is ``None``."""
     given = np.ma.asarray(values)
     if fill is None and np.ma.is_masked(given):
         raise ValueError(f"{name} has masked entries. Leave them out, or fill them with values.")
@@ -54,7 +54,7 @@ def real(name: str, values: np.ndarray) -> Floats:
 
 
 def finite(name: str, values: np.ndarray, dtype: Any = float) -> Floats:
-    """Return the values if all are finite, and as reals unless the type is complex."""
+    """Check that all values are finite, and return them as reals unless ``dtype`` is complex."""
     if not np.isfinite(values).all():
         raise ValueError(f"{name} has NaN or infinite values.")
     return values if np.dtype(dtype).kind == "c" else real(name, values)

@@ -38,7 +38,7 @@ def _compiler() -> list[str]:
 
 
 def _library_name() -> str:
-    """A name that changes with the sources and the processor, as nodes may share a home folder."""
+    """A file name that depends on the sources and the processor, as nodes may share a cache."""
     digest = hashlib.sha256(platform.machine().encode())
     with suppress(OSError), open("/proc/cpuinfo", "rb") as lines:
         digest.update(next((s for s in lines if s.startswith((b"flags", b"Features"))), b""))
@@ -48,26 +48,27 @@ def _library_name() -> str:
 
 
 def _build(folder: Path) -> Path:
-    """The library in a folder, compiled unless one that loads is there."""
+    """The path of the library in ``folder``. It is compiled unless a loadable copy is there."""
     path = folder / _library_name()
     with suppress(OSError):
         ctypes.CDLL(str(path))
         return path
     folder.mkdir(parents=True, exist_ok=True)
-    # Several nodes may get here at once, so each compiles a draft of its own.
+    # Several nodes may get here at once, so each compiles into its own temporary folder.
     with tempfile.TemporaryDirectory(dir=folder) as drafts:
         draft = Path(drafts) / path.name
         for tuning in _TUNINGS:
             command = [*_compiler(), *_FLAGS, *tuning, *sorted(_SOURCES.glob("*.c")), "-o", draft]
             result = subprocess.run(list(map(str, command)), capture_output=True, text=True)
             if not result.returncode:
-                ctypes.CDLL(str(draft.replace(path)))  # a cache may forbid running what it holds
+                # Fails if the cache's file system forbids running code.
+                ctypes.CDLL(str(draft.replace(path)))
                 return path
     raise RuntimeError(f"The kernels of dolfinx_randms did not compile:\n{result.stderr}")
 
 
 def load(comm: Any) -> None:
-    """Have the kernels ready on every rank, or raise on every rank. Collective.
+    """Load the kernels on every rank, or raise on every rank. Collective.
 
     The first rank of each node compiles them, into the user's cache folder if that can be written.
     """
@@ -91,12 +92,16 @@ def load(comm: Any) -> None:
 
 
 def address(array: Any) -> int:
-    """Where an array starts. The caller keeps it alive."""
+    """The memory address of an array's data. The caller must keep the array alive."""
     return int(array.ctypes.data)
 
 
 def kernel(name: str) -> Callable[..., int]:
-    """A kernel. Arrays, which must have its types, go by address, and numbers as 64 bits."""
+    """Wrap the C function ``name`` for calls from Python.
+
+    Arrays are passed by address, and must already have the types that the C function expects. All
+    other arguments are passed as 64-bit integers.
+    """
     if _kernels is None:
         raise RuntimeError("The kernels are used before native.load(comm).")
     function = getattr(_kernels, name)

@@ -1,15 +1,16 @@
-/* The plan of a factorisation: the order of the unknowns, the fronts, and the room that they need. */
+/* The symbolic factorisation, called the plan: the order of the unknowns, the fronts, and the memory
+ * that the fronts need. */
 #include "dissection.h"
 #include "factor.h"
 
-/* A plan serves only kernels that were compiled for registers of this width. */
+/* The register width of this build. A plan is valid only for kernels that have the same width. */
 Long plan_width(void) { return WIDTH; }
 
 void plan_free(Plan *f) {
     free(f->order), free(f->fronts), free(f->nodes), free(f->lower_starts), free(f->lower_rows), free(f);
 }
 
-static int plant_tree(Plan *f, const Long *starts, const int *columns, int dim, const int *points) {
+static int build_tree(Plan *f, const Long *starts, const int *columns, int dim, const int *points) {
     Long n = f->n;
     int *memory = malloc(((2 * dim + 7) * n + 8) * sizeof(int));
     if (!memory) return 0;
@@ -25,17 +26,18 @@ static int plant_tree(Plan *f, const Long *starts, const int *columns, int dim, 
         node->first = s ? t.end[s - 1] : 0, node->p = t.end[s] - node->first;
         node->stack = t.depth[s] % 2, node->parent = node->left = node->right = -1;
         if (t.children[s]) {
-            node->right = t.spare[--open], node->left = t.spare[--open];
+            node->right = t.scratch[--open], node->left = t.scratch[--open];
             f->nodes[node->left].parent = f->nodes[node->right].parent = s;
         }
-        t.spare[open++] = s;
+        t.scratch[open++] = s;
         for (int i = node->first; i < t.end[s]; i++) f->position[f->order[i]] = i, f->node_of[i] = s;
     }
     free(memory);
     return f->nodes != NULL;
 }
 
-/* The first pass counts each node's rows, and the second lists them. */
+/* For an unsymmetric matrix, list for each node the rows that have entries below the diagonal in the
+ * node's columns. The first pass counts the rows, and the second pass stores them. */
 static int list_lower_rows(Plan *f, const Long *starts, const int *columns) {
     Long *at = f->lower_starts = calloc(f->count + 2, sizeof(Long));
     int *last = malloc(f->count * sizeof(int)), fits = at && last;
@@ -65,16 +67,17 @@ static void sort(int *list, int size) {
         }
 }
 
-/* List the unknowns of each front: the node's own, and then the later ones in order. */
+/* List the unknowns of each front: first the node's own unknowns, and then, in ascending order, the
+ * unknowns that are linked to them and eliminated later. */
 static int find_fronts(Plan *f, const Long *starts, const int *columns) {
     int *seen = calloc(f->n + 1, sizeof(int));
-    Long used = 0, room = 0;
+    Long used = 0, capacity = 0;
     if (!seen) return 0;
     for (int s = 0; s < f->count; s++) {
         Node *node = f->nodes + s;
         int end = node->first + node->p, q = 0;
-        if (used + f->n >= room) {
-            int *larger = realloc(f->fronts, (room = 2 * (used + f->n) + 1) * sizeof(int));
+        if (used + f->n >= capacity) {
+            int *larger = realloc(f->fronts, (capacity = 2 * (used + f->n) + 1) * sizeof(int));
             if (!larger) return free(seen), 0;
             f->fronts = larger;
         }
@@ -115,13 +118,14 @@ static void measure(Plan *f) {
     }
 }
 
-/* Plan for a pattern in CSR form. Columns from n on are ignored. Returns NULL if memory runs out. */
+/* Make the plan for a pattern in CSR form. Columns from n on are ignored. Returns NULL if memory runs
+ * out. */
 Plan *plan_create(Long n, const Long *starts, const int *columns, Long symmetric, Long dim, const int *points) {
     Plan *f = calloc(1, sizeof(Plan));
     if (!f) return NULL;
     f->n = n, f->sides = symmetric ? 1 : 2, f->order = malloc((3 * n + 1) * sizeof(int));
     if (f->order) f->position = f->order + n, f->node_of = f->order + 2 * n;
-    if (f->order && plant_tree(f, starts, columns, dim, points) && list_lower_rows(f, starts, columns) &&
+    if (f->order && build_tree(f, starts, columns, dim, points) && list_lower_rows(f, starts, columns) &&
         find_fronts(f, starts, columns))
         return measure(f), f;
     plan_free(f);

@@ -3,12 +3,12 @@
 
 typedef struct {
     const Long *starts;
-    const int *columns; /* negative ones are left out */
+    const int *columns; /* negative columns are ignored */
     const double *sizes;
-    int *first, *next, *rows; /* the entries of each column as a list, and the row of each entry */
+    int *first, *next, *rows; /* a linked list of each column's entries, and the row of each entry */
 } Links;
 
-/* Make those lists in `work`, and return the room that is left. */
+/* Build the linked lists of A in `work`, and return the start of the unused part of `work`. */
 static int *list_columns(Links *A, Long rows, Long columns, int *work) {
     A->first = work, A->next = A->first + columns, A->rows = A->next + A->starts[rows];
     for (Long j = 0; j < columns; j++) A->first[j] = -1;
@@ -18,9 +18,9 @@ static int *list_columns(Links *A, Long rows, Long columns, int *work) {
     return A->rows + A->starts[rows];
 }
 
-/* (D + D') / 2 + E' E in CSR form, between different dofs of one component. Each row starts with a
- * zero on the diagonal. D is (size, size) and E is (inner, size). `work` has room for three numbers
- * a dof and two an entry. */
+/* Compute (D + D^T) / 2 + E^T E in CSR form, and keep only the entries between different dofs of the
+ * same component. Each row starts with a zero on the diagonal. D has shape (size, size), and E has shape
+ * (inner, size). `work` must hold three integers for each dof and two for each entry of D and E. */
 void link_boundary(Long size, Long inner, const Long *d_starts, const int *d_columns, const double *d,
                    const Long *e_starts, const int *e_columns, const double *e, const Long *components,
                    int *work, int *starts, int *columns, double *links) {

@@ -16,7 +16,8 @@ typedef int64_t Long;
 #include <immintrin.h>
 #endif
 
-/* The numbers in a register, and the rows of a tile that fills the registers. */
+/* WIDTH is the number of doubles in a register. TILE is the number of rows in a tile of a product,
+ * chosen so that the tile fills the registers. */
 #if defined(__AVX512VL__)
 enum { WIDTH = 8, TILE = 8 };
 #else
@@ -24,8 +25,8 @@ enum { WIDTH = 4, TILE = 4 };
 #endif
 typedef double Lanes __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 
-/* `count` entries from the i-th on, and zeros in the other lanes. `single` says that the matrix
- * holds floats. It is a constant wherever these functions are inlined. */
+/* Load `count` entries, starting at the i-th, and set the other lanes to zero. `single` says that the
+ * matrix holds floats. It is a compile-time constant wherever these functions are inlined. */
 INLINE Lanes load(const void *matrix, Long i, int count, int single) {
     const float *f = (const float *)matrix + i;
     const double *d = (const double *)matrix + i;
@@ -60,7 +61,7 @@ INLINE double total(Lanes values) {
 #endif
 }
 
-/* Ask for what a row will need soon. The processor would stop at the end of each page. */
+/* Prefetch the next part of a row. The processor's own prefetching stops at the end of each page. */
 INLINE void look_ahead(const void *matrix, Long i, int single) {
     __builtin_prefetch((const char *)matrix + i * (single ? 4 : 8) + 512);
 }
@@ -118,17 +119,18 @@ INLINE void add_dots(Long n, Long k, double sign, const double *x, const void *B
     }
 }
 
-/* The arguments of C += sign * A B, where A[i, l] stands at i * down + l * across. */
+/* The arguments of C += sign * A B, where A[i, l] is stored at i * down + l * across. */
 typedef struct {
     Long k, down, across, ldb, ldc;
     double sign;
     const double *A;
     const void *B;
     double *C;
-    int streamed; /* whether the rows of B come from memory, side by side */
+    int streamed; /* whether B is streamed from main memory, several rows at a time */
 } Product;
 
-/* A tile of a product, held in `rows` by `wide` registers. The last of a row has `count` lanes. */
+/* Compute one tile of a product in `rows` by `wide` registers. The last register of each row uses
+ * `count` lanes. */
 INLINE void add_tile(const Product p, Long i, Long j, int rows, int wide, int count, int single) {
     Lanes sums[TILE][4], b[4];
     UNROLL for (int r = 0; r < rows; r++)
@@ -155,14 +157,15 @@ INLINE void add_strip(const Product p, Long m, Long j, int wide, int count, int 
     if (i < m) add_tile(p, i, j, 1, wide, count, single);
 }
 
-/* C += sign * A B. C is m by n, and A[i, l] stands at i * down + l * across. */
+/* C += sign * A B. C is m by n, and A[i, l] is stored at i * down + l * across. */
 INLINE void add_product(Long m, Long n, Long k, double sign, const double *A, Long down, Long across,
                         const void *B, Long ldb, double *C, Long ldc, int single, int streamed) {
     if (m == 1) {
         add_row_product(n, k, sign, A, across, B, ldb, C, single);
         return;
     }
-    /* The processor follows only so many rows through memory at once. */
+    /* The processor can prefetch only a limited number of rows at once, so a streamed B is taken in
+     * groups of rows. */
     for (Long l = 0, step = streamed ? 16 + (k % 16 && k % 16 < 5) * 4 : k; l < k; l += step) {
         const void *rows = (const char *)B + l * ldb * (single ? 4 : 8);
         const Product p = {MIN(step, k - l), down, across, ldb, ldc, sign, A + l * across, rows, C, streamed};

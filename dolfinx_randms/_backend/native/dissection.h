@@ -1,19 +1,20 @@
-/* Nested dissection (George, 1973) by planes across the axes, for unknowns that have positions. */
+/* Nested dissection (George, 1973) for unknowns that have positions. Each cut is a plane perpendicular
+ * to an axis. */
 #include "dense.h"
 
-enum { LEAF = 20 }; /* a set this small is not worth a cut */
+enum { LEAF = 20 }; /* sets of at most this many unknowns are not cut */
 
 typedef struct {
     int n, dim;
     const int *points; /* (dim, n) */
-    int *low, *high;   /* (dim, n): how far each unknown's links reach */
+    int *low, *high;   /* (dim, n): the lowest and highest coordinate that each unknown is linked to */
     int *order;        /* the unknowns in the order of elimination */
-    int *spare;        /* n entries of scratch */
-    int count;         /* of the tree's nodes, children first */
-    int *end, *children, *depth; /* a node eliminates order[end of the one before : its own end] */
+    int *scratch;      /* a workspace of n entries */
+    int count;         /* the number of nodes in the tree; children come before their parent */
+    int *end, *children, *depth; /* node s eliminates the unknowns order[end[s - 1] : end[s]] */
 } Tree;
 
-/* Whether two rows have the same columns, as those of one node or one patch do. */
+/* Whether two rows have the same columns, as the rows of one mesh node or of one patch do. */
 static int same_columns(const Long *starts, const int *columns, int one, int other) {
     Long size = starts[one + 1] - starts[one];
     return size == starts[other + 1] - starts[other] && size && columns[starts[one]] == columns[starts[other]] &&
@@ -40,7 +41,8 @@ static void find_reach(Tree *t, const Long *starts, const int *columns, int symm
     }
 }
 
-/* The cut with the smallest separator for its balance. Returns its axis, or -1 if none divides. */
+/* Find the cut with the best trade-off between a small separator and two equal halves. Returns the axis
+ * of the cut, or -1 if no cut divides the set. */
 static int best_cut(const Tree *t, const int *set, int size, int *cut) {
     int best = -1;
     double lowest = 1e300;
@@ -52,7 +54,8 @@ static int best_cut(const Tree *t, const int *set, int size, int *cut) {
         int mean = sum / size, middle = set[0];
         for (int i = 0; i < size; i++)
             if (abs(x[set[i]] - mean) < abs(x[middle] - mean)) middle = set[i];
-        /* The thinnest separators lie on the edges of cells, which the links of a dof end at. */
+        /* The thinnest separators lie on the boundaries of cells, and the links of a dof end on these
+         * boundaries. */
         int cuts[3] = {x[middle], high[middle], t->low[shift + middle]}, left[3] = {0}, right[3] = {0};
         for (int i = 0; i < size; i++)
             UNROLL for (int c = 0; c < 3; c++) left[c] += high[set[i]] <= cuts[c], right[c] += x[set[i]] > cuts[c];
@@ -74,11 +77,11 @@ static void dissect(Tree *t, int first, int size, int depth) {
         for (int i = 0; i < size; i++) {
             int v = set[i];
             if (high[v] <= cut) set[left++] = v;
-            else if (x[v] > cut) t->spare[right++] = v;
-            else t->spare[size - ++between] = v;
+            else if (x[v] > cut) t->scratch[right++] = v;
+            else t->scratch[size - ++between] = v;
         }
-        memcpy(set + left, t->spare, right * sizeof(int));
-        for (int i = 0; i < between; i++) set[left + right + i] = t->spare[size - 1 - i];
+        memcpy(set + left, t->scratch, right * sizeof(int));
+        for (int i = 0; i < between; i++) set[left + right + i] = t->scratch[size - 1 - i];
         dissect(t, first, left, depth + 1);
         dissect(t, first + left, right, depth + 1);
     }

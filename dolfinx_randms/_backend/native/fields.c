@@ -3,7 +3,7 @@
 
 enum { RUN = 256 };
 
-/* The cosine of so many whole turns, within 1e-12. The library's takes twenty times as long. */
+/* cos(2 pi turns), accurate to 1e-12. The C library's cosine takes twenty times as long. */
 INLINE double cosine(double turns) {
     double whole = (turns + 0x1.8p52) - 0x1.8p52, x = (turns - whole) * (3.141592653589793 / 2);
     double s = x * x, c = 1 + s * (-1. / 2 + s * (1. / 24 + s * (-1. / 720 + s * (1. / 40320
@@ -12,9 +12,10 @@ INLINE double cosine(double turns) {
     return 2 * c * c - 1;
 }
 
-/* Add to each of `count` vectors, `stride` numbers apart, a sum of waves times the weights.
- * places is (axes, size), and waves (count, terms, axes), in turns for a unit of length.
- * Weights and vectors are real, or have two `parts`. */
+/* Add a sum of plane waves, times `weights`, to the `dofs` of each of `count` vectors. The vectors are
+ * `stride` doubles apart. `places` has shape (axes, size). `waves` has shape (count, terms, axes), and
+ * holds wave vectors in periods per unit length. `parts` is 1 if the weights and the vectors are real,
+ * and 2 if they are complex. */
 void add_waves(Long count, Long terms, Long axes, const double *waves, Long size, const double *places,
                const Long *dofs, const double *weights, Long parts, double *vectors, Long stride) {
     for (Long first = 0; first < size; first += RUN)

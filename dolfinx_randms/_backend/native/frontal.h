@@ -1,21 +1,21 @@
 /* The multifrontal factorisation (Duff and Reid, 1983), without pivoting.
  *
- * Fronts are kept in strips of one register's width. That is the form into which BLAS would copy its
- * operands for each product, so our products need no copies and are fast on small fronts too.
- */
+ * Fronts are stored in strips that are one register wide. BLAS would copy its operands into this layout
+ * for each product. The products here need no such copies, so they are fast on small fronts too. */
 #include "packing.h"
 #include "substitution.h"
 
-enum { DEPTH = 128 };        /* pivots that update the front together */
-enum { SPAN = 240 / WIDTH }; /* strips whose part of those pivots' rows stays in the cache */
-/* The blocks that are updated together. With three, GCC runs out of the sixteen registers of AVX. */
+enum { DEPTH = 128 };        /* the number of pivots that update the front together */
+enum { SPAN = 240 / WIDTH }; /* the number of strips for which the rows of these pivots fit in the cache */
+/* The number of blocks that are updated together. With three blocks, GCC runs out of the sixteen
+ * registers of AVX. */
 enum { BLOCKS = WIDTH == 8 ? ABREAST : MIN(ABREAST, 2) };
 
-/* A node's dense matrix. Side 0 is its upper triangle, and side 1 the transpose of its lower one.
- * The p pivots and the q later unknowns are each padded with zeros to whole strips. What stands below
- * the diagonal in a diagonal block means nothing, and is never used. */
+/* The dense frontal matrix of a node. Side 0 is its upper triangle, and side 1 is the transpose of its
+ * lower triangle. The p pivots and the q later unknowns are each padded with zeros to whole strips. In a
+ * diagonal block, the entries below the diagonal are meaningless and never used. */
 typedef struct {
-    Long p, own, strips; /* the pivots, their strips, and all strips */
+    Long p, own, strips; /* the numbers of pivots, of strips that hold pivots, and of all strips */
     int sides, hermitian;
     Row *top[2];  /* the rows of the pivots */
     Row *rest[2]; /* the triangle that becomes the Schur complement */
@@ -24,19 +24,21 @@ typedef struct {
 
 INLINE Row *top_strip(const Front *t, int side, Long s) { return t->top[side] + trapezium_rows(s, t->own); }
 
-/* The square block in the i-th WIDTH rows of a strip. */
+/* The i-th square block of strip s. Each block has WIDTH rows. */
 INLINE Row *block_at(const Front *t, int side, Long i, Long s) {
     if (i < t->own) return top_strip(t, side, s) + i * WIDTH;
     return t->rest[side] + triangle_rows(s - t->own) + (i - t->own) * WIDTH;
 }
 
-/* The multiples of pivot row k that a side's i-th WIDTH rows lose. */
+/* The factors by which pivot row k is multiplied before it is subtracted from the rows of the i-th
+ * block. */
 INLINE Row multipliers(const Front *t, int side, Long i, Long k) {
     Row row = top_strip(t, t->sides - 1 - side, i)[k];
     return times(t->inverses[k], t->hermitian ? conjugate(row) : row);
 }
 
-/* Subtract `depth` pivot rows from `wide` blocks side by side. Those that are `fresh` count as zero. */
+/* Subtract multiples of `depth` pivot rows from `wide` adjacent blocks. If `fresh` is set, the blocks
+ * are not yet initialised and count as zero. */
 INLINE void update_blocks(const Front *t, int side, Long i, Long s, int wide, const Row *factors, Long first,
                           Long depth, int fresh) {
     Row sums[WIDTH][BLOCKS], *blocks[BLOCKS];
@@ -53,7 +55,8 @@ INLINE void update_blocks(const Front *t, int side, Long i, Long s, int wide, co
     EACH(w, wide) EACH(r, WIDTH) blocks[w][r] = sums[r][w];
 }
 
-/* Subtract the pivot rows from `first` on from the i-th blocks of the strips from s up to `end`. */
+/* Subtract multiples of `depth` pivot rows, starting at row `first`, from the i-th block of each strip
+ * from s up to `end`. */
 static void update(const Front *t, int side, Long i, Long s, Long end, Long first, Long depth) {
     Row factors[DEPTH] __attribute__((aligned(64)));
     int fresh = i >= t->own && !first;
@@ -79,7 +82,7 @@ static void find_pivots(const Front *t, Long i) {
     }
 }
 
-/* Repeat the steps of that factorisation on the i-th blocks of the strips from s up to `end`. */
+/* Apply the row operations of find_pivots to the i-th block of each strip from s up to `end`. */
 static void follow_pivots(const Front *t, int side, Long i, Long s, Long end) {
     Row factors[WIDTH], rows[WIDTH];
     for (Long k = 0; k < WIDTH; k++) factors[k] = i * WIDTH + k < t->p ? multipliers(t, side, i, i * WIDTH + k) : (Row){0};
@@ -93,7 +96,7 @@ static void follow_pivots(const Front *t, int side, Long i, Long s, Long end) {
     }
 }
 
-/* Eliminate the pivots, and set the rest to what they contribute to it. */
+/* Eliminate the pivots, and set `rest` to their contribution to the Schur complement. */
 static void eliminate(const Front *t) {
     for (Long first = 0; first < MAX(t->p, 1); first += DEPTH)
         for (Long start = first / WIDTH; start < t->strips; start += SPAN) {
@@ -108,16 +111,16 @@ static void eliminate(const Front *t) {
         }
 }
 
-/* A child's Schur complement. Its q unknowns stand at `place` in the front, and the first `early`
- * of them are pivots there. */
+/* The Schur complement of a child node. `place` gives the index of each of its q unknowns in the
+ * parent's front. The first `early` of these unknowns are pivots of the parent. */
 typedef struct {
     Long q, early;
     const Row *rest;
     int *place;
 } Child;
 
-/* Add a child's rows to those of the pivots, or else to the rest. Columns move together as long as
- * they are neighbours within a strip of the child and within a strip of the front. */
+/* Add a child's rows to the pivot rows of the front, or with `to_rest` to its other rows. Columns are
+ * added together as long as they are adjacent both in a strip of the child and in a strip of the front. */
 static void extend_add(const Front *t, const Child *child, int to_rest) {
     const int *place = child->place;
     const Long first = to_rest ? child->early : 0, last = to_rest ? child->q : child->early;
@@ -140,11 +143,11 @@ typedef struct {
     const Number *values;
 } Matrix;
 
-/* Where the number in the first row and the j-th column of a front's side stands, counted in doubles. */
+/* The offset, in doubles, of the entry in the first row and the j-th column of one side of a front. */
 INLINE Long column_start(const Front *t, Long j) { return trapezium_rows(j / WIDTH, t->own) * PARTS * WIDTH + j % WIDTH; }
 
-/* Set the rows of the pivots to the matrix's own entries. `where` has each unknown's place in the
- * front, and `starts` is scratch for each place. */
+/* Set the pivot rows to the matrix's own entries. `where` gives each unknown's index in the front.
+ * `starts` is a workspace with one entry for each column of the front. */
 static void assemble(const Front *t, const Plan *plan, const Node *node, const Matrix A, const int *where, Long *starts) {
     const int n = plan->n, first = node->first, *position = plan->position;
     for (Long j = 0; j < t->strips * WIDTH; j++) starts[j] = column_start(t, j);
@@ -165,8 +168,9 @@ static void assemble(const Front *t, const Plan *plan, const Node *node, const M
     }
 }
 
-/* The corrections keep the sums of U's rows, but a constant's load also passes through the rounded L.
- * So move each pivot, by no more than rounding would, until that load gives back the constant. */
+/* Make a single-precision factor reproduce constant solutions. The Corrections of panels.h preserve the
+ * row sums of U, but the load of a constant solution also passes through the rounded L. So adjust each
+ * pivot, by no more than rounding would, until this load gives back the constant. */
 static void match_constants(const Factor *f, const Matrix A, const Number *sums, Number *x) {
     const Plan *plan = f->plan;
     for (int i = 0; i < plan->n; i++) {

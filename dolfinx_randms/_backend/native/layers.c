@@ -1,9 +1,9 @@
 /* Passes over the cells of a mesh, for many sets of them at once. */
 #include "dense.h"
 
-/* For each set, list the neighbours of its members, each once, but not those in the same row of
- * `known`. All lists are in CSR form. `marks` holds a number below zero for each neighbour.
- * `found` must have room for all neighbours of all members. */
+/* For each set, list the neighbours of its members once each, and leave out the neighbours in the same
+ * row of `known`. All lists are in CSR form. On entry, `marks` must hold a negative number for each
+ * possible neighbour. `found` must be large enough for all neighbours of all members. */
 void find_neighbours(Long sets, const Long *starts, const int *members, const Long *links,
                      const int *linked, const Long *known_starts, const int *known, int *marks,
                      Long *found_starts, int *found) {
@@ -23,8 +23,9 @@ void find_neighbours(Long sets, const Long *starts, const int *members, const Lo
     }
 }
 
-/* For each set of cells, list its nodes in ascending order, with how many of its cells have each.
- * `nodes` is (cells, width). `tally` has a zero for each node, and `seen` a zero bit. */
+/* For each set of cells, list its nodes in ascending order, and count how many of its cells touch each
+ * node. `nodes` has shape (cells, width). On entry, `tally` must hold a zero for each node, and `seen` a
+ * zero bit for each node. */
 void count_nodes(Long sets, const Long *starts, const int *cells, const int *nodes, Long width,
                  int *tally, uint64_t *seen, Long *found_starts, int *found, int *counts) {
     Long count = found_starts[0] = 0;
@@ -46,8 +47,9 @@ void count_nodes(Long sets, const Long *starts, const int *cells, const int *nod
     }
 }
 
-/* The centre and size of each cell's box, (dim, cells), in units of the mesh's box. x is (nodes, 3),
- * nodes is (cells, width), and box has the lowest corner and then the sides. */
+/* Compute the centre and the size of each cell's bounding box, relative to the mesh's bounding box. Both
+ * results have shape (dim, cells). x has shape (nodes, 3), and `nodes` has shape (cells, width). `box`
+ * holds the mesh's lowest corner, followed by its side lengths. */
 void find_boxes(Long cells, Long width, const int *nodes, const double *x, Long dim, const double *box,
                 double *centres, double *sizes) {
     for (Long c = 0; c < cells; c++, nodes += width)

@@ -1,8 +1,8 @@
 /* Real and complex arithmetic in registers, under the same names.
  *
- * The file that includes this defines PARTS as 1 for real numbers or 2 for complex ones, LOW_PRECISION as 1
- * to compute in single precision, and NAME to give its functions names of their own.
- */
+ * A file that includes this header must define three macros. PARTS is 1 for real numbers and 2 for
+ * complex numbers. LOW_PRECISION is 1 to compute in single precision, and otherwise 0. NAME adds a
+ * prefix that makes the names of the file's functions unique. */
 #ifndef NUMBERS_H
 #define NUMBERS_H
 
@@ -23,7 +23,7 @@ typedef double _Complex Number;
 #endif
 
 enum { LANES = 8 * WIDTH / sizeof(Real) }; /* the numbers in a register */
-enum { ABREAST = PARTS == 1 ? 3 : 1 };     /* WIDTH times so many Rows fill the registers */
+enum { ABREAST = PARTS == 1 ? 3 : 1 };     /* WIDTH times this many Rows fill the registers */
 typedef Real Register __attribute__((vector_size(8 * WIDTH), aligned(sizeof(Real)), may_alias));
 typedef Long Bits __attribute__((vector_size(8 * WIDTH)));
 typedef float Floats __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
@@ -139,7 +139,8 @@ INLINE void transpose(Lanes v[WIDTH]) {
 #endif
 }
 
-/* The sum of each of WIDTH registers, side by side. That takes far fewer steps than one by one. */
+/* Sum the lanes of each of WIDTH registers, and return the sums in one register. This takes far fewer
+ * steps than summing each register separately. */
 INLINE Lanes totals(Lanes v[WIDTH]) {
 #if defined(__AVX512VL__)
     EACH(i, 4) v[i] = _mm512_unpacklo_pd(v[2 * i], v[2 * i + 1]) + _mm512_unpackhi_pd(v[2 * i], v[2 * i + 1]);

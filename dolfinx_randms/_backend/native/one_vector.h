@@ -1,7 +1,7 @@
 /* The substitutions with one panel for a single vector, which is an array of Numbers. */
 #include "panels.h"
 
-enum { SOON = 4096 }; /* how many bytes early the factor is asked for */
+enum { PREFETCH_BYTES = 4096 }; /* how many bytes ahead the factor is prefetched */
 
 /* The forward substitution for one vector, with the division by D. A column fills a register. */
 INLINE void forward_on_one(const View v, const Number *inverses, Number *x, int single) {
@@ -21,7 +21,7 @@ INLINE void forward_on_one(const View v, const Number *inverses, Number *x, int 
         Row sums;
         EACH(i, WIDTH) {
             const Long at = some == WIDTH ? j + i : j + MIN(i, some - 1);
-            if (!single || PARTS == 2 || i % 2) __builtin_prefetch(v.values + at * v.column_bytes + SOON);
+            if (!single || PARTS == 2 || i % 2) __builtin_prefetch(v.values + at * v.column_bytes + PREFETCH_BYTES);
             Lanes real = entries(&v, at, 0, mask, single), imaginary = entries(&v, at, PARTS - 1, mask, single);
             products[PARTS - 1][i] = real * known[1] + imaginary * known[0];
             products[0][i] = PARTS == 1 ? real * known[0] : real * known[0] - imaginary * known[1];
@@ -42,7 +42,7 @@ INLINE void backward_on_one(const View v, Number *x, int single) {
     {                                                                              \
         Row column;                                                                \
         j--;                                                                       \
-        __builtin_prefetch(v.values + j * v.column_bytes - SOON);                  \
+        __builtin_prefetch(v.values + j * v.column_bytes - PREFETCH_BYTES);        \
         EACH(k, PARTS) column.part[k] = (Register)entries(&v, j, k, mask, single); \
         sums[i] = minus(sums[i], x[v.columns[j]], column);                         \
     }

@@ -3,7 +3,7 @@
 
 enum { BITS = 9, BUCKETS = 1 << BITS, PASSES = 3 };
 
-/* Sort by the 27 bits above the lower half, keeping the order of equals. The result is in `to`. */
+/* A stable sort by bits 32 to 58 of each number. The result is in `to`. */
 static void radix_sort(Long size, uint64_t *from, uint64_t *to) {
     int starts[PASSES][BUCKETS] = {0};
     for (Long i = 0; i < size; i++)
@@ -16,7 +16,8 @@ static void radix_sort(Long size, uint64_t *from, uint64_t *to) {
     }
 }
 
-/* Whether dof i has the same steps as dof j, and comes before it by its position or component. */
+/* Whether dofs i and j lie on the same grid point, and i comes first by its exact position or by its
+ * component. */
 INLINE int wins_tie(Long size, Long dim, const int *steps, const double *x, const Long *components,
                     Long i, Long j) {
     for (Long a = dim - 1; a >= 0; a--)
@@ -26,9 +27,10 @@ INLINE int wins_tie(Long size, Long dim, const int *steps, const double *x, cons
     return components[i] < components[j];
 }
 
-/* Order dofs by their steps on a grid, then by their positions x, and then by their components.
- * x and steps are (dim, size), and the first axis counts most. x is moved to start at zero, and
- * steps is filled. work has room for twice the size. */
+/* Order dofs by their positions rounded to a grid, then by their exact positions x, and then by their
+ * components. x and `steps` have shape (dim, size), and the first axis is the most significant. On
+ * return, x is shifted to start at zero, and `steps` holds the rounded positions. `work` must hold 2 *
+ * size numbers. */
 void order_dofs(Long size, Long dim, double *x, const Long *components, int *steps, uint64_t *work,
                 Long *order) {
     double extent = 0;
@@ -38,7 +40,8 @@ void order_dofs(Long size, Long dim, double *x, const Long *components, int *ste
         for (Long i = 0; i < size; i++) axis[i] -= low;
         extent = MAX(extent, high - low);
     }
-    /* Rounding hides noise in the last digits. The odd offset keeps grids away from its steps. */
+    /* Rounding hides noise in the last digits. The offset 0.382 keeps the points of regular meshes away
+     * from the values at which the rounding jumps. */
     extent = extent > 0 ? extent : 1;
     for (Long i = 0; i < dim * size; i++) steps[i] = x[i] / extent * (1 << 26) + 0.382;
     for (Long i = 0; i < size; i++) order[i] = i;

@@ -1,7 +1,7 @@
-/* From the eliminated rows of a front to the panels of panels.h. */
+/* Stores the eliminated rows of a front as the panels that panels.h describes. */
 #include "panels.h"
 
-enum { SLACK = 64 }; /* bytes after the last panel, since columns move a whole register at a time */
+enum { SLACK = 64 }; /* spare bytes after the last panel, since columns are accessed by whole registers */
 
 /* The most bytes that the storage can need. */
 Long NAME(storage)(const Plan *plan, Long single) {
@@ -10,11 +10,11 @@ Long NAME(storage)(const Plan *plan, Long single) {
     return plan->sides * (table + heads + plan->entries * PARTS * (single ? 4 : 8)) + SLACK;
 }
 
-/* Where the panels of a factor stand while it is made. */
+/* The state of a factor's storage while its panels are being written. */
 typedef struct {
-    Long used;     /* bytes of the storage */
+    Long used;     /* the bytes of the storage that are in use */
     Row *columns;  /* scratch for the later columns of one panel */
-    Number *sums;  /* of the rows of U, before rounding */
+    Number *sums;  /* the row sums of U, before rounding */
 } Packer;
 
 INLINE Lanes magnitudes(Row row) {
@@ -23,8 +23,8 @@ INLINE Lanes magnitudes(Row row) {
     return sum;
 }
 
-/* Turn a strip's part of a panel into columns, divided by the pivots. */
-INLINE void turn(const Row *block, const Number *inverses, Long height, Row *columns) {
+/* Transpose one strip's part of a panel into columns, and divide each row by its pivot. */
+INLINE void to_columns(const Row *block, const Number *inverses, Long height, Row *columns) {
     Lanes parts[PARTS][WIDTH];
     EACH(r, WIDTH) {
         Row row = r < height ? times(inverses[r], block[r]) : (Row){0};
@@ -39,7 +39,8 @@ INLINE void turn(const Row *block, const Number *inverses, Long height, Row *col
 /* Store columns in single precision. Returns the sums of their rows. */
 static Row round_columns(const View v, const Row *columns) {
     Row sums = {0}, lost = {0};
-    /* Sizes compare as their bits do, and their last digits make room for the column's number. */
+    /* Magnitudes compare in the same order as their bit patterns. Their lowest bits are replaced by the
+     * column's index, so that one maximum also finds the column of the largest entry. */
     const Long digits = ((Long)1 << 31) - 1;
     Bits largest = {0};
     for (Long j = 0; j < v.count; j++) {
@@ -58,19 +59,21 @@ static Row round_columns(const View v, const Row *columns) {
     return sums;
 }
 
-/* Store the panel from a node's a-th row on. `rows` are the front's, and `kept` is scratch. */
+/* Store the panel that starts at a node's a-th row. `rows` holds the pivot rows of the front, and `kept`
+ * is a workspace. */
 static void pack(const Factor *f, Packer *packer, int side, const Node *node, Long a, const Row *rows, int *kept) {
     const Long height = MIN(WIDTH, node->p - a), own = strips_of(node->p), all = node->p + node->q - a - height;
     const Number *inverses = f->inverses + node->first + a;
     const int *numbers = f->plan->fronts + node->front + a + height;
     Row *columns = packer->columns, square[WIDTH];
-    turn(rows + trapezium_rows(a / WIDTH, own) + a, inverses, height, square);
+    to_columns(rows + trapezium_rows(a / WIDTH, own) + a, inverses, height, square);
     for (Long s = a / WIDTH + 1; s < own; s++)
-        turn(rows + trapezium_rows(s, own) + a, inverses, height, columns + s * WIDTH - a - height);
+        to_columns(rows + trapezium_rows(s, own) + a, inverses, height, columns + s * WIDTH - a - height);
     for (Long s = 0; s < strips_of(node->q); s++)
-        turn(rows + trapezium_rows(own + s, own) + a, inverses, height, columns + all - node->q + s * WIDTH);
+        to_columns(rows + trapezium_rows(own + s, own) + a, inverses, height, columns + all - node->q + s * WIDTH);
 
-    /* Leaves have many columns of zeros, and so has any front where the flow goes one way. */
+    /* Leave out columns of zeros if that saves memory. The leaves of the tree have many such columns,
+     * and so does any front in which the flow goes one way. */
     Long count = 0, column_bytes = height * PARTS * (f->single ? 4 : 8);
     for (Long j = 0; j < all; j++) kept[count] = j, count += any_nonzero(magnitudes(columns[j]));
     if (count * (column_bytes + 4) >= all * column_bytes) count = all;

@@ -10,9 +10,10 @@
 
 #include "numbers.h"
 
-/* What rounding took from the sum of a row. It is put back at the row's largest entry, so that the
- * error of a substitution scales with the differences between neighbours, and not with their values.
- * Otherwise that error would act as a strong source inside stiff inclusions. */
+/* The amount by which rounding to single precision changed the sum of a row. The amount is added back at
+ * the row's largest entry, so that the error of a substitution scales with the differences between
+ * neighbouring values, and not with the values themselves. Otherwise the error would act as a strong
+ * source inside stiff inclusions. */
 typedef struct {
     int column;
     float value[PARTS];
@@ -21,11 +22,11 @@ typedef struct {
 typedef struct {
     const Plan *plan;
     char *storage;
-    Number *inverses; /* of the pivots */
+    Number *inverses; /* the inverses of the pivots */
     int single, hermitian;
 } Factor;
 
-/* The parts of one panel, whose rows are the `height` from `first` on. */
+/* Pointers to the parts of one panel. The panel has `height` rows, starting at row `first`. */
 typedef struct {
     Long first, height, count, column_bytes;
     Number *triangle;
@@ -54,7 +55,7 @@ INLINE Number correction(const View *v, Long r) {
     return number(v->corrections[r].value[0], v->corrections[r].value[PARTS - 1]);
 }
 
-/* One part of a panel's j-th column, with zeros beyond its height. */
+/* The real or the imaginary part of a panel's j-th column, with zeros beyond the panel's height. */
 INLINE Lanes entries(const View *v, Long j, int part, Bits mask, int single) {
 #if defined(__AVX__)
     return masked(load(v->values + j * v->column_bytes, part * v->height, WIDTH, single), mask);

@@ -8,9 +8,9 @@ static uint64_t mix(uint64_t x) {
     return x ^ (x >> 31);
 }
 
-enum { GROUP = 16 }; /* sums at a time, which are enough to keep the multipliers busy */
+enum { GROUP = 16 }; /* the number of sums that are computed together, enough to keep the multipliers busy */
 
-/* A weight times signs that depend on the key alone. count is at most 64. */
+/* Fill `signs` with `weight` times random signs that depend only on the key. `count` is at most 64. */
 INLINE void random_signs(uint64_t key, double weight, Long count, double *signs) {
     typedef uint64_t Bits __attribute__((vector_size(8 * WIDTH), may_alias));
     static const uint64_t shifts[] __attribute__((aligned(64))) = {0, 1, 2, 3, 4, 5, 6, 7};

@@ -1,7 +1,7 @@
 /* The products of a query: many dense blocks, each read once. products.py describes the tables. */
 #include "dense.h"
 
-/* A complex number counts as two `parts` in all sizes and offsets here, except in `rows`. */
+/* A dense block. A complex number counts as two doubles in all sizes and offsets here, except in `rows`. */
 typedef struct {
     Long address, single, rows, columns, stride, source, target, parts;
 } Block;
@@ -44,7 +44,8 @@ static int is_zero(const double *x, Long count, Long stride, Long size) {
     return 1;
 }
 
-/* Short rows end before the processor has seen where they lead, so ask for all of such a block. */
+/* Prefetch the whole block if its rows are short. A short row ends before the processor's own
+ * prefetching starts. */
 static void fetch(const Block *b) {
     Long width = b->stride * (b->single ? 4 : 8);
     for (Long i = 0; width < 2500 && i < b->rows * width; i += 64) __builtin_prefetch((const char *)b->address + i, 0, 2);
@@ -58,7 +59,7 @@ static void add_real_block(const Block *b, Long first, Long columns, Long count,
 }
 
 /* Multiply complex rows by sign * i. */
-static void turn(double sign, Long count, Long columns, double *y, Long ldy) {
+static void multiply_by_i(double sign, Long count, Long columns, double *y, Long ldy) {
     for (Long c = 0; c < count; c++, y += ldy)
         for (Long j = 0; j < columns; j += 2) {
             double real = y[j];
@@ -66,7 +67,8 @@ static void turn(double sign, Long count, Long columns, double *y, Long ldy) {
         }
 }
 
-/* y += z M, for `count` rows of z and y. The rows of M after the last that counts are not read. */
+/* y += z M, for `count` rows of z and y. Trailing rows of M whose coefficients are all zero are not
+ * read. */
 static void add_block(const Block *whole, Long count, const double *z, Long ldz, double *y, Long ldy) {
     Block part = *whole, *b = &part;
     if (is_zero(z, count, ldz, b->rows * b->parts)) return;
@@ -76,9 +78,9 @@ static void add_block(const Block *whole, Long count, const double *z, Long ldz,
     for (Long j = 0; b->parts == 2 && j < b->columns; j += STRETCH) {
         Long columns = MIN(STRETCH, b->columns - j);
         add_real_block(b, j, columns, count, z, ldz, y + j, ldy);
-        turn(-1, count, columns, y + j, ldy);
+        multiply_by_i(-1, count, columns, y + j, ldy);
         add_real_block(b, j, columns, count, z + 1, ldz, y + j, ldy);
-        turn(1, count, columns, y + j, ldy);
+        multiply_by_i(1, count, columns, y + j, ldy);
     }
 }
 
@@ -122,26 +124,26 @@ void project(const Block *blocks, Long size, Long count, const double *y, Long l
 }
 
 typedef struct {
-    const Block *blocks; /* one a patch */
-    const double *z; /* or NULL if each block's rows are the vectors themselves */
+    const Block *blocks; /* one block for each patch */
+    const double *z; /* the coefficients, or NULL if each block's rows are the vectors themselves */
     Long ldz;
 } Layer;
 
 typedef struct {
     Long size, own;
-    const int *order, *dofs; /* value order[i] goes to dofs[i], which ascend among the own dofs */
-    const double *shares;    /* the weights of the values after the own ones */
-    const char *later;       /* for each of those, whether an earlier target has written its dof */
+    const int *order, *dofs; /* value order[i] goes to dofs[i]; the first `own` dofs are ascending */
+    const double *shares;    /* the weights of the shared values, which follow the own values */
+    const char *later;       /* for each shared value, whether an earlier target has written its dof */
 } Target;
 
-enum { TALL = 16 }; /* rows of values that fit in the cache together */
+enum { MAX_ROWS = 16 }; /* rows of values that fit in the cache together */
 
 static int same_block(const Block *a, const Block *b) {
     return a->address == b->address && a->rows == b->rows;
 }
 
-/* Add `count` rows of a block to those of y, from the `first` on, if it has any. */
-static void add_plainly(const Block *b, Long first, Long count, double *restrict y, Long ldy) {
+/* Add `count` rows of a block, starting at row `first`, to the rows of y. An empty block adds nothing. */
+static void add_block_rows(const Block *b, Long first, Long count, double *restrict y, Long ldy) {
     for (Long r = 0; r < count && b->rows; r++, y += ldy) {
         const Long at = (first + r) * b->stride;
         if (b->single) for (Long j = 0; j < b->columns; j++) y[j] += ((const float *)b->address)[at + j];
@@ -158,30 +160,30 @@ static void scatter(const Target *t, const double *values, double *x) {
         x[t->dofs[i]] = (t->later[i - t->own] ? x[t->dofs[i]] : 0) + t->shares[i - t->own] * values[i];
 }
 
-/* Sum the layers on each patch, and write the sums to x. Patches in a row that have the same
- * block in the first layer share a matrix-matrix product. `scratch` has room for TALL
- * times `room` numbers, twice. */
+/* Sum the layers on each patch, and write the sums to x. Consecutive patches that have the same block in
+ * the first layer share one matrix-matrix product. `scratch` must hold 2 * MAX_ROWS * capacity doubles,
+ * and 8 more for alignment. */
 void expand(const Target *targets, Long size, const Layer *layers, Long depth, Long count, double *x,
-            Long ldx, double *scratch, Long room) {
+            Long ldx, double *scratch, Long capacity) {
     scratch += -(uintptr_t)scratch % 64 / sizeof(double);
-    double *z = scratch + TALL * room;
+    double *z = scratch + MAX_ROWS * capacity;
     for (Long first = 0, end; first < size; first = end) {
         const Block *basis = layers->blocks + first;
-        for (end = first + 1; end < size && (end + 1 - first) * count <= TALL; end++)
+        for (end = first + 1; end < size && (end + 1 - first) * count <= MAX_ROWS; end++)
             if (!same_block(basis, layers->blocks + end) || targets[end].size != targets[first].size) break;
-        for (Long c = 0; c < count; c += TALL) {
-            Long tall = MIN(TALL, count - c), all = tall * (end - first), ld = (targets[first].size + 7) / 8 * 8 | 8;
+        for (Long c = 0; c < count; c += MAX_ROWS) {
+            Long height = MIN(MAX_ROWS, count - c), all = height * (end - first), ld = (targets[first].size + 7) / 8 * 8 | 8;
             for (Long r = 0; r < all; r++)
-                memcpy(z + r * room, layers->z + (c + r % tall) * layers->ldz + basis[r / tall].source,
+                memcpy(z + r * capacity, layers->z + (c + r % height) * layers->ldz + basis[r / height].source,
                        basis->rows * basis->parts * sizeof(double));
             memset(scratch, 0, all * ld * sizeof(double));
-            add_block(basis, all, z, room, scratch, ld);
+            add_block(basis, all, z, capacity, scratch, ld);
             for (Long i = first; i < end; i++) {
-                double *values = scratch + (i - first) * tall * ld;
+                double *values = scratch + (i - first) * height * ld;
                 for (const Layer *l = layers + 1; l < layers + depth; l++)
-                    if (l->z) add_block(l->blocks + i, tall, l->z + c * l->ldz + l->blocks[i].source, l->ldz, values, ld);
-                    else add_plainly(l->blocks + i, c, tall, values, ld);
-                for (Long r = 0; r < tall; r++) scatter(targets + i, values + r * ld, x + (c + r) * ldx);
+                    if (l->z) add_block(l->blocks + i, height, l->z + c * l->ldz + l->blocks[i].source, l->ldz, values, ld);
+                    else add_block_rows(l->blocks + i, c, height, values, ld);
+                for (Long r = 0; r < height; r++) scatter(targets + i, values + r * ld, x + (c + r) * ldx);
             }
         }
     }
@@ -199,8 +201,9 @@ static double square(const double *x, Long size) {
     return sum;
 }
 
-/* The duals' products with a remainder. Says if each kind of `group` stays within its limit. */
-static int price(const Block *duals, const double *rest, double *effects, Long group, const double *limits) {
+/* Compute the effects, which are the products of the duals with the remainder `rest`. Returns whether
+ * the mean square of each `group` of effects is within the group's limit. */
+static int check_effects(const Block *duals, const double *rest, double *effects, Long group, const double *limits) {
     int within = 1;
     memset(effects, 0, duals->rows * duals->parts * sizeof(double));
     add_projection(duals, rest, effects, 0);
@@ -209,10 +212,11 @@ static int price(const Block *duals, const double *rest, double *effects, Long g
     return within;
 }
 
-/* Project `count` vectors b on each store's orthonormal loads, as far as needed. stores.py has the
- * rule. `limits` are squares. Without a `group`, the duals are not read. */
+/* Project `count` vectors b on each store's orthonormal loads, until the remainder is small.
+ * Stores.recall in stores.py says what counts as small. `limits` holds the squares of its `fraction` and
+ * of its `limits`. If `group` is zero, the duals are not read. */
 void recall(const Store *stores, Long size, Long count, const double *b, Long ldb, double *z, Long ldz,
-            char *lacking, double *effects, Long probes, Long group, const double *limits, double *rest) {
+            char *misses, double *effects, Long probes, Long group, const double *limits, double *rest) {
     for (const Store *s = stores; s < stores + size; s++, effects += probes)
         for (Long c = 0; c < count; c++) {
             for (Long i = 0; i < s->loads.columns; i++) rest[i] = b[c * ldb + s->rows[i]] * s->weights[i];
@@ -221,14 +225,14 @@ void recall(const Store *stores, Long size, Long count, const double *b, Long ld
             /* Four rows at a time stay in the cache between their two uses. */
             for (Long k = 0;; k += 4) {
                 if (left < limits[0] * whole) {
-                    if (group) price(&s->duals, rest, effects, group, limits + 1);
+                    if (group) check_effects(&s->duals, rest, effects, group, limits + 1);
                     break;
                 }
                 if (group && left * s->gains[MIN(k, s->loads.rows)] < limits[1] &&
-                    price(&s->duals, rest, effects, group, limits + 1))
+                    check_effects(&s->duals, rest, effects, group, limits + 1))
                     break;
                 if (k >= s->loads.rows) {
-                    lacking[s - stores] = 1;
+                    misses[s - stores] = 1;
                     break;
                 }
                 Block part = s->loads;
@@ -242,8 +246,9 @@ void recall(const Store *stores, Long size, Long count, const double *b, Long ld
         }
 }
 
-/* Add to some entries of each of `count` vectors, which are `step` numbers apart. An entry has one or
- * two `parts`. The entries lie scattered, so those of the next vector are asked for meanwhile. */
+/* Add values to the `wanted` entries of each of `count` vectors, which are `step` doubles apart. An
+ * entry consists of `parts` doubles. The entries are scattered in memory, so the entries of the next
+ * vector are prefetched meanwhile. */
 void add_entries(double *x, Long count, Long step, Long parts, const int *wanted, Long size, const double *from) {
     for (Long c = 0; c < count; c++, x += step)
         for (Long i = 0; i < size; i++) {

@@ -1,24 +1,25 @@
-/* Reading rows of a PETSc matrix where they lie. rows.py describes the record. */
+/* Reads the rows of a PETSc matrix in place. Rows._record in rows.py fills the Matrix structure. */
 #include "dense.h"
 
 typedef struct {
     const void *starts, *columns;
     const double *values;
-    Long wide, step; /* whether indices have 64 bits; 2 if the values are complex, and else 1 */
+    /* `wide` is set if indices have 64 bits; `step` is 2 for complex values and 1 for real values. */
+    Long wide, step;
 } Matrix;
 
 INLINE Long at(const Matrix *A, const void *indices, Long i) {
     return A->wide ? ((const Long *)indices)[i] : ((const int *)indices)[i];
 }
 
-/* Where each of some rows would start if they were stored one after another, and their end. */
+/* Compute the CSR row starts for a copy of the given rows. `starts` gets size + 1 entries. */
 void count_rows(const Matrix *A, const int *rows, Long size, Long *starts) {
     starts[0] = 0;
     for (Long i = 0; i < size; i++)
         starts[i + 1] = starts[i] + at(A, A->starts, rows[i] + 1) - at(A, A->starts, rows[i]);
 }
 
-/* Ask for a row that will be read soon. A patch's rows lie scattered through the matrix. */
+/* Prefetch a row that will be read soon. A patch's rows are scattered through the matrix. */
 INLINE void fetch_row(const Matrix *A, Long row) {
     Long start = at(A, A->starts, row);
     __builtin_prefetch(A->values + start * A->step), __builtin_prefetch(A->values + start * A->step + 8);
@@ -26,8 +27,8 @@ INLINE void fetch_row(const Matrix *A, Long row) {
     __builtin_prefetch((const int *)A->columns + start * (1 + A->wide) + 8);
 }
 
-/* Copy them, with the real part of each value or with both `parts`. If there are `positions`, a
- * column becomes its position, or its own complement if that is negative. */
+/* Copy the given rows. `parts` is 1 to copy only the real parts, and 2 to copy complex values. If
+ * `positions` is given, column j becomes positions[j], or ~j if this position is negative. */
 void copy_rows(const Matrix *matrix, const int *rows, Long size, const Long *starts,
                const int *positions, int *restrict columns, double *restrict values, Long parts) {
     const Matrix A = *matrix;
@@ -43,7 +44,7 @@ void copy_rows(const Matrix *matrix, const int *rows, Long size, const Long *sta
     }
 }
 
-/* Which of some rows have a column that has no position and is not ignored. */
+/* Mark the given rows that have a column whose position is negative and that is not ignored. */
 void find_leaving_rows(const Matrix *matrix, const int *rows, Long size, const int *positions,
                        const char *ignored, char *restrict leaving) {
     const Matrix A = *matrix;
@@ -76,7 +77,8 @@ INLINE int root_of(int *parents, int node) {
     return node;
 }
 
-/* Number the sets of nodes, of `bs` rows each, that nonzero entries connect. Return how many. */
+/* Label the connected components of the graph of nonzero entries, and return their number. Each node has
+ * `bs` rows. */
 Long label_pieces(const Matrix *matrix, Long nodes, Long bs, int *restrict labels) {
     const Matrix A = *matrix;
     for (Long i = 0; i < nodes; i++) labels[i] = i;
@@ -89,14 +91,15 @@ Long label_pieces(const Matrix *matrix, Long nodes, Long bs, int *restrict label
             labels[root] = labels[other] = labels[node] = lowest, root = lowest;
         }
     }
-    /* A parent comes before its children, so it has its number by the time they ask. */
+    /* A parent has a lower index than its children, so it gets its final label before they read it. */
     Long count = 0;
     for (Long i = 0; i < nodes; i++) labels[i] = labels[i] == i ? count++ : labels[labels[i]];
     return count;
 }
 
-/* Copy some entries of each of `count` vectors, which are `step` numbers apart. An entry has one or
- * two `parts`. The entries lie scattered, so those of the next vector are asked for meanwhile. */
+/* Copy the `wanted` entries of each of `count` vectors, which are `step` doubles apart. An entry
+ * consists of `parts` doubles. The entries are scattered in memory, so the entries of the next vector
+ * are prefetched meanwhile. */
 void take_entries(const double *x, Long count, Long step, Long parts, const int *wanted, Long size, double *to) {
     for (Long c = 0; c < count; c++, x += step)
         for (Long i = 0; i < size; i++) {

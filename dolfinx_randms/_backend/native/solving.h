@@ -1,9 +1,11 @@
-/* A solve from end to end: which branches it visits, and how the caller's vectors get in and out. */
+/* A complete solve: it selects the branches of the tree to visit, copies the caller's vectors in, runs
+ * both sweeps, and copies the results out. */
 #include <float.h>
 
 #include "substitution.h"
 
-/* Mark the nodes that hold some unknowns and their ancestors, or more. */
+/* Mark the nodes that hold the given unknowns, and their ancestors. If the list has n or more entries,
+ * mark all nodes. */
 static void mark_paths(const Plan *plan, const int *unknowns, Long size, char *marks) {
     memset(marks, size >= plan->n, plan->count);
     for (Long i = 0; i < size && size < plan->n; i++)
@@ -11,21 +13,22 @@ static void mark_paths(const Plan *plan, const int *unknowns, Long size, char *m
             marks[s] = 1;
 }
 
-/* The caller's vectors, one a row, with their entries at some unknowns. */
+/* The caller's vectors, one in each row. A row holds the entries at the listed `unknowns`. */
 typedef struct {
     double *values;
     const int *unknowns;
-    Long size; /* of a row, in doubles */
+    Long size; /* the length of a row, in doubles */
 } Vectors;
 
-/* Those of them that are being solved for. A real factor takes a complex vector as two real ones. */
+/* The group of vectors that is being solved for. A real factor takes a complex vector as two real
+ * vectors. */
 typedef struct {
     Real *X;
-    Long count, paired; /* the vectors, and whether they are complex */
-    Long w, stride;     /* the Rows and the Reals for each unknown */
-    Long gap;           /* from a real part to its imaginary part */
-    double sizes[MOST]; /* of the loads, by which a rough solve divides them */
-    double unit;        /* and of the pivots */
+    Long count, paired; /* the number of vectors, and whether they are complex */
+    Long w, stride;     /* the numbers of Rows and of Reals for each unknown */
+    Long gap;           /* the distance from a real part to its imaginary part */
+    double sizes[MAX_VECTORS]; /* the size of each load, by which a low-precision solve divides it */
+    double unit;        /* the size by which a low-precision solve divides the pivots */
 } Block;
 
 INLINE Column as_column(Lanes values) {
@@ -36,12 +39,13 @@ INLINE Column as_column(Lanes values) {
 #endif
 }
 
-/* Where the i-th double of a row belongs, for the first vector. */
+/* The address in the block of the i-th double of the caller's first vector. */
 INLINE Real *place_of(const Plan *plan, const Block *b, const Vectors *v, Long i) {
     return b->X + plan->position[v->unknowns[i >> b->paired]] * b->stride + (i & b->paired) * b->gap;
 }
 
-/* Add vectors to the block or take them out, by squares that are transposed in registers. */
+/* Add the caller's vectors to the block if `inward` is set, and otherwise copy them out of the block.
+ * The data moves in square tiles that are transposed in registers. */
 INLINE void exchange(const Plan *plan, const Block *b, const Vectors *v, int inward) {
     enum { STRETCH = 128 }; /* few enough entries for their part of the block to stay in the cache */
     for (Long i = 0; i < v->size && !b->w; i++) {
@@ -79,7 +83,8 @@ static void conjugate_block(const Plan *plan, const Block *b) {
     for (Long i = 0; i < plan->n * b->w; i++) ((Row *)b->X)[i] = conjugate(((Row *)b->X)[i]);
 }
 
-/* Loads of size one keep a rough solve within the range of single precision. */
+/* Find the size of each load. Scaling the loads to size one keeps a low-precision solve within the range
+ * of single precision. */
 static void measure_loads(Block *b, const Vectors *loads) {
     for (Long c = 0; c < b->count; c++) {
         Lanes largest = {0};
@@ -92,29 +97,32 @@ static void measure_loads(Block *b, const Vectors *loads) {
     }
 }
 
-/* The bytes of scratch that a solve needs. Registers reach past the last unknown. */
-Long NAME(solve_scratch)(const Plan *plan) { return 64 + (plan->n + WIDTH) * MOST * sizeof(Real) + 2 * plan->count; }
+/* The bytes of scratch that a solve needs, with padding because register accesses reach past the last
+ * unknown. */
+Long NAME(solve_scratch)(const Plan *plan) { return 64 + (plan->n + WIDTH) * MAX_VECTORS * sizeof(Real) + 2 * plan->count; }
 
-/* Solve for `count` right-hand sides, given by their entries in `rows`, and give the unknowns
- * `wanted`. Only the branches that lead to these are visited. `paired` says that b and x are complex. */
+/* Solve for `count` right-hand sides, given by their entries in `rows`, and return the `wanted` unknowns
+ * in x. Only the branches that lead to these rows and unknowns are visited. `paired` says that b and x
+ * are complex. */
 void NAME(solve)(const Plan *plan, char *storage, Number *inverses, Long single, Long hermitian, Long transposed,
                  Long count, Long paired, double *b, const int *rows, Long num_rows, double *x, const int *wanted,
                  Long num_wanted, char *scratch) {
     const Factor f = {plan, storage, inverses, single, PARTS == 2 && hermitian};
     const int forward_side = transposed ? 0 : plan->sides - 1;
-    /* Single storage is refused where pivots differ vastly, so any of them will do as their unit. */
+    /* A factor is stored in single precision only if its pivots do not differ vastly, so the first pivot
+     * can serve as the unit for all. */
     const double unit = LOW_PRECISION ? 1 / (__builtin_fabs(__real__ *inverses) + __builtin_fabs(__imag__ *inverses)) : 1;
 #if defined(__AVX__)
-    /* Solutions that decay soon reach the subnormal floats, which some processors are very slow on. */
+    /* Decaying solutions quickly reach the subnormal floats, on which some processors are very slow. */
     const unsigned control = _mm_getcsr();
     if (LOW_PRECISION) _mm_setcsr(control | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON);
 #endif
     char *loaded = scratch, *needed = loaded + plan->count;
     mark_paths(plan, rows, num_rows, loaded), mark_paths(plan, wanted, num_wanted, needed);
-    for (Long c = 0; c < count; c += MOST >> paired) {
+    for (Long c = 0; c < count; c += MAX_VECTORS >> paired) {
         const Vectors loads = {b + (c * num_rows << paired), rows, num_rows << paired};
         const Vectors results = {x + (c * num_wanted << paired), wanted, num_wanted << paired};
-        Block block = {aligned(needed + plan->count), MIN(MOST >> paired, count - c), paired, .unit = unit};
+        Block block = {aligned(needed + plan->count), MIN(MAX_VECTORS >> paired, count - c), paired, .unit = unit};
         const Long lanes = (block.count << paired) / PARTS;
         block.w = lanes == 1 && !LOW_PRECISION ? 0 : (lanes + LANES - 1) / LANES;
         block.stride = PARTS * MAX(block.w * LANES, 1);
@@ -124,7 +132,8 @@ void NAME(solve)(const Plan *plan, char *storage, Number *inverses, Long single,
                 memset(block.X + node->first * block.stride, 0, node->p * block.stride * sizeof(Real));
         if (LOW_PRECISION) measure_loads(&block, &loads);
         exchange(plan, &block, &loads, 1);
-        /* A Hermitian matrix has L = conj(U)^T, and conjugating the vectors does for conjugating U. */
+        /* A Hermitian matrix has L = conj(U)^T. Conjugating the vectors before and after a sweep has the
+         * same effect as conjugating U. */
         if (f.hermitian && !transposed) conjugate_block(plan, &block);
         sweep(&f, forward_side, loaded, block.X, block.w, unit, 1);
         if (f.hermitian) conjugate_block(plan, &block);

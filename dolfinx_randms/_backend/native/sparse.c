@@ -1,8 +1,8 @@
 /* Products of a sparse matrix, stored by columns, with blocks of vectors.
  *
- * A block with a value for each column has one vector after another. A block with a value for each
- * row has the vectors side by side, so that a stored value meets all of them in a few registers.
- * A complex number counts as two `parts` in all widths and strides. */
+ * A block x has a value for each matrix column, and stores one vector after another. A block y has a
+ * value for each matrix row, and interleaves its vectors, so that one matrix entry multiplies all
+ * vectors in a few registers. A complex number counts as two doubles in all widths and strides. */
 #include "dense.h"
 
 typedef struct {
@@ -15,13 +15,13 @@ typedef struct {
 /* The operands of a product with `size` of the columns. */
 typedef struct {
     Long first, size;
-    const int *listed; /* those columns, unless they follow one another from the `first` */
-    const int *places; /* where each row stands in y, if not at its number */
+    const int *listed; /* the indices of these columns, or NULL if they are consecutive from `first` */
+    const int *places; /* the index of each row in y, or NULL if it is the row's own number */
     double sign, *x, *y; /* x has a value for each of the columns, and y for each row */
     Long ldx, ldy;
 } Operands;
 
-enum { WIDEST = 4 * WIDTH, RUN = 64 };
+enum { MAX_WIDTH = 4 * WIDTH, RUN = 64 };
 
 INLINE void add_multiple(double *y, double factor, const double *x, int width) {
     if (width >= WIDTH) UNROLL for (int c = 0; c < width; c += WIDTH) *(Lanes *)(y + c) += factor * *(const Lanes *)(x + c);
@@ -37,13 +37,13 @@ INLINE int has_nonzeros(const double *x, Long count, Long ldx, Long size) {
     for (Long c = 0; c < count; c++) {
         uint64_t any = 0, bits;
         for (Long j = 0; j < size; j++) memcpy(&bits, x + c * ldx + j, 8), any |= bits;
-        if (any << 1) return 1; /* without the sign, which a zero may have */
+        if (any << 1) return 1; /* the shift drops the sign bit, which is set in -0.0 */
     }
     return 0;
 }
 
-/* Copy between a run of x and a tile in which its vectors are side by side. Memory serves one
- * vector's run far faster than it serves all vectors an entry at a time. */
+/* Copy a run of consecutive entries of x to a tile in which the vectors are interleaved, or `back`.
+ * Reading one vector's run at a time is far faster than reading one entry of every vector. */
 INLINE void transpose_run(const Operands o, Long run, Long size, double *restrict tile, int width, int parts, int back) {
     for (int c = 0; c < width; c += parts) {
         double *restrict x = o.x + c / parts * o.ldx + run * parts;
@@ -55,10 +55,10 @@ INLINE void transpose_run(const Operands o, Long run, Long size, double *restric
     }
 }
 
-/* y += sign * M x. Runs of zeros in x, which are most of it for boundary data, cost next to nothing. */
+/* y += sign * M x. Runs of zeros in x are skipped. For boundary data, most of x is zero. */
 INLINE void add_columns(const Matrix M, const Operands o, int width, int parts) {
     for (Long run = 0; run < o.size; run += RUN) {
-        double tile[RUN * WIDEST] __attribute__((aligned(64))), x[WIDEST], turned[WIDEST];
+        double tile[RUN * MAX_WIDTH] __attribute__((aligned(64))), x[MAX_WIDTH], turned[MAX_WIDTH];
         Long size = MIN(RUN, o.size - run);
         if (!has_nonzeros(o.x + run * parts, width / parts, o.ldx, size * parts)) continue;
         transpose_run(o, run, size, tile, width, parts, 0);
@@ -76,9 +76,9 @@ INLINE void add_columns(const Matrix M, const Operands o, int width, int parts) 
 
 /* x = sign * M^T y. */
 INLINE void dot_columns(const Matrix M, const Operands o, int width, int parts) {
-    static const double zeros[WIDEST];
+    static const double zeros[MAX_WIDTH];
     for (Long run = 0; run < o.size; run += RUN) {
-        double tile[RUN * WIDEST] __attribute__((aligned(64))), x[WIDEST], turned[WIDEST];
+        double tile[RUN * MAX_WIDTH] __attribute__((aligned(64))), x[MAX_WIDTH], turned[MAX_WIDTH];
         Long size = MIN(RUN, o.size - run);
         for (Long j = 0; j < size; j++) {
             Long column = o.listed ? o.listed[run + j] : o.first + run + j;
@@ -95,16 +95,18 @@ INLINE void dot_columns(const Matrix M, const Operands o, int width, int parts) 
     }
 }
 
-/* Either product for vectors of any total width, in pieces whose widths the compiler knows. */
+/* Multiply by M or by its transpose. The vectors may have any total width, and are split into pieces
+ * whose widths are compile-time constants. */
 static void multiply(const Matrix *M, Operands o, Long width, int transpose) {
 #define PIECES(size, parts)                                                      \
     for (; width >= size; width -= size, o.x += size / parts * o.ldx, o.y += size) \
         (transpose ? dot_columns(*M, o, size, parts) : add_columns(*M, o, size, parts));
-#define ALL(parts) PIECES(WIDEST, parts) PIECES(2 * WIDTH, parts) PIECES(WIDTH, parts) PIECES(4, parts) PIECES(2, parts)
+#define ALL(parts) PIECES(MAX_WIDTH, parts) PIECES(2 * WIDTH, parts) PIECES(WIDTH, parts) PIECES(4, parts) PIECES(2, parts)
     if (M->parts == 2) {
         ALL(2)
     } else if (width == 1 && o.ldy == 1 && !o.places && !o.listed) {
-        /* This is a query's product. The compiler drops what the condition has settled. */
+        /* This is the product of a single query. The separate branch lets the compiler drop the tests
+         * that the condition has already decided. */
         transpose ? dot_columns(*M, o, 1, 1) : add_columns(*M, o, 1, 1);
     } else {
         ALL(1) PIECES(1, 1)
@@ -116,17 +118,17 @@ void sparse_product(const Matrix *M, Long columns, Long count, double *x, double
     multiply(M, o, count * M->parts, transpose);
 }
 
-/* The `listed` entries z of L^T R x, for vectors x that are zero but on `size` columns from the `first`.
- * `places` has a zero for each row, before and after. `image` has room for WIDEST numbers for each
- * row that those columns reach, and for two more rows. */
-void sparse_sandwich(const Matrix *L, const Matrix *R, Long first, Long size, Long count, double *x,
-                     const int *listed, Long length, double *z, int *places, double *image) {
-    Long parts = R->parts, used = 1; /* the rows that x does not reach all stand for one of zeros */
+/* Set z to the `listed` entries of L^T R x, for vectors x that are zero except on `size` columns
+ * starting at `first`. `places` must hold a zero for each row, and is zero again on return. `image` must
+ * hold MAX_WIDTH doubles for each row that these columns reach, and for two more rows. */
+void sparse_triple_product(const Matrix *L, const Matrix *R, Long first, Long size, Long count, double *x,
+                           const int *listed, Long length, double *z, int *places, double *image) {
+    Long parts = R->parts, used = 1; /* all rows that x does not reach share row 0 of `image`, which is zero */
     image += -(uintptr_t)image % 64 / sizeof(double);
     for (Long e = R->starts[first]; e < R->starts[first + size]; e++)
         if (!places[R->rows[e]]) places[R->rows[e]] = used++;
-    for (Long c = 0; c < count; c += WIDEST / parts) {
-        Long width = MIN(WIDEST, (count - c) * parts), ld = width < WIDTH ? width : (width + WIDTH - 1) / WIDTH * WIDTH;
+    for (Long c = 0; c < count; c += MAX_WIDTH / parts) {
+        Long width = MIN(MAX_WIDTH, (count - c) * parts), ld = width < WIDTH ? width : (width + WIDTH - 1) / WIDTH * WIDTH;
         memset(image, 0, used * ld * sizeof(double));
         multiply(R, (Operands){first, size, NULL, places, 1, x + c * size * parts, image, size * parts, ld}, width, 0);
         multiply(L, (Operands){0, length, listed, places, 1, z + c * length * parts, image, length * parts, ld}, width, 1);

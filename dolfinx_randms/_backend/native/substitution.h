@@ -1,5 +1,5 @@
-/* Solves with the panels of panels.h. The vectors stand side by side, in `w` Rows for each unknown.
- * A single vector has w = 0, and is an array of Numbers. */
+/* Forward and backward substitution with the panels of panels.h. The vectors are interleaved, in `w`
+ * Rows for each unknown. A single vector has w = 0, and is an array of Numbers. */
 #ifndef SUBSTITUTION_H
 #define SUBSTITUTION_H
 
@@ -8,14 +8,16 @@
 #include "one_vector.h"
 #endif
 
-enum { MOST = 256 / sizeof(Real) }; /* real vectors at a time, which then stay in the cache */
+/* The number of real vectors that are solved together, few enough to stay in the cache. */
+enum { MAX_VECTORS = 256 / sizeof(Real) };
 enum { CHUNK = 64 };                /* columns of a panel that are converted together */
-enum { AHEAD = 8192 };              /* how many bytes early the factor is asked for */
+enum { AHEAD = 8192 };              /* how many bytes ahead the factor is prefetched */
 
 /* WIDTH numbers in the type that we compute in. */
 typedef Real Column __attribute__((vector_size(WIDTH * sizeof(Real)), aligned(4), may_alias));
 
-/* Solve with a panel's triangle, forward. X gets the result over the pivots, and `known` without. */
+/* Forward substitution with a panel's triangle. `known` gets the result, and X gets the result divided
+ * by the pivots. */
 INLINE void forward_triangle(const View *v, const Number *inverses, double unit, int corrected, Row *X, Long w,
                              Row *known) {
     for (Long s = 0; s < w; s++) {
@@ -51,23 +53,24 @@ INLINE void backward_triangle(const View *v, int corrected, Row *X, Long w) {
     }
 }
 
-/* Some columns of a panel, as WIDTH numbers for each part. `soon` leads through those that come
- * later, by `step` bytes a column, to fetch them early. */
+/* Some columns of a panel, with WIDTH numbers for each real or imaginary part. `prefetch` points to
+ * columns that are needed later, and advances by `step` bytes for each column. */
 typedef struct {
     const Real *values;
     const int *columns;
     Long count, height, w, step;
-    const char *soon;
+    const char *prefetch;
 } Chunk;
 
-/* Exchange between `wide` Rows of the panel's own unknowns, which stay in registers, and the later ones. */
+/* Apply a chunk to `wide` Rows of each unknown. The forward sweep updates the later unknowns from the
+ * panel's own unknowns, and the backward sweep does the reverse. The own unknowns stay in registers. */
 INLINE void on_rows(const Chunk c, Row *mine, Row *X, int height, int wide, int forward) {
     Row own[WIDTH][ABREAST], other[ABREAST];
     EACH(r, height) EACH(k, wide) own[r][k] = mine[r * c.w + k];
     const Real *v = c.values;
     for (Long j = 0; j < c.count; j++, v += PARTS * WIDTH) {
         Row *row = X + c.columns[j] * c.w;
-        __builtin_prefetch(c.soon + j * c.step, 0, 2);
+        __builtin_prefetch(c.prefetch + j * c.step, 0, 2);
         EACH(k, wide) other[k] = row[k];
         EACH(r, height) EACH(k, wide) {
             if (forward) other[k] = minus_parts(other[k], v[r], v[(PARTS - 1) * WIDTH + r], own[r][k]);
@@ -79,7 +82,7 @@ INLINE void on_rows(const Chunk c, Row *mine, Row *X, int height, int wide, int 
 }
 
 INLINE void on_chunk(Chunk c, Row *mine, Row *X, int height, int forward) {
-    for (Long s = 0, wide; s < c.w; s += wide, c.soon += c.count * c.step) {
+    for (Long s = 0, wide; s < c.w; s += wide, c.prefetch += c.count * c.step) {
         wide = MIN(c.w - s == 4 ? 2 : c.w - s, ABREAST);
         if (wide == ABREAST) on_rows(c, mine + s, X + s, height, ABREAST, forward);
         else if (wide == 2) on_rows(c, mine + s, X + s, height, MIN(2, ABREAST), forward);
@@ -87,7 +90,7 @@ INLINE void on_chunk(Chunk c, Row *mine, Row *X, int height, int forward) {
     }
 }
 
-/* Bring some columns to the type that we compute in, and to the full height. */
+/* Convert some columns to the type that we compute in, and pad them with zeros to the full height. */
 INLINE void convert(const View *v, Long first, Long count, int single, Column *to) {
 #if LOW_PRECISION
     typedef int Mask __attribute__((vector_size(4 * WIDTH)));
@@ -103,7 +106,8 @@ INLINE void convert(const View *v, Long first, Long count, int single, Column *t
 #endif
 }
 
-/* Go through a panel's later columns in the direction of the sweep, as the storage does. */
+/* Apply a panel's later columns in the direction of the sweep, so that the storage is read in one
+ * direction. */
 INLINE void on_columns(const View *v, int single, Row *mine, Row *X, Long w, int forward) {
     Column converted[CHUNK * PARTS] __attribute__((aligned(64)));
     const int passes = (w + ABREAST - 1) / ABREAST, step = ((int)v->column_bytes + passes - 1) / passes;
@@ -118,7 +122,7 @@ INLINE void on_columns(const View *v, int single, Row *mine, Row *X, Long w, int
 }
 
 INLINE void on_panel(const Factor *f, const View v, Real *X, Long w, double unit, int forward) {
-    Row known[WIDTH * MOST / LANES] __attribute__((aligned(64))), *rows = (Row *)X;
+    Row known[WIDTH * MAX_VECTORS / LANES] __attribute__((aligned(64))), *rows = (Row *)X;
     const Number *inverses = f->inverses + v.first;
 #if !LOW_PRECISION
     if (!w) {
@@ -137,8 +141,9 @@ INLINE void on_panel(const Factor *f, const View v, Real *X, Long w, double unit
     }
 }
 
-/* Go through one side's panels of the marked nodes, or of all: forward, with the division by D, or
- * backward. A rough sweep counts the pivots in multiples of `unit`. */
+/* Sweep through the panels of one side, for the marked nodes, or for all nodes if `marks` is NULL. The
+ * forward sweep includes the division by D. A low-precision sweep measures the pivots in multiples of
+ * `unit`. */
 static void sweep(const Factor *f, int side, const char *marks, Real *X, Long w, double unit, int forward) {
     for (Long i = 0; i < f->plan->count; i++) {
         const Long s = forward ? i : f->plan->count - 1 - i;

@@ -1,9 +1,9 @@
-/* Products of a sparse tensor T[p, a, b] with tables that have a row for each dof and a column for
- * each function. A strip holds the entries of one parameter p and one row a. Complex numbers are
- * pairs of doubles, and `width` counts the doubles in a table's row, which come in runs of eight. */
+/* Products of a sparse tensor T[p, a, b] with tables that have a row for each dof and a column for each
+ * function. A strip holds the entries of one parameter p and one row a. Complex numbers are pairs of
+ * doubles. `width` is the number of doubles in a table's row, and is a multiple of eight. */
 #include "dense.h"
 
-enum { RUN = 8 / WIDTH, MOST = 4 * RUN }; /* registers */
+enum { RUN = 8 / WIDTH, MAX_REGISTERS = 4 * RUN }; /* both count registers */
 enum { APPLY, PAIR, SUM, GAINS };
 
 typedef struct {
@@ -31,9 +31,10 @@ INLINE Lanes repeated(const double *number, int parts) {
 
 #define EACH UNROLL for (int i = 0; i < count; i++)
 
-/* One parameter's work on `count` registers of each row, from the double `first` on. */
+/* Compute the contribution of parameter p to `count` registers of each row, starting at the double
+ * `first`. */
 INLINE void on_columns(Job J, int kind, int parts, Long p, Long first, int count) {
-    Lanes total[MOST], sum[MOST], imaginary[MOST];
+    Lanes total[MAX_REGISTERS], sum[MAX_REGISTERS], imaginary[MAX_REGISTERS];
     EACH total[i] = (Lanes){0};
     for (Long s = J.firsts[p]; s < J.firsts[p + 1]; s++) {
         EACH sum[i] = imaginary[i] = (Lanes){0};
@@ -65,7 +66,7 @@ INLINE void on_columns(Job J, int kind, int parts, Long p, Long first, int count
 INLINE void run(Job J, int kind, int parts, Long size) {
     for (Long p = 0; p < size; p++) {
         Long first = 0;
-        for (; first + 32 <= J.width; first += 32) on_columns(J, kind, parts, p, first, MOST);
+        for (; first + 32 <= J.width; first += 32) on_columns(J, kind, parts, p, first, MAX_REGISTERS);
         if (J.width - first == 24) on_columns(J, kind, parts, p, first, 3 * RUN);
         if (J.width - first == 16) on_columns(J, kind, parts, p, first, 2 * RUN);
         if (J.width - first == 8) on_columns(J, kind, parts, p, first, RUN);
@@ -83,11 +84,12 @@ INLINE void run(Job J, int kind, int parts, Long size) {
 
 KERNEL(tensor_apply, APPLY) /* out[a, j] += weights[p] T[p, a, b] x[b, j] */
 KERNEL(tensor_pair, PAIR)   /* out[p, j] = y[a, j] T[p, a, b] x[b, j] */
-KERNEL(tensor_sum, SUM)     /* out[p] += the sum of those over j */
+KERNEL(tensor_sum, SUM)     /* out[p] += y[a, j] T[p, a, b] x[b, j], summed over j too */
 KERNEL(tensor_gains, GAINS) /* out[j] += (T[p, a, b] x[b, j])^2, for each part */
 
-/* Colour the rows of a pattern greedily, so that no two of one colour share a column. `colours` and
- * `taken`, which has an entry for each column, come filled with -1. Returns the number of colours. */
+/* Colour the rows of a pattern greedily, so that no two rows of one colour share a column. `taken` has
+ * an entry for each column. On entry, `colours` and `taken` must be filled with -1. Returns the number
+ * of colours. */
 Long colour_rows(Long size, const Long *starts, const int *columns, int *taken, int *colours) {
     int colour = 0;
     for (Long left = size; left; colour++)
