@@ -128,7 +128,7 @@ def progress(
 _problems: dict[tuple[int, int], tuple[weakref.ref[Any], Mesh]] = {}
 
 
-def adopt(problem: object, mesh: Mesh) -> None:
+def register_problem(problem: object, mesh: Mesh) -> None:
     """Register a problem, and free those that all ranks have dropped. Collective.
 
     Python drops an object at different times on different ranks, but destroying a parallel PETSc

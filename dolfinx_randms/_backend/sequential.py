@@ -17,7 +17,7 @@ from .interrupts import raise_interrupt, reset_after_interrupt
 from .types import Floats, Indices
 
 # MPICH has 2,048 communicators, and each live MUMPS factor holds five.
-MOST_MUMPS_FACTORS = 200
+MAX_MUMPS_FACTORS = 200
 _SELF = PETSc.COMM_SELF
 
 

@@ -13,7 +13,7 @@ from ufl.algorithms import compute_form_data, expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.classes import Zero
 
-from .._layout.dofs import leaves
+from .._layout.dofs import leaf_fields
 from .._problem.tracking import lives_on
 
 
@@ -104,7 +104,7 @@ def check_element(V: fem.FunctionSpace) -> None:
         raise NotImplementedError(
             "Only whole spaces are supported, and this is a part of one. Use V.collapse()."
         )
-    for field, _ in leaves(V):
+    for field, _ in leaf_fields(V):
         element = field.ufl_element()
         if element.is_quadrature or element.family_name.lower() == "real":
             raise NotImplementedError(

@@ -80,7 +80,7 @@ class Preconditioner:
         forms.check_element(V)
         check_patches(V, patches)
         native.load(V.mesh.comm)
-        resources.adopt(self, V.mesh)
+        resources.register_problem(self, V.mesh)
         self._patches, self._cycles = patches, 0
         self._state: State | None = None
         self._checksums: list[int] = []  # of the matrix's pattern and of its null space

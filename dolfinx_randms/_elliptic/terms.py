@@ -17,7 +17,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from .domains import subdomain_data
 
-_MOST_PARTS = 16  # a product that would multiply out to more is left whole
+_MAX_PARTS = 16  # a product that would multiply out to more is left whole
 _FINER = 6  # by how much `with_finer_quadrature` raises the degree
 _LINEAR = (
     classes.Indexed,
@@ -190,7 +190,7 @@ class _Splitter:
             left, right = map(of, operands)
             if isinstance(e, classes.Division):
                 right = self._divisor(operands[1], right)
-            if len(left) * len(right) <= _MOST_PARTS:
+            if len(left) * len(right) <= _MAX_PARTS:
                 return [(c * d, rebuild(p, q)) for c, p in left.items() for d, q in right.items()]
         return None
 

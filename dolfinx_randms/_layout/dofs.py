@@ -28,13 +28,13 @@ def _is_nodal(V: fem.FunctionSpace) -> bool:
     return V.ufl_element().map_type == basix.MapType.identity and V.element.interpolation_ident
 
 
-def leaves(V: fem.FunctionSpace, path: tuple[int, ...] = ()) -> Iterator[tuple[Any, Any]]:
+def leaf_fields(V: fem.FunctionSpace, path: tuple[int, ...] = ()) -> Iterator[tuple[Any, Any]]:
     """Yield each field of a space, with the indices for ``sub`` that lead to the field."""
     if not V.ufl_element().is_mixed:
         yield V, path
         return
     for i in range(V.ufl_element().num_sub_elements):
-        yield from leaves(V.sub(i), (*path, i))
+        yield from leaf_fields(V.sub(i), (*path, i))
 
 
 def _reference_dofs(field: fem.FunctionSpace) -> tuple[Floats, Indices]:
@@ -77,7 +77,7 @@ def node_points(V: fem.FunctionSpace) -> Floats:
     geometry = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
     corners = mesh.geometry.x[geometry_dofmap(mesh)]
     points = np.zeros((nodes.size_local + nodes.num_ghosts, 3))
-    for field, _ in leaves(V):
+    for field, _ in leaf_fields(V):
         places = _reference_dofs(field)[0]
         if field.ufl_element().discontinuous:
             places = places + (places.mean(axis=0) - places) / 16
@@ -160,7 +160,7 @@ def label_dofs(V: fem.FunctionSpace) -> Labels:
     field_of, components = np.zeros((2, (nodes.size_local + nodes.num_ghosts) * bs), np.int16)
     owned = nodes.size_local * bs
     signs, frames = np.ones(owned), np.ones((1, owned))
-    for number, (field, path) in enumerate(leaves(V)):
+    for number, (field, path) in enumerate(leaf_fields(V)):
         dofs, places = _cell_dofs(field), _reference_dofs(field)[1]
         fields.append(Field(count, width := dofs.shape[2], _is_nodal(field)))
         field_of[dofs], components[dofs] = number, count + unroll(places[:, None], width)

@@ -140,7 +140,7 @@ class System:
         """Map the user's right-hand sides to ``A``, and keep the solvable part. Collective."""
         return self.project(self.coordinates.load(b, transpose) if self.coordinates else b)
 
-    def in_like_units(self, x: Floats, transpose: bool) -> Floats:
+    def scaled_solution(self, x: Floats, transpose: bool) -> Floats:
         """As :meth:`solution`, but with each field divided by its unit. Collective."""
         x = self.solution(x, transpose)
         return x / self.coordinates.units[int(transpose)] if self.coordinates else x

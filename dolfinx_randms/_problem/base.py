@@ -60,7 +60,7 @@ class Problem(ABC):
         """Run the offline stage. ``options`` holds the arguments that all equations take."""
         self._V, self._comm, home = V, V.mesh.comm, self._solution_space(V)
         timings: dict[str, float] = {}
-        resources.adopt(self, V.mesh)
+        resources.register_problem(self, V.mesh)
         with resources.stage("offline", timings), resources.one_thread(), ExitStack() as stack:
             patches, saved = options["patches"], None
             if options["basis"] is not None:

@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from .._backend.linalg import distinct, row_sizes
 from .._backend.types import Floats, Indices
-from .._layout.dofs import is_lagrange, leaves
+from .._layout.dofs import is_lagrange, leaf_fields
 from .._layout.window import Window
 
 
@@ -18,7 +18,7 @@ def element_name(V: fem.FunctionSpace) -> str:
     """A description of the element that is the same in all versions of DOLFINx."""
     if is_lagrange(V):
         return _describe_element(V.element.basix_element, V.dofmap.index_map_bs)
-    elements = [(field.element.basix_element, field.ufl_element()) for field, _ in leaves(V)]
+    elements = [(field.element.basix_element, field.ufl_element()) for field, _ in leaf_fields(V)]
     return "; ".join(
         f"{_describe_element(scalar, whole.block_size)}, {scalar.dim} dofs a cell, "
         f"variant {scalar.lagrange_variant.name}"

@@ -93,7 +93,7 @@ class Sweeper:
         return Fields(self._iteration, self._columns[:, block].tocsr(), np.eye(len(block)), start)
 
     def _view(self, x: Floats) -> Floats:
-        return self._tiling.dofs.gather(self._iteration.system.in_like_units(x, self._of_sensors))
+        return self._tiling.dofs.gather(self._iteration.system.scaled_solution(x, self._of_sensors))
 
     def _largest(self, x: Floats) -> Floats:
         """The largest magnitude of each vector of ``x`` on each tile, (vectors, tiles)."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._backend import notices, resources
 from ..._backend.parallel import collective
-from ..._backend.sequential import MOST_MUMPS_FACTORS
+from ..._backend.sequential import MAX_MUMPS_FACTORS
 from ..._backend.types import Indices, Mask
 from ..._layout.local import LocalProblem, Patch
 from ..._layout.solver import LocalSolver
@@ -64,12 +64,12 @@ class Solvers:
         count = len(window.patch_dofs)
         with collective(window.comm):
             if self._options.get("pc_factor_mat_solver_type") == "mumps" and (
-                count > MOST_MUMPS_FACTORS
+                count > MAX_MUMPS_FACTORS
             ):
                 raise ValueError(
                     f"local_pc_factor_mat_solver_type is 'mumps', and a rank has {count} patches. "
                     "Each MUMPS factor holds five of MPI's communicators, which would run out. Use "
-                    f"'cholmod', 'superlu' or 'petsc', or at most {MOST_MUMPS_FACTORS} patches."
+                    f"'cholmod', 'superlu' or 'petsc', or at most {MAX_MUMPS_FACTORS} patches."
                 )
 
     def get(
