@@ -12,8 +12,8 @@ _POSITIONS = (
     "y|north(ing)?|lat(itude)?",
     "z|depth|elev(ation)?|height|alt(itude)?|lev(el)?",
 )
-_AROUND = r"(?:(?:utm|cell|cent(?:er|re|roid)|coord|pos|projection)[ _.]?)?(?:{})"
-_AROUND += (
+_NAME_TEMPLATE = r"(?:(?:utm|cell|cent(?:er|re|roid)|coord|pos|projection)[ _.]?)?(?:{})"
+_NAME_TEMPLATE += (
     r"(?:[ _.-]?(?:c|m|km|ft|utm|coord(?:inate)?s?|loc(?:ation)?|pos(?:ition)?|cent(?:er|re)))?"
 )
 _INDICES = ("i|ix|i[ _]?index|col(umn)?", "j|iy|jy|j[ _]?index|row", "iz|k[ _]?index|lay(er)?")
@@ -23,7 +23,9 @@ def position_axis(name: str) -> int | None:
     """The axis, from 0 for x, along which a name such as ``Easting (m)`` gives positions."""
     bare = without_unit(name).casefold()
     found = (
-        axis for axis, stem in enumerate(_POSITIONS) if re.fullmatch(_AROUND.format(stem), bare)
+        axis
+        for axis, stem in enumerate(_POSITIONS)
+        if re.fullmatch(_NAME_TEMPLATE.format(stem), bare)
     )
     return next(found, None)
 
@@ -49,7 +51,7 @@ def align(grid: Floats, steps: Floats, request: Request) -> Floats:
         nearest = np.arange(grid.ndim)
     space = np.arange(grid.ndim)
     if cosines[space, nearest][lengths[nearest] > 0].min(initial=1) < 1 - 1e-6:
-        request.doubts.append(
+        request.warnings.append(
             f"the grid is rotated or sheared, with the steps {steps.T.tolist()}. It is read along "
             "its own axes. Resample it if x and y must be the file's"
         )

@@ -12,7 +12,7 @@ from ._request import Request
 Ints = npt.NDArray[np.intp]
 Coordinates = dict[int, Floats]  # of each cell, by the axis, from 0 for x
 
-_SPARSEST = 20  # cells of the grid for each one that is listed; with more, points are scattered
+_MAX_SPARSITY = 20  # cells of the grid for each one that is listed; with more, points are scattered
 
 
 def _ranks(positions: Floats) -> Ints:
@@ -37,10 +37,10 @@ def _steps(positions: Floats) -> Ints | None:
     return np.concatenate([[0], np.cumsum(steps.round().astype(np.intp))])[ranks]
 
 
-def _fill(values: Floats, index: Sequence[Ints], sparsest: int = 1) -> Floats | None:
+def _fill(values: Floats, index: Sequence[Ints], max_sparsity: int = 1) -> Floats | None:
     """The grid with the values at ``index``, x first, if no two share a cell and few are left."""
     shape = [int(lines.max()) + 1 for lines in reversed(index)]
-    if not values.size <= math.prod(shape) <= sparsest * values.size:
+    if not values.size <= math.prod(shape) <= max_sparsity * values.size:
         return None
     cells = np.ravel_multi_index(tuple(reversed(index)), shape)
     if np.bincount(cells).max() > 1:
@@ -79,28 +79,28 @@ def whole_grid(values: Floats, coordinates: Coordinates, stacked: bool = False) 
     return None
 
 
-def _holed_grid(values: Floats, coordinates: Coordinates) -> Floats | None:
+def _incomplete_grid(values: Floats, coordinates: Coordinates) -> Floats | None:
     index = []
     for axis in sorted(coordinates):
         lines = _steps(coordinates[axis])
         if lines is None and axis < 2:
             return None
         index.append(_ranks(coordinates[axis]) if lines is None else lines)
-        if len(index) > 1 and (grid := _fill(values, index, _SPARSEST)) is not None:
+        if len(index) > 1 and (grid := _fill(values, index, _MAX_SPARSITY)) is not None:
             return grid
     return None
 
 
 def _in_file_order(values: Floats, coordinates: Coordinates, request: Request) -> Floats:
     """Cells that lie on no lines along the axes, as in a rotated or curved grid."""
-    grid = request.fold(values)
+    grid = request.reshape_list(values)
     steps = np.diff(coordinates.get(0, np.arange(values.size)).reshape(-1, grid.shape[-1]))
     if not ((steps > 0).all() or (steps < 0).all()):
         raise ValueError(
             f"its coordinates form no grid, and x does not run along each row of the shape "
             f"{grid.shape}. Check shape=, and sort the lines so that x changes fastest"
         )
-    request.doubts.append(
+    request.warnings.append(
         "its coordinates form no grid along the axes, so the cells keep the file's order, x "
         "fastest. Add the columns i and j to place them"
     )
@@ -112,7 +112,7 @@ def _check_spacing(coordinates: Coordinates, shape: tuple[int, ...], request: Re
     for axis in () if request.shape or sorted(coordinates)[:2] != [0, 1] else (0, 1):
         gaps = np.diff(np.sort(coordinates[axis]).reshape(shape[-1 - axis], -1).mean(axis=1))
         if gaps.size and gaps.max() > 1.5 * gaps.min():
-            request.doubts.append(
+            request.warnings.append(
                 f"the steps in {'xy'[axis]} range from {gaps.min():g} to {gaps.max():g}, but it is "
                 f"read as {shape} equal cells. Give shape=, and count any lines that are absent"
             )
@@ -125,9 +125,9 @@ def place(values: Floats, systems: Sequence[Coordinates], request: Request) -> F
     usable = [c for c in systems if len(c) > 1 or (shape and 0 in c and np.ptp(c[0]) > 0)]
     usable = sorted((c for c in usable if any(map(np.ptp, c.values()))), key=lambda c: len(c) < 2)
     if not usable:
-        grid = request.fold(values)
+        grid = request.reshape_list(values)
         if any(1 in c and np.ptp(c[1].reshape(-1, grid.shape[-1]), axis=1).any() for c in systems):
-            request.doubts.append(
+            request.warnings.append(
                 "its y changes along the grid's rows, and no column gives x. Add one, or sort the "
                 "lines so that x changes fastest"
             )
@@ -135,23 +135,23 @@ def place(values: Floats, systems: Sequence[Coordinates], request: Request) -> F
     for coordinates in usable if not shape or math.prod(shape) == values.size else ():
         if (whole := whole_grid(values, coordinates, stacked=shape is not None)) is not None:
             if shape and whole.ndim > 2 and whole.shape[-1] == shape[-1] and len(shape) == 2:
-                return request.fold(whole)  # layers, one after the other
+                return request.reshape_list(whole)  # layers, one after the other
             if shape and len(coordinates) == 1 and whole.shape[-1] != shape[-1]:
                 return _in_file_order(values, coordinates, request)
             _check_spacing(coordinates, whole.shape, request)
-            return request.fit(whole)
+            return request.reshape_grid(whole)
     if shape and math.prod(shape) == values.size:
         return _in_file_order(values, usable[0], request)
     for coordinates in usable:
-        if (holed := _holed_grid(values, coordinates)) is not None:
+        if (incomplete := _incomplete_grid(values, coordinates)) is not None:
             if not shape:
-                request.doubts.append(
-                    f"it lists {values.size:,} of the {holed.size:,} cells of a grid of shape "
-                    f"{holed.shape}, and the others are NaN. Confirm that with shape="
+                request.warnings.append(
+                    f"it lists {values.size:,} of the {incomplete.size:,} cells of a grid of shape "
+                    f"{incomplete.shape}, and the others are NaN. Confirm that with shape="
                 )
-            return request.fit(holed)
+            return request.reshape_grid(incomplete)
     if shape and any(whole_grid(values, c) is not None for c in usable):
-        return request.fold(values)
+        return request.reshape_list(values)
     raise ValueError(
         f"the coordinates of its {values.size:,} cells form no grid: they are scattered, rotated "
         "or repeated. Interpolate them to a grid, or give shape= if they are in order, x fastest"

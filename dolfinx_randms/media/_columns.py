@@ -43,7 +43,7 @@ def names_cells(preamble: Sequence[str], delimiter: str | None, width: int) -> b
             alphabet = names[:3] in (list("ABC"), list("abc"))
             if len(names) != width or alphabet or (known < 2 and len(axes) < 2):
                 continue
-            if _lone_quantity(names) is not None:
+            if _single_quantity(names) is not None:
                 return True
             raise ValueError(
                 f"line {n} names the columns {', '.join(filter(None, names[:20]))}, so each "
@@ -54,7 +54,7 @@ def names_cells(preamble: Sequence[str], delimiter: str | None, width: int) -> b
     return False
 
 
-def _lone_quantity(names: Sequence[str]) -> int | None:
+def _single_quantity(names: Sequence[str]) -> int | None:
     """The one column that is no coordinate. In an XYZ raster that is z."""
     axes = [position_axis(name) if index_axis(name) is None else index_axis(name) for name in names]
     others = [i for i, axis in enumerate(axes) if axis is None and names[i]]
@@ -88,7 +88,7 @@ def _check_unnamed(
     if placed is None or min(placed.shape[-2:]) < 2:
         return
     if (placed.ravel() != order).any() or placed.shape[-1] != grid.shape[-1]:
-        request.doubts.append(
+        request.warnings.append(
             f"the columns {names[pair[0]]!r} and {names[pair[1]]!r} look like coordinates, but the "
             "cells keep the file's order. Call those columns x and y, to place the cells by them"
         )
@@ -141,7 +141,9 @@ def _delimiter(header: str, below: Sequence[Line]) -> str | None:
 
 
 def _has_wanted(names: Sequence[str], request: Request) -> bool:
-    return _lone_quantity(names) is not None if request.name is None else bool(request.find(names))
+    return (
+        _single_quantity(names) is not None if request.name is None else bool(request.find(names))
+    )
 
 
 def _find_header(lines: Sequence[str], request: Request) -> tuple[int, list[str], str | None]:
@@ -176,7 +178,7 @@ def _find_header(lines: Sequence[str], request: Request) -> tuple[int, list[str]
 def read(lines: Sequence[str], request: Request) -> Floats:
     """Read the column that ``request`` names, or else the only one that is no coordinate."""
     start, names, delimiter = _find_header(lines, request)
-    lone = _lone_quantity(names) if request.name is None else None
+    lone = _single_quantity(names) if request.name is None else None
     index = request.choose(names, "column") if lone is None else lone
     content = _text.content(lines)
     body = _below(content, start)

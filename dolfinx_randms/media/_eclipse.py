@@ -15,7 +15,7 @@ MAX_REREAD_BYTES = 2**24  # of files that are included more than once
 
 _START = 1000  # bytes that tell how a file is encoded
 _DATA = r"[-+.\d][-+.\d\s,*deDE]*"
-_SIGNS = re.compile(
+_ECLIPSE_SYNTAX = re.compile(
     rf"\s*({_DATA})?/(\s|$|--)"  # values, then a slash
     r"|\s*(INCLUDE\s+)?'[^']+'\s*/\s*($|--)|\s*(INCLUDE\s+)?[\w./]+\.(?i:inc|data?|grdecl)\s+/"
     rf"|\s*[A-Za-z]\w*\s+{_DATA}/\s*($|--)"  # a whole keyword on one line
@@ -35,7 +35,7 @@ _ALIAS = re.compile(r"^[ \t]*'?(\w+)'?[ \t]+'?([^'\s]+)'?[ \t]*/", re.M)
 def matches(lines: Sequence[str]) -> bool:
     """Whether a slash ends some values or a file's name, or a line of values has a repeat count."""
     return any(
-        ("/" in line and _SIGNS.match(line))
+        ("/" in line and _ECLIPSE_SYNTAX.match(line))
         or ("*" in line and re.search(r"\d\*[-+.\d]", line) and re.fullmatch(rf"\s*{_DATA}", line))
         for line in lines
     )
@@ -87,7 +87,7 @@ def _is_plain(start: bytes) -> bool:
 
 def read(lines: Sequence[str], request: Request) -> Floats:
     """Read an array's final values, x fastest, with NaN in the cells that ``ACTNUM`` turns off."""
-    if not (sign := next(filter(None, map(_DECK.match, lines)), None)):
+    if not (trigger := next(filter(None, map(_DECK.match, lines)), None)):
         return _keywords.read(lines, request)
     _Includes(request.path).follow(lines, (request.path.resolve(),))
     if record := next(filter(None, map(_RECORD_BESIDE.match, lines)), None):
@@ -96,4 +96,4 @@ def read(lines: Sequence[str], request: Request) -> Floats:
         plain = _is_plain(file.read(_START))
     if not plain and _INCLUDE.search("\n".join(lines)):
         raise ValueError("opm cannot follow its includes. Unpack it, and save it as ASCII text")
-    return _opm.read(None if plain else "\n".join(lines) + "\n", request, sign[1].upper())
+    return _opm.read(None if plain else "\n".join(lines) + "\n", request, trigger[1].upper())

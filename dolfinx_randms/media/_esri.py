@@ -44,7 +44,7 @@ def _count(header: dict[str, Line], key: str) -> int:
     return int(_text.to_float(value))
 
 
-def blank(values: Floats, no_data: float) -> Floats:
+def mask_no_data(values: Floats, no_data: float) -> Floats:
     """Put NaN for a raster's no-data value."""
     # The extreme of single precision is a common mark, and is printed to varying digits.
     rtol = 1e-5 if abs(no_data) >= 1e20 else 0
@@ -75,12 +75,12 @@ def read(lines: Sequence[str], request: Request) -> Floats:
             "follow. Check that the file is whole"
         )
     if shape[0] != shape[1] and [len(fields) for _, fields in rows] == [shape[0]] * shape[1]:
-        request.doubts.append(
+        request.warnings.append(
             f"its header promises {shape[0]} rows of {shape[1]}, but it has {shape[1]} lines of "
             f"{shape[0]}. Check that ncols and nrows are not swapped"
         )
     if _text.is_number(mark):
-        values = blank(values, _text.to_float(mark))
+        values = mask_no_data(values, _text.to_float(mark))
     elif "north" not in header and not np.isnan(values).any():
         raise ValueError(f"the no-data value on line {n} is {mark[:40]!r}, not a number")
-    return request.fit(values.reshape(shape)[::-1].copy())
+    return request.reshape_grid(values.reshape(shape)[::-1].copy())

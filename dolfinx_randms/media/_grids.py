@@ -42,7 +42,7 @@ _BINARY: dict[tuple[bytes, ...], Callable[[bytes, Request], Floats]] = {
     (b"\x89HDF",): _hdf5.read,
     (b"CDF\x01", b"CDF\x02", b"CDF\x05"): _netcdf.read,
 }
-_UNREAD = {
+_UNSUPPORTED = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a workbook or an archive. Save the grid as CSV or .npy",
     (b"\xff\xd8\xff",): "a JPEG image, which blurs the values. Save the original as PNG or TIFF",
     (b"\xb2\x11\x17\x5d",): "in SGeMS's binary format. Export the grid as GSLIB",
@@ -53,12 +53,12 @@ _UNREAD = {
 }
 
 
-def _check_marks(grid: Floats, request: Request) -> None:
+def _check_no_data_values(grid: Floats, request: Request) -> None:
     """Doubt an extreme such as -99 or 1e30, as text has no sure way to mark a cell with no data."""
     finite = grid[np.isfinite(grid)]
     for extreme in (finite.min(), finite.max()) if finite.size else ():
         if _NO_DATA.fullmatch(mark := f"{extreme:.9g}"):
-            request.doubts.append(
+            request.warnings.append(
                 f"{mark} is read as a value, but often marks no data. If it does here, set "
                 f"grid[grid == {mark}] = nan, or write nan in the file"
             )
@@ -74,7 +74,7 @@ def _read_text(lines: Sequence[str], request: Request) -> Floats:
     )
     reader = next((r for r in known if r.matches(lines)), plain)
     grid = np.asarray(reader.read(lines, request))
-    _check_marks(grid, request)
+    _check_no_data_values(grid, request)
     return grid
 
 
@@ -89,7 +89,7 @@ def _read(raw: bytes, request: Request) -> Floats:
         if matches(raw):
             with library_errors():
                 return read(raw, request)
-    for marks, kind in _UNREAD.items():
+    for marks, kind in _UNSUPPORTED.items():
         if raw.startswith(marks):
             raise ValueError(f"it is {kind}")
     try:
@@ -161,6 +161,6 @@ def read_grid(
             grid = _raw.read(_real_type(dtype), request)
     except ValueError as error:
         raise ValueError(f"Cannot read a grid from {path}: {str(error).rstrip('.')}.") from None
-    for doubt in request.doubts:
-        notices.warn(f"In {path}, {doubt}.", stacklevel=2)
+    for warning in request.warnings:
+        notices.warn(f"In {path}, {warning}.", stacklevel=2)
     return grid

@@ -66,7 +66,7 @@ def read(lines: Sequence[str], request: Request) -> Floats:
     shapes = [stated_shape(*map(int, counts)) for counts in _COUNTS.findall(title)]
     if fitting := [shape for shape in shapes if math.prod(shape) == values.size]:
         stated = replace(request, shape=fitting[0])
-        return request.fit(_columns.place(values, names, rows, index, stated))
+        return request.reshape_grid(_columns.place(values, names, rows, index, stated))
     if shapes and request.shape is None:
         raise ValueError(
             f"its header gives the shape {shapes[0]}, but {values.size:,} values follow. Check "

@@ -47,4 +47,6 @@ def read(raw: bytes, request: Request) -> Floats:
         if len(lengths := [length for length in dataset.shape if length > 1]) > 3:
             raise ValueError(f"its variable {name} has the shape {dataset.shape}. Save one grid")
         keeps_shape = len(lengths) < 2 <= dataset.ndim <= 3
-        return request.fit(_unpacked(dataset).reshape(dataset.shape if keeps_shape else lengths))
+        return request.reshape_grid(
+            _unpacked(dataset).reshape(dataset.shape if keeps_shape else lengths)
+        )

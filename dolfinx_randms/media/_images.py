@@ -39,4 +39,4 @@ def read_png(raw: bytes, request: Request) -> Floats:
             pixels = np.dstack([shown[..., 0] if is_grey else pixels, shown[..., 3]])
         elif "transparency" in image.info:
             pixels = np.dstack([pixels, (pixels != image.info["transparency"]).any(axis=2)])
-    return request.fit(grey(pixels, 3 if pixels.shape[2] > 2 else 1))
+    return request.reshape_grid(grey(pixels, 3 if pixels.shape[2] > 2 else 1))

@@ -32,7 +32,7 @@ class _Keyword:
     line: int
     rows: list[Row] = field(default_factory=list)  # up to the slash
     closed: bool = False
-    stray: int = 0  # a line with values between its slash and the next keyword
+    trailing_line: int = 0  # a line with values between its slash and the next keyword
 
     def __str__(self) -> str:
         return f"{self.name or 'the list'} on line {self.line}"
@@ -40,8 +40,8 @@ class _Keyword:
     def values(self) -> Floats:
         if self.name and not self.closed:
             raise ValueError(f"{self} has no / at its end. Check that the file is whole")
-        if self.stray:
-            raise ValueError(f"line {self.stray} has values after the / that ends {self}")
+        if self.trailing_line:
+            raise ValueError(f"line {self.trailing_line} has values after the / that ends {self}")
         rows, counts = _text.without_repeats(self.rows)
         return np.repeat(_text.numbers(rows), counts)
 
@@ -61,7 +61,7 @@ def _scan(lines: Sequence[str]) -> list[_Keyword]:
             if items and not _VALUE.match(items[0]):
                 continue
         if (last := keywords[-1]).closed:
-            last.stray = last.stray or (n if items else 0)
+            last.trailing_line = last.trailing_line or (n if items else 0)
         else:
             last.rows += [(n, items)] if items else []
             last.closed = closed
@@ -92,18 +92,18 @@ def read(lines: Sequence[str], request: Request) -> Floats:
         or (_VALUE.match(k.rows[0][1][0]) and not NOT_PROPERTIES.fullmatch(k.name))
     }
     name = [*arrays][request.choose([name or "(no name)" for name in arrays], "keyword")]
-    if not name and loose.stray:
+    if not name and loose.trailing_line:
         _text.refuse_remarks(_text.content(lines))
     if not name and not loose.closed and len(keywords) > 1:
         raise ValueError(f"{loose} has no / before {keywords[1]}. Check that the file is whole")
     if name and loose.rows:
-        request.doubts.append(
+        request.warnings.append(
             f"the values on line {loose.rows[0][0]} belong to no keyword. If a remark, start it "
             "with --"
         )
     values, stated = arrays[name].values(), _shape(keywords)
     if len(same := [k for k in filled if k.name == name]) > 1 and not stated:
-        request.doubts.append(f"{same[-1]} replaces what {same[-2]} gave. Keep one of them")
+        request.warnings.append(f"{same[-1]} replaces what {same[-2]} gave. Keep one of them")
     if stated and math.prod(stated) != values.size:
         raise ValueError(
             f"it states the shape {stated}, but {name} has {values.size:,} values. Check that the "
@@ -113,4 +113,4 @@ def read(lines: Sequence[str], request: Request) -> Floats:
         if (active := keyword.values()).size != values.size:
             raise ValueError(f"{name} has {values.size:,} values, but ACTNUM has {active.size:,}")
         values[active == 0] = np.nan
-    return request.fit(values.reshape(stated)) if stated else request.fold(values)
+    return request.reshape_grid(values.reshape(stated)) if stated else request.reshape_list(values)

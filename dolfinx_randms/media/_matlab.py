@@ -54,4 +54,4 @@ def read(raw: bytes, request: Request) -> Floats:
     else:
         name = _choose(scipy.io.whosmat(io.BytesIO(raw)), request)
         array = scipy.io.loadmat(io.BytesIO(raw), variable_names=[name], **_SPARSE)[name]
-    return request.fit(reals(array.toarray() if sp.issparse(array) else array))
+    return request.reshape_grid(reals(array.toarray() if sp.issparse(array) else array))

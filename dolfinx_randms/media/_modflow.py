@@ -11,7 +11,7 @@ from ._text import Line, Row
 _FORMAT = r"\((?:FREE|BINARY|[\dP, ]*\(?\d*(?:E[SN]?|[FGDI])\d+[^)]*)\)"
 _FIXED = re.compile(rf"\s*(-?\d+)[\s,]*?([-+.\deED]*)[\s,]*(?={_FORMAT})", re.IGNORECASE)
 _FIELDS = re.compile(r"\((?:\dP,?)?(\d*)(?:E[SN]?|[FGDI])(\d+)(?:\.(\d+))?\)", re.IGNORECASE)
-_ELSEWHERE = re.compile(r"\s*(CONSTANT\s+[-+.\d]|EXTERNAL\s+\d|OPEN/CLOSE\s)", re.IGNORECASE)
+_NOT_INLINE = re.compile(r"\s*(CONSTANT\s+[-+.\d]|EXTERNAL\s+\d|OPEN/CLOSE\s)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def find(head: Sequence[Line]) -> Record | None:
 
 def is_record(line: str) -> bool:
     """Whether a line is a control record of any kind."""
-    return _factor(line) is not None or bool(_ELSEWHERE.match(line))
+    return _factor(line) is not None or bool(_NOT_INLINE.match(line))
 
 
 def split(record: Record, body: Sequence[Line], request: Request) -> list[Row] | None:
@@ -77,7 +77,7 @@ def split(record: Record, body: Sequence[Line], request: Request) -> list[Row] |
         rows.append((n, row))
     whole = ((n, field) for n, row in rows for field in row if re.fullmatch(r"-?0*[1-9]\d*", field))
     if int(fields[3] or 0) and (bare := next(whole, None)):
-        request.doubts.append(
+        request.warnings.append(
             f"{bare[1]} on line {bare[0]} is read as it stands, but under {fields[0]} MODFLOW "
             f"takes its last {fields[3]} digits for decimals. Write a decimal point"
         )

@@ -64,20 +64,20 @@ def _arrange(values: Floats, dimensions: list[Any], request: Request) -> Floats:
             values = np.flip(values, position)
         if (steps < 0).all() or (steps > 0).all():
             if len(steps) and np.ptp(steps) > 0.01 * np.abs(steps).mean() + slack:
-                request.doubts.append(
+                request.warnings.append(
                     f"the coordinate {dimension.name} is unevenly spaced, in steps from "
                     f"{np.abs(steps).min():g} to {np.abs(steps).max():g}. Give from_array the "
                     "edges of its cells with edges="
                 )
         else:
-            request.doubts.append(
+            request.warnings.append(
                 f"the coordinate {dimension.name} neither rises nor falls throughout, so its cells "
                 "keep the file's order. Sort the variable by it, if that order is wrong"
             )
     axes = [_axis(dimension) for dimension in dimensions]
     for dimension, axis in zip(dimensions, axes, strict=True):
         if axis is None and dimension.isunlimited():
-            request.doubts.append(
+            request.warnings.append(
                 f"the unlimited dimension {dimension.name} may be time, but is read as an axis of "
                 "space. If it is one, name it x, y or z"
             )
@@ -118,7 +118,7 @@ def read(raw: bytes, request: Request, default_fill: bool = True) -> Floats:
         values = _read(path, request, default_fill)
     if raw.startswith(b"CDF"):  # the library reads zeros beyond the end of such a file
         with on_disk(raw + b"\x55" * 8 * values.size, request) as path:
-            longer = _read(path, replace(request, doubts=[]), default_fill)
+            longer = _read(path, replace(request, warnings=[]), default_fill)
         if not np.array_equal(values, longer, equal_nan=True):
             raise ValueError("it is damaged or cut short")
-    return request.fit(values.copy())
+    return request.reshape_grid(values.copy())

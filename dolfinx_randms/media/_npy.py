@@ -18,4 +18,4 @@ def read(raw: bytes, request: Request) -> Floats:
     # NumPy would allocate whatever the header claims.
     if not dtype.hasobject and math.prod(shape) * dtype.itemsize > len(raw) - file.tell():
         raise ValueError(f"it is too short for its shape {shape}. Check that the file is whole")
-    return request.fit(reals(np.load(io.BytesIO(raw), allow_pickle=False)))
+    return request.reshape_grid(reals(np.load(io.BytesIO(raw), allow_pickle=False)))

@@ -22,7 +22,7 @@ _SECTIONS = "RUNSPEC", "GRID", "EDIT", "PROPS", "REGIONS", "SOLUTION", "SUMMARY"
 _LOCAL_GRIDS = "CARFIN", "RADFIN", "RADFIN4", "REFINE"
 _GEOMETRY = {"DX", "DXV", "COORD", "DR", "DRV"}
 _REFUSED = re.compile(r"'(D[XYZ]|TOPS|\w*[a-z]\w*)'")  # as an edit's array
-_FAULTS = RuntimeError, ValueError, IndexError
+_OPM_ERRORS = RuntimeError, ValueError, IndexError
 Sections = dict[str, list[Any]]  # opm's keywords, by the section that they are in
 
 
@@ -44,20 +44,20 @@ def _parse(opm: Any, text: str | None, request: Request) -> Any:
             return opm.Parser().parse_string(text, context)
         return opm.Parser().parse(str(request.path.absolute()), context, *sections)
 
-    with suppress(*_FAULTS):  # the schedule is the bulk of a deck, and has no arrays
+    with suppress(*_OPM_ERRORS):  # the schedule is the bulk of a deck, and has no arrays
         return attempt(opm.action.throw, [getattr(opm.eclSectionType, s) for s in _SECTIONS[:-2]])
     try:
         return attempt(opm.action.throw)
-    except _FAULTS as error:
-        doubt = f"opm passes over a part, which may have changed the array: {_reason(error)}"
+    except _OPM_ERRORS as error:
+        warning = f"opm passes over a part, which may have changed the array: {_reason(error)}"
     try:
         deck = attempt(opm.action.ignore)
-    except _FAULTS as error:
+    except _OPM_ERRORS as error:
         raise ValueError(
             f"opm cannot parse it: {_reason(error)}. Each keyword needs a line of its own, each "
             "file name its quotes, and each edit a lone / after its last record"
         ) from None
-    request.doubts.append(doubt)
+    request.warnings.append(warning)
     return deck
 
 
@@ -67,7 +67,9 @@ def _by_section(deck: Any, request: Request) -> Sections:
     section, local = "GRID", False
     for keyword in deck:
         if keyword.name in (*_LOCAL_GRIDS, "GDFILE"):
-            request.doubts.append(f"the local grid or the grid file of {keyword.name} is left out")
+            request.warnings.append(
+                f"the local grid or the grid file of {keyword.name} is left out"
+            )
         local = keyword.name in _LOCAL_GRIDS or (local and keyword.name not in _SECTIONS)
         if keyword.name in _SECTIONS:
             section = keyword.name
@@ -178,24 +180,24 @@ def _evaluate(opm: Any, sections: Sections, name: str, counts: list[int], units:
     return np.where(np.isclose(values, written, rtol=1e-13, atol=0), written, values)
 
 
-def read(text: str | None, request: Request, sign: str) -> Floats:
+def read(text: str | None, request: Request, trigger: str) -> Floats:
     """Read an array from the deck's file, or from its ``text``. ``sign`` is why it needs opm."""
-    opm = library("opm.io.parser", "opm", f"an Eclipse deck with {sign}", "decks")
+    opm = library("opm.io.parser", "opm", f"an Eclipse deck with {trigger}", "decks")
     deck = _parse(opm, text, request)
     sections, wanted = _by_section(deck, request), (request.name or "").upper()
     found = (a for key in _SECTIONS[1:-2] for keyword in sections[key] for a in _arrays(keyword))
     names = [n for n in dict.fromkeys(found) if n == wanted or not NOT_PROPERTIES.fullmatch(n)]
-    if request.doubts and (wanted not in names if wanted else not names):
-        raise ValueError(f"it has no values for {wanted or 'a grid'}, and {request.doubts[0]}")
+    if request.warnings and (wanted not in names if wanted else not names):
+        raise ValueError(f"it has no values for {wanted or 'a grid'}, and {request.warnings[0]}")
     name, counts = names[request.choose(names, "keyword")], _counts(sections, request)
     require_size(math.prod(counts))
     units = deck.active_unit_system().name.upper()
     try:
         values = _evaluate(opm, sections, name, counts, units)
-    except _FAULTS as error:
+    except _OPM_ERRORS as error:
         raise ValueError(
             f"opm cannot work out {name} on a grid of shape {stated_shape(*counts)}: "
-            f"{'. Then: '.join([*request.doubts, _reason(error)])}. "
+            f"{'. Then: '.join([*request.warnings, _reason(error)])}. "
             "Mend the deck, or export the final values"
         ) from None
-    return request.fit(values.reshape(stated_shape(*counts)))
+    return request.reshape_grid(values.reshape(stated_shape(*counts)))

@@ -9,7 +9,7 @@ from ._libraries import GZIP, unpack
 from ._request import Request, reals, require_size
 
 
-def _wildness(values: np.ndarray) -> float:
+def _spread(values: np.ndarray) -> float:
     """How much integers differ from their mean, or the exponents of reals from theirs."""
     if values.dtype.kind != "f":
         return float(values.astype(float).std())
@@ -35,9 +35,9 @@ def read(dtype: np.dtype, request: Request) -> Floats:
         )
     values = np.frombuffer(raw, dtype)
     sample, other = values[:: 1 + cells // 10**5], dtype.newbyteorder()
-    if dtype.itemsize > 1 and _wildness(sample) > 1 + 8 * _wildness(sample.view(other)):
-        request.doubts.append(
+    if dtype.itemsize > 1 and _spread(sample) > 1 + 8 * _spread(sample.view(other)):
+        request.warnings.append(
             f"the values look byte-swapped. They are far smoother with dtype={other.str!r}"
         )
     with np.errstate(invalid="ignore"):
-        return request.fold(reals(values.copy()))
+        return request.reshape_list(reals(values.copy()))

@@ -50,7 +50,7 @@ class Request:
     path: Path
     shape: tuple[int, ...] | None
     name: str | None
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def find(self, names: Sequence[str]) -> list[int]:
         """Where the wanted name is: as it is spelt, or else in either case, or before a unit."""
@@ -82,7 +82,7 @@ class Request:
         if self.name is not None:
             raise ValueError(f"{kind} holds one grid, and no {self.name!r}. Leave out name=")
 
-    def fold(self, values: Floats) -> Floats:
+    def reshape_list(self, values: Floats) -> Floats:
         """Give a list of values, x fastest, the wanted shape."""
         if self.shape is None:
             raise ValueError(
@@ -97,7 +97,7 @@ class Request:
             )
         return values.reshape(self.shape)
 
-    def fit(self, grid: Floats) -> Floats:
+    def reshape_grid(self, grid: Floats) -> Floats:
         """Give a grid with a shape of its own the wanted one, unless that would scramble it."""
         if self.shape is None:
             return grid
@@ -107,4 +107,4 @@ class Request:
             raise ValueError(
                 f"its grid has the shape {grid.shape}, not {self.shape}. Leave out shape="
             )
-        return self.fold(grid)
+        return self.reshape_list(grid)

@@ -43,7 +43,7 @@ def read(raw: bytes, request: Request) -> Floats:
         require_size(traces.shape[1] * len(rows) * len(columns))
         cube = np.full((traces.shape[1], len(rows), len(columns)), np.nan)
         cube[:, row, column] = traces.T
-        return request.fit(cube)
+        return request.reshape_grid(cube)
     if request.shape and request.shape[0] == traces.shape[1]:
-        return request.fold(traces.T.ravel())
-    return request.fit(traces.T.copy())
+        return request.reshape_list(traces.T.ravel())
+    return request.reshape_grid(traces.T.copy())

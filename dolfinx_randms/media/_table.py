@@ -41,7 +41,7 @@ def _check_title(title: Line, delimiter: str | None, rows: Sequence[Row], reques
             f"line {n} could be a title or a row with a slip. Mend it, or start it with #"
         )
     if len(names) == width and not request.shape and not _are_numbered(names):
-        request.doubts.append(
+        request.warnings.append(
             f"line {n} seems to name the columns, but each line is read as a row of the grid. If "
             "a line is one cell, give name= and shape=. If not, confirm the grid with shape="
         )
@@ -62,7 +62,7 @@ def _check_last_column(
             "name"
         )
     if len(names) != width or title.count(delimiter) >= width:
-        request.doubts.append(
+        request.warnings.append(
             f"every line ends with {delimiter!r}, so column {width + 1} is empty and is left out. "
             "If it should hold values, export the sheet again. If not, confirm the grid with shape="
         )
@@ -104,7 +104,7 @@ def _without_labels(rows: list[Row], delimiter: str | None, request: Request) ->
     goes_on = fields == [str(len(labels) + i) for i in range(len(fields))]
     if len(labels) < 2 or goes_on or all(row == labels for _, row in below):
         return rows
-    request.doubts.append(
+    request.warnings.append(
         f"line {n} may be a header, as pandas writes it, but is read as a row. Give the grid's "
         "shape with shape=, or save it with header=False"
     )
@@ -133,7 +133,7 @@ def _as_points(values: Floats, rows: Sequence[Row], request: Request) -> Floats 
         return None
     grid = _cells.whole_grid(last, coordinates)
     if grid is not None and len(rows) <= 2 * width:
-        request.doubts.append(
+        request.warnings.append(
             f"it is read as {len(rows)} rows of {width}, but could list the coordinates and the "
             f"values of a grid of shape {grid.shape}. Say which with shape="
         )
@@ -150,7 +150,7 @@ def _as_counted(values: Floats, rows: Sequence[Row], request: Request) -> Floats
         return None
     if request.shape and math.prod(request.shape) == values.size:
         return None
-    return request.fit(values[3:].reshape(stated_shape(*map(int, counts))))
+    return request.reshape_grid(values[3:].reshape(stated_shape(*map(int, counts))))
 
 
 def _as_written(values: Floats, rows: Sequence[Row], request: Request) -> Floats:
@@ -170,7 +170,7 @@ def _as_written(values: Floats, rows: Sequence[Row], request: Request) -> Floats
         if len(table) > 1 and _counts_up(table[0]) and not _counts_up(table[1]):
             raise ValueError(f"{place} numbers. Remove it, or confirm the grid with shape=")
     if _looks_wrapped(grid):
-        request.doubts.append(
+        request.warnings.append(
             f"it is read as {len(rows)} rows of {width}, but looks like one list of "
             f"{values.size:,} values, wrapped. Give the grid's shape with shape="
         )
@@ -217,9 +217,9 @@ def read(lines: Sequence[str], request: Request) -> Floats:
         if delimiter:
             _check_last_column(titles, body, delimiter, request)
         return _as_written(values, rows, request)
-    grid, written = request.fold(values), (len(rows), len(rows[0][1]))
+    grid, written = request.reshape_list(values), (len(rows), len(rows[0][1]))
     if written == grid.shape[::-1] != grid.shape and written[1] > _WRAP_WIDTH:
-        request.doubts.append(
+        request.warnings.append(
             f"it has {written[0]} lines of {written[1]} values, which the shape {grid.shape} cuts "
             "into other rows. Check that shape= is (ny, nx), in that order"
         )

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._backend.types import Floats
 from . import _gdal
-from ._esri import blank
+from ._esri import mask_no_data
 from ._images import grey
 from ._libraries import GZIP, library
 from ._request import Request, reals, require_size
@@ -120,7 +120,7 @@ def _is_volume(pixels: np.ndarray, axes: str, request: Request) -> bool:
     if opacity.size and opacity.max() != np.iinfo(pixels.dtype).max:
         return True
     volume = bool(np.ptp(pixels[..., :colours], axis=-1).any())
-    request.doubts.append(
+    request.warnings.append(
         f"the array of shape {pixels.shape} could be a volume or an image with channels, and is "
         f"read as {'a volume' if volume else 'a grey image'}. Say which with shape="
     )
@@ -153,7 +153,9 @@ def _stored(file: Any, request: Request) -> Floats:
     if (no_data := page.tags.valueof("GDAL_NODATA")) is not None:
         mark = float(no_data.replace(",", "."))
         with np.errstate(over="ignore"):
-            grid = blank(grid, float(pixels.dtype.type(mark)) if pixels.dtype.kind == "f" else mark)
+            grid = mask_no_data(
+                grid, float(pixels.dtype.type(mark)) if pixels.dtype.kind == "f" else mark
+            )
     return grid
 
 
@@ -180,8 +182,8 @@ def read(raw: bytes, request: Request) -> Floats:
         if not (sidecar or _is_map(page)):
             grid = _upright(grid, orientation)
         elif orientation != 1:
-            request.doubts.append(
+            request.warnings.append(
                 f"the orientation tag {orientation} is ignored, as GDAL ignores it: the map's "
                 "coordinates place the rows. Check that north is where it should be"
             )
-    return request.fit(np.ascontiguousarray(grid))
+    return request.reshape_grid(np.ascontiguousarray(grid))

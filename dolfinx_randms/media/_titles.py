@@ -32,7 +32,7 @@ def skip(titles: Sequence[Line], request: Request) -> None:
     numbered = [(n, line) for n, line in titles if _NUMBER.search(_HARMLESS.sub("", line))]
     if numbered:
         (n, line), more = numbered[0], f" and {len(numbered) - 1} more" * (len(numbered) > 1)
-        request.doubts.append(
+        request.warnings.append(
             f"line {n}, {line.strip()[:60]!r}, holds numbers but is skipped as a title. If they do "
             f"not bear on the values, start that line{more} with #"
         )

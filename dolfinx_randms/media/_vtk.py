@@ -117,4 +117,4 @@ def read(raw: bytes, request: Request) -> Floats:
         values[to_numpy(data.GetArray("vtkValidPointMask")) == 0] = np.nan
     steps = np.reshape(image.GetDirectionMatrix().GetData(), (3, 3)) * image.GetSpacing()
     grid = align(values.reshape(counts[::-1]), steps, request)
-    return request.fit(grid[0] if len(grid) == 1 else grid)
+    return request.reshape_grid(grid[0] if len(grid) == 1 else grid)

@@ -22,7 +22,7 @@ from . import _forms, _moments
 from ._facets import Surface, find_surface
 from ._operator import Operator, require_memory_for_ordinates
 from ._smoothing import Smoother
-from ._walls import Exchange, check_walls
+from ._walls import BoundaryFluxes, check_walls
 
 
 def scalar_space(mesh: Mesh, degree: int, count: int) -> fem.FunctionSpace:
@@ -78,11 +78,16 @@ class TransportProblem(Problem):
         velocities: Floats,
         weights: Floats,
         rates: Sequence[Floats],
-        layers: Indices,
+        kernel_ids: Indices,
         given: Mapping[str, Any],
     ) -> None:
         mesh = Q.mesh
-        self._Q, self._velocities, self._weights, self._layers = Q, velocities, weights, layers
+        self._Q, self._velocities, self._weights, self._kernel_ids = (
+            Q,
+            velocities,
+            weights,
+            kernel_ids,
+        )
         self.inflow = given["inflow"]
         with collective(mesh.comm):
             self._walls = check_walls(given["walls"])
@@ -91,15 +96,15 @@ class TransportProblem(Problem):
         self._scattering = _forms.Field("scattering", given["scattering"], mesh)
         self._absorption = _forms.Field("absorption", given["absorption"], mesh)
         self._knudsen = _forms.Field("knudsen, the Knudsen number,", given["knudsen"], mesh)
-        self._check_sections()
-        self._sections = self._scattering.value / self._knudsen.value, self._absorption.value
+        self._check_cross_sections()
+        self._cross_sections = self._scattering.value / self._knudsen.value, self._absorption.value
         self._source, self._emission = None, None
         if given["source"] is not None:
             self._source = _forms.Field("source", given["source"], mesh)
             self._emission = fem.form(_forms.load(Q, self._source.value))
-        self._operator = Operator(Q, velocities, weights, rates, layers, self._sections)
+        self._operator = Operator(Q, velocities, weights, rates, kernel_ids, self._cross_sections)
         self._revision = fem.Constant(mesh, PETSc.ScalarType(1))  # of the operator's rates
-        self._tracker = Tracker(_forms.mass(Q, self._revision * sum(self._sections)), mesh)
+        self._tracker = Tracker(_forms.mass(Q, self._revision * sum(self._cross_sections)), mesh)
         self._space = fem.functionspace(mesh, ("DG", Q.ufl_element().degree, (len(weights),)))
 
     @abstractmethod
@@ -127,11 +132,11 @@ class TransportProblem(Problem):
         self._chosen, surface = settings, find_surface(self._Q)
         with collective(self._Q.mesh.comm):
             self._parts = self._find_parts(surface)
-            self._exchange = Exchange(
+            self._boundary = BoundaryFluxes(
                 surface, self._velocities, self._weights, self._walls, self._parts
             )
-        self._operator.assemble(self._exchange.matrix())
-        inlets = (abs(surface.trace).T @ self._exchange.inward).ravel() != 0
+        self._operator.assemble(self._boundary.matrix())
+        inlets = (abs(surface.trace).T @ self._boundary.inward).ravel() != 0
         return System(
             self._space,
             self.A,
@@ -140,7 +145,7 @@ class TransportProblem(Problem):
             inlets=inlets,
             modes=lambda points, _: np.ones((1, len(points))),
             smoother=self._smoother(),
-            lift=self._exchange.lift,
+            lift=self._boundary.lift,
             directions=self._velocities / len(self._velocities) ** 2,
             row_scale=self._row_scale(),
             full_at_inlets=self._full_at_inlets,
@@ -149,14 +154,14 @@ class TransportProblem(Problem):
     def _reassemble(self, cells: Mask) -> None:
         self._operator.update(cells)
 
-    def _check_sections(self) -> None:
+    def _check_cross_sections(self) -> None:
         self._knudsen.require_positive(or_zero=False)
         self._scattering.require_positive(or_zero=True)
         self._absorption.require_positive(or_zero=True)
 
     def _check_matrix(self) -> None:
-        self._check_sections()
-        loses = (self._exchange.albedo < 1).any() or self._operator.absorption.data.any()
+        self._check_cross_sections()
+        loses = (self._boundary.albedo < 1).any() or self._operator.absorption.data.any()
         if not anywhere(self._Q.mesh.comm, loses):
             raise ValueError(
                 "Nothing absorbs and every wall returns all that reaches it, so there is no one "
@@ -165,7 +170,7 @@ class TransportProblem(Problem):
 
     def _load(self, entering: Floats) -> Floats:
         """The source, and a flux that enters, as (owned nodes, ordinates). Collective."""
-        b = self._exchange.load(entering)
+        b = self._boundary.load(entering)
         self._emitted = np.zeros(len(b))
         if self._emission is not None:
             emitted = _forms.vector(self._emission, self._Q)
@@ -191,7 +196,7 @@ class TransportProblem(Problem):
 
     def _all_entering(self, uh: fem.Function) -> Floats:
         """The flux that comes in at each point of the boundary, reflections included."""
-        returned = self._exchange.reflected(self._exchange.leaving(self._intensity(uh)))
+        returned = self._boundary.reflected(self._boundary.leaving(self._intensity(uh)))
         return np.asarray((self._entering + returned).sum(axis=1))
 
     def scalar_flux(self, uh: fem.Function) -> fem.Function:
@@ -209,5 +214,5 @@ class TransportProblem(Problem):
         boundary it uses the data of the latest solve.
         """
         return _moments.current(
-            self._Q, self._lights(uh), self._exchange.surface, self._all_entering(uh)
+            self._Q, self._lights(uh), self._boundary.surface, self._all_entering(uh)
         )

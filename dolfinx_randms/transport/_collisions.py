@@ -15,7 +15,7 @@ from ._kernels import Kernel, PhaseFunction
 from ._ordinates import Ordinates, gauss_ordinates
 
 # The relative error in the rate of turning, up to which a kernel's own values serve.
-_RESOLVED = 2e-3
+_MAX_TURNING_ERROR = 2e-3
 
 
 def evaluate(kernel: Kernel, into: Floats, sources: Floats) -> Floats:
@@ -100,9 +100,9 @@ def between_ordinates(kernel: Kernel, ordinates: Ordinates) -> Floats:
     """
     rates = sampled(kernel, ordinates, ordinates.cosines)
     misfit = _misfit(kernel, ordinates, rates)
-    if isinstance(kernel, PhaseFunction) and misfit > _RESOLVED:
+    if isinstance(kernel, PhaseFunction) and misfit > _MAX_TURNING_ERROR:
         return spectral(kernel, ordinates.cosines[None], ordinates.weights)
-    if misfit > 10 * _RESOLVED:
+    if misfit > 10 * _MAX_TURNING_ERROR:
         notices.warn(
             f"{len(ordinates)} ordinates do not resolve the kernel: its rate of turning is off by "
             f"{misfit:.0%}. Use more ordinates, or give its moments to legendre_kernel.",
@@ -128,14 +128,14 @@ def from_cosine(kernel: Kernel, ordinates: Ordinates, cosine: float) -> Floats:
     exact, turning = (moments[1:] - moments[0]) * start, moments[0] - moments[1]
     if not turning:
         return 0 * rates
-    if np.abs(changes @ rates - exact)[:2].max() <= _RESOLVED / 2 * turning:
+    if np.abs(changes @ rates - exact)[:2].max() <= _MAX_TURNING_ERROR / 2 * turning:
         return rates
     # The unknowns multiply the positive rates. A truncated series keeps its negative ones.
     positive, negative = np.maximum(rates, 0), np.minimum(rates, 0)
-    stress = 1e4 / (turning * degrees**2)
+    penalty = 1e4 / (turning * degrees**2)
     factors = lsq_linear(
-        np.vstack([stress[:, None] * changes * positive, np.eye(len(rates))]),
-        np.append(stress * (exact - changes @ negative), np.ones(len(rates))),
+        np.vstack([penalty[:, None] * changes * positive, np.eye(len(rates))]),
+        np.append(penalty * (exact - changes @ negative), np.ones(len(rates))),
         bounds=(0, np.inf),
         method="bvls",
         tol=1e-14,

@@ -61,9 +61,9 @@ class Lighting:
         self.incoming = {side: weights @ self.intensity for side, weights in carried.items()}
         if beams:
             self.incoming["left"] += 1
-            beams[0].shine(1.0)
+            beams[0].propagate(1.0)
             for image in beams[1:]:
-                image.shine(walls["right"].albedo * beams[0].transmitted)
+                image.propagate(walls["right"].albedo * beams[0].transmitted)
         self.is_positive = bool((self.intensity >= 0).all())
         self.intensity += (v < 0) * self.diffused("right", self.direct("right"))
 

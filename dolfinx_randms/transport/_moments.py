@@ -16,8 +16,8 @@ from .._backend.types import Floats
 from .._layout.partition import cell_vertices, num_owned_cells
 from ._facets import Surface, facet_rule
 
-_CELLS = 4096  # how many are expanded over the directions at a time
-_INTERIOR = 1e-2  # the weight of the moments: they only settle what the facets leave open
+_CELLS_PER_CHUNK = 4096  # how many are expanded over the directions at a time
+_MOMENT_WEIGHT = 1e-2  # the weight of the moments: they only settle what the facets leave open
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,8 @@ def _outflow(light: Light, areas: Floats) -> Floats:
     """What leaves each local cell at the points of its facets, (cells, facets, points)."""
     nodes, result = light.space.dofmap.list, np.empty(areas.shape[:3])
     basis = facet_rule(light.space, np.arange(0))[2]
-    for start in range(0, len(nodes), _CELLS):
-        cells = slice(start, start + _CELLS)
+    for start in range(0, len(nodes), _CELLS_PER_CHUNK):
+        cells = slice(start, start + _CELLS_PER_CHUNK)
         traces = basis @ light.values[nodes[cells]][:, None]
         result[cells] = (traces * np.maximum(areas[cells] @ light.velocities, 0)) @ light.weights
     return result
@@ -107,13 +107,15 @@ def current(
     moments, width = _moments(Q, degree - 1), basis.shape[2] * dim
     rows = np.einsum("fqa,cfqi->cfqai", basis, areas[:owned] / sizes[..., None])
     rows = rows.reshape(owned, basis[..., 0].size, width)
-    gram = rows.swapaxes(1, 2) @ rows + _INTERIOR**2 * np.kron(moments.T @ moments, np.eye(dim))
+    gram = rows.swapaxes(1, 2) @ rows + _MOMENT_WEIGHT**2 * np.kron(
+        moments.T @ moments, np.eye(dim)
+    )
     if basis.shape[2] == 9:
         # Biquadratics have a mode that neither sees. Its x^2 y^2 term is beyond their order.
         highest = _moments(Q, degree)[-1]
-        gram += _INTERIOR**2 * np.kron(np.outer(highest, highest), np.eye(dim))
+        gram += _MOMENT_WEIGHT**2 * np.kron(np.outer(highest, highest), np.eye(dim))
     loads = rows.swapaxes(1, 2) @ (net[:owned] / sizes).reshape(*rows.shape[:2], 1)
-    loads += _INTERIOR**2 * (moments.T @ inside).reshape(loads.shape)
+    loads += _MOMENT_WEIGHT**2 * (moments.T @ inside).reshape(loads.shape)
 
     space = Q if dim == 1 else fem.functionspace(Q.mesh, ("DG", degree, (dim,)))
     result = fem.Function(space, name="current")

@@ -57,8 +57,8 @@ class Operator:
         velocities: Floats,
         weights: Floats,
         rates: Sequence[Floats],
-        layers: Indices,
-        sections: tuple[Any, Any],
+        kernel_ids: Indices,
+        cross_sections: tuple[Any, Any],
     ) -> None:
         """Compile the forms.
 
@@ -70,11 +70,16 @@ class Operator:
             layers: Which of the kernels each owned cell has.
             sections: The scattering and absorption cross sections.
         """
-        self._Q, self._velocities, self._weights, self._layers = Q, velocities, weights, layers
+        self._Q, self._velocities, self._weights, self._kernel_ids = (
+            Q,
+            velocities,
+            weights,
+            kernel_ids,
+        )
         self.rates = rates
         self._omega = _forms.direction(Q.mesh)
         self._streaming = fem.form(_forms.streaming(Q, self._omega))
-        self._masses = [fem.form(_forms.mass(Q, section)) for section in sections]
+        self._masses = [fem.form(_forms.mass(Q, section)) for section in cross_sections]
 
         self._nodes = np.sort(Q.dofmap.list[: num_owned_cells(Q.mesh)])  # (owned cells, nodes)
         self._first = Q.dofmap.index_map.local_range[0]
@@ -151,7 +156,7 @@ class Operator:
             (mass @ np.ones(mass.shape[1]))[self._nodes].sum(axis=1)
             for mass in (self.scattering, self.absorption)
         )
-        return np.array([scattering * rates[self._layers], absorption])
+        return np.array([scattering * rates[self._kernel_ids], absorption])
 
     def update(self, changed: Mask) -> None:
         """Bring some local cells up to date with the cross sections."""
@@ -169,7 +174,7 @@ class Operator:
         for start in range(0, len(listed), step):
             cells = listed[start : start + step]
             blocks = np.einsum(
-                "cab,cij->caibj", scattering[cells], collisions[self._layers[cells]], order="C"
+                "cab,cij->caibj", scattering[cells], collisions[self._kernel_ids[cells]], order="C"
             )
             blocks[:, :, diagonal, :, diagonal] += np.multiply.outer(
                 self._weights, absorption[cells]

@@ -135,7 +135,7 @@ class PlaneProblem(TransportProblem):
         options = shared_arguments(given)
         _check_mesh(mesh)
         self._ordinates = level_symmetric_ordinates(8) if ordinates is None else ordinates
-        kernels, layers = _tags.kernels_by_cell(
+        kernels, kernel_ids = _tags.kernels_by_cell(
             mesh, isotropic() if kernel is None else kernel, cell_tags
         )
         with collective(mesh.comm):
@@ -153,7 +153,7 @@ class PlaneProblem(TransportProblem):
         Q = scalar_space(mesh, degree, len(weights))
         self._tags = _tags.FacetTags(mesh, facet_tags, find_surface(Q).facets)
         rates = [_collisions.spectral(each, velocities, weights) for each in kernels]
-        super().__init__(Q, velocities, weights, rates, layers, given)
+        super().__init__(Q, velocities, weights, rates, kernel_ids, given)
         if patches is None and basis is None:
             options["patches"] = _default_patches(mesh, samples is None and sampler != "full")
         self._start(self._space, None, options)
@@ -173,21 +173,21 @@ class PlaneProblem(TransportProblem):
         return partial(plane_smoother, directions=self.ordinates.directions)
 
     def _row_scale(self) -> Floats:
-        lengths = np.linalg.norm(self._exchange.surface.areas, axis=1)
-        nodes = len(self._exchange.surface.sides) * (self._Q.ufl_element().degree + 1)
+        lengths = np.linalg.norm(self._boundary.surface.areas, axis=1)
+        nodes = len(self._boundary.surface.sides) * (self._Q.ufl_element().degree + 1)
         length, nodes = reduce_array(self._Q.mesh.comm, np.array([lengths.sum(), nodes]))
         return np.asarray(self._weights * np.linalg.norm(self._velocities, axis=0) * length / nodes)
 
     def _outside(self, tags: Mapping[int, Any]) -> Mask:
         """The points of the boundary that have none of some tags."""
-        result = np.ones(len(self._exchange.inward), dtype=bool)
+        result = np.ones(len(self._boundary.inward), dtype=bool)
         for tag in tags:
             result &= ~self._parts[tag]
         return result
 
     def _inflow_flux(self) -> Floats:
         """What the inflow brings, (points, ordinates). Not collective."""
-        inward, inflow = self._exchange.inward, self.inflow
+        inward, inflow = self._boundary.inward, self.inflow
         if isinstance(inflow, Mapping):
             self._require_parts("inflow", inflow)
             lit = [(self._parts[tag], data) for tag, data in inflow.items()]
@@ -197,7 +197,7 @@ class PlaneProblem(TransportProblem):
         for part, data in lit:
             pairs = np.nonzero((inward > 0) & part[:, None])
             if data is not None and len(pairs[0]):
-                x = self._exchange.surface.points.T[:, pairs[0]]
+                x = self._boundary.surface.points.T[:, pairs[0]]
                 above = self.ordinates.directions[:, pairs[1]]
                 # An ordinate stands for two directions, and carries their mean.
                 values = (inflow_values(data, x, above * [[1], [1], [z]]) for z in (1, -1))
@@ -211,8 +211,8 @@ class PlaneProblem(TransportProblem):
 
     def balance(self, uh: fem.Function) -> Balance:
         """Count the particles of a solution, with the data of the latest solve. Collective."""
-        intensity, exchange = self._intensity(uh), self._exchange
-        lost = exchange.leaving(intensity).sum(axis=1) * (1 - exchange.albedo)
+        intensity, boundary = self._intensity(uh), self._boundary
+        lost = boundary.leaving(intensity).sum(axis=1) * (1 - boundary.albedo)
         parts: dict[int | None, Mask] = {**self._parts, None: self._outside(self._parts)}
         absorption, comm = self._operator.absorption, self._Q.mesh.comm
         totals = [

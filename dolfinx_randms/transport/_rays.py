@@ -21,12 +21,12 @@ class Ray:
     """
 
     def __init__(
-        self, space: fem.FunctionSpace, layers: Indices, sections: tuple[Any, Any]
+        self, space: fem.FunctionSpace, kernel_ids: Indices, cross_sections: tuple[Any, Any]
     ) -> None:
         """Compile the form. ``layers`` tells which kernel each owned cell has."""
-        self._layers, self._omega = layers, _forms.direction(space.mesh)
+        self._kernel_ids, self._omega = kernel_ids, _forms.direction(space.mesh)
         self._rate = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
-        extinction = self._rate * sections[0] + sections[1]
+        extinction = self._rate * cross_sections[0] + cross_sections[1]
         self._form = fem.form(_forms.streaming(space, self._omega) + _forms.mass(space, extinction))
         surface = find_surface(space)
         self.ends = {s: surface.trace.T @ (s * surface.areas[:, 0] > 0) for s in (-1, 1)}
@@ -34,8 +34,8 @@ class Ray:
     def solve(self, cosine: float, rates: Floats, loads: Floats) -> Floats:
         """The solutions for some loads, (count, owned nodes). ``rates`` has one for each kernel."""
         self._omega.value[:] = cosine
-        cells = self._rate.function_space.dofmap.list[: len(self._layers), 0]
-        self._rate.x.array[cells] = rates[self._layers]
+        cells = self._rate.function_space.dofmap.list[: len(self._kernel_ids), 0]
+        self._rate.x.array[cells] = rates[self._kernel_ids]
         A = _forms.matrix(self._form)
         solutions = direct.solve_direct(A, loads)
         A.destroy()
@@ -57,14 +57,23 @@ class Beam:
     """
 
     def __init__(
-        self, Q: fem.FunctionSpace, cosine: float, rates: Floats, layers: Indices, sections: Any
+        self,
+        Q: fem.FunctionSpace,
+        cosine: float,
+        rates: Floats,
+        kernel_ids: Indices,
+        cross_sections: Any,
     ) -> None:
         space = fem.functionspace(Q.mesh, ("DG", Q.ufl_element().degree + 3))
         self.cosine, self.rates = cosine, rates
-        self._Q, self._density, self._ray = Q, fem.Function(space), Ray(space, layers, sections)
-        self._collisions = fem.form(_forms.load(Q, sections[0] * self._density))
+        self._Q, self._density, self._ray = (
+            Q,
+            fem.Function(space),
+            Ray(space, kernel_ids, cross_sections),
+        )
+        self._collisions = fem.form(_forms.load(Q, cross_sections[0] * self._density))
 
-    def shine(self, flux: float) -> None:
+    def propagate(self, flux: float) -> None:
         """Follow the beam through the slab as it now stands."""
         sign, ends = int(np.sign(self.cosine)), self._ray.ends
         density = self._ray.solve(self.cosine, self.rates.sum(axis=1), flux * ends[-sign][None])[0]

@@ -15,8 +15,8 @@ from ._rays import Beam
 
 # Over a cell, upwind DG of degree p misses exp(-x) by this share times x^(2p + 2).
 _PADE = (1 / 2, 1 / 72, 1 / 7200)
-_ALLOWED = 0.01  # the relative error from thick cells that passes in silence
-_REFINE = "Use more cells or a higher degree."
+_MAX_CELL_ERROR = 0.01  # the relative error from thick cells that passes in silence
+_REFINE_ADVICE = "Use more cells or a higher degree."
 
 
 def decay_error(Q: fem.FunctionSpace, operator: Operator) -> float:
@@ -48,7 +48,7 @@ def is_exact(operator: Operator, intensity: Floats, b: Floats) -> bool:
 
 
 @dataclass(frozen=True)
-class Limits:
+class FaceErrors:
     """What is known of the errors in the light at one face.
 
     Attributes:
@@ -67,20 +67,22 @@ class Limits:
     positive: bool
     exact: Callable[[], bool]
 
-    def vet(self, name: str, values: Floats, stacklevel: int) -> Floats:
+    def check(self, name: str, values: Floats, stacklevel: int) -> Floats:
         """Return the values, with a warning if they cannot be trusted. Collective."""
         size, reason = np.abs(values).max(initial=0), None
         if self.dark and size <= self.noise:
             return np.zeros_like(values)
-        if self.relative > _ALLOWED or self.absolute > _ALLOWED * size:
-            reason = f"the cells are too thick for the light's decay across the slab. {_REFINE}"
+        if self.relative > _MAX_CELL_ERROR or self.absolute > _MAX_CELL_ERROR * size:
+            reason = (
+                f"the cells are too thick for the light's decay across the slab. {_REFINE_ADVICE}"
+            )
         elif size < self.noise and not self.exact():
             reason = (
                 f"it is below {self.noise:.0e}, which is all that the solver's tolerance resolves "
                 "beside the brightest light. Lower tol, or use solve_fine()."
             )
         elif self.positive and values.min(initial=0) < -1e-4 * size:
-            reason = f"it is negative, because the cells are too thick. {_REFINE}"
+            reason = f"it is negative, because the cells are too thick. {_REFINE_ADVICE}"
         if reason is None:
             return np.maximum(values, 0) if self.positive else values
         message = f"The {name}, {values.min(initial=np.inf):.3g}, is not resolved: {reason}"

@@ -26,7 +26,7 @@ def leaving_cosines(cosines: object, sign: int) -> Floats:
     return sign * np.abs(v)
 
 
-class Sight:
+class LineOfSight:
     """Looks into one solution. Every method is collective.
 
     Args:
@@ -47,14 +47,14 @@ class Sight:
         ray: Ray,
         ordinates: Ordinates,
         kernels: Sequence[Kernel],
-        layers: Indices,
+        kernel_ids: Indices,
         lighting: Lighting,
         arriving: Mapping[str, float],
         collisions: Floats,
         emitted: Floats,
     ) -> None:
         self._comm, self._ray, self._ordinates, self._kernels = comm, ray, ordinates, kernels
-        self._layers, self._lighting, self._arriving = layers, lighting, arriving
+        self._kernel_ids, self._lighting, self._arriving = kernel_ids, lighting, arriving
         self._collisions = np.column_stack([collisions, *(b.collisions for b in lighting.beams)])
         self._emitted = emitted
 
@@ -74,7 +74,7 @@ class Sight:
         """What the medium sends out along a cosine, and the share that it lets through."""
         with collective(self._comm):
             rates = np.array([self._rates(kernel, v) for kernel in self._kernels])
-        load = self._emitted + (self._collisions * rates[self._layers, :-1]).sum(axis=1)
+        load = self._emitted + (self._collisions * rates[self._kernel_ids, :-1]).sum(axis=1)
         entry, end = (self._ray.ends[sign * int(np.sign(v))] for sign in (-1, 1))
         solutions = self._ray.solve(v, rates[:, -1], np.array([load, abs(v) * entry]))
         return reduce_array(self._comm, solutions @ end)

@@ -26,7 +26,7 @@ from ._lighting import SIDES, Lighting, require_sides
 from ._moments import Light
 from ._ordinates import Ordinates, gauss_ordinates
 from ._rays import Beam, Ray
-from ._sight import Sight, leaving_cosines
+from ._sight import LineOfSight, leaving_cosines
 from ._smoothing import Smoother, chebyshev_smoother
 from ._walls import Wall
 
@@ -116,15 +116,15 @@ class SlabProblem(TransportProblem):
                 raise ValueError(f"beam is a cosine, in (0, 1], not {beam}.")
         require_same(mesh.comm, "The beams", beam)
         Q = scalar_space(mesh, degree, len(ordinates))
-        self._kernels, layers = _tags.kernels_by_cell(
+        self._kernels, kernel_ids = _tags.kernels_by_cell(
             mesh, isotropic() if kernel is None else kernel, cell_tags
         )
         with collective(mesh.comm):
             rates = [_collisions.between_ordinates(each, ordinates) for each in self._kernels]
-        super().__init__(Q, ordinates.cosines[None], ordinates.weights, rates, layers, given)
+        super().__init__(Q, ordinates.cosines[None], ordinates.weights, rates, kernel_ids, given)
         self._flux_weights = ordinates.weights * np.abs(ordinates.cosines)
-        self._node_layers = np.empty(Q.dofmap.index_map.size_local, dtype=int)
-        self._node_layers[Q.dofmap.list[: len(layers)]] = layers[:, None]
+        self._node_kernel_ids = np.empty(Q.dofmap.index_map.size_local, dtype=int)
+        self._node_kernel_ids[Q.dofmap.list[: len(kernel_ids)]] = kernel_ids[:, None]
         self._beams = [] if beam is None else self._create_beams(beam)
         self._start_or_convert(shared_arguments(given))
 
@@ -140,7 +140,7 @@ class SlabProblem(TransportProblem):
         for v in [cosine, -cosine] if mirrored else [cosine]:
             with collective(self._Q.mesh.comm):
                 rates = [_collisions.from_cosine(k, self.ordinates, v) for k in self._kernels]
-            beams.append(Beam(self._Q, v, np.array(rates), self._layers, self._sections))
+            beams.append(Beam(self._Q, v, np.array(rates), self._kernel_ids, self._cross_sections))
         return beams
 
     def _start_or_convert(self, options: Mapping[str, Any]) -> None:
@@ -186,9 +186,9 @@ class SlabProblem(TransportProblem):
     def _assemble_vector(self) -> np.ndarray:
         mesh = self._Q.mesh
         self._lighting = Lighting(mesh, self.ordinates, self.inflow, self._walls, self._beams)
-        self._b = self._load(self._exchange.inward * self._lighting.intensity)
+        self._b = self._load(self._boundary.inward * self._lighting.intensity)
         for beam in self._beams:
-            self._b += beam.collisions[:, None] * beam.rates[self._node_layers]
+            self._b += beam.collisions[:, None] * beam.rates[self._node_kernel_ids]
         return self._b.flatten()
 
     def _lights(self, uh: fem.Function) -> list[Light]:
@@ -202,7 +202,7 @@ class SlabProblem(TransportProblem):
 
     def _arriving(self, uh: fem.Function, side: str) -> tuple[Floats, float]:
         """The intensity of the ordinates that reach a face, and all flux there. Collective."""
-        trace = self._exchange.surface.trace[self._parts[side]]
+        trace = self._boundary.surface.trace[self._parts[side]]
         values = (trace @ self._intensity(uh)[: trace.shape[1]]).sum(axis=0)
         leaving = SIDES[side] * self.ordinates.cosines > 0
         values = reduce_array(self._Q.mesh.comm, values)[leaving]
@@ -210,22 +210,24 @@ class SlabProblem(TransportProblem):
 
     @cached_property
     def _ray(self) -> Ray:
-        return Ray(self._Q, self._layers, self._sections)
+        return Ray(self._Q, self._kernel_ids, self._cross_sections)
 
-    def _sight(self, uh: fem.Function) -> Sight:
-        return Sight(
+    def _sight(self, uh: fem.Function) -> LineOfSight:
+        return LineOfSight(
             self._Q.mesh.comm,
             self._ray,
             self.ordinates,
             self._kernels,
-            self._node_layers,
+            self._node_kernel_ids,
             self._lighting,
             {side: self._arriving(uh, side)[1] for side in SIDES},
-            self._operator.scattering @ self._intensity(uh)[: len(self._node_layers)],
+            self._operator.scattering @ self._intensity(uh)[: len(self._node_kernel_ids)],
             self._emitted,
         )
 
-    def _limits(self, uh: fem.Function, side: str, total: float | None) -> _resolution.Limits:
+    def _face_errors(
+        self, uh: fem.Function, side: str, total: float | None
+    ) -> _resolution.FaceErrors:
         """The errors at a face: in the intensity, or in the flux as a share of ``total``."""
         comm, lighting, settings = self._Q.mesh.comm, self._lighting, self._chosen
         slab = self._Q, self._operator
@@ -234,13 +236,17 @@ class SlabProblem(TransportProblem):
         noise = brightest * (settings.tol or (1e-9 if settings.sampler == "full" else DEFAULT_TOL))
         crossed = bool(lighting.incoming[far]) and not lighting.incoming[side]
         beams = [b for b in self._beams if total and b.cosine * SIDES[side] > 0]
-        shines = self._operator.scattering.data.any() or self._emitted.any() or far in self._walls
+        has_light = (
+            self._operator.scattering.data.any() or self._emitted.any() or far in self._walls
+        )
         sinks = self._source is not None and (self._source.values() < 0).any()
-        return _resolution.Limits(
+        return _resolution.FaceErrors(
             relative=_resolution.decay_error(*slab) if crossed else 0.0,
             absolute=sum(_resolution.beam_error(*slab, b) for b in beams) / abs(total or 1),
             noise=noise / abs(2 * total) if total else noise,
-            dark=not anywhere(comm, shines or lighting.incoming[far] or not lighting.is_positive),
+            dark=not anywhere(
+                comm, has_light or lighting.incoming[far] or not lighting.is_positive
+            ),
             positive=lighting.is_positive and not anywhere(comm, sinks),
             exact=partial(_resolution.is_exact, self._operator, self._intensity(uh), self._b),
         )
@@ -272,7 +278,7 @@ class SlabProblem(TransportProblem):
             values = self._arriving(uh, side)[0]
         else:
             values = np.array(list(map(self._sight(uh).intensity, v)))
-        return v, self._limits(uh, side, None).vet("intensity", values, stacklevel=3)
+        return v, self._face_errors(uh, side, None).check("intensity", values, stacklevel=3)
 
     def _escaping(self, uh: fem.Function, name: str, lit_side: bool) -> float:
         total = float(sum(self._lighting.incoming.values()))
@@ -283,7 +289,7 @@ class SlabProblem(TransportProblem):
             )
         side = "left" if lit_side == bool(self._lighting.incoming["left"]) else "right"
         share = np.array([self._arriving(uh, side)[1] / total])
-        return float(self._limits(uh, side, total).vet(name, share, stacklevel=4)[0])
+        return float(self._face_errors(uh, side, total).check(name, share, stacklevel=4)[0])
 
     def reflectance(self, uh: fem.Function) -> float:
         """The flux that leaves on the lit side, over all that enters. Collective.

@@ -22,23 +22,23 @@ def _check(name: str, tags: Any, mesh: Mesh, dim: int) -> None:
 
 def kernels_by_cell(mesh: Mesh, kernel: Any, tags: MeshTags | None) -> tuple[list[Any], Indices]:
     """The kernels, and which of them each owned cell has. Collective."""
-    layers = np.full(num_owned_cells(mesh), -1)
+    kernel_ids = np.full(num_owned_cells(mesh), -1)
     with collective(mesh.comm):
         if tags is not None:
             _check("cell_tags", tags, mesh, mesh.topology.dim)
         if not isinstance(kernel, Mapping):
-            return [kernel], np.zeros_like(layers)
+            return [kernel], np.zeros_like(kernel_ids)
         if tags is None:
             raise ValueError(f"kernel is given for the tags {list(kernel)}, so pass cell_tags too.")
-        owned = tags.indices < len(layers)
+        owned = tags.indices < len(kernel_ids)
         cells, values = tags.indices[owned], tags.values[owned]
         if missing := sorted(set(values.tolist()) - set(kernel)):
             raise ValueError(f"kernel has no entry for the cell tags {missing}. Give each one.")
-        for layer, tag in enumerate(kernel):
-            layers[cells[values == tag]] = layer
-        if (layers < 0).any():
+        for kernel_id, tag in enumerate(kernel):
+            kernel_ids[cells[values == tag]] = kernel_id
+        if (kernel_ids < 0).any():
             raise ValueError("cell_tags leave some cells without a kernel. Give every cell a tag.")
-    return list(kernel.values()), layers
+    return list(kernel.values()), kernel_ids
 
 
 class FacetTags:

@@ -80,7 +80,7 @@ def _images(name: Hashable, areas: Floats, velocities: Floats, weights: Floats) 
     return np.asarray(images)
 
 
-class Exchange:
+class BoundaryFluxes:
     """What crosses this rank's part of the boundary. Never collective.
 
     A flux is an array of (points, ordinates), with the weights of both quadratures in it.
