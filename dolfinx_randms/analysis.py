@@ -1,7 +1,7 @@
-"""Is an equation low rank on a patch, and how many samples does it need?
+"""Tools that measure the rank of an equation's solutions on a patch, and the samples it needs.
 
-Matrices here have one row for each dof of the patch that is not a Dirichlet dof, ordered by x, y, z
-and component, and one column for each function. Every rank gets the whole result.
+A matrix in this module has one column for each function. It has one row for each dof of the patch
+that is not a Dirichlet dof, ordered by x, y, z and component. Every rank gets the whole result.
 """
 
 from dataclasses import dataclass
@@ -23,13 +23,17 @@ __all__ = ["GreensMatrix", "greens_matrix", "projection_error", "sampled_basis"]
 
 @dataclass(frozen=True, eq=False)
 class GreensMatrix:
-    """The map from data on a patch's boundary, or its buffer's, to the solution on the patch.
+    """The matrix that maps boundary data to the solution on a patch.
+
+    The data lies on the boundary of the patch or of its buffer. :func:`greens_matrix` computes it.
 
     Attributes:
-        matrix: One column for each delta on that boundary.
-        points: The position of each row's dof, (rows, axes). Those of a discontinuous space lie a
-            little inside their cell.
-        components: The component of each row's dof: for a slab, the number of its ordinate.
+        matrix: The solutions on the patch, with shape (patch dofs, boundary dofs). Column ``j`` is
+            the solution for data that is one at boundary dof ``j`` and zero at the others.
+        points: The position of each row's dof, with shape (rows, axes). The dofs of a discontinuous
+            space are placed slightly inside their cell.
+        components: The component of each row's dof. In a transport problem, this is the index of
+            its ordinate.
     """
 
     matrix: Floats
@@ -41,24 +45,28 @@ class GreensMatrix:
         modes, values, _ = np.linalg.svd(self.matrix, full_matrices=False)
         sums = modes.T @ np.linspace(1, 2, len(modes))
         signs = np.divide(np.abs(sums), sums, out=np.ones_like(sums), where=sums != 0)
-        return modes * signs, values  # the same on every machine
+        return modes * signs, values  # fixed signs make the modes the same on every machine
 
     @property
     def modes(self) -> Floats:
-        """The left singular vectors, as columns. The first ``n`` are the best ``n`` functions."""
+        """The left singular vectors of the matrix, as columns.
+
+        The first ``n`` columns are the best basis of ``n`` functions.
+        """
         return self._svd[0]
 
     @property
     def singular_values(self) -> Floats:
-        """The singular values, largest first."""
+        """The singular values of the matrix, largest first."""
         return self._svd[1]
 
     def numerical_rank(self, tol: float, relative: bool = True) -> int:
-        """The lowest rank of a matrix within ``tol`` of this one in the spectral norm.
+        """Return the lowest rank that approximates the matrix to ``tol`` in the spectral norm.
 
         Args:
-            tol: The distance allowed.
-            relative: Whether ``tol`` is a fraction of the largest singular value.
+            tol: The largest error that the approximation may have.
+            relative: Whether ``tol`` is a fraction of the largest singular value, and not an
+                absolute error.
         """
         scale = self.kolmogorov_width(0) if relative else 1
         return int(
@@ -66,17 +74,24 @@ class GreensMatrix:
         )
 
     def kolmogorov_width(self, n: int) -> float:
-        """The error of the best space of dimension ``n`` for the worst data of unit norm."""
+        """Return the error of the best basis of ``n`` functions, for the worst data of unit norm.
+
+        This is ``singular_values[n]``, or zero if there are at most ``n`` singular values.
+        """
         return float(self.singular_values[validate.integer("n", n, 0) :].max(initial=0))
 
 
 def greens_matrix(problem: Problem, patch: int, buffered: bool = True) -> GreensMatrix:
-    """Solve on a patch for every delta on the artificial boundary. Collective.
+    """Compute the matrix that maps boundary data to the solution on one patch. Collective.
+
+    It takes one local solve for each dof on the artificial boundary, which is the part of the local
+    boundary that lies inside the domain.
 
     Args:
-        problem: An elliptic or transport problem. Its physical boundary data is taken as zero.
-        patch: The number of the patch, from zero.
-        buffered: Whether the deltas sit on the buffer's boundary rather than the patch's.
+        problem: An elliptic or transport problem. Its data on the domain's boundary is taken as
+            zero.
+        patch: The index of the patch, counted from zero.
+        buffered: Whether the data lies on the boundary of the buffer, and not of the patch itself.
     """
 
     def compute(local: LocalProblem) -> GreensMatrix:
@@ -95,16 +110,21 @@ def greens_matrix(problem: Problem, patch: int, buffered: bool = True) -> Greens
 def sampled_basis(
     problem: Problem, patch: int, samples: int, sampler: str = "smooth", seed: int = 0
 ) -> Floats:
-    """The samples that the solver would draw on a buffered patch, in order. Collective.
+    """Return the random local solutions that the solver would draw for one patch. Collective.
 
-    They are not orthogonalised, so the first ``k`` columns span the basis for ``samples=k``.
+    Each sample solves the equation on the patch and its buffer, for random boundary data.
 
     Args:
-        problem: An elliptic or transport problem. Its own settings do not matter.
-        patch: The number of the patch, from zero.
-        samples: How many to draw.
-        sampler: ``"smooth"`` or ``"white"``.
-        seed: Selects the random data.
+        problem: An elliptic or transport problem. Its own ``samples``, ``sampler`` and ``seed`` are
+            not used.
+        patch: The index of the patch, counted from zero.
+        samples: The number of samples to draw.
+        sampler: The kind of random boundary data, ``"smooth"`` or ``"white"``.
+        seed: The seed of the random data.
+
+    Returns:
+        The samples in the order that they are drawn, with shape (patch dofs, samples). They are not
+        orthogonalised, so the first ``k`` columns span the basis for ``samples=k``.
     """
     validate.integer("samples", samples, 1)
     validate.choice("sampler", sampler, ("smooth", "white"))
@@ -123,11 +143,15 @@ def sampled_basis(
 
 
 def projection_error(target: GreensMatrix | Floats, basis: Floats) -> float:
-    """``|T - Q Q^T T| / |T|`` in the spectral norm, with ``Q`` orthonormal on the span of a basis.
+    """Return the relative error of projecting a Green's matrix or some functions onto a basis.
+
+    The error is ``|T - Q Q^H T| / |T|`` in the spectral norm. ``T`` is the target, and the columns
+    of ``Q`` are orthonormal and span the same space as the basis.
 
     Args:
-        target: ``T``: a Green's matrix, some of its modes, or one of them.
-        basis: Functions on the same patch, as columns. They may be dependent.
+        target: A :class:`GreensMatrix`, an array with functions as columns, such as some of its
+            ``modes``, or a single function.
+        basis: Functions on the same patch, as columns. They may be linearly dependent.
     """
     if isinstance(target, GreensMatrix):
         target = target.modes * target.singular_values

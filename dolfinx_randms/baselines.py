@@ -1,4 +1,8 @@
-"""The local bases of MsFEM and GMsFEM, in the layout of :mod:`dolfinx_randms.analysis`."""
+"""The local bases of MsFEM and GMsFEM, for comparison with the sampled bases.
+
+Each basis is a matrix with one column for each function. Its rows are ordered as in
+:mod:`dolfinx_randms.analysis`, so you can pass it to ``analysis.projection_error``.
+"""
 
 from itertools import product
 from typing import Any
@@ -32,9 +36,18 @@ def _scalar_space(problem: MultiscaleProblem) -> fem.FunctionSpace:
 
 
 def msfem_basis(problem: MultiscaleProblem, patch: int) -> Floats:
-    """MsFEM (Hou and Wu, 1997): a solution for each corner's multilinear boundary data. Collective.
+    """Compute the MsFEM basis (Hou and Wu, 1997) of one patch. Collective.
 
-    The corners are those of the patch's bounding box. There is no oversampling.
+    The basis has one local solution for each corner of the patch's bounding box. Its boundary data
+    is the multilinear function that is one at this corner and zero at the others. There is no
+    oversampling.
+
+    Args:
+        problem: An elliptic problem on a continuous scalar space.
+        patch: The index of the patch, counted from zero.
+
+    Returns:
+        The basis, with shape (patch dofs, corners).
     """
     dim = _scalar_space(problem).mesh.geometry.dim
 
@@ -60,19 +73,25 @@ def gmsfem_basis(
     buffered: bool = True,
     timings: dict[str, float] | None = None,
 ) -> Floats:
-    """GMsFEM (Efendiev, Galvis and Hou, 2013) for ``-div(medium grad u)``. Collective.
+    """Compute the GMsFEM basis (Efendiev, Galvis and Hou, 2013) of one patch. Collective.
 
-    The snapshots extend every delta on the boundary. Within their span, the basis is the
-    eigenfunctions of ``(medium grad u, grad v) = lambda (medium u, v)`` with the lowest ``lambda``.
+    The equation is ``-div(medium grad u) = 0``. It has one local solution, or snapshot, for each
+    boundary dof, with data that is one at this dof and zero at the others. The eigenproblem
+    ``(medium grad u, grad v) = lambda (medium u, v)`` is solved in the span of the snapshots, and
+    the eigenfunctions with the lowest ``lambda`` are the basis.
 
     Args:
-        problem: A diffusion problem.
-        patch: The number of the patch, from zero.
+        problem: A real diffusion problem on a continuous scalar space.
+        patch: The index of the patch, counted from zero.
         medium: The problem's scalar coefficient.
         count: The number of basis functions.
-        buffered: Whether snapshots and eigenproblem live on the buffered patch (oversampling).
-        timings: Gets the seconds for ``"snapshots"``, ``"ensemble"`` (the matrices between the
-            snapshots) and ``"spectral"``.
+        buffered: Whether the snapshots and the eigenproblem are computed on the patch with its
+            buffer (oversampling), and not on the patch alone.
+        timings: A dict that receives the seconds of each stage: ``"snapshots"``, ``"ensemble"``
+            (projecting the two matrices onto the snapshots) and ``"spectral"`` (the eigenproblem).
+
+    Returns:
+        The basis, with shape (patch dofs, count).
     """
     V = _scalar_space(problem)
     validate.integer("count", count, 1)

@@ -1,7 +1,8 @@
-"""Coefficients for trying the method: the paper's, and your own from a grid of values.
+"""Coefficients from your own grids of values, and the example coefficients of the paper.
 
-Each is a ``dolfinx.fem.Function`` that is constant on every cell. Change its values to change the
-medium. The formulas are from Chen, Li, Lu and Wright, and are meant for the unit square.
+Each coefficient is a ``dolfinx.fem.Function`` that is constant on every cell. To change the medium,
+change the function's values. The formulas of ``oscillatory`` and ``high_contrast`` are from Chen,
+Li, Lu and Wright, and are meant for the unit square.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,7 @@ def _cellwise(mesh: Mesh, formula: Callable[[Floats], Floats]) -> fem.Function:
 
 
 def oscillatory(mesh: Mesh, eps: float = 2**-4) -> fem.Function:
-    """The paper's smooth medium with oscillations of period ``eps``. Collective."""
+    """Create the paper's smooth coefficient, which oscillates with period ``eps``. Collective."""
     validate.between("eps", eps, 0, np.inf)
 
     def formula(points: Floats) -> Floats:
@@ -38,7 +39,10 @@ def oscillatory(mesh: Mesh, eps: float = 2**-4) -> fem.Function:
 
 
 def high_contrast(mesh: Mesh, contrast: float = 1e3) -> fem.Function:
-    """The paper's curved channels: ``1 + contrast`` in them, and one outside. Collective."""
+    """Create the paper's coefficient with curved, highly conductive channels. Collective.
+
+    It is ``1 + contrast`` in the channels, and one outside them.
+    """
     validate.between("contrast", contrast, 0, np.inf)
 
     def formula(points: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The axes of space: knowing them by their names, and turning a grid to run along them."""
+"""Recognising the axes of space by their names, and reordering a grid to run along them."""
 
 import re
 
@@ -36,13 +36,13 @@ def index_axis(name: str) -> int | None:
 
 
 def align(grid: Floats, steps: Floats, request: Request) -> Floats:
-    """Turn a grid so that it is indexed ``[z, y, x]``, with index zero at the lowest coordinates.
+    """Reorder a grid so that it is indexed ``[z, y, x]``, with index zero at the lowest corner.
 
     Args:
         grid: The values as they are stored.
-        steps: A square matrix, whose column ``j`` is the step in x, y and z from a cell to the
-            next along the grid's ``j``-th fastest axis.
-        request: Gets a doubt if the grid lies askew.
+        steps: A square matrix, whose column ``j`` is the step in x, y and z from a cell to the next
+            along the grid's ``j``-th fastest axis.
+        request: Receives a warning if the grid is rotated or sheared.
     """
     lengths = np.linalg.norm(steps, axis=0)
     cosines = np.abs(steps) / np.where(lengths > 0, lengths, 1)

@@ -10,9 +10,9 @@ from .._backend.types import Floats
 from ._request import Request
 
 Ints = npt.NDArray[np.intp]
-Coordinates = dict[int, Floats]  # of each cell, by the axis, from 0 for x
+Coordinates = dict[int, Floats]  # for each axis, 0 being x, the coordinate of every cell
 
-_MAX_SPARSITY = 20  # cells of the grid for each one that is listed; with more, points are scattered
+_MAX_SPARSITY = 20  # with more grid cells than this per listed cell, the points count as scattered
 
 
 def _ranks(positions: Floats) -> Ints:
@@ -38,7 +38,11 @@ def _steps(positions: Floats) -> Ints | None:
 
 
 def _fill(values: Floats, index: Sequence[Ints], max_sparsity: int = 1) -> Floats | None:
-    """The grid with the values at ``index``, x first, if no two share a cell and few are left."""
+    """Put the values in a grid at ``index``, which has an array of indices for each axis, x first.
+
+    Returns ``None`` if two values share a cell, or if the grid would have more than
+    ``max_sparsity`` cells for each value.
+    """
     shape = [int(lines.max()) + 1 for lines in reversed(index)]
     if not values.size <= math.prod(shape) <= max_sparsity * values.size:
         return None
@@ -51,7 +55,7 @@ def _fill(values: Floats, index: Sequence[Ints], max_sparsity: int = 1) -> Float
 
 
 def _layers(index: Sequence[Ints], heights: Floats | None) -> Ints:
-    """For each cell, how many others at the same place are lower, or else come before it."""
+    """Number the cells in each vertical column, by height or else in the file's order."""
     place = np.ravel_multi_index(tuple(index), [lines.max() + 1 for lines in index])
     order = np.lexsort((place,) if heights is None else (heights, place))
     layers = np.empty_like(place)
@@ -60,10 +64,10 @@ def _layers(index: Sequence[Ints], heights: Floats | None) -> Ints:
 
 
 def whole_grid(values: Floats, coordinates: Coordinates, stacked: bool = False) -> Floats | None:
-    """The grid that the cells fill exactly, if there is one.
+    """The grid that the cells fill exactly, or ``None`` if there is no such grid.
 
-    The first two axes may do, as z can be the height of a surface or of dipping layers. Cells that
-    share all their coordinates are layers, if ``stacked``.
+    The first two axes may be enough to place the cells, since z can be the height of a surface or
+    of dipping layers. If ``stacked`` is true, cells with identical coordinates are taken as layers.
     """
     axes = sorted(coordinates)
     heights = coordinates[2] if len(axes) == 3 else None
@@ -92,7 +96,7 @@ def _incomplete_grid(values: Floats, coordinates: Coordinates) -> Floats | None:
 
 
 def _in_file_order(values: Floats, coordinates: Coordinates, request: Request) -> Floats:
-    """Cells that lie on no lines along the axes, as in a rotated or curved grid."""
+    """Keep the file's order, with a warning, for cells of a rotated or curved grid."""
     grid = request.reshape_list(values)
     steps = np.diff(coordinates.get(0, np.arange(values.size)).reshape(-1, grid.shape[-1]))
     if not ((steps > 0).all() or (steps < 0).all()):
@@ -108,7 +112,7 @@ def _in_file_order(values: Floats, coordinates: Coordinates, request: Request) -
 
 
 def _check_spacing(coordinates: Coordinates, shape: tuple[int, ...], request: Request) -> None:
-    """Doubt uneven rows or columns: some may be absent, and the grid keeps no cell sizes."""
+    """Warn of unevenly spaced rows or columns: some may be missing, and cell sizes are not kept."""
     for axis in () if request.shape or sorted(coordinates)[:2] != [0, 1] else (0, 1):
         gaps = np.diff(np.sort(coordinates[axis]).reshape(shape[-1 - axis], -1).mean(axis=1))
         if gaps.size and gaps.max() > 1.5 * gaps.min():

@@ -1,4 +1,4 @@
-"""Tables with a cell a line, and a named column for each quantity."""
+"""Tables with one cell on each line, and a named column for each quantity."""
 
 import re
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ _QUANTITY = re.compile(
 
 
 def _names(line: str, delimiter: str | None) -> list[str]:
-    """The fields of a header, which NumPy and others write as a comment."""
+    """Split a header into names. It may be a comment, as NumPy and others write it."""
     line = line.lstrip("#%! ")
     if delimiter is None:
         line = re.sub(r'(?<!\S)([^\s"]+ +[(\[][^)\]"]*[)\]])(?!\S)', r'"\1"', line)  # x (m)
@@ -30,7 +30,7 @@ def _names(line: str, delimiter: str | None) -> list[str]:
 
 
 def names_cells(preamble: Sequence[str], delimiter: str | None, width: int) -> bool:
-    """Whether a header names coordinates and one quantity. One with several is refused."""
+    """Whether a header names coordinates and one quantity. Several quantities are refused."""
     for n, line in enumerate(preamble, 1):
         for names in (
             _names(line, delimiter),
@@ -55,7 +55,7 @@ def names_cells(preamble: Sequence[str], delimiter: str | None, width: int) -> b
 
 
 def _single_quantity(names: Sequence[str]) -> int | None:
-    """The one column that is no coordinate. In an XYZ raster that is z."""
+    """The index of the only column that is not a coordinate, if any. In an XYZ raster it is z."""
     axes = [position_axis(name) if index_axis(name) is None else index_axis(name) for name in names]
     others = [i for i, axis in enumerate(axes) if axis is None and names[i]]
     others = others or [i for i, axis in enumerate(axes) if axis == 2]
@@ -78,7 +78,7 @@ def _finite_column(rows: Sequence[Row], index: int) -> Floats | None:
 def _check_unnamed(
     names: Sequence[str], rows: Sequence[Row], index: int, grid: Floats, request: Request
 ) -> None:
-    """Doubt the file's order if two other columns look like x and y, and do not follow it."""
+    """Warn if two other columns look like x and y, and would put the cells in another order."""
     pair = [i for i, name in enumerate(names) if i != index and name][:2]
     x, y = (*(_finite_column(rows, i) for i in pair), None, None)[:2]
     if x is None or y is None:
@@ -97,7 +97,7 @@ def _check_unnamed(
 def place(
     values: Floats, names: Sequence[str], rows: Sequence[Row], index: int, request: Request
 ) -> Floats:
-    """The grid of the column at ``index``, by the positions or the indices in the others."""
+    """Put the values of column ``index`` in a grid, by the coordinates or indices in the others."""
     counted = {index_axis(name) for name in names} >= {0, 1}
     positions: Coordinates = {}
     indices: Coordinates = {}
@@ -133,7 +133,10 @@ def _has_number(line: str) -> bool:
 
 
 def _delimiter(header: str, below: Sequence[Line]) -> str | None:
-    """The header's delimiter if all lines have as many, since text below may hold other ones."""
+    """Find the delimiter of a table, whose text fields may contain other delimiters.
+
+    A character that occurs equally often in the header and in every line is preferred.
+    """
     for delimiter in ";|,":
         if {line.count(delimiter) for _, line in below} == {header.count(delimiter)} != {0}:
             return delimiter
@@ -147,7 +150,11 @@ def _has_wanted(names: Sequence[str], request: Request) -> bool:
 
 
 def _find_header(lines: Sequence[str], request: Request) -> tuple[int, list[str], str | None]:
-    """The number of the last line near the top with the wanted name, its names and delimiter."""
+    """Find the header: the last line near the top that has the wanted name.
+
+    Returns:
+        The header's line number, its names and its delimiter.
+    """
     content = _text.content(lines[:_HEAD])
     headers = []
     for n, line in enumerate(lines[:_HEAD], 1):
@@ -176,7 +183,7 @@ def _find_header(lines: Sequence[str], request: Request) -> tuple[int, list[str]
 
 
 def read(lines: Sequence[str], request: Request) -> Floats:
-    """Read the column that ``request`` names, or else the only one that is no coordinate."""
+    """Read the column that ``request`` names, or else the only one that is not a coordinate."""
     start, names, delimiter = _find_header(lines, request)
     lone = _single_quantity(names) if request.name is None else None
     index = request.choose(names, "column") if lone is None else lone

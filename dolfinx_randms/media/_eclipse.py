@@ -1,4 +1,4 @@
-"""Eclipse's input: knowing it, choosing its reader, and refusing what would hang opm."""
+"""Recognising Eclipse input, choosing its reader, and refusing decks on which opm would hang."""
 
 import re
 from collections.abc import Sequence
@@ -42,14 +42,14 @@ def matches(lines: Sequence[str]) -> bool:
 
 
 class _Includes:
-    """Follows a deck's includes, only to refuse those on which opm would never end."""
+    """Follows a deck's includes, only to refuse those that opm would never finish reading."""
 
     def __init__(self, deck: Path) -> None:
         self._folder, self._seen, self._reread = deck.parent, list[Path](), 0
         self._aliases: dict[str, str] = {}
 
     def follow(self, lines: Sequence[str], chain: tuple[Path, ...]) -> None:
-        """Look at a file. ``chain`` has the files that lead to it, and itself."""
+        """Check a file's includes. ``chain`` lists the files that include it, and then the file."""
         text = re.sub(r"--.*", "", "\n".join(lines))
         require_size(max(map(int, re.findall(r"(?<![\d.])(\d{9,30})\*", text)), default=0))
         for records in re.findall(r"^[ \t]*PATHS\b(.*?)^[ \t]*/", text, re.I | re.M | re.S):
@@ -80,7 +80,7 @@ class _Includes:
 
 
 def _is_plain(start: bytes) -> bool:
-    """Whether a file is not packed, and has no byte-order mark, UTF-16 or lone carriage return."""
+    """Whether a file is uncompressed, with no byte-order mark, UTF-16 or lone carriage return."""
     marked = start.startswith((GZIP, b"\xef\xbb\xbf", b"\xff\xfe"))
     return not marked and not re.search(rb"\x00|\r[^\r\n]", start[:_START])
 

@@ -45,7 +45,7 @@ def _count(header: dict[str, Line], key: str) -> int:
 
 
 def mask_no_data(values: Floats, no_data: float) -> Floats:
-    """Put NaN for a raster's no-data value."""
+    """Replace a raster's no-data value by NaN."""
     # The extreme of single precision is a common mark, and is printed to varying digits.
     rtol = 1e-5 if abs(no_data) >= 1e20 else 0
     return np.where(np.isclose(values, no_data, rtol=rtol, atol=0), np.nan, values)

@@ -1,4 +1,4 @@
-"""Telling the format of a file that could not be read, so that the error has a way out."""
+"""Recognising the format of a file that could not be read, so that the error can give a remedy."""
 
 import math
 import re
@@ -15,7 +15,7 @@ _CMG = re.compile(
 
 
 def _is_parflow(raw: bytes) -> bool:
-    """Whether the size is that of a header, of those of its subgrids, and of their doubles."""
+    """Whether the file has exactly the size that its header implies for a ParFlow binary file."""
     if len(raw) < 64:
         return False
     *counts, subgrids = struct.unpack(">24x3i24xi", raw[:64])
@@ -23,7 +23,7 @@ def _is_parflow(raw: bytes) -> bool:
 
 
 def diagnose(raw: bytes) -> str | None:
-    """What the file is and what to do with it, if it is a format that is not read as text."""
+    """A message with the file's format and a remedy, or ``None`` if the format is unknown."""
     if _is_parflow(raw):
         return (
             "it is ParFlow's binary format. Read it with read_pfb of the package pftools, and "

@@ -13,7 +13,7 @@ from ._request import Request, reals, require_size
 
 
 def is_installed() -> bool:
-    """Whether rasterio is."""
+    """Whether rasterio is installed."""
     try:
         library("rasterio", "rasterio", "GeoTIFF", "rasters")
     except ImportError:
@@ -22,7 +22,7 @@ def is_installed() -> bool:
 
 
 def _band(raster: Any, request: Request) -> Floats:
-    """The wanted band in its physical units, with NaN where it is masked or clear."""
+    """The wanted band in its physical units, with NaN where it is masked or transparent."""
     kinds = {band: kind.name for band, kind in enumerate(raster.colorinterp, 1)}
     bands = [band for band, kind in kinds.items() if kind != "alpha"]
     names = [raster.descriptions[band - 1] or str(band) for band in bands]
@@ -45,7 +45,11 @@ def _band(raster: Any, request: Request) -> Floats:
 
 
 def read(raw: bytes | None, request: Request, reason: str) -> Floats:
-    """Read a band, southern row first. Without ``raw``, GDAL opens the file and those beside it."""
+    """Read a band, with the southern row first.
+
+    If ``raw`` is ``None``, GDAL opens the file by its path, and so finds its sidecar files too.
+    ``reason`` says why the file needs GDAL, for the error if rasterio is missing.
+    """
     rasterio = library("rasterio", "rasterio", f"a TIFF with {reason}", "rasters")
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())

@@ -1,4 +1,4 @@
-"""Reading a grid of numbers from a file: telling its format, and handing it to that reader."""
+"""``read_grid``, which recognises a file's format and calls the reader for that format."""
 
 import os
 import re
@@ -54,7 +54,7 @@ _UNSUPPORTED = {
 
 
 def _check_no_data_values(grid: Floats, request: Request) -> None:
-    """Doubt an extreme such as -99 or 1e30, as text has no sure way to mark a cell with no data."""
+    """Warn if the smallest or largest value, such as -99 or 1e30, may mark missing data."""
     finite = grid[np.isfinite(grid)]
     for extreme in (finite.min(), finite.max()) if finite.size else ():
         if _NO_DATA.fullmatch(mark := f"{extreme:.9g}"):
@@ -128,30 +128,36 @@ def read_grid(
     *,
     dtype: npt.DTypeLike | None = None,
 ) -> Floats:
-    """Read a grid for :func:`from_array`. Not collective: each rank that calls it reads the file.
+    """Read a 2D or 3D grid of values from a file into a NumPy array.
 
-    The content tells the format: a table or list of numbers, named columns, an Eclipse deck, a
-    MODFLOW array, GSLIB, an ESRI raster, ``.npy``, ``.mat``, TIFF, GeoTIFF, PNG, NetCDF, HDF5,
-    SEG-Y or VTK image data, or any of these packed by gzip.
+    Not collective: each rank that calls it reads the file. :func:`from_array` puts the result on a
+    mesh.
+
+    The format is recognised from the file's content. It may be a table or list of numbers, named
+    columns, an Eclipse deck, a MODFLOW array, GSLIB, an ESRI raster, ``.npy``, ``.mat``, TIFF,
+    GeoTIFF, PNG, NetCDF, HDF5, SEG-Y or VTK image data. The file may be compressed with gzip.
 
     Args:
-        path: The file.
-        shape: ``(ny, nx)`` or ``(nz, ny, nx)``, for a file that only lists values, x fastest.
-        name: The keyword, variable, column or band, for a file that has several.
+        path: The file to read.
+        shape: ``(ny, nx)`` or ``(nz, ny, nx)``. It is needed if the file only lists the values,
+            with x varying fastest.
+        name: The keyword, variable, column or band to read, if the file has several.
         dtype: The type of the values in a raw binary volume, such as ``"uint8"`` or ``">f4"``.
 
     Returns:
-        The values as doubles, indexed ``[y, x]`` or ``[z, y, x]``, with NaN for no data. Where the
-        file has coordinates, index zero is at the lowest. Elsewhere they keep the file's order.
+        The values in double precision, indexed ``[y, x]`` or ``[z, y, x]``, with NaN in cells that
+        have no data. If the file has coordinates, index zero is at the lowest coordinate. Otherwise
+        the values keep the file's order.
 
     Raises:
-        ValueError: If the file is malformed or ambiguous, or would expand past ``2**27`` values or,
-            by gzip, 256 MiB. The message names the cause.
-        ImportError: If the format needs an extra that is not installed. The message names it.
+        ValueError: If the file is malformed or ambiguous, if it would expand to more than ``2**27``
+            values, or if gzip would expand it to more than 256 MiB. The message names the cause.
+        ImportError: If the format needs an optional package that is not installed. The message
+            names the package.
 
     Warns:
-        UserWarning: If the file may not be the grid that it is read as. The message says how to
-            settle that.
+        UserWarning: If the file could also be read as a different grid. The message says how to
+            settle which grid is meant.
     """
     request = _request(Path(path), shape, name)
     try:

@@ -1,4 +1,4 @@
-"""GSLIB's and SGeMS's format: a title, a count of variables, their names, a cell a line."""
+"""GSLIB and SGeMS files: a title, a count of variables, their names, and a line per cell."""
 
 import math
 import re
@@ -47,7 +47,7 @@ def matches(lines: Sequence[str]) -> bool:
 
 
 def read(lines: Sequence[str], request: Request) -> Floats:
-    """Read a variable, x fastest unless others give coordinates, with NaN for no data."""
+    """Read a variable, with NaN for no data. If the file has no coordinates, x varies fastest."""
     title, labels = _header(lines) or ("", [])
     names = [name for _, name in labels]
     index = request.choose(names, "variable")

@@ -1,4 +1,4 @@
-"""HDF5 files, through h5py. Those with NetCDF's named axes go to its library."""
+"""HDF5 files, through h5py. A file with NetCDF's named axes is passed to the NetCDF reader."""
 
 import io
 from dataclasses import replace
@@ -13,7 +13,7 @@ from ._request import Request, reals, require_size
 
 
 def _unpacked(dataset: h5py.Dataset) -> Floats:
-    """The values, with the scale, offset and marks of no data that their attributes declare."""
+    """The values, after applying the scale, offset and no-data values in the attributes."""
     stored, stated = dataset[()], dataset.attrs
     values, (low, high) = reals(stored).copy(), stated.get("valid_range", (-np.inf, np.inf))
     values[(stored < stated.get("valid_min", low)) | (stored > stated.get("valid_max", high))] = (

@@ -1,4 +1,4 @@
-"""The channels of images, and PNG images through Pillow."""
+"""Reducing an image's channels to one value, and reading PNG images through Pillow."""
 
 import io
 import struct
@@ -11,7 +11,10 @@ from ._request import Request, reals, require_size
 
 
 def grey(pixels: np.ndarray, colours: int) -> Floats:
-    """One value for each pixel of (..., channels). A channel after the colours is the opacity."""
+    """The grey level of each pixel, for pixels of shape (..., channels).
+
+    A channel after the first ``colours`` is the opacity, and transparent pixels become NaN.
+    """
     if (pixels[..., :colours] != pixels[..., :1]).any():
         raise ValueError(
             "it is in colour, so a pixel has no single value. Save it in grey or with a palette"
@@ -23,7 +26,7 @@ def grey(pixels: np.ndarray, colours: int) -> Floats:
 
 
 def read_png(raw: bytes, request: Request) -> Floats:
-    """Read grey levels, or the indices into a coloured palette. Clear pixels are NaN."""
+    """Read grey levels, or the indices into a coloured palette. Transparent pixels are NaN."""
     request.refuse_name("an image")
     width, height, depth, kind = struct.unpack(">IIBB", raw[16:26])
     require_size(width * height)

@@ -1,6 +1,6 @@
-"""Bare Eclipse keywords: a name, then values up to a slash, with repeats such as ``24*7.5``.
+"""Plain Eclipse keywords: a name, then values up to a slash, with repeats such as ``24*7.5``.
 
-Nothing in such a file changes an array once it is listed. Any other deck is for opm.
+This reader is for files in which no keyword edits an array. All other decks are read by opm.
 """
 
 import math
@@ -26,7 +26,7 @@ _VALUE = re.compile(r"[-+.\d]|nan", re.IGNORECASE)
 
 @dataclass
 class _Keyword:
-    """A keyword and what follows it. One with no name holds the values before any name."""
+    """A keyword and its values. Values before the first keyword get a keyword with no name."""
 
     name: str
     line: int
@@ -47,7 +47,10 @@ class _Keyword:
 
 
 def _scan(lines: Sequence[str]) -> list[_Keyword]:
-    """What follows a slash is a remark, and so are words that follow a keyword on its line."""
+    """Split the lines into keywords.
+
+    Text after a slash is a comment, and so are words that follow a keyword on its line.
+    """
     keywords = [_Keyword("", 1)]
     for n, line in enumerate(lines, 1):
         if line.lstrip().startswith(("#", "//")):

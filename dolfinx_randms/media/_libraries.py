@@ -16,7 +16,7 @@ MAX_UNPACKED_BYTES = 2**28
 
 
 def library(module: str, package: str, kind: str, extra: str) -> Any:
-    """Import an optional library, or say how to get it."""
+    """Import an optional library, or raise an ``ImportError`` that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -28,7 +28,7 @@ def library(module: str, package: str, kind: str, extra: str) -> Any:
 
 @contextmanager
 def library_errors() -> Iterator[None]:
-    """Make one kind of error of the many that libraries raise for a damaged file."""
+    """Turn the various errors that libraries raise for a damaged file into a ``ValueError``."""
     try:
         yield
     except (ValueError, ImportError, MemoryError):
@@ -39,7 +39,7 @@ def library_errors() -> Iterator[None]:
 
 @contextmanager
 def on_disk(raw: bytes, request: Request) -> Iterator[str]:
-    """The path of a file with some bytes. It is the user's own file, if that has them."""
+    """Yield the path of a file that holds ``raw``: the user's own file, or a temporary copy."""
     with request.path.open("rb") as file:
         packed = file.read(2) == GZIP
     if not packed and request.path.stat().st_size == len(raw):

@@ -23,7 +23,7 @@ Variable = tuple[str, tuple[int, ...], str]  # name, shape and class
 
 
 def _choose(variables: list[Variable], request: Request) -> str:
-    """The wanted variable's name. Scalars, such as the cell counts, are no candidates."""
+    """The wanted variable's name. Scalars, such as the cell counts, are ignored."""
     grids = [
         (n, shape) for n, shape, kind in variables if kind in _NUMERIC and math.prod(shape) > 1
     ]

@@ -25,7 +25,7 @@ _GRIDS = WeakKeyDictionary[Mesh, list[Floats]]()  # the edges that create_mesh m
 
 
 def _all_edges(edges: Any, shape: tuple[int, ...]) -> list[Floats]:
-    """The edges of all cells along each axis, x first, for a grid of some shape."""
+    """Check the user's ``edges``, and expand them to all cell edges along each axis, x first."""
     if not isinstance(edges, Sequence | np.ndarray) or len(edges) != len(shape):
         raise ValueError(
             f"edges must have an entry for each of the grid's {len(shape)} axes, x first: either "
@@ -47,7 +47,10 @@ def _all_edges(edges: Any, shape: tuple[int, ...]) -> list[Floats]:
 
 
 def _places(points: Floats, edges: list[Floats]) -> tuple[Indices, ...]:
-    """The grid cell of each of some points, (axes, points). One on an edge goes to the later."""
+    """The indices, x last, of the grid cells that hold some points of shape (axes, points).
+
+    A point on an edge belongs to the cell with the higher index.
+    """
     places = []
     for axis, x, ends in zip("xyz", points, edges, strict=False):
         turn = np.sign(ends[-1] - ends[0])
@@ -62,17 +65,23 @@ def _places(points: Floats, edges: list[Floats]) -> tuple[Indices, ...]:
 
 
 def from_array(mesh: Mesh, values: npt.ArrayLike, edges: Edges | None = None) -> fem.Function:
-    """Give each cell of a mesh the value that a grid has at the cell's midpoint. Collective.
+    """Create a coefficient that is constant on each cell, from a grid of values. Collective.
+
+    Each cell of the mesh gets the value that the grid has at the cell's midpoint.
 
     Args:
-        mesh: The mesh.
-        values: The whole grid, on every rank, indexed ``[y, x]`` or ``[z, y, x]``. If its place is
-            known, it may have NaN or masked values wherever the mesh has no cell.
-        edges: Where the grid lies. It has an entry for each axis, x first: either ``(low, high)``,
-            or all the edges of the grid's cells. Edges that fall put index zero at the top. By
-            default, a mesh from :func:`create_mesh` has its grid where it was made from. On any
-            other mesh the grid is stretched over the bounding box, with index zero at the lowest
-            coordinates.
+        mesh: The mesh to put the values on.
+        values: The whole grid, on every rank, indexed ``[y, x]`` or ``[z, y, x]``. If you give
+            ``edges``, or the mesh is from :func:`create_mesh`, the grid may hold NaN or masked
+            values wherever the mesh has no cell.
+        edges: Where the grid lies in space, with an entry for each axis, x first. An entry is
+            either ``(low, high)``, or all cell edges along that axis. Decreasing edges put index
+            zero at the highest coordinate. For a mesh from :func:`create_mesh`, the default is the
+            edges that the mesh was made with. On any other mesh the grid is by default stretched
+            over the bounding box, with index zero at the lowest coordinates.
+
+    Returns:
+        A function in the DG space of degree 0.
     """
     medium = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="medium")
     points, (low, high) = medium.function_space.tabulate_dof_coordinates().T, bounding_box(mesh)
@@ -135,16 +144,19 @@ def _cells_and_points(active: Mask, edges: list[Floats]) -> tuple[Indices, Float
 
 
 def create_mesh(comm: MPI.Comm, active: npt.ArrayLike, edges: Edges | None = None) -> Mesh:
-    """Make the quadrilaterals or hexahedra of a grid's active cells. Collective.
+    """Create a mesh of quadrilaterals or hexahedra from a grid's active cells. Collective.
 
-    Cells share vertices only through their faces, so that nothing leaks between two cells that
-    touch at a corner or along an edge. Any islands of active cells stay in the mesh.
+    Cells share vertices only where faces connect them, so that nothing leaks between two cells that
+    touch only at a corner or along an edge. Groups of active cells that are not connected to the
+    rest stay in the mesh.
 
     Args:
-        comm: The ranks to spread the mesh over.
-        active: Booleans for the whole grid, on every rank, indexed ``[y, x]`` or ``[z, y, x]``. For
-            a grid from :func:`read_grid`, they are ``numpy.isfinite(grid)``.
-        edges: As for :func:`from_array`. By default the cells have sides of one, from the origin.
+        comm: The communicator to distribute the mesh over.
+        active: Whether each cell is active, for the whole grid and on every rank, indexed
+            ``[y, x]`` or ``[z, y, x]``. For a grid from :func:`read_grid`, pass
+            ``numpy.isfinite(grid)``.
+        edges: Where the grid lies in space, as for :func:`from_array`. By default the grid starts
+            at the origin, and its cells have sides of length one.
     """
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}.")

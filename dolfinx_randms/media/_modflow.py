@@ -24,7 +24,7 @@ class Record:
 
 
 def _factor(line: str) -> str | None:
-    """The factor as it is written, if the line is the control record of values that follow it."""
+    """The factor as text, if the line is a control record whose values follow it in the file."""
     words = _text.words(line.upper().replace("(", " ("))
     if words[:1] == ["INTERNAL"]:
         if "FACTOR" in words:
@@ -52,7 +52,7 @@ def find(head: Sequence[Line]) -> Record | None:
                 f"by MODFLOW's record on line {n}, the array is a constant or in a binary file. "
                 "Load the model with FloPy, and save the array as .npy"
             )
-        return Record(n, line, _text.to_float(factor) or 1.0)  # MODFLOW takes zero for one
+        return Record(n, line, _text.to_float(factor) or 1.0)  # to MODFLOW, a factor 0 means 1
     return None
 
 
@@ -62,7 +62,10 @@ def is_record(line: str) -> bool:
 
 
 def split(record: Record, body: Sequence[Line], request: Request) -> list[Row] | None:
-    """The fields of lines that keep to the record's format, in which values may touch."""
+    """Split lines by the record's Fortran format, in which values need no space between them.
+
+    Returns ``None`` if the record has no such format, or if a line does not follow it.
+    """
     if not (fields := _FIELDS.search(record.text)) or not (width := int(fields[2])):
         return None
     rows = []

@@ -17,7 +17,7 @@ _DURATION = re.compile(r"\w+ since |(s|sec|second|min|minute|h|hr|hour|day|month
 
 
 def _grids(group: Any) -> Iterator[tuple[str, Any]]:
-    """The variables that may be the grid, by their paths. Coordinates and their bounds are not."""
+    """Yield the path and variable of each possible grid, skipping coordinates and their bounds."""
     helpers = set(group.dimensions)
     for variable in group.variables.values():
         for role in ("bounds", "coordinates"):
@@ -110,9 +110,10 @@ def _read(path: str, request: Request, default_fill: bool) -> Floats:
 
 
 def read(raw: bytes, request: Request, default_fill: bool = True) -> Floats:
-    """Read a variable, unpacked by its scale and offset, with NaN for no data.
+    """Read a variable, with its scale and offset applied, and with NaN for no data.
 
-    ``default_fill`` is whether NetCDF's own mark for a value that was never written means no data.
+    ``default_fill`` says whether NetCDF's default fill value, which marks entries that were never
+    written, counts as no data.
     """
     with on_disk(raw, request) as path:
         values = _read(path, request, default_fill)

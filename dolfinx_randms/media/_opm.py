@@ -1,7 +1,7 @@
-"""Eclipse decks as opm reads them.
+"""Eclipse decks, through the library opm.
 
-opm parses the files as they stand, and applies all edits. It gives values only for its active cells
-and only of a whole model, so a few keywords are added to the ones that it has parsed.
+opm parses the files unchanged, and applies all edits. It gives values only for a complete model,
+and only in the cells that it considers active. So a few keywords are added to the parsed deck.
 """
 
 import math
@@ -21,7 +21,7 @@ EDITS = r"ADD(?:REG)?|COPY(?:BOX|REG)?|EQUAL(?:S|REG)|M(?:AX|IN)VALUE|MULTI(?:PL
 _SECTIONS = "RUNSPEC", "GRID", "EDIT", "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE"
 _LOCAL_GRIDS = "CARFIN", "RADFIN", "RADFIN4", "REFINE"
 _GEOMETRY = {"DX", "DXV", "COORD", "DR", "DRV"}
-_REFUSED = re.compile(r"'(D[XYZ]|TOPS|\w*[a-z]\w*)'")  # as an edit's array
+_REFUSED = re.compile(r"'(D[XYZ]|TOPS|\w*[a-z]\w*)'")  # array names that opm refuses in an edit
 _OPM_ERRORS = RuntimeError, ValueError, IndexError
 Sections = dict[str, list[Any]]  # opm's keywords, by the section that they are in
 
@@ -34,7 +34,7 @@ def _reason(error: Exception) -> str:
 
 
 def _parse(opm: Any, text: str | None, request: Request) -> Any:
-    """The deck. If opm has to pass over some of it, the first such part becomes a doubt."""
+    """Parse the deck. If opm has to skip parts of it, add a warning about the first such part."""
 
     def attempt(action: Any, *sections: Any) -> Any:
         # Left to itself, opm ends the whole program at a missing include.
@@ -62,7 +62,10 @@ def _parse(opm: Any, text: str | None, request: Request) -> Any:
 
 
 def _by_section(deck: Any, request: Request) -> Sections:
-    """Keywords that come before any section are the grid's, unless only RUNSPEC can have them."""
+    """Sort the keywords by section, and leave out local grids and grid files.
+
+    Keywords before the first section go to GRID, unless only RUNSPEC can have them.
+    """
     sections: Sections = {name: [] for name in _SECTIONS}
     section, local = "GRID", False
     for keyword in deck:
@@ -90,7 +93,7 @@ def _arrays(keyword: Any) -> Iterator[str]:
 
 
 def _counts(sections: Sections, request: Request) -> list[int]:
-    """The cells along x, y and z."""
+    """The numbers of cells along x, y and z."""
     for keyword in (*sections["RUNSPEC"], *sections["GRID"]):
         if keyword.name in ("DIMENS", "SPECGRID"):
             return [keyword[0][axis].get_int(0) for axis in range(3)]
@@ -104,17 +107,20 @@ def _counts(sections: Sections, request: Request) -> list[int]:
 def _model(
     opm: Any, sections: Sections, name: str, counts: list[int], units: str
 ) -> tuple[Any, str]:
-    """The deck up to the last section that has the array, with what opm needs besides.
+    """Build a deck that opm can evaluate, up to the last section that uses the array ``name``.
 
     Returns:
-        The deck, and the name of a new array that numbers its cells.
+        The deck, and the name of an added array that numbers its cells.
     """
 
     def parsed(text: str) -> list[Any]:
         return list(opm.Parser().parse_string(f"{units}\n{text}\n"))[1:]
 
     def accepted(keyword: Any) -> Any:
-        """An edit of cell sizes, which opm refuses, passes on its box. It gets a spare array."""
+        """Redirect an edit of cell sizes, which opm refuses, to a spare array.
+
+        The edit cannot be dropped, because later records inherit its box.
+        """
         if not (re.fullmatch(EDITS, keyword.name) and _REFUSED.search(text := str(keyword))):
             return keyword
         return parsed(re.sub(r"'(D[XYZ]|TOPS)'", "'HEATCR'", text.upper()))[0]
@@ -143,7 +149,7 @@ def _model(
 
 
 def _in_deck_units(opm: Any, values: Floats, name: str, units: str) -> Floats:
-    """Undo opm's conversion to SI units, and round to 15 digits to hide the trip."""
+    """Undo opm's conversion to SI units, and round to 15 digits to remove its rounding errors."""
     zero, one = opm.Parser().parse_string(f"{units}\n{name}\n0 1e6 /\n")[name].get_SI_array()
     values = (values - zero) / ((one - zero) / 1e6)
     with np.errstate(all="ignore"):
@@ -181,7 +187,10 @@ def _evaluate(opm: Any, sections: Sections, name: str, counts: list[int], units:
 
 
 def read(text: str | None, request: Request, trigger: str) -> Floats:
-    """Read an array from the deck's file, or from its ``text``. ``sign`` is why it needs opm."""
+    """Read an array from the deck's file, or from ``text`` if that is given.
+
+    ``trigger`` is the keyword for which the deck needs opm, for the error if opm is missing.
+    """
     opm = library("opm.io.parser", "opm", f"an Eclipse deck with {trigger}", "decks")
     deck = _parse(opm, text, request)
     sections, wanted = _by_section(deck, request), (request.name or "").upper()

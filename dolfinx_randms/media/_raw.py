@@ -10,7 +10,10 @@ from ._request import Request, reals, require_size
 
 
 def _spread(values: np.ndarray) -> float:
-    """How much integers differ from their mean, or the exponents of reals from theirs."""
+    """The standard deviation of integers, or of the exponents of floating-point numbers.
+
+    The wrong byte order makes it large. Subnormal numbers add a penalty.
+    """
     if values.dtype.kind != "f":
         return float(values.astype(float).std())
     with np.errstate(invalid="ignore"):

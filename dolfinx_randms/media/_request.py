@@ -1,4 +1,4 @@
-"""What the caller asks of a file, and the checks of it that all formats share."""
+"""The arguments of ``read_grid``, and the checks against them that all formats share."""
 
 import math
 import re
@@ -14,7 +14,7 @@ MAX_VALUES = 2**27  # a cube of 512 cells, and 1 GiB as doubles
 
 
 def require_size(count: int) -> None:
-    """Refuse a packed array before it is expanded."""
+    """Refuse an array of more than ``MAX_VALUES`` values, before it is expanded in memory."""
     if count > MAX_VALUES:
         raise ValueError(
             f"it would expand to {count:,} values, and the limit is {MAX_VALUES:,}. "
@@ -23,7 +23,7 @@ def require_size(count: int) -> None:
 
 
 def reals(array: np.ndarray) -> Floats:
-    """Booleans, integers or reals, as doubles."""
+    """Convert Booleans, integers or real numbers to double precision, and refuse other types."""
     if array.dtype.kind not in "biuf":
         raise ValueError(f"it holds values of type {array.dtype}, not real numbers")
     return np.asarray(array, dtype=float, order="C")
@@ -35,7 +35,7 @@ def stated_shape(nx: int, ny: int, nz: int) -> tuple[int, ...]:
 
 
 def without_unit(name: str) -> str:
-    """A name such as ``k (mD)`` without what is in brackets at its end."""
+    """Remove the unit in brackets from the end of a name such as ``k (mD)``."""
     return re.sub(r"\s*[(\[].*[)\]]$", "", name)
 
 
@@ -45,7 +45,7 @@ def _long_axes(shape: Sequence[int]) -> list[int]:
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of ``read_grid``, and the doubts that a reader wants it to warn of."""
+    """The arguments of ``read_grid``, and the warnings that a reader collects for it to issue."""
 
     path: Path
     shape: tuple[int, ...] | None
@@ -53,7 +53,10 @@ class Request:
     warnings: list[str] = field(default_factory=list)
 
     def find(self, names: Sequence[str]) -> list[int]:
-        """Where the wanted name is: as it is spelt, or else in either case, or before a unit."""
+        """The indices of the wanted name in ``names``.
+
+        Exact matches come first. Failing that, case is ignored, and then a unit after the name too.
+        """
         wanted = str(self.name)
         return (
             [i for i, name in enumerate(names) if name == wanted]
@@ -62,7 +65,7 @@ class Request:
         )
 
     def choose(self, names: Sequence[str], kind: str) -> int:
-        """The position of the wanted name. A lone one need not be asked for."""
+        """The index of the wanted name. If there is only one name, the user need not give it."""
         listing = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
         if not names:
             raise ValueError(f"it holds no {kind} with a grid of numbers")
@@ -78,7 +81,7 @@ class Request:
         return found[0]
 
     def refuse_name(self, kind: str) -> None:
-        """Refuse a name where the format has none."""
+        """Refuse the argument ``name``, for a format that holds a single unnamed grid."""
         if self.name is not None:
             raise ValueError(f"{kind} holds one grid, and no {self.name!r}. Leave out name=")
 
@@ -98,7 +101,7 @@ class Request:
         return values.reshape(self.shape)
 
     def reshape_grid(self, grid: Floats) -> Floats:
-        """Give a grid with a shape of its own the wanted one, unless that would scramble it."""
+        """Give a grid the wanted shape, if there is one. Refuse if that would mix its rows."""
         if self.shape is None:
             return grid
         own, wanted = _long_axes(grid.shape), _long_axes(self.shape)

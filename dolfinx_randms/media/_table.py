@@ -1,4 +1,4 @@
-"""Plain text: a row of the grid a line, or a list of values that is wrapped anywhere."""
+"""Plain text with one row of the grid on each line, or a list with line breaks anywhere."""
 
 import math
 import re
@@ -34,7 +34,7 @@ def _are_numbered(names: Sequence[str]) -> bool:
 
 
 def _check_title(title: Line, delimiter: str | None, rows: Sequence[Row], request: Request) -> None:
-    """Look at the line above the numbers, which may be a row or the names of the columns."""
+    """Check the line above the numbers, which may be a mistyped row or the columns' names."""
     n, names, width = title[0], _text.split(title[1], delimiter), len(rows[0][1])
     if len(names) == width and any(map(_text.is_number, names)):
         raise ValueError(
@@ -50,7 +50,7 @@ def _check_title(title: Line, delimiter: str | None, rows: Sequence[Row], reques
 def _check_last_column(
     titles: Sequence[Line], body: Sequence[Line], delimiter: str, request: Request
 ) -> None:
-    """Tell an emptied column from a program's habit of ending each line with the delimiter."""
+    """Check whether a delimiter at the end of every line means that the last column is empty."""
     if not all(re.search(rf"{re.escape(delimiter)}[ \"']*$", line) for _, line in body):
         return
     width = len(_text.split(body[0][1], delimiter))
@@ -73,7 +73,11 @@ def _counts_up(values: Floats) -> bool:
 
 
 def _looks_wrapped(grid: Floats) -> bool:
-    """Whether the lines are too many for their width, or are most like those a few further on."""
+    """Whether a table looks like one long list with line breaks.
+
+    It does if it has too many lines for its width, or if its lines resemble those a few lines
+    further on more than they resemble the next line.
+    """
     height, width = grid.shape
     if height > width * (2 if width <= _WRAP_WIDTH else 10):
         return True
@@ -89,7 +93,7 @@ def _looks_wrapped(grid: Floats) -> bool:
 
 
 def _without_labels(rows: list[Row], delimiter: str | None, request: Request) -> list[Row]:
-    """The rows without the header 0, 1, 2 and the index that pandas writes, if that is sure."""
+    """Remove the header 0, 1, 2 and the index column that pandas writes, if they are certain."""
     (n, first), below = rows[0], rows[1:]
     indexed = first[:1] == [""]
     labels = first[indexed:]
@@ -112,7 +116,7 @@ def _without_labels(rows: list[Row], delimiter: str | None, request: Request) ->
 
 
 def _as_points(values: Floats, rows: Sequence[Row], request: Request) -> Floats | None:
-    """The grid of lines that hold x, y, perhaps z, and a value, with no header to say so."""
+    """Read lines of x, y, perhaps z, and a value, with no header. ``None`` if they form no grid."""
     width = len(rows[0][1])
     if width not in (3, 4) or any(len(fields) != width for _, fields in rows):
         return None
@@ -142,7 +146,7 @@ def _as_points(values: Floats, rows: Sequence[Row], request: Request) -> Floats 
 
 
 def _as_counted(values: Floats, rows: Sequence[Row], request: Request) -> Floats | None:
-    """The grid of ParFlow's simple ASCII: nx, ny and nz, and then a value a line."""
+    """Read ParFlow's ``.sa``: nx, ny and nz, then a value on each line. ``None`` for other text."""
     counts = rows[0][1]
     if len(counts) != 3 or not all(map(str.isdecimal, counts)):
         return None

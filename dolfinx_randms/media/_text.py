@@ -24,7 +24,7 @@ _MARKS = (
 _NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _COMMENT = re.compile(r"^\s*(%|!|//|--).*|#(?![A-Z/]+[!?]|N/A|DIV/0).*")  # but not #REF! and such
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_PLAIN = re.compile(r"[-+.0-9eE]*")  # of such text, NumPy takes just what is a number here
+_PLAIN = re.compile(r"[-+.0-9eE]*")  # on such text, NumPy accepts the same numbers as is_number
 _REPEAT = re.compile(r"(\d+)\*(.*)")
 _QUOTED = re.compile(r'"[^"\n]*"')
 
@@ -64,12 +64,12 @@ def is_number(field: str) -> bool:
 
 
 def words(line: str) -> list[str]:
-    """What lies between any separators and quotes."""
+    """Split a line at every kind of separator and quote."""
     return re.findall(r"[^\s,;|\"']+", line)
 
 
 def _has_words_between_tabs(lines: Sequence[Line]) -> bool:
-    """Whether tabs part columns of numbers from columns of text, which may hold spaces too."""
+    """Whether tabs separate columns of numbers from columns of text, which may hold spaces."""
     rows = [line.strip().split("\t") for _, line in lines]
     if len(set(map(len, rows))) != 1:
         return False
@@ -150,7 +150,7 @@ def numbers(rows: Sequence[Row], first_column: int = 1) -> Floats:
 
 
 def without_repeats(rows: Sequence[Row]) -> tuple[list[Row], Indices]:
-    """The rows with a field such as ``24*7.5`` as ``7.5``, and how often each field counts."""
+    """Replace each field such as ``24*7.5`` by ``7.5``, and return each field's count too."""
     counts, plain = [], []
     for n, items in rows:
         repeats = [_REPEAT.fullmatch(item) if "*" in item else None for item in items]
@@ -167,7 +167,7 @@ def without_repeats(rows: Sequence[Row]) -> tuple[list[Row], Indices]:
 
 
 def refuse_remarks(lines: Sequence[Line]) -> None:
-    """Refuse rows that all have words after their numbers, as those may be remarks or a column."""
+    """Refuse rows that all end in words, since the words may be comments or a column."""
     rows = [(n, fields) for n, line in lines if (fields := words(line)) and is_number(fields[0])]
     if len(rows) < 2 or any(all(map(is_number, fields)) for _, fields in rows):
         return

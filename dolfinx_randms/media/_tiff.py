@@ -24,7 +24,7 @@ _SIDECAR = re.compile(rb"<(Scale|Offset|NoDataValue|GeoTransform|GCPList)\b")
 
 @contextmanager
 def _refusing_damage(tifffile: Any) -> Iterator[None]:
-    """Raise for the errors that tifffile only logs, as it goes on with the pages that it has."""
+    """Raise the errors that tifffile only logs before it continues with the pages it could read."""
     log, handler = logging.getLogger("tifffile"), BufferingHandler(10**6)
     handler.setLevel(logging.ERROR)
     log.addHandler(handler)
@@ -52,7 +52,7 @@ def _stack(file: Any) -> tuple[np.ndarray, str]:
 
 
 def _sidecar(request: Request) -> str | None:
-    """A file beside the TIFF from which GDAL would take its place, its mask or its scale."""
+    """The name of a file beside the TIFF from which GDAL would take coordinates, mask or scale."""
     path = request.path
     worlds = [path.with_suffix(end) for end in (".tfw", ".TFW", ".tifw", ".tiffw", ".wld")]
     for other in (*worlds, path.with_name(f"{path.name}.msk")):
@@ -68,7 +68,7 @@ def _is_map(page: Any) -> bool:
 
 
 def _is_array(file: Any) -> bool:
-    """Whether tifffile wrote a 3D array without being told its axes, and so may claim colours."""
+    """Whether tifffile wrote a 3D array with unnamed axes, and so may have marked one as colour."""
     stated = file.shaped_metadata[0] if file.is_shaped else {}
     return len(stated.get("shape", ())) == 3 and "axes" not in stated and not _is_map(file.pages[0])
 
@@ -81,7 +81,7 @@ def _has_bands(page: Any) -> bool:
 
 
 def _needs_gdal(file: Any, request: Request) -> str | None:
-    """What the file has that only GDAL is sure to read right, if anything."""
+    """Name a feature of the file that only GDAL reads reliably, or return ``None``."""
     page, tags = file.pages[0], file.pages[0].tags
     scale, matrix = tags.valueof("ModelPixelScaleTag"), tags.valueof("ModelTransformationTag")
     if scale is not None:

@@ -1,4 +1,4 @@
-"""The lines above the values. One that holds numbers is understood, or else gets a warning."""
+"""The title lines above the values. A title with an unexplained number in it gets a warning."""
 
 import re
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _NUMBER = re.compile(r"(?<![\w.^])(?<!\^-)\.?\d")  # and not the end of a name o
 
 
 def is_title(line: str) -> bool:
-    """Whether a line is words. A row of numbers with a slip in it must not pass for a title."""
+    """Whether a line is a title. A row of numbers with a typing error must not count as one."""
     tokens = _text.words(line)
     numbers = sum(map(_text.is_number, tokens))
     has_word = any(re.search(r"[^\W\d_]", t) and not _text.is_number(t) for t in tokens)
@@ -28,7 +28,7 @@ def is_title(line: str) -> bool:
 
 
 def skip(titles: Sequence[Line], request: Request) -> None:
-    """Pass over lines, with a doubt if any holds a number such as a factor or a no-data value."""
+    """Skip title lines, and warn if one holds a number that may be a factor or a no-data value."""
     numbered = [(n, line) for n, line in titles if _NUMBER.search(_HARMLESS.sub("", line))]
     if numbered:
         (n, line), more = numbered[0], f" and {len(numbered) - 1} more" * (len(numbered) > 1)

@@ -33,7 +33,7 @@ def _module(name: str) -> Any:
 
 @contextmanager
 def _refusing_damage() -> Iterator[None]:
-    """Raise for the errors that VTK only prints, as it goes on with the values that it has."""
+    """Raise the errors that VTK only prints before it continues with the values it could read."""
     core = _module("vtkCommonCore")
     usual, window = core.vtkOutputWindow.GetInstance(), core.vtkStringOutputWindow()
     shown = core.vtkObject.GetGlobalWarningDisplay()
@@ -49,7 +49,7 @@ def _refusing_damage() -> Iterator[None]:
 
 
 def _require_whole_text(raw: bytes, image: Any) -> None:
-    """Count a legacy text's values, as VTK leaves those that it lacks unset, without a word."""
+    """Refuse a legacy text file with too few values, which VTK would silently leave unset."""
     places = image.GetCellData(), image.GetPointData()
     arrays = [data.GetArray(i) for data in places for i in range(data.GetNumberOfArrays())]
     promised = sum(array.GetNumberOfValues() for array in arrays if array is not None)

@@ -26,7 +26,7 @@ from ._walls import BoundaryFluxes, check_walls
 
 
 def scalar_space(mesh: Mesh, degree: int, count: int) -> fem.FunctionSpace:
-    """The space of one ordinate, if there is room for ``count`` of them. Collective."""
+    """Create one ordinate's DG space, if ``count`` ordinates fit in memory. Collective."""
     with collective(mesh.comm):
         if validate.integer("degree", degree, 0) > 2:
             raise ValueError(f"degree must be 0, 1 or 2, not {degree}.")
@@ -37,7 +37,7 @@ def scalar_space(mesh: Mesh, degree: int, count: int) -> fem.FunctionSpace:
 
 
 def inflow_values(inflow: Any, x: Floats, direction: Floats) -> Floats:
-    """The intensities that an inflow gives at pairs of a position and a direction."""
+    """Evaluate the user's inflow at pairs of a position and a direction, and check the result."""
     if isinstance(inflow, fem.Constant):
         inflow = inflow.value
     wrong = isinstance(inflow, ufl.classes.Expr)
@@ -58,14 +58,14 @@ def inflow_values(inflow: Any, x: Floats, direction: Floats) -> Floats:
 
 
 class TransportProblem(Problem):
-    """Discrete ordinates and upwind DG, in any dimension. Construction is collective.
+    """The base class of the slab and plane problems. Construction is collective.
 
     Args:
-        Q: The space of one ordinate.
-        velocities: The directions within the mesh's space, (axes, ordinates).
-        weights: Their weights.
-        rates: Each kernel's rates between them.
-        layers: Which kernel each owned cell has.
+        Q: The scalar DG space of one ordinate.
+        velocities: The ordinates' components along the mesh's axes, with shape (axes, ordinates).
+        weights: The ordinates' quadrature weights.
+        rates: For each kernel, the matrix of scattering rates between the ordinates.
+        kernel_ids: For each owned cell, the index of its kernel in ``rates``.
         given: The user's cross sections, source, inflow and walls, by their arguments' names.
     """
 
@@ -82,12 +82,8 @@ class TransportProblem(Problem):
         given: Mapping[str, Any],
     ) -> None:
         mesh = Q.mesh
-        self._Q, self._velocities, self._weights, self._kernel_ids = (
-            Q,
-            velocities,
-            weights,
-            kernel_ids,
-        )
+        self._Q, self._velocities, self._weights = Q, velocities, weights
+        self._kernel_ids = kernel_ids
         self.inflow = given["inflow"]
         with collective(mesh.comm):
             self._walls = check_walls(given["walls"])
@@ -103,7 +99,8 @@ class TransportProblem(Problem):
             self._source = _forms.Field("source", given["source"], mesh)
             self._emission = fem.form(_forms.load(Q, self._source.value))
         self._operator = Operator(Q, velocities, weights, rates, kernel_ids, self._cross_sections)
-        self._revision = fem.Constant(mesh, PETSc.ScalarType(1))  # of the operator's rates
+        # Raising this number tells the tracker that the operator's rates were replaced.
+        self._revision = fem.Constant(mesh, PETSc.ScalarType(1))
         self._tracker = Tracker(_forms.mass(Q, self._revision * sum(self._cross_sections)), mesh)
         self._space = fem.functionspace(mesh, ("DG", Q.ufl_element().degree, (len(weights),)))
 
@@ -113,19 +110,19 @@ class TransportProblem(Problem):
 
     @abstractmethod
     def _find_parts(self, surface: Surface) -> dict[Any, Mask]:
-        """The points of each named part of the boundary. Not collective."""
+        """A mask of the surface's points for each named part of the boundary. Not collective."""
 
     @abstractmethod
     def _smoother(self) -> Smoother:
-        """Gives the map from white to smooth data. It must not keep the problem alive."""
+        """The function that smooths random boundary data. It must not keep the problem alive."""
 
     @abstractmethod
     def _row_scale(self) -> Floats:
-        """What multiplies each ordinate's jump across a facet in the matrix. Collective."""
+        """For each ordinate, the factor of its jump across a facet in the matrix. Collective."""
 
     @property
     def A(self) -> PETSc.Mat:
-        """The fine matrix, as last assembled. Each row is multiplied by its ordinate's weight."""
+        """The fine matrix as last assembled, with each row multiplied by its ordinate's weight."""
         return self._operator.A
 
     def _assemble_system(self, settings: Settings) -> System:
@@ -169,7 +166,10 @@ class TransportProblem(Problem):
             )
 
     def _load(self, entering: Floats) -> Floats:
-        """The source, and a flux that enters, as (owned nodes, ordinates). Collective."""
+        """Assemble the right-hand side of the source and of an entering flux. Collective.
+
+        The result has the shape (owned nodes, ordinates).
+        """
         b = self._boundary.load(entering)
         self._emitted = np.zeros(len(b))
         if self._emission is not None:
@@ -200,18 +200,19 @@ class TransportProblem(Problem):
         return np.asarray((self._entering + returned).sum(axis=1))
 
     def scalar_flux(self, uh: fem.Function) -> fem.Function:
-        """The integral of a solution over all directions, as a DG function. Collective.
+        """Return the integral of the intensity over all directions, as a DG function. Collective.
 
-        A slab's direct beam is included.
+        In a slab, it includes the direct beam.
         """
         return _moments.scalar_flux(self._Q, self._lights(uh))
 
     def current(self, uh: fem.Function) -> fem.Function:
-        """The integral of a solution times its direction, as a DG function. Collective.
+        """Return the net flux, the integral of intensity times direction. Collective.
 
-        It is a scalar in a slab, where it includes the direct beam, and a vector in the plane. It
-        is fitted to the fluxes that the scheme conserves, so it holds in thick cells too. At the
-        boundary it uses the data of the latest solve.
+        The result is a DG function. It is a scalar in a slab, where it includes the direct beam,
+        and a vector in the plane. It is fitted to the upwind fluxes through the facets, which the
+        scheme conserves, so it is accurate in optically thick cells too. At the boundary it uses
+        the inflow of the latest solve.
         """
         return _moments.current(
             self._Q, self._lights(uh), self._boundary.surface, self._all_entering(uh)

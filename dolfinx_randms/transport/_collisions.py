@@ -1,7 +1,10 @@
-"""A kernel on the ordinates: the rates at which particles pass from one direction to another.
+"""The rates at which a kernel scatters particles from one ordinate into another.
 
-A matrix of rates is (into, from). A column's sum is the rate at which that direction loses
-particles, so that they are conserved whatever the entries are.
+Entry ``[i, j]`` of a matrix of rates is the rate from direction ``j`` into direction ``i``. The sum
+of column ``j`` is used as the rate at which direction ``j`` loses particles, so particles are
+conserved whatever the entries are.
+
+The *turning* of a direction is the rate at which scattering changes its particles' mean cosine.
 """
 
 import numpy as np
@@ -14,12 +17,12 @@ from .._problem.report import ToleranceWarning
 from ._kernels import Kernel, PhaseFunction
 from ._ordinates import Ordinates, gauss_ordinates
 
-# The relative error in the rate of turning, up to which a kernel's own values serve.
+# A kernel's values at the ordinates are used if the turning's relative error is at most this.
 _MAX_TURNING_ERROR = 2e-3
 
 
 def evaluate(kernel: Kernel, into: Floats, sources: Floats) -> Floats:
-    """A slab's kernel between two lists of cosines, (into, sources)."""
+    """Evaluate a slab's kernel for all pairs of cosines, with shape (into, sources)."""
     if not callable(kernel):
         raise TypeError(f"kernel must be a function k(v, v'), not {kernel!r}.")
     v, source = np.meshgrid(into, sources, indexing="ij")
@@ -41,19 +44,20 @@ def sampled(kernel: Kernel, ordinates: Ordinates, sources: Floats) -> Floats:
 
 
 def spectral(kernel: PhaseFunction, velocities: Floats, weights: Floats) -> Floats:
-    """The rates that multiply each polynomial of the direction by the moment of its degree.
+    """The rates between the ordinates, built from a phase function's Legendre moments.
 
-    The true kernel does that to the spherical harmonics. Here the polynomials are orthogonal in
-    the quadrature, so that even light stays even, the diffusion limit is right, and a peak of any
-    sharpness is carried, forwards or backwards.
+    The true kernel multiplies each spherical harmonic by the moment of its degree. These rates do
+    the same to the polynomials of the direction that are orthogonal in the quadrature. So isotropic
+    light stays isotropic, the diffusion limit is right, and a forward or backward peak may be
+    arbitrarily sharp.
 
     Args:
         kernel: The phase function.
-        velocities: The parts of the directions that lie in the mesh's space, (axes, ordinates).
-        weights: Their weights.
+        velocities: The ordinates' components along the mesh's axes, with shape (axes, ordinates).
+        weights: The ordinates' quadrature weights.
     """
     root = np.sqrt(weights / weights.sum())
-    # Rows are polynomials times `root`: all so far, and those of the latest degree.
+    # Each row is a polynomial times `root`. `known` has all degrees so far, and `latest` the last.
     known = latest = root[None]
     rates = np.zeros((len(root), len(root)))
     for moment in np.trim_zeros(kernel.moments(len(root)), "b"):
@@ -70,12 +74,12 @@ def spectral(kernel: PhaseFunction, velocities: Floats, weights: Floats) -> Floa
 
 
 def _turning(rates: Floats, into: Floats, sources: Floats) -> Floats:
-    """How fast scattering changes the mean cosine of each source."""
+    """The rate at which scattering changes the mean cosine, for each source direction."""
     return into @ rates - sources * rates.sum(axis=0)
 
 
 def _misfit(kernel: Kernel, ordinates: Ordinates, rates: Floats) -> float:
-    """The relative error with which sampled rates turn the ordinates, beyond the rule's own."""
+    """The relative error in the turning of sampled rates, minus the quadrature rule's own error."""
     v = ordinates.cosines
     if isinstance(kernel, PhaseFunction):
         exact = np.diff(kernel.moments(2)) * v
@@ -83,20 +87,23 @@ def _misfit(kernel: Kernel, ordinates: Ordinates, rates: Floats) -> float:
         fine = gauss_ordinates(512)
         try:
             exact = _turning(sampled(kernel, fine, v), fine.cosines, v)
-        except (ValueError, LookupError):  # a table for these ordinates has no other values
+        except (ValueError, LookupError):  # a tabulated kernel has values only at the ordinates
             return 0.0
-    # Backward scattering turns a particle twice over, and counts as one collision.
+    # Backward scattering changes the cosine by twice its size, but counts as only one collision.
     scale = max(min(np.abs(exact).max(), np.median(rates.sum(axis=0))), 1e-300)
-    # A rule such as the midpoint's errs on the smoothest kernel, and other rates do no better.
+    # A rule such as the midpoint rule has an error even for smooth kernels, whatever the rates.
     own = 5 * abs(1.5 * ordinates.weights @ v**2 - 1)
     return float(np.abs(_turning(rates, v, v) - exact).max() / scale - own)
 
 
 def between_ordinates(kernel: Kernel, ordinates: Ordinates) -> Floats:
-    """The rates among a slab's ordinates: sampled, unless that misjudges a peak.
+    """The rates between a slab's ordinates.
+
+    They are the kernel's values at the ordinates. If these values miss a peak of a phase function,
+    the rates are built from its moments instead.
 
     Warns:
-        ToleranceWarning: If it does, and the kernel has no known moments to go by.
+        ToleranceWarning: If the values miss a peak of a kernel whose moments are not known.
     """
     rates = sampled(kernel, ordinates, ordinates.cosines)
     misfit = _misfit(kernel, ordinates, rates)
@@ -113,11 +120,12 @@ def between_ordinates(kernel: Kernel, ordinates: Ordinates) -> Floats:
 
 
 def from_cosine(kernel: Kernel, ordinates: Ordinates, cosine: float) -> Floats:
-    """The rates from any one cosine into a slab's ordinates.
+    """The rates from an arbitrary cosine into a slab's ordinates.
 
-    Where sampling misjudges a peak, the rates change as little as they can, and without turning
-    negative, so that the first Legendre polynomials decay as fast as they should. What is then
-    left out of a forward peak counts as not scattered.
+    They are the kernel's values, unless these miss a peak of a phase function. The rates are then
+    adjusted so that the first Legendre polynomials decay at the right speed. They change as little
+    as possible, and no rate becomes negative. The part of a forward peak that they then leave out
+    counts as not scattered.
     """
     rates = sampled(kernel, ordinates, np.array([cosine]))[:, 0]
     if not isinstance(kernel, PhaseFunction):

@@ -13,12 +13,17 @@ from .._backend.types import Floats, Indices
 
 
 def facet_degree(Q: fem.FunctionSpace) -> int:
-    """The degree of the Gauss rule on facets. Forms use it too, so that all fluxes cancel."""
+    """The degree of the Gauss rule on facets. The forms use it too, so that all fluxes cancel."""
     return int(2 * Q.ufl_element().degree + 3)
 
 
 def _reference_rule(Q: fem.FunctionSpace) -> tuple[Floats, Floats, Floats]:
-    """Points (facets, points, axes), weights, and outward normals as long as their facets."""
+    """The quadrature on the facets of the reference cell.
+
+    Returns:
+        The points, with shape (facets, points, axes), the weights, and the outward normals, each
+        scaled by the length of its facet.
+    """
     cell = Q.mesh.basix_cell()
     vertices = basix.geometry(cell)
     if Q.mesh.topology.dim == 1:
@@ -60,11 +65,12 @@ class Surface:
     """The quadrature points on the part of the boundary that this rank owns.
 
     Attributes:
-        facets: The local number of each point's facet.
-        sides: For each facet in turn, its cell and its number in that cell, (facets, 2).
-        points: Their positions, (points, 3).
-        areas: Their outward normals times their weights, (points, axes).
-        trace: Evaluates a scalar function there, (points, owned nodes).
+        facets: The local index of each point's facet.
+        sides: For each facet in turn, its cell and its index in that cell, with shape (facets, 2).
+        points: The points' positions, with shape (points, 3).
+        areas: The points' outward normals times their weights, with shape (points, axes).
+        trace: The matrix that evaluates a scalar function at the points, with shape (points, owned
+            nodes).
     """
 
     facets: Indices
@@ -75,7 +81,7 @@ class Surface:
 
 
 def find_surface(Q: fem.FunctionSpace) -> Surface:
-    """The boundary of the mesh as it now lies. Collective."""
+    """Compute the quadrature on the boundary, from the mesh's current geometry. Collective."""
     topology = Q.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     topology.create_connectivity(topology.dim, topology.dim - 1)

@@ -51,7 +51,10 @@ class Field:
             )
 
     def values(self) -> Floats:
-        """Its values at some points of each owned cell, if they are finite. Not collective."""
+        """Evaluate the input at quadrature points of the owned cells. Not collective.
+
+        Values that are not finite are refused.
+        """
         if self._expression is None:
             return validate.finite(self._name, np.atleast_1d(self.value.value))
         cells = np.arange(num_owned_cells(self._mesh), dtype=np.int32)
@@ -67,7 +70,7 @@ class Field:
 
 
 def direction(mesh: Mesh) -> fem.Constant:
-    """A direction of flight to be set later, so that one compiled form serves all."""
+    """A Constant for the direction of flight, so that one compiled form serves all directions."""
     return fem.Constant(mesh, np.ones(mesh.geometry.dim, dtype=PETSc.ScalarType))
 
 

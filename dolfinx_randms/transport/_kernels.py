@@ -1,4 +1,7 @@
-"""Scattering kernels ``k(v, v')``: the rate from direction ``v'`` into ``v``, over all azimuths."""
+"""Scattering kernels, which give the rate ``k(v, v')`` from the cosine ``v'`` into ``v``.
+
+The rate covers all azimuths.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,11 +18,12 @@ Kernel: TypeAlias = Callable[[Floats, Floats], Floats]
 
 @dataclass(frozen=True, eq=False)
 class PhaseFunction:
-    """A kernel that depends on the scattering angle alone, and so serves in any dimension.
+    """A kernel that depends only on the scattering angle, and so works in the slab and the plane.
 
     Attributes:
-        average: Its ``k(v, v')`` in a slab, which a call gives too.
-        moments: Gives that many of its first Legendre moments.
+        average: The slab's kernel ``k(v, v')``, which is the average over the azimuth. Calling the
+            object calls this function.
+        moments: A function that takes a count, and returns that many leading Legendre moments.
     """
 
     average: Kernel
@@ -30,14 +34,15 @@ class PhaseFunction:
 
 
 def isotropic() -> Kernel:
-    """Equal scattering into all directions, ``k = 1/2`` in a slab."""
+    """Return the kernel that scatters equally into all directions, ``k = 1/2`` in a slab."""
     return legendre_kernel([1.0])
 
 
 def henyey_greenstein(g: float) -> Kernel:
-    """The Henyey-Greenstein phase function with mean cosine ``g``, normalised to integrate to one.
+    """Return the normalised Henyey-Greenstein scattering kernel with the mean cosine ``g``.
 
-    Its average over the azimuth is a complete elliptic integral, so it is positive for any ``g``.
+    The kernel integrates to one. Its average over the azimuth is computed as a complete elliptic
+    integral, and not as a truncated series, so it is positive for any ``g`` in (-1, 1).
     """
     g = validate.between("g", g, -1, 1)
 
@@ -53,17 +58,23 @@ def henyey_greenstein(g: float) -> Kernel:
 
 
 def paper_kernel(g: float) -> Kernel:
-    """The kernel of the paper, ``(1 - g^2) / (2 (1 + g^2 + 2 g v v'))``. It is not normalised."""
+    """Return the scattering kernel of the paper, which is for slabs only and is not normalised.
+
+    It is ``k(v, v') = (1 - g^2) / (2 (1 + g^2 + 2 g v v'))``, with ``g`` in (-1, 1).
+    """
     g = validate.between("g", g, -1, 1)
     return lambda v, source: (1 - g**2) / (2 * (1 + g**2 + 2 * g * v * source))
 
 
 def legendre_kernel(moments: Sequence[float] | Floats) -> Kernel:
-    """The series ``sum (2l + 1) / 2 c_l P_l(v) P_l(v')``.
+    """Return the scattering kernel that has the given Legendre moments.
+
+    In a slab it is ``k(v, v') = sum (2l + 1) / 2 c_l P_l(v) P_l(v')``.
 
     Args:
-        moments: The ``c_l``, without the factor ``2l + 1``. The first is one for a normalised
-            kernel, and the second is the mean cosine. Henyey-Greenstein has ``g**l``.
+        moments: The moments ``c_0, c_1, ...``, without the factor ``2l + 1``. For a normalised
+            kernel, ``c_0`` is one and ``c_1`` is the mean cosine. The Henyey-Greenstein kernel has
+            ``c_l = g**l``.
     """
     name = "The list of Legendre moments"
     c = validate.finite(name, validate.unmasked(name, moments).astype(float))

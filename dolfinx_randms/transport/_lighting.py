@@ -1,4 +1,4 @@
-"""The light that enters a slab in one solve: its inflow, its beams and what walls make of them."""
+"""The light that enters a slab in one solve: the inflow, the beam and the beam's reflection."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,7 +20,7 @@ SIDES = {"left": -1, "right": 1}
 
 
 def require_sides(what: str, names: Mapping[Any, Any]) -> None:
-    """Refuse keys that are not sides."""
+    """Refuse keys other than ``"left"`` and ``"right"``."""
     for name in names:
         validate.choice(f"side in {what}:", name, list(SIDES))
 
@@ -33,14 +33,15 @@ def _snapshot(inflow: Any) -> Any:
 
 
 class Lighting:
-    """A slab's boundary data as it stands. Construction is collective, and shines the beams.
+    """A snapshot of a slab's boundary data. Construction is collective, and propagates the beams.
 
     Attributes:
         walls: The walls, by side.
-        beams: The direct beam, and then its mirror image, where there are such.
+        beams: The direct beam, if there is one, followed by its reflection if it meets a mirror.
         incoming: The flux that comes from outside, by side.
         is_positive: Whether the inflow is nowhere negative.
-        intensity: What enters along each ordinate, whatever the solution is.
+        intensity: For each ordinate, the entering intensity that does not depend on the solution.
+            It is the inflow, plus the direct beam's reflection from a matt wall.
     """
 
     def __init__(
@@ -68,7 +69,7 @@ class Lighting:
         self.intensity += (v < 0) * self.diffused("right", self.direct("right"))
 
     def inflow(self, v: Floats) -> Floats:
-        """The inflow in some cosines, each at the face where it enters."""
+        """Evaluate the inflow for some cosines, each at the face where that direction enters."""
         x, values = np.where(v > 0, *self._faces), np.zeros(len(v))
         enters = {side: sign * v < 0 for side, sign in SIDES.items()}
         if isinstance(self._inflow, Mapping):
@@ -86,11 +87,11 @@ class Lighting:
         return sum(beam.transmitted for beam in self.beams if beam.cosine * SIDES[side] > 0)
 
     def diffused(self, side: str, flux: float) -> float:
-        """The intensity that a matt wall on a side, if there is one, returns for a flux."""
+        """The intensity that a matt wall reflects for an arriving flux. Other sides give zero."""
         wall = self.walls.get(side)
         return 0.0 if wall is None or wall.specular else wall.albedo * flux / self._openings[side]
 
     def mirrored(self, side: str) -> float:
-        """The share that a mirror on a side, if there is one, returns."""
+        """The albedo of the mirror on a side, or zero if the side is not a mirror."""
         wall = self.walls.get(side)
         return wall.albedo if wall is not None and wall.specular else 0.0

@@ -1,8 +1,9 @@
 """The scalar flux and the current of a solution.
 
-The first angular moment of a DG solution can be far off at a point: in a thick cell it is a small
-difference of large intensities. Its upwind fluxes through the facets are accurate, and so are its
-moments of one degree less than the solution's. The current is the polynomial that fits those best.
+The first angular moment of a DG solution can have a large error at a point, because in a thick cell
+it is a small difference of large intensities. Two things are accurate: the upwind fluxes through
+the facets, and the moments in space up to one degree less than the solution's. So in each cell, the
+current is the polynomial that fits these fluxes and moments best.
 """
 
 from collections.abc import Sequence
@@ -16,19 +17,19 @@ from .._backend.types import Floats
 from .._layout.partition import cell_vertices, num_owned_cells
 from ._facets import Surface, facet_rule
 
-_CELLS_PER_CHUNK = 4096  # how many are expanded over the directions at a time
-_MOMENT_WEIGHT = 1e-2  # the weight of the moments: they only settle what the facets leave open
+_CELLS_PER_CHUNK = 4096  # cells whose values in all directions are in memory at once
+_MOMENT_WEIGHT = 1e-2  # small, so that the moments fix only what the facet fluxes leave free
 
 
 @dataclass(frozen=True)
 class Light:
-    """Intensities in some directions.
+    """The intensities in a set of directions, such as the ordinates or a beam.
 
     Attributes:
         space: A scalar DG space.
-        values: The intensities, (local nodes with ghosts, directions).
-        velocities: The directions within the mesh's space, (axes, directions).
-        weights: Their weights.
+        values: The intensities, with shape (local nodes including ghosts, directions).
+        velocities: The directions' components along the mesh's axes, with shape (axes, directions).
+        weights: The directions' quadrature weights.
     """
 
     space: fem.FunctionSpace
@@ -38,7 +39,7 @@ class Light:
 
 
 def _moments(space: fem.FunctionSpace, degree: int) -> Floats:
-    """Takes a cell's nodal values to its Legendre moments up to a degree, (moments, nodes)."""
+    """The matrix from a cell's nodal values to its Legendre moments up to a degree."""
     cell, element = space.mesh.basix_cell(), space.element.basix_element
     if degree < 0:
         return np.zeros((0, element.dim))
@@ -59,7 +60,7 @@ def scalar_flux(Q: fem.FunctionSpace, lights: Sequence[Light]) -> fem.Function:
 
 
 def _outflow(light: Light, areas: Floats) -> Floats:
-    """What leaves each local cell at the points of its facets, (cells, facets, points)."""
+    """The flux that leaves each local cell through its facets, as (cells, facets, points)."""
     nodes, result = light.space.dofmap.list, np.empty(areas.shape[:3])
     basis = facet_rule(light.space, np.arange(0))[2]
     for start in range(0, len(nodes), _CELLS_PER_CHUNK):
@@ -70,7 +71,7 @@ def _outflow(light: Light, areas: Floats) -> Floats:
 
 
 def _net(Q: fem.FunctionSpace, outflow: Floats) -> Floats:
-    """Take from each cell's outflow what its neighbours send back."""
+    """Subtract from each cell's outflow the flux that its neighbours send into it."""
     topology, dim = Q.mesh.topology, Q.mesh.topology.dim
     facets = topology.connectivity(dim, dim - 1).array.reshape(outflow.shape[:2])
     ends = cell_vertices(Q.mesh)[:, basix.topology(Q.mesh.basix_cell())[dim - 1]]
@@ -84,13 +85,13 @@ def _net(Q: fem.FunctionSpace, outflow: Floats) -> Floats:
 def current(
     Q: fem.FunctionSpace, lights: Sequence[Light], surface: Surface, entering: Floats
 ) -> fem.Function:
-    """The current, of the degree of ``Q``: a scalar on a line, and else a vector. Collective.
+    """Fit the current, with the degree of ``Q``: a scalar in 1D and a vector in 2D. Collective.
 
     Args:
-        Q: The scalar space.
-        lights: All that carries the current.
-        surface: The boundary.
-        entering: The flux that comes in at each of its points.
+        Q: The scalar DG space.
+        lights: The ordinates and any beams, whose currents are added up.
+        surface: The quadrature points on the boundary.
+        entering: The flux that enters at each of these points.
     """
     degree, dim, owned = Q.ufl_element().degree, Q.mesh.topology.dim, num_owned_cells(Q.mesh)
     _, areas, basis = facet_rule(Q, np.arange(len(Q.dofmap.list)))
@@ -111,7 +112,8 @@ def current(
         moments.T @ moments, np.eye(dim)
     )
     if basis.shape[2] == 9:
-        # Biquadratics have a mode that neither sees. Its x^2 y^2 term is beyond their order.
+        # Biquadratics have a mode that neither the fluxes nor the moments determine. Penalise the
+        # x^2 y^2 term, which is beyond their order of accuracy.
         highest = _moments(Q, degree)[-1]
         gram += _MOMENT_WEIGHT**2 * np.kron(np.outer(highest, highest), np.eye(dim))
     loads = rows.swapaxes(1, 2) @ (net[:owned] / sizes).reshape(*rows.shape[:2], 1)

@@ -1,7 +1,8 @@
-"""The matrix, as Kronecker products of scalar forms with matrices over the ordinates.
+"""The transport matrix, as Kronecker products of scalar forms and matrices over the ordinates.
 
-One UFL form with the dense scattering matrix in it would take minutes to compile. The rows are
-weighted by the quadrature, so that the matrix is the weak form over both position and direction.
+A single UFL form that held the dense scattering matrix would take minutes to compile. Each row is
+multiplied by its ordinate's weight, so that the matrix is the weak form over both position and
+direction.
 """
 
 from collections.abc import Sequence
@@ -41,14 +42,16 @@ def require_memory_for_ordinates(Q: fem.FunctionSpace, count: int) -> None:
 
 
 class Operator:
-    """Assembles ``omega . grad u + absorption u - scattering S u``. Every method is collective.
+    """Assembles ``omega . grad u + absorption u - scattering S u``.
+
+    Methods are collective unless they say otherwise.
 
     Attributes:
         A: The matrix. Its pattern does not depend on the cross sections.
-        rates: Each kernel's rates between the ordinates. They may be replaced.
-        scattering: The scalar mass matrix with that weight, as last assembled. It has the owned
-            rows and columns.
-        absorption: The same for absorption.
+        rates: For each kernel, the scattering rates between the ordinates. They may be replaced.
+        scattering: The scalar mass matrix weighted by the scattering cross section, as last
+            assembled. It has the owned rows and columns.
+        absorption: The same mass matrix, weighted by the absorption cross section.
     """
 
     def __init__(
@@ -63,19 +66,15 @@ class Operator:
         """Compile the forms.
 
         Args:
-            Q: The scalar space.
-            velocities: The directions within the mesh's space, (axes, ordinates).
-            weights: Their weights.
-            rates: See the attribute.
-            layers: Which of the kernels each owned cell has.
-            sections: The scattering and absorption cross sections.
+            Q: The scalar DG space of one ordinate.
+            velocities: The ordinates' components along the mesh's axes, as (axes, ordinates).
+            weights: The ordinates' quadrature weights.
+            rates: For each kernel, the scattering rates between the ordinates.
+            kernel_ids: For each owned cell, the index of its kernel in ``rates``.
+            cross_sections: The scattering and absorption cross sections, as UFL expressions.
         """
-        self._Q, self._velocities, self._weights, self._kernel_ids = (
-            Q,
-            velocities,
-            weights,
-            kernel_ids,
-        )
+        self._Q, self._velocities, self._weights = Q, velocities, weights
+        self._kernel_ids = kernel_ids
         self.rates = rates
         self._omega = _forms.direction(Q.mesh)
         self._streaming = fem.form(_forms.streaming(Q, self._omega))
@@ -88,7 +87,7 @@ class Operator:
         self.A.setType("aij")
 
     def _transport(self) -> sp.coo_matrix:
-        """The streaming of all ordinates, as (owned dofs, global dofs)."""
+        """Assemble the streaming term of all ordinates, with shape (owned dofs, global dofs)."""
         count, speeds = len(self._weights), np.linalg.norm(self._velocities, axis=0)
         headings = (self._velocities / speeds).T
         _, examples, group = np.unique(
@@ -112,7 +111,10 @@ class Operator:
         return sp.coo_matrix((values, (rows, columns)), np.multiply(scalar.shape, count))
 
     def assemble(self, walls: sp.csr_matrix) -> None:
-        """Build the matrix on the mesh as it now lies. ``walls`` gives the load they return."""
+        """Build the whole matrix, from the mesh's current geometry.
+
+        ``walls`` maps the intensity to the load of the light that the walls reflect.
+        """
         count, width = len(self._weights), self._nodes.shape[1] * len(self._weights)
         size, first = self._nodes.size * count, self._first * count
         place = np.empty(size, dtype=np.int64)  # of each owned dof, when listed cell by cell
@@ -142,15 +144,15 @@ class Operator:
         return np.diag(gain.sum(axis=0)) - gain
 
     def turning_rates(self) -> Floats:
-        """How fast each kernel makes light forget its heading along x. Not collective."""
+        """For each kernel, the rate at which scattering damps a current along x. Not collective."""
         v = self._velocities[0]
         return np.array([v @ self._collisions(r) @ v for r in self.rates]) / (self._weights @ v**2)
 
     def depths(self, rates: Floats) -> Floats:
-        """The cross sections' integrals over each owned cell, (2, cells). Not collective.
+        """Integrate the two cross sections over each owned cell, as (2, cells). Not collective.
 
-        Scattering is multiplied by its kernel's entry in ``rates``. In a slab, these are the
-        optical depths.
+        The scattering cross section is multiplied by the entry of ``rates`` for the cell's kernel.
+        In a slab, the integrals are the cells' optical depths.
         """
         scattering, absorption = (
             (mass @ np.ones(mass.shape[1]))[self._nodes].sum(axis=1)
@@ -159,7 +161,7 @@ class Operator:
         return np.array([scattering * rates[self._kernel_ids], absorption])
 
     def update(self, changed: Mask) -> None:
-        """Bring some local cells up to date with the cross sections."""
+        """Reassemble the local cells that ``changed`` marks, with the current cross sections."""
         nodes, count = self._nodes.shape[1], len(self._weights)
         masses = [_forms.rows(form) for form in self._masses]
         self.scattering, self.absorption = (

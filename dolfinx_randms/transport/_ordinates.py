@@ -34,11 +34,12 @@ def _freeze(rule: object, *names: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Ordinates:
-    """A quadrature rule on [-1, 1].
+    """The directions of a slab problem, as a quadrature rule for the cosine on [-1, 1].
 
     Attributes:
-        cosines: The directions. None is zero, and both signs occur.
-        weights: Positive weights that sum to two.
+        cosines: The cosine of each direction to the x axis. Both signs must occur, and no cosine
+            may be zero.
+        weights: The quadrature weights, which are positive and sum to two.
     """
 
     cosines: Floats
@@ -68,12 +69,13 @@ class Ordinates:
 
 @dataclass(frozen=True, eq=False)
 class PlaneOrdinates:
-    """A quadrature rule on the unit sphere, for functions that are even in z.
+    """The directions of a plane problem, as a quadrature rule on the upper half of the unit sphere.
+
+    The intensity is even in z, so each direction also stands for its mirror image below the plane.
 
     Attributes:
-        directions: Unit vectors with ``z >= 0``, (3, ordinates). Each stands for its mirror image
-            below the plane too.
-        weights: Positive weights that sum to ``4 pi``.
+        directions: Unit vectors with ``z >= 0``, with shape (3, ordinates).
+        weights: The quadrature weights, which are positive and sum to ``4 pi``.
     """
 
     directions: Floats
@@ -110,13 +112,19 @@ class PlaneOrdinates:
 
 
 def midpoint_ordinates(count: int) -> Ordinates:
-    """The midpoints of ``count`` equal intervals, as in the paper. ``count`` must be even."""
+    """Return a slab's ordinates at the midpoints of ``count`` equal parts of [-1, 1].
+
+    The paper uses this rule. ``count`` must be even.
+    """
     count = validate.integer("The number of ordinates", count, 1)
     return Ordinates((2 * np.arange(count) + 1 - count) / count, np.full(count, 2 / count))
 
 
 def gauss_ordinates(count: int) -> Ordinates:
-    """Double-Gauss ordinates: ``count / 2`` Gauss-Legendre points on each half range."""
+    """Return a slab's ordinates with ``count / 2`` Gauss-Legendre points on each half of [-1, 1].
+
+    This is the double-Gauss rule. ``count`` must be even.
+    """
     if validate.integer("The number of ordinates", count, 2) % 2:
         raise ValueError(
             f"The number of ordinates must be even, not {count}, so that none is zero."
@@ -126,9 +134,10 @@ def gauss_ordinates(count: int) -> Ordinates:
 
 
 def level_symmetric_ordinates(order: int) -> PlaneOrdinates:
-    """The level-symmetric set of an even order up to 16: ``order (order + 2) / 2`` directions.
+    """Return the level-symmetric ordinates of an even order up to 16, for a plane problem.
 
-    It is unchanged by reflection in the axes and in their diagonals.
+    The set has ``order (order + 2) / 2`` directions. Reflection in the x axis, in the y axis or in
+    a diagonal between them maps the set to itself.
     """
     if validate.integer("The order", order, 2) not in _LEVEL_SYMMETRIC:
         raise ValueError(
@@ -147,12 +156,16 @@ def level_symmetric_ordinates(order: int) -> PlaneOrdinates:
 
 
 def product_ordinates(polar: int, azimuthal: int) -> PlaneOrdinates:
-    """Gauss-Legendre cosines against z, times evenly spaced angles in the plane.
+    """Return ``polar * azimuthal`` ordinates for a plane problem, from a product rule.
+
+    The cosines to the z axis are Gauss-Legendre points, and the angles in the plane are evenly
+    spaced.
 
     Args:
         polar: The number of cosines above the plane.
-        azimuthal: The even number of angles in a full turn. They lie half a step off the x axis,
-            so a mirror may be tilted by any multiple of ``180 / azimuthal`` degrees.
+        azimuthal: The number of angles in a full turn, which must be even and at least 4. The
+            angles start half a step from the x axis. A mirror may be tilted by any multiple of
+            ``180 / azimuthal`` degrees.
     """
     polar = validate.integer("polar", polar, 1)
     if validate.integer("azimuthal", azimuthal, 4) % 2:

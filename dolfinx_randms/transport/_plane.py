@@ -26,16 +26,16 @@ from ._walls import Wall
 
 @dataclass(frozen=True)
 class Balance:
-    """Where the particles come from and where they go, per unit length in z.
+    """The particles that a plane problem gains and loses, per unit length in z.
 
     ``produced + entered`` equals ``absorbed`` plus the sum of ``leaked``, up to the solver's error.
 
     Attributes:
-        produced: What the source emits.
-        entered: What the inflow brings.
-        absorbed: What the medium absorbs.
-        leaked: What leaves through the facets of each tag, less what a wall there returns.
-            Facets without a tag come under ``None``.
+        produced: The particles that the source emits.
+        entered: The particles that the inflow brings in.
+        absorbed: The particles that the medium absorbs.
+        leaked: For each facet tag, the particles that leave through its facets. At a wall, only
+            particles that are not reflected count. Facets without a tag have the key ``None``.
     """
 
     produced: float
@@ -57,11 +57,15 @@ def _check_mesh(mesh: Any) -> None:
 
 
 def _default_patches(mesh: Mesh, checked: bool) -> Patches:
-    """Small patches, because a cell has many unknowns and a local factor grows fast. Collective.
+    """Create the default patches. ``checked`` says whether a tolerance must be met. Collective.
 
-    Even in thick cells, two layers of buffer leave errors near the default tolerance that more
-    random samples hardly reduce, and so fixed samples get three. The rounds do reduce those errors.
-    With a tolerance, wider patches and two layers then take less time and memory.
+    The patches are small, because a cell has many unknowns, so that a local factorisation grows
+    fast with the patch.
+
+    Even in thick cells, a buffer of two cells leaves errors near the default tolerance, and more
+    random samples hardly reduce them. So a fixed number of samples gets a buffer of three. With a
+    tolerance, the rounds do reduce these errors. Wider patches with a buffer of two then take less
+    time and memory.
     """
     squares = mesh.topology.index_map(2).size_global
     side = (squares / 2 if mesh.topology.cell_name() == "triangle" else squares) ** 0.5
@@ -72,34 +76,40 @@ def _default_patches(mesh: Mesh, checked: bool) -> Patches:
 
 
 class PlaneProblem(TransportProblem):
-    """Solves ``omega . grad u + absorption u = (scattering / knudsen) S u + source`` in the plane.
+    """The steady radiative transfer equation in 2D, solved by random sampling on patches.
 
-    The direction ``omega`` covers the unit sphere, and nothing varies in z. ``S u`` is what the
-    kernel scatters into a direction, less what it scatters out. ``u`` and ``source`` are per
-    steradian. The solution is a blocked DG function with one component an ordinate. Construction
-    is collective.
+    The equation is ``omega . grad u + absorption u = (scattering / knudsen) S u +
+    source``. The direction ``omega`` covers the unit sphere, and nothing varies in z. ``S u`` is
+    what the kernel scatters into a direction, minus what it scatters out. ``u`` and ``source`` are
+    per steradian. The solution is a blocked DG function with one component for each ordinate.
+    Construction is collective.
 
     Args:
-        mesh: Triangles or quadrilaterals. In parallel it needs ``GhostMode.shared_facet``.
-        ordinates: The directions. By default, the level-symmetric set of order 8.
-        kernel: ``isotropic()``, the default, ``henyey_greenstein(g)`` or
-            ``legendre_kernel(moments)``; or a dict with one for each cell tag.
-        scattering: A number, Constant, Function or UFL expression, as are the next three.
+        mesh: A 2D mesh of triangles or quadrilaterals. In parallel it needs
+            ``GhostMode.shared_facet``.
+        ordinates: The discrete directions. The default is ``level_symmetric_ordinates(8)``.
+        kernel: The scattering kernel: ``isotropic()``, which is the default,
+            ``henyey_greenstein(g)`` or ``legendre_kernel(moments)``. It may also be a dict with a
+            kernel for each cell tag.
+        scattering: The scattering cross section. This and the next three arguments may each be a
+            number, a Constant, a Function or a UFL expression.
         absorption: The absorption cross section.
-        source: The emission, the same in every direction.
+        source: The emission, which is the same in every direction.
         knudsen: The Knudsen number.
-        inflow: The intensity that enters where there is no wall: a number, a Constant, or a
-            function of arrays ``x`` and ``omega`` of shape (3, n). Or a dict of those by facet
-            tag, which may also make a wall glow.
-        walls: A ``mirror()`` or ``lambertian(albedo)`` by facet tag. Other facets are open.
-        facet_tags: The tags that ``inflow``, ``walls`` and :meth:`balance` go by.
-        cell_tags: The tags that ``kernel`` goes by.
-        degree: The degree in space: 0, 1 or 2. Degree 0 loses the diffusion limit on thick cells.
+        inflow: The intensity that enters wherever there is no wall: a number, a Constant, or a
+            function of the arrays ``x`` and ``omega``, each of shape (3, n). It may also be a dict
+            from facet tags to such values. A wall whose tag is in the dict emits that intensity.
+        walls: A dict from facet tags to ``mirror()`` or ``lambertian(albedo)``. Light leaves freely
+            through all other boundary facets.
+        facet_tags: The tags that ``inflow``, ``walls`` and :meth:`balance` refer to.
+        cell_tags: The tags that the keys of ``kernel`` refer to.
+        degree: The degree of the DG space: 0, 1 or 2. Degree 0 gives a wrong diffusion limit on
+            optically thick cells.
 
     The other arguments are those of :class:`~dolfinx_randms.MultiscaleProblem`.
 
     Attributes:
-        inflow: The inflow. Each solve reads it anew.
+        inflow: The intensity that enters. Assign to it to change the inflow of the next solve.
     """
 
     _full_at_inlets = False
@@ -160,7 +170,7 @@ class PlaneProblem(TransportProblem):
 
     @property
     def ordinates(self) -> PlaneOrdinates:
-        """The directions."""
+        """The problem's discrete directions and their weights."""
         return self._ordinates
 
     def _require_parts(self, what: str, names: Mapping[Any, Any]) -> None:
@@ -179,14 +189,14 @@ class PlaneProblem(TransportProblem):
         return np.asarray(self._weights * np.linalg.norm(self._velocities, axis=0) * length / nodes)
 
     def _outside(self, tags: Mapping[int, Any]) -> Mask:
-        """The points of the boundary that have none of some tags."""
+        """A mask of the boundary's points that have none of the given tags."""
         result = np.ones(len(self._boundary.inward), dtype=bool)
         for tag in tags:
             result &= ~self._parts[tag]
         return result
 
     def _inflow_flux(self) -> Floats:
-        """What the inflow brings, (points, ordinates). Not collective."""
+        """The flux that the inflow brings in, with shape (points, ordinates). Not collective."""
         inward, inflow = self._boundary.inward, self.inflow
         if isinstance(inflow, Mapping):
             self._require_parts("inflow", inflow)
@@ -210,7 +220,10 @@ class PlaneProblem(TransportProblem):
         return self._load(flux).ravel()
 
     def balance(self, uh: fem.Function) -> Balance:
-        """Count the particles of a solution, with the data of the latest solve. Collective."""
+        """Count the particles that are produced, enter, are absorbed and leak out. Collective.
+
+        The source and the inflow are those of the latest solve.
+        """
         intensity, boundary = self._intensity(uh), self._boundary
         lost = boundary.leaving(intensity).sum(axis=1) * (1 - boundary.albedo)
         parts: dict[int | None, Mask] = {**self._parts, None: self._outside(self._parts)}

@@ -1,4 +1,4 @@
-"""Light along one cosine of a slab, outside the ordinates: a beam, or a line of sight."""
+"""Light in a slab along one cosine that need not be an ordinate: a beam, or a line of sight."""
 
 from typing import Any
 
@@ -17,13 +17,14 @@ class Ray:
     """Solves ``v u_x + (absorption + rate scattering) u = load``. Every method is collective.
 
     Attributes:
-        ends: The owned vectors that evaluate a function at the left (-1) and right (1) end.
+        ends: For the left (-1) and right (1) end, the vector on the owned nodes whose dot product
+            with a function gives the function's value there.
     """
 
     def __init__(
         self, space: fem.FunctionSpace, kernel_ids: Indices, cross_sections: tuple[Any, Any]
     ) -> None:
-        """Compile the form. ``layers`` tells which kernel each owned cell has."""
+        """Compile the form. ``kernel_ids`` has the index of each owned cell's kernel."""
         self._kernel_ids, self._omega = kernel_ids, _forms.direction(space.mesh)
         self._rate = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
         extinction = self._rate * cross_sections[0] + cross_sections[1]
@@ -32,7 +33,7 @@ class Ray:
         self.ends = {s: surface.trace.T @ (s * surface.areas[:, 0] > 0) for s in (-1, 1)}
 
     def solve(self, cosine: float, rates: Floats, loads: Floats) -> Floats:
-        """The solutions for some loads, (count, owned nodes). ``rates`` has one for each kernel."""
+        """Solve for loads of shape (count, owned nodes). ``rates`` has a rate for each kernel."""
         self._omega.value[:] = cosine
         cells = self._rate.function_space.dofmap.list[: len(self._kernel_ids), 0]
         self._rate.x.array[cells] = rates[self._kernel_ids]
@@ -43,16 +44,18 @@ class Ray:
 
 
 class Beam:
-    """The part of a collimated beam that has not yet collided. Every method is collective.
+    """The part of a collimated beam that has not yet collided. Methods are collective by default.
 
-    Its decay is solved by upwind DG, like an ordinate but three degrees higher. So what the beam
-    loses to scattering is exactly what the first-collision source emits, however thick a cell is.
+    The beam's decay is solved by upwind DG, like an ordinate, but with a degree that is higher by
+    three. So the first-collision source emits exactly what the beam loses to scattering, however
+    thick a cell is.
 
     Attributes:
-        cosine: Its direction.
-        rates: Those from the beam into the ordinates, (kernels, ordinates).
-        collisions: The load of the light that it offers to scattering, on the owned nodes.
-        entered: The flux that it starts with.
+        cosine: The beam's direction cosine.
+        rates: The scattering rates from the beam into the ordinates, as (kernels, ordinates).
+        collisions: The load vector of the beam's intensity times the scattering cross section, on
+            the owned nodes.
+        entered: The flux with which the beam enters.
         transmitted: The flux that reaches the other end.
     """
 
@@ -66,15 +69,12 @@ class Beam:
     ) -> None:
         space = fem.functionspace(Q.mesh, ("DG", Q.ufl_element().degree + 3))
         self.cosine, self.rates = cosine, rates
-        self._Q, self._density, self._ray = (
-            Q,
-            fem.Function(space),
-            Ray(space, kernel_ids, cross_sections),
-        )
+        self._Q, self._density = Q, fem.Function(space)
+        self._ray = Ray(space, kernel_ids, cross_sections)
         self._collisions = fem.form(_forms.load(Q, cross_sections[0] * self._density))
 
     def propagate(self, flux: float) -> None:
-        """Follow the beam through the slab as it now stands."""
+        """Compute the beam's decay for an entering flux, with the current cross sections."""
         sign, ends = int(np.sign(self.cosine)), self._ray.ends
         density = self._ray.solve(self.cosine, self.rates.sum(axis=1), flux * ends[-sign][None])[0]
         self._density.x.array[: len(density)] = density
@@ -84,6 +84,6 @@ class Beam:
         self.collisions = _forms.vector(self._collisions, self._Q).real
 
     def light(self) -> Light:
-        """The beam as one more direction. Not collective."""
+        """The beam as a ``Light`` with a single direction. Not collective."""
         values = self._density.x.array.real[:, None]
         return Light(self._density.function_space, values, np.array([[self.cosine]]), np.ones(1))

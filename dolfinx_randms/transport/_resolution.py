@@ -1,4 +1,4 @@
-"""Whether the light that leaves a slab is resolved, by the cells and by the solver."""
+"""Checks that the mesh and the solver's tolerance resolve the light that leaves a slab."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,16 +13,17 @@ from .._problem.report import ToleranceWarning
 from ._operator import Operator
 from ._rays import Beam
 
-# Over a cell, upwind DG of degree p misses exp(-x) by this share times x^(2p + 2).
+# Over one cell, upwind DG of degree p gives exp(-x) with a relative error of _PADE[p] x^(2p + 2).
 _PADE = (1 / 2, 1 / 72, 1 / 7200)
-_MAX_CELL_ERROR = 0.01  # the relative error from thick cells that passes in silence
+_MAX_CELL_ERROR = 0.01  # the largest relative error from thick cells that gets no warning
 _REFINE_ADVICE = "Use more cells or a higher degree."
 
 
 def decay_error(Q: fem.FunctionSpace, operator: Operator) -> float:
-    """About the relative error that the cells leave in diffuse light that crosses. Collective.
+    """Estimate the relative discretisation error of diffuse light that crosses a slab. Collective.
 
-    The slowest mode decays as diffusion predicts, but no faster than light that flies straight.
+    The slowest mode is taken to decay as diffusion theory predicts, but no faster than unscattered
+    light along the x axis.
     """
     turning, absorption = operator.depths(operator.turning_rates())
     total, degree = turning + absorption, Q.ufl_element().degree
@@ -34,13 +35,13 @@ def decay_error(Q: fem.FunctionSpace, operator: Operator) -> float:
 
 
 def beam_error(Q: fem.FunctionSpace, operator: Operator, beam: Beam) -> float:
-    """The error that the cells leave in the flux that a beam carries across. Collective."""
+    """The absolute discretisation error of the flux that a beam carries across. Collective."""
     depth = reduce_number(Q.mesh.comm, operator.depths(beam.rates.sum(axis=1)).sum())
     return float(abs(beam.transmitted - beam.entered * np.exp(-depth / abs(beam.cosine))))
 
 
 def is_exact(operator: Operator, intensity: Floats, b: Floats) -> bool:
-    """Whether the equations hold to rounding at each node, however dim it is there. Collective."""
+    """Whether each node's residual is only rounding, relative to its own terms. Collective."""
     A, u = operator.A, intensity[: len(b)]
     residual = b - linalg.multiply(A, u.reshape(1, -1)).real.reshape(b.shape)
     terms = np.abs(linalg.diagonal(A).reshape(b.shape) * u) + np.abs(b)
@@ -49,15 +50,15 @@ def is_exact(operator: Operator, intensity: Floats, b: Floats) -> bool:
 
 @dataclass(frozen=True)
 class FaceErrors:
-    """What is known of the errors in the light at one face.
+    """Estimates of the errors in the light that reaches one face.
 
     Attributes:
-        relative: The relative error from the cells' thickness.
-        absolute: The absolute one.
-        noise: The solver's absolute error.
-        dark: Whether no light can reach the face, so that all found there is noise.
-        positive: Whether all data is positive, so that the light must be.
-        exact: Tells whether the solver's error is in fact rounding alone. Collective.
+        relative: The relative error due to the cells' thickness.
+        absolute: The absolute error due to the cells' thickness.
+        noise: The absolute error that the solver's tolerance allows.
+        dark: Whether no light can reach the face, so that any value there is the solver's error.
+        positive: Whether no inflow or source is negative, so that the light cannot be negative.
+        exact: A function that tells whether the solver's error is only rounding. It is collective.
     """
 
     relative: float
@@ -68,7 +69,10 @@ class FaceErrors:
     exact: Callable[[], bool]
 
     def check(self, name: str, values: Floats, stacklevel: int) -> Floats:
-        """Return the values, with a warning if they cannot be trusted. Collective."""
+        """Return the values, and warn if they are not resolved. Collective.
+
+        Noise on a dark face becomes zero. So do tiny negative values, if ``positive`` is true.
+        """
         size, reason = np.abs(values).max(initial=0), None
         if self.dark and size <= self.noise:
             return np.zeros_like(values)

@@ -17,7 +17,7 @@ from ._rays import Ray
 
 
 def leaving_cosines(cosines: object, sign: int) -> Floats:
-    """The user's cosines, with the sign of the light that leaves on the left (-1) or right (1)."""
+    """Check the user's cosines, and give them the sign of the left (-1) or right (1) face."""
     v = np.array(validate.unmasked("cosines", cosines), dtype=float, ndmin=1)
     if v.ndim != 1 or not ((v != 0) & (np.abs(v) <= 1) & ((v > 0) | (sign < 0))).all():
         raise ValueError(
@@ -27,18 +27,19 @@ def leaving_cosines(cosines: object, sign: int) -> Floats:
 
 
 class LineOfSight:
-    """Looks into one solution. Every method is collective.
+    """Computes one solution's outgoing intensity at any cosine. Every method is collective.
 
     Args:
         comm: The mesh's communicator.
-        ray: The solver along a cosine, in the space of one ordinate.
-        ordinates: The directions.
-        kernels: The kernel of each layer.
-        layers: The layer of each owned node.
+        ray: The solver along one cosine, in the space of one ordinate.
+        ordinates: The problem's ordinates.
+        kernels: The problem's kernels.
+        kernel_ids: For each owned node, the index of its kernel in ``kernels``.
         lighting: The boundary data.
-        arriving: All the flux that reaches each side.
-        collisions: The load that each ordinate offers to scattering, (owned nodes, ordinates).
-        emitted: The load of the source.
+        arriving: The total flux that reaches each side.
+        collisions: The load vectors of each ordinate's intensity times the scattering cross
+            section, with shape (owned nodes, ordinates).
+        emitted: The load vector of the source.
     """
 
     def __init__(
@@ -59,19 +60,19 @@ class LineOfSight:
         self._emitted = emitted
 
     def _rates(self, kernel: Kernel, v: float) -> Floats:
-        """The rates into a cosine from the ordinates and the beams, and then the rate out of it."""
+        """The rates into ``v`` from each ordinate and beam, followed by the rate out of ``v``."""
         ordinates = self._ordinates
         losses = _collisions.from_cosine(kernel, ordinates, v)
         sources = np.append(ordinates.cosines, [beam.cosine for beam in self._lighting.beams])
         rates = np.append(_collisions.evaluate(kernel, np.array([v]), sources), losses.sum())
         if isinstance(kernel, PhaseFunction):
-            rates[: len(ordinates)] = losses  # by its symmetry, and these suit a peak
+            rates[: len(ordinates)] = losses  # the kernel is symmetric, and these allow for a peak
         else:
             rates[: len(ordinates)] *= ordinates.weights
         return rates
 
     def _cross(self, v: float) -> Floats:
-        """What the medium sends out along a cosine, and the share that it lets through."""
+        """The intensity that the medium emits along ``v``, and the fraction that it transmits."""
         with collective(self._comm):
             rates = np.array([self._rates(kernel, v) for kernel in self._kernels])
         load = self._emitted + (self._collisions * rates[self._kernel_ids, :-1]).sum(axis=1)

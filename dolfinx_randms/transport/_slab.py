@@ -45,34 +45,39 @@ def _check_mesh(mesh: Any) -> None:
 
 
 class SlabProblem(TransportProblem):
-    """Solves ``v u_x + absorption u = (scattering / knudsen) S u + source`` by random sampling.
+    """The steady radiative transfer equation in a slab, solved by random sampling on patches.
 
-    Here ``S u(v) = int k(v, v') u(v') dv' - u(v) int k(v', v) dv'``, over [-1, 1]. The solution is
-    a blocked DG function with one component an ordinate. Construction is collective.
+    The equation is ``v u_x + absorption u = (scattering / knudsen) S u + source``, for the
+    direction cosine ``v`` in [-1, 1]. The scattering operator is
+    ``S u(v) = int k(v, v') u(v') dv' - u(v) int k(v', v) dv'``. The solution is a blocked DG
+    function with one component for each ordinate. Construction is collective.
 
     Args:
-        mesh: An interval mesh, uniform or graded.
-        ordinates: The directions. By default, 32 double-Gauss ordinates.
-        kernel: ``k(v, v')``, a function of two NumPy arrays, or a dict with one for each cell tag.
-            By default isotropic.
-        scattering: A number, Constant, Function or UFL expression, as are the next three.
+        mesh: A connected interval mesh, uniform or graded.
+        ordinates: The discrete directions. The default is ``gauss_ordinates(32)``.
+        kernel: The scattering kernel ``k(v, v')``, as a function of two NumPy arrays, or a dict
+            with a kernel for each cell tag. The default is ``isotropic()``.
+        scattering: The scattering cross section. This and the next three arguments may each be a
+            number, a Constant, a Function or a UFL expression.
         absorption: The absorption cross section.
-        source: The emission, the same in every direction.
+        source: The emission, which is the same in every direction.
         knudsen: The Knudsen number.
-        inflow: The intensity that enters, by side, as in ``{"left": 1.0}``: a number, a Constant,
-            or a function of arrays ``x`` and ``v``. Without the dict it enters on both faces,
-            unless one is a wall.
-        beam: The cosine, in (0, 1], of a collimated beam of unit flux that enters on the left.
-            The solution then holds the scattered light alone.
-        walls: A ``mirror()`` or ``lambertian(albedo)`` for ``"left"`` or ``"right"``.
-        cell_tags: The tags that ``kernel`` goes by.
-        degree: The degree in space: 0, 1 or 2. Degree 0 loses the diffusion limit on thick cells.
+        inflow: The intensity that enters, as a dict by side, such as ``{"left": 1.0}``. Each value
+            is a number, a Constant, or a function of the arrays ``x`` and ``v``. A value without a
+            dict lights every face that is not a wall.
+        beam: The direction cosine, in (0, 1], of a collimated beam of unit flux that enters on the
+            left. With a beam, the solution holds only the scattered light.
+        walls: A dict with a ``mirror()`` or ``lambertian(albedo)`` for ``"left"``, ``"right"`` or
+            both.
+        cell_tags: The tags that the keys of ``kernel`` refer to.
+        degree: The degree of the DG space: 0, 1 or 2. Degree 0 gives a wrong diffusion limit on
+            optically thick cells.
 
     The other arguments are those of :class:`~dolfinx_randms.MultiscaleProblem`. The two end patches
-    always get the full basis.
+    always get the full basis, which spans all local solutions.
 
     Attributes:
-        inflow: The inflow. Each solve reads it anew.
+        inflow: The intensity that enters. Assign to it to change the inflow of the next solve.
     """
 
     _full_at_inlets = True
@@ -129,7 +134,7 @@ class SlabProblem(TransportProblem):
         self._start_or_convert(shared_arguments(given))
 
     def _create_beams(self, cosine: float) -> list[Beam]:
-        """The beam, and its image if it meets a mirror."""
+        """Create the beam, and its reflection if the right face is a mirror."""
         if "left" in self._walls:
             raise ValueError(
                 "The beam enters on the left, so that side cannot be a wall. Put the wall on the "
@@ -144,7 +149,11 @@ class SlabProblem(TransportProblem):
         return beams
 
     def _start_or_convert(self, options: Mapping[str, Any]) -> None:
-        """Run the offline stage. A basis file may be for a peaked kernel's sampled rates."""
+        """Run the offline stage, and convert a basis file that was saved for other rates.
+
+        The file may have been saved for a peaked kernel's values at the ordinates, where this
+        problem uses the kernel's moments. It is then loaded with those values, and updated.
+        """
         try:
             self._start(self._space, None, options)
         except ValueError as error:
@@ -168,7 +177,7 @@ class SlabProblem(TransportProblem):
 
     @property
     def ordinates(self) -> Ordinates:
-        """The directions."""
+        """The problem's discrete directions and their weights."""
         return self._ordinates
 
     def _require_parts(self, what: str, names: Mapping[Any, Any]) -> None:
@@ -201,7 +210,12 @@ class SlabProblem(TransportProblem):
         return flux
 
     def _arriving(self, uh: fem.Function, side: str) -> tuple[Floats, float]:
-        """The intensity of the ordinates that reach a face, and all flux there. Collective."""
+        """Return the light that reaches a face. Collective.
+
+        Returns:
+            The intensity of each ordinate that points out of the face, and the total flux, which
+            includes the direct beam.
+        """
         trace = self._boundary.surface.trace[self._parts[side]]
         values = (trace @ self._intensity(uh)[: trace.shape[1]]).sum(axis=0)
         leaving = SIDES[side] * self.ordinates.cosines > 0
@@ -228,7 +242,10 @@ class SlabProblem(TransportProblem):
     def _face_errors(
         self, uh: fem.Function, side: str, total: float | None
     ) -> _resolution.FaceErrors:
-        """The errors at a face: in the intensity, or in the flux as a share of ``total``."""
+        """Estimate the errors of the light that reaches a face. Collective.
+
+        They are errors of the flux divided by ``total``, or of the intensity if that is ``None``.
+        """
         comm, lighting, settings = self._Q.mesh.comm, self._lighting, self._chosen
         slab = self._Q, self._operator
         far = "left" if side == "right" else "right"
@@ -254,19 +271,24 @@ class SlabProblem(TransportProblem):
     def outgoing_intensity(
         self, uh: fem.Function, side: str, cosines: Sequence[float] | Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """The light that reaches the ``"left"`` or ``"right"`` face, less the beam. Collective.
+        """Return the intensity that reaches one face of the slab, by direction. Collective.
+
+        The direct beam is not included.
 
         Args:
-            uh: A solution.
-            side: The face.
-            cosines: Where to look, in (0, 1] against the face's outward normal. The scattered
-                light is integrated along each. By default, the ordinates.
+            uh: A solution of this problem.
+            side: The face, ``"left"`` or ``"right"``.
+            cosines: The directions, as cosines in (0, 1] to the face's outward normal. The
+                scattered light is integrated along each of them. The default is the ordinates that
+                point out of the face.
 
         Returns:
-            The cosines ``v``, which are negative on the left, and the intensity in each.
+            The directions' cosines ``v`` to the x axis, which are negative on the left, and the
+            intensity in each direction.
 
         Warns:
-            ToleranceWarning: If the cells or the tolerance do not resolve so little light.
+            ToleranceWarning: If the cells are too thick, or the tolerance too loose, to resolve the
+                intensity.
         """
         comm = self._Q.mesh.comm
         with collective(comm):
@@ -292,19 +314,26 @@ class SlabProblem(TransportProblem):
         return float(self._face_errors(uh, side, total).check(name, share, stacklevel=4)[0])
 
     def reflectance(self, uh: fem.Function) -> float:
-        """The flux that leaves on the lit side, over all that enters. Collective.
+        """Return the fraction of the entering flux that leaves on the lit side. Collective.
 
-        The lit side is the left, unless light enters on the right alone. The data is that of the
-        latest solve.
+        The lit side is the left, unless light enters only on the right. The entering flux is that
+        of the latest solve.
 
         Warns:
-            ToleranceWarning: If the cells or the tolerance do not resolve the value.
+            ToleranceWarning: If the cells are too thick, or the tolerance too loose, to resolve the
+                value.
         """
         return self._escaping(uh, "reflectance", lit_side=True)
 
     def transmittance(self, uh: fem.Function) -> float:
-        """Like :meth:`reflectance`, for the flux that reaches the other side. Collective.
+        """Return the fraction of the entering flux that reaches the far side. Collective.
 
-        The direct beam counts, and so does what a wall there goes on to return.
+        The far side is the right, unless light enters only on the right. The direct beam is
+        included. If the far side is a wall, the light that it reflects is not subtracted. The
+        entering flux is that of the latest solve.
+
+        Warns:
+            ToleranceWarning: If the cells are too thick, or the tolerance too loose, to resolve the
+                value.
         """
         return self._escaping(uh, "transmittance", lit_side=False)

@@ -1,4 +1,4 @@
-"""Smooth boundary data for transport: maps from white noise, in position and direction."""
+"""Maps from white noise to boundary data that is smooth in position and direction."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -13,7 +13,10 @@ Smoother: TypeAlias = Callable[[Boundary], Callable[[Floats], Floats]]
 
 
 def chebyshev_smoother(boundary: Boundary, cosines: Floats) -> Callable[[Floats], Floats]:
-    """Read noise as Chebyshev coefficients on each half range, the n-th scaled by ``(n+1)^-3``."""
+    """Return a map that takes noise as Chebyshev coefficients in the cosine.
+
+    Each half of [-1, 1] has its own series, whose n-th term is scaled by ``(n+1)^-3``.
+    """
     v = cosines[boundary.components]
     matrix = np.zeros((len(v), len(v)))
     for half in (np.flatnonzero(v < 0), np.flatnonzero(v > 0)):
@@ -23,13 +26,16 @@ def chebyshev_smoother(boundary: Boundary, cosines: Floats) -> Callable[[Floats]
 
 
 def _matern(points: Floats, length: float) -> Floats:
-    """A definite averaging matrix, whose spectrum falls as a power and so loses no direction."""
+    """A positive definite matrix that averages over nearby points.
+
+    Its eigenvalues fall only as a power, so the smoothed data keeps its full rank.
+    """
     distances = cdist(points, points) / length
     return np.asarray((1 + distances) * np.exp(-distances))
 
 
 def plane_smoother(boundary: Boundary, directions: Floats) -> Callable[[Floats], Floats]:
-    """Average noise over nearby positions, and then over nearby directions."""
+    """Return a map that averages noise over nearby positions, and then over nearby directions."""
     points, node = np.unique(boundary.points, axis=0, return_inverse=True)
     across = _matern(points, (np.linalg.norm(np.ptp(points, axis=0)) or 1) / 6)
     around, where = _matern(directions.T, 3.0), (node.ravel(), boundary.components)

@@ -21,7 +21,7 @@ def _check(name: str, tags: Any, mesh: Mesh, dim: int) -> None:
 
 
 def kernels_by_cell(mesh: Mesh, kernel: Any, tags: MeshTags | None) -> tuple[list[Any], Indices]:
-    """The kernels, and which of them each owned cell has. Collective."""
+    """Return the list of kernels, and the index of each owned cell's kernel in it. Collective."""
     kernel_ids = np.full(num_owned_cells(mesh), -1)
     with collective(mesh.comm):
         if tags is not None:
@@ -49,7 +49,7 @@ class FacetTags:
     """
 
     def __init__(self, mesh: Mesh, tags: MeshTags | None, boundary: Indices) -> None:
-        """``boundary`` lists the facets of the boundary that this rank owns. Collective."""
+        """Sort the facets by tag. ``boundary`` lists the owned boundary facets. Collective."""
         self._given = tags is not None
         self._facets: dict[int, Indices] = {}
         inner: set[int] = set()
@@ -82,5 +82,5 @@ class FacetTags:
                 )
 
     def parts(self, facets: Indices) -> dict[int, Mask]:
-        """For each tag, which of some facets have it. Not collective."""
+        """For each tag, a mask of the given facets that have it. Not collective."""
         return {tag: np.isin(facets, self._facets.get(tag, [])) for tag in self.names}

@@ -18,8 +18,9 @@ class Wall:
     """A reflecting boundary.
 
     Attributes:
-        albedo: The share of the arriving flux that it returns.
-        specular: Whether it is a mirror. Otherwise it returns the same intensity in all directions.
+        albedo: The fraction of the arriving flux that the wall reflects.
+        specular: Whether the wall is a mirror. Otherwise it reflects with the same intensity in all
+            directions.
     """
 
     albedo: float
@@ -35,17 +36,23 @@ def _albedo(value: object) -> float:
 
 
 def mirror(albedo: float = 1.0) -> Wall:
-    """A wall that reflects the share ``albedo`` specularly. At one it is a plane of symmetry."""
+    """Return a wall that reflects the fraction ``albedo`` of the light, as a mirror does.
+
+    With ``albedo=1`` the wall is a plane of symmetry.
+    """
     return Wall(_albedo(albedo), specular=True)
 
 
 def lambertian(albedo: float) -> Wall:
-    """A matt wall, which returns the share ``albedo`` with one intensity in all directions."""
+    """Return a matt wall, which reflects the fraction ``albedo`` of the light diffusely.
+
+    The reflected light has the same intensity in all directions.
+    """
     return Wall(_albedo(albedo), specular=False)
 
 
 def check_walls(walls: Any) -> dict[Any, Wall]:
-    """Return a copy of the user's walls, if that is what they are."""
+    """Check that the user's ``walls`` is a dict of walls or ``None``, and return a new dict."""
     walls = {} if walls is None else walls
     if not isinstance(walls, Mapping) or not all(isinstance(w, Wall) for w in walls.values()):
         raise TypeError(
@@ -55,7 +62,7 @@ def check_walls(walls: Any) -> dict[Any, Wall]:
 
 
 def _images(name: Hashable, areas: Floats, velocities: Floats, weights: Floats) -> Indices:
-    """The ordinate that a mirror turns each one into, (points, ordinates)."""
+    """The index of each ordinate's mirror image at each point, with shape (points, ordinates)."""
     normals = (areas / np.linalg.norm(areas, axis=1, keepdims=True))[:, None]
     reflected = velocities.T - 2 * (normals * velocities.T).sum(axis=2, keepdims=True) * normals
     gaps, images = KDTree(velocities.T).query(reflected)
@@ -81,15 +88,16 @@ def _images(name: Hashable, areas: Floats, velocities: Floats, weights: Floats) 
 
 
 class BoundaryFluxes:
-    """What crosses this rank's part of the boundary. Never collective.
+    """The fluxes through this rank's part of the boundary. No method is collective.
 
-    A flux is an array of (points, ordinates), with the weights of both quadratures in it.
+    A flux is an array of shape (points, ordinates). It includes the quadrature weights of both the
+    points and the ordinates.
 
     Attributes:
-        surface: The points.
-        inward: The flux that enters at unit intensity. It is zero for ordinates that leave.
-        outward: The flux that leaves at unit intensity.
-        albedo: The share that each point returns.
+        surface: The quadrature points on the boundary.
+        inward: The flux that enters if the intensity is one. It is zero for ordinates that leave.
+        outward: The flux that leaves if the intensity is one. It is zero for ordinates that enter.
+        albedo: The fraction that is reflected at each point. It is zero where there is no wall.
     """
 
     def __init__(
@@ -100,14 +108,18 @@ class BoundaryFluxes:
         walls: Mapping[Any, Wall],
         parts: Mapping[Any, Mask],
     ) -> None:
-        """``parts`` has the points of each wall, and ``velocities`` is (axes, ordinates)."""
+        """Build the map from the flux that leaves to the flux that the walls reflect.
+
+        ``velocities`` has the shape (axes, ordinates). ``parts`` has a mask of the boundary's
+        points for each key of ``walls``.
+        """
         self.surface = surface
         speeds = surface.areas @ velocities
         speeds[np.abs(speeds) < 1e-12 * np.linalg.norm(surface.areas, axis=1, keepdims=True)] = 0
         self.inward, self.outward = (np.maximum(sign * speeds, 0) * weights for sign in (-1, 1))
         self.albedo = np.zeros(len(speeds))
         count, shape = len(weights), (speeds.size, speeds.size)
-        self._reflection = sp.csr_matrix(shape)  # from the flux that leaves to that which returns
+        self._reflection = sp.csr_matrix(shape)  # maps the leaving flux to the reflected flux
         for name, wall in walls.items():
             self.albedo[parts[name]] = wall.albedo
             if wall.specular:
@@ -128,7 +140,7 @@ class BoundaryFluxes:
         return np.asarray(self.outward * (trace @ intensity[: trace.shape[1]]))
 
     def reflected(self, leaving: Floats) -> Floats:
-        """The flux that the walls return of it."""
+        """The flux that the walls reflect, given the flux that reaches the boundary."""
         return np.asarray(self._reflection @ leaving.ravel()).reshape(leaving.shape)
 
     def load(self, entering: Floats) -> Floats:
@@ -136,13 +148,17 @@ class BoundaryFluxes:
         return np.asarray(self.surface.trace.T @ entering)
 
     def lift(self, intensities: Floats) -> Floats:
-        """Overwrite owned intensities, which enter wherever there is no wall, with their loads."""
+        """Turn inflow intensities into right-hand sides, in place.
+
+        Each row of ``intensities`` has values on the owned dofs. They enter wherever there is no
+        wall.
+        """
         inward, trace = self.inward * (self.albedo == 0)[:, None], self.surface.trace
         for u in intensities:
             u[:] = np.ravel(self.load(inward * (trace @ u.reshape(-1, inward.shape[1]))))
         return intensities
 
     def matrix(self) -> sp.csr_matrix:
-        """The load that the walls return, as a map of the owned dofs."""
+        """The matrix from the intensity to the load of its reflected light, on the owned dofs."""
         trace = sp.kron(self.surface.trace, sp.identity(self.inward.shape[1]), "csr")
         return sp.csr_matrix(trace.T @ (self._reflection @ sp.diags(self.outward.ravel()) @ trace))
