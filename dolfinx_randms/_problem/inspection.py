@@ -21,7 +21,8 @@ def model_of(problem: Problem) -> Model:
     """Check that the user has passed a problem, and return its updated model. Collective."""
     if not isinstance(problem, Problem):
         raise TypeError(
-            f"problem must be a MultiscaleProblem or a SlabProblem, not {type(problem).__name__}."
+            "problem must be a MultiscaleProblem, a SlabProblem or a PlaneProblem, "
+            f"not {type(problem).__name__}."
         )
     with resources.one_thread():
         return current_model(problem)
