@@ -44,8 +44,8 @@ def _refusing_damage() -> Iterator[None]:
     finally:
         core.vtkOutputWindow.SetInstance(usual)
         core.vtkObject.SetGlobalWarningDisplay(shown)
-    if complaint := window.GetOutput().strip():
-        raise ValueError(f"it is damaged or cut short ({complaint.splitlines()[-1][-200:]})")
+    if message := window.GetOutput().strip():
+        raise ValueError(f"it is damaged or cut short ({message.splitlines()[-1][-200:]})")
 
 
 def _require_whole_text(raw: bytes, image: Any) -> None:
