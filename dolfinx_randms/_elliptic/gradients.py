@@ -1,6 +1,7 @@
 """The gradient of a functional by the adjoint method, and checks of the arguments of gradients."""
 
-from collections.abc import Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from petsc4py import PETSc
@@ -16,6 +17,9 @@ from .._backend.types import Floats, Indices
 from .._survey.loads import Loads
 from .derivatives import Compiler, Derivative, fill, finish, require_finite, with_fixed_rules
 from .trial_values import with_values
+
+# A loop seldom takes more different gradients than this. Each one that is kept holds a vector.
+_KEPT_GRADIENTS = 4
 
 
 def forms_in(loads: Loads) -> list[ufl.Form]:
@@ -225,3 +229,21 @@ class FunctionalGradient:
             dofs, controls = self._controlled
             np.add.at(total.x.array, controls, finish(by_u)[dofs])
         return _finished(total, self._complex_valued)
+
+
+class RecentGradients:
+    """Keeps the last few gradients' compiled forms, since UFL is slow to derive them again."""
+
+    def __init__(self, comm: Any) -> None:
+        self._comm = comm
+        self._kept = deque[tuple[Sequence[Any], FunctionalGradient]](maxlen=_KEPT_GRADIENTS)
+
+    def find(
+        self, inputs: Sequence[Any], create: Callable[[], FunctionalGradient]
+    ) -> FunctionalGradient:
+        """The gradient that was made from the very same objects, or else a new one. Collective."""
+        for known, gradient in self._kept:
+            if not anywhere(self._comm, [*map(id, known)] != [*map(id, inputs)]):
+                return gradient
+        self._kept.append((inputs, create()))
+        return self._kept[-1][1]

@@ -178,6 +178,7 @@ class MultiscaleProblem(Problem):
         )
         self._fields = self._adapter.fields
         self._assembled: PETSc.Mat | None = None
+        self._gradients = gradients.RecentGradients(V.mesh.comm)
         self._start(V, solution, options)
 
     @property
@@ -276,7 +277,6 @@ class MultiscaleProblem(Problem):
         with collective(self._comm):
             for u in blocks.u if blocks else [self._u]:
                 gradients.check_functional(J, k, u, self._forms, in_conditions)
-        J = blocks.in_whole(J) if blocks else J
         complex_valued = gradients.is_complex_valued(k, complex_valued, self._comm)
         if not self._is_solved():
             self._record.begin()
@@ -285,10 +285,15 @@ class MultiscaleProblem(Problem):
             raise NotImplementedError(
                 "The gradient by Dirichlet values is not offered where they fix masters of mpc."
             )
-        with self._online():
-            gradient = gradients.FunctionalGradient(
-                J, k, self._u, self._forms, bcs, self._compile_form, complex_valued
+
+        def compile_gradient() -> gradients.FunctionalGradient:
+            whole = blocks.in_whole(J) if blocks else J
+            return gradients.FunctionalGradient(
+                whole, k, self._u, self._forms, bcs, self._compile_form, complex_valued
             )
+
+        with self._online():
+            gradient = self._gradients.find((J, k, complex_valued, *self.bcs), compile_gradient)
             values = self._refine_gradient(gradient.adjoint_load, gradient)
         self._answer.warn(stacklevel=2)
         return fill(fem.Function(k.function_space, name="gradient"), values)
