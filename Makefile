@@ -18,7 +18,7 @@ test: export OMP_NUM_THREADS = 1
 test: export OPENBLAS_NUM_THREADS = 1
 test:
 	$(RUN) test python -m pytest -q -n 2 --dist worksteal
-	$(RUN) test sh -c 'mpirun -n 3 "$$PYTHON" -m pytest -q -x -p no:cacheprovider -m "not serial"'
+	$(RUN) test sh -c 'mpirun -n 3 "$$PYTHON" -m pytest -q -x -p no:cacheprovider -m mpi'
 
 lint:
 	$(RUN) dev python -m ruff check .

@@ -1,36 +1,15 @@
-import inspect
-import re
-from collections import Counter
-
 from mpi4py import MPI
 
 import pytest
+from dolfinx import jit
 
 from dolfinx_randms._backend import native
 
 
-def pytest_addoption(parser):
-    parser.addoption("--every-case", action="store_true", help="thin no tests under mpirun")
-
-
-def pytest_collection_modifyitems(config, items):
-    """More ranks than cores are slow, so there a test runs for every third of its parameters.
-
-    Of what is left, a file runs all that tells ranks apart, and every second of the rest.
-    """
-    if MPI.COMM_WORLD.size == 1 or config.getoption("--every-case"):
-        return
-    seen, kept, dropped = Counter(), [], []
-    for item in items:
-        name, source = item.nodeid.split("[")[0], inspect.getsource(item.function)
-        wanted = seen[name] % 3 == 0
-        seen[name] += 1
-        if wanted and not re.search("rank|WORLD.size", source):
-            wanted = seen[item.path] % 2 == 0
-            seen[item.path] += 1
-        (kept if wanted or item.get_closest_marker("every_case") else dropped).append(item)
-    config.hook.pytest_deselected(items=dropped)
-    items[:] = kept
+def pytest_configure():
+    """Large forms compile much faster at -O1 than at -O2, and assemble about as fast."""
+    options, name = jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cffi_extra_compile_args"
+    options[name] = (["-O1", "-g0"], options[name][1])
 
 
 @pytest.fixture
@@ -42,5 +21,5 @@ def folder(tmp_path):
 
 @pytest.fixture(autouse=True, scope="session")
 def kernels():
-    """Some tests use them without a problem, which would load them."""
+    """Load the C kernels, since some tests call them without building a problem first."""
     native.load(MPI.COMM_WORLD)

@@ -21,6 +21,9 @@ ROOT = Path(__file__).parents[1]
 SEEDS = range(5)
 COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 UNIT = 0.6 + 0.8j if COMPLEX else 1.0
+SURVEY_KINDS = ["symmetric", pytest.param("convection", marks=pytest.mark.mpi)]
+if COMPLEX:
+    SURVEY_KINDS += ["waves", pytest.param("neither", marks=pytest.mark.mpi)]
 needs_complex = pytest.mark.skipif(not COMPLEX, reason="needs a complex PETSc")
 needs_spe10 = pytest.mark.skipif(
     not cases.SPE10.is_dir(), reason="no SPE10 layers: set SPE10_DIR to their folder"

@@ -24,6 +24,7 @@ def slab():
     return cases.slab().build(samples=1, ordinates=rms.transport.midpoint_ordinates(40))
 
 
+@pytest.mark.mpi
 def test_greens_matrix_holds_the_fine_solution(elliptic):
     problem, green = elliptic
     assert green.matrix.shape == (441, 160)
@@ -95,6 +96,7 @@ def test_baselines_against_the_papers_table():
     )
 
 
+@pytest.mark.mpi
 def test_baselines_in_a_uniform_medium():
     case = cases.diffusion(cases.rough(cases.square(30), contrast=1), (3, 3))
     problem, timings = case.build(samples=1), {}
@@ -130,6 +132,7 @@ def test_bad_input(elliptic, slab):
         baselines.msfem_basis(slab, 1)
 
 
+@pytest.mark.mpi
 def test_figures(elliptic, slab):
     (problem, green), case = elliptic, small()
     line = fem.Function(

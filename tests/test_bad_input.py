@@ -15,7 +15,11 @@ from helpers import on_last_rank, punched_square, run, small
 
 @pytest.mark.parametrize(
     ("value", "message"),
-    [(np.nan, "NaN or infinite near"), (np.inf, "NaN or infinite near"), (0, "is zero")],
+    [
+        pytest.param(np.nan, "NaN or infinite near", marks=pytest.mark.mpi),
+        (np.inf, "NaN or infinite near"),
+        pytest.param(0, "is zero", marks=pytest.mark.mpi),
+    ],
 )
 def test_bad_coefficient_on_one_rank(value, message):
     case = small()
@@ -30,6 +34,7 @@ def test_bad_coefficient_on_one_rank(value, message):
     assert relative_error(problem.solve(), case.reference()) <= 1e-4
 
 
+@pytest.mark.mpi
 def test_an_island_that_a_zero_coefficient_cuts_off():
     case = small(source=1.0)
     problem, good = case.build(samples=30), case.medium.x.array.copy()
@@ -43,7 +48,11 @@ def test_an_island_that_a_zero_coefficient_cuts_off():
 
 @pytest.mark.parametrize(
     "options",
-    [{"samples": 30}, {"samples": 30, "sampler": "white"}, {"coupling": "galerkin"}],
+    [
+        pytest.param({"samples": 30}, marks=pytest.mark.mpi),
+        {"samples": 30, "sampler": "white"},
+        {"coupling": "galerkin"},
+    ],
     ids=str,
 )
 def test_an_island_wider_than_a_patch(options):
@@ -54,6 +63,7 @@ def test_an_island_wider_than_a_patch(options):
         case.build(**options)
 
 
+@pytest.mark.mpi
 def test_nan_in_the_data():
     case = small()
     problem, good = case.build(), case.boundary.x.array.copy()
@@ -87,6 +97,7 @@ def test_bad_settings(options, message):
         small().build(**options)
 
 
+@pytest.mark.mpi
 def test_settings_that_differ_between_ranks():
     if WORLD.size == 1:
         pytest.skip("needs several ranks")
@@ -94,6 +105,7 @@ def test_settings_that_differ_between_ranks():
         small().build(samples=5 + WORLD.rank)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("overlap", [False, True])
 def test_a_condition_that_ranks_disagree_on(overlap):
     if WORLD.size == 1:
@@ -155,6 +167,7 @@ def test_unsupported_spaces():
             rms.MultiscaleProblem(ufl.inner(u, v) * ufl.dx, ufl.inner(fem.Function(V), v) * ufl.dx)
 
 
+@pytest.mark.mpi
 def test_singular_operators():
     with pytest.raises(ValueError, match="pure-Neumann"):
         small().build(bcs=[], sampler="white", samples=5)
@@ -174,6 +187,7 @@ def test_singular_operators():
         cases.diffusion(cases.rough(two_pieces), where=[lambda x: x[0] == 0]).build()
 
 
+@pytest.mark.mpi
 def test_interior_facets_without_ghosts():
     if WORLD.size == 1:
         pytest.skip("needs several ranks")
@@ -188,6 +202,7 @@ def test_interior_facets_without_ghosts():
         case.build()
 
 
+@pytest.mark.mpi
 def test_lsqr_that_does_not_converge():
     case = small()
     problem = case.build(samples=30, petsc_options={"pc_type": "none", "ksp_max_it": 2})
@@ -198,6 +213,7 @@ def test_lsqr_that_does_not_converge():
     assert not problem.solve().x.array.any()
 
 
+@pytest.mark.mpi
 def test_too_much_memory(monkeypatch):
     monkeypatch.setattr(resources, "machine_memory", lambda: 50 * 2**20)
     case = cases.diffusion(cases.rough(cases.square(200)), (2, 1), 4)

@@ -46,8 +46,8 @@ def agree(found, exact, tol=1e-4):
     return all(relative_error(*pair) <= tol for pair in zip(found, exact, strict=True))
 
 
+@pytest.mark.mpi
 @pytest.mark.every_build
-@pytest.mark.every_case
 def test_lists_give_what_linear_problem_gives_and_in_its_layout():
     case = channel()
     functions = [fem.Function(V) for V in case.spaces]
@@ -73,6 +73,7 @@ def test_forms_on_a_mixed_function_space():
     assert agree(rms.MultiscaleProblem(a, L, case.bcs).solve(), reference(case).solve())
 
 
+@pytest.mark.mpi
 def test_surveys_take_forms_and_point_loads():
     case = channel()
     problem, other, (v, q) = build(case, lazy=True), reference(case), case.tests

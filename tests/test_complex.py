@@ -15,7 +15,7 @@ from cases import WORLD, relative_error
 from helpers import COMPLEX, ROOT, lifted_vector, needs_complex, new_wave, small, total, within
 
 pytestmark = pytest.mark.every_build
-KINDS = ["symmetric", "hermitian", "neither", "real"]
+KINDS = ["symmetric", "hermitian", pytest.param("neither", marks=pytest.mark.mpi), "real"]
 
 
 def complex_case(kind, n=36, layout=(4, 4)):
@@ -33,7 +33,7 @@ def complex_case(kind, n=36, layout=(4, 4)):
 
 
 @needs_complex
-@pytest.mark.every_case
+@pytest.mark.mpi
 @pytest.mark.parametrize("kind", KINDS)
 def test_solves_updates_and_saved_bases(kind, folder):
     case, rng = complex_case(kind), np.random.default_rng(0)
@@ -95,6 +95,7 @@ def test_apply_and_the_preconditioner(kind):
     assert ksp.getIterationNumber() <= 8
 
 
+@pytest.mark.mpi
 @needs_complex
 def test_a_matrix_that_turns_complex_and_back():
     case = small()
@@ -104,6 +105,7 @@ def test_a_matrix_that_turns_complex_and_back():
         assert within(case.errors(problem.solve()))
 
 
+@pytest.mark.mpi
 @needs_complex
 def test_twins_and_single_precision(monkeypatch):
     monkeypatch.setattr("dolfinx_randms._method.model._SMALL", 0)
@@ -122,6 +124,7 @@ def test_twins_and_single_precision(monkeypatch):
         assert within(case.errors(problem.solve()))
 
 
+@pytest.mark.mpi
 @needs_complex
 def test_a_free_body_with_damping():
     case = small()
@@ -159,6 +162,7 @@ def test_a_complex_mode_is_drawn():
     rms.plot.plt.close("all")
 
 
+@pytest.mark.mpi
 def test_a_complex_file():
     """It is refused by name on a real build."""
     path, case = (

@@ -2,29 +2,19 @@
 
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import ufl
 
 import cases
-from dolfinx_randms._backend import native
 from dolfinx_randms._backend.products import Sparse, TripleProduct
 from dolfinx_randms._method.coupling.couplings import Couplings
 from dolfinx_randms._method.offline.solutions import Solutions
 from helpers import COMPLEX
 
 
-@pytest.mark.serial
-@pytest.mark.parametrize("tuning", [["-march=native"], []], ids=str)
-def test_sparse_products_against_dense_ones(tuning, monkeypatch, folder):
-    if not tuning:  # the usual cache has the tuned kernels already
-        monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
-    monkeypatch.setattr(native, "_kernels", None)
-    monkeypatch.setattr(native, "_TUNINGS", [tuning, []])
-    native.load(MPI.COMM_SELF)
+def check_sparse_products():
     rng, wanted = np.random.default_rng(0), np.arange(3, 300, 2)
     for unit in (1, 1j):
 
@@ -43,6 +33,11 @@ def test_sparse_products_against_dense_ones(tuning, monkeypatch, folder):
             np.testing.assert_allclose(sandwich(x[:, 190:], 190, wanted), expected, atol=1e-12)
 
 
+@pytest.mark.serial
+def test_sparse_products_against_dense_ones():
+    check_sparse_products()
+
+
 def with_functions(bases, choose):
     """The bases with some of their functions, which ``choose`` picks from their numbers."""
     changed = []
@@ -54,7 +49,7 @@ def with_functions(bases, choose):
 
 
 @pytest.mark.every_build
-@pytest.mark.parametrize("coupling", ["lsqr", "galerkin"])
+@pytest.mark.parametrize("coupling", [pytest.param("lsqr", marks=pytest.mark.mpi), "galerkin"])
 @pytest.mark.parametrize("medium", ["convection", "fibres"])
 def test_extended_coarse_matrices_equal_new_ones(medium, coupling):
     """The bases grow, shrink, and come back to an earlier size with other functions."""

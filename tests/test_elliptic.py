@@ -74,14 +74,20 @@ def test_units_do_not_matter(coefficient, length):
     assert relative_error(problem.solve(rtol=1e-11), reference) <= 1e-9
 
 
-@pytest.mark.parametrize("options", [{"samples": 8}, {}, {"coupling": "galerkin"}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{"samples": 8}, pytest.param({}, marks=pytest.mark.mpi), {"coupling": "galerkin"}],
+    ids=str,
+)
 def test_zero_data_gives_zero(options):
     problem = small(data=lambda x: 0 * x[0]).build(**options)
     assert not problem.solve().x.array.any()
     assert problem.estimate_error() == 0
 
 
-@pytest.mark.parametrize("coupling", ["lsqr", "galerkin", "paper"])
+@pytest.mark.parametrize(
+    "coupling", ["lsqr", "galerkin", pytest.param("paper", marks=pytest.mark.mpi)]
+)
 def test_more_samples_than_boundary_values(coupling):
     assert error(small(source=3.0), samples=10**6, coupling=coupling) <= 1e-9
 
@@ -93,6 +99,7 @@ def test_error_stays_small_as_eps_falls(power):
     assert error(cases.diffusion(medium, (5, 5)), samples=20) <= 1e-3
 
 
+@pytest.mark.mpi
 @pytest.mark.every_build
 def test_solve_fine_apply_and_report():
     case = small(source=3.0)

@@ -220,7 +220,13 @@ def test_the_known_number_of_steps_gives_what_lsqr_converges_to(samples):
 
 
 @pytest.mark.parametrize(
-    "option", ["ksp_monitor", "ksp_monitor_true_residual", "ksp_view", "ksp_converged_reason"]
+    "option",
+    [
+        pytest.param("ksp_monitor", marks=pytest.mark.mpi),
+        "ksp_monitor_true_residual",
+        "ksp_view",
+        "ksp_converged_reason",
+    ],
 )
 def test_watching_lsqr_changes_nothing(option, folder):
     case, log = small(), folder / "log"
@@ -241,7 +247,16 @@ def test_many_factors_beside_many_meshes():
     assert len(others) == 60
 
 
-@pytest.mark.parametrize("kind", ["ilu", "icc", "bjacobi", "sor", "cholesky"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param("ilu", marks=pytest.mark.mpi),
+        "icc",
+        pytest.param("bjacobi", marks=pytest.mark.mpi),
+        "sor",
+        "cholesky",
+    ],
+)
 def test_each_documented_preconditioner(kind):
     case, options = small(), {"pc_type": kind, "ksp_max_it": 10**4}
     if kind in ("ilu", "icc") and WORLD.size > 1:
@@ -252,8 +267,8 @@ def test_each_documented_preconditioner(kind):
         assert relative_error(u, case.build(samples=10).solve()) < 1e-8
 
 
+@pytest.mark.mpi
 @needs_mumps
-@pytest.mark.every_case
 @pytest.mark.parametrize("coupling", ["lsqr", "galerkin"])
 @pytest.mark.parametrize("step", [1, 2])
 def test_the_coarse_ordering_and_ranks(step, coupling, monkeypatch):
@@ -296,7 +311,7 @@ def test_mumps_out_of_memory():
         direct.factorise(A, False, options={"mat_mumps_icntl_23": 1})
 
 
-@pytest.mark.parametrize("coupling", ["lsqr", "galerkin"])
+@pytest.mark.parametrize("coupling", [pytest.param("lsqr", marks=pytest.mark.mpi), "galerkin"])
 def test_a_petsc_without_mumps(coupling, monkeypatch):
     monkeypatch.setattr(direct, "has_mumps", lambda: False)
     case = cases.convection()

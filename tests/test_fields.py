@@ -49,8 +49,9 @@ def is_right(system, problem, tol=1e-4):
 
 
 @pytest.mark.every_build
-@pytest.mark.every_case
-@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize(
+    "name", ["Darcy", pytest.param("Stokes", marks=pytest.mark.mpi), "Biot", "curl-curl"]
+)
 def test_each_field_meets_the_tolerance_as_the_problem_changes(name):
     system = patched(SYSTEMS[name]())
     problem, k = system.build(), system.medium
@@ -111,7 +112,7 @@ def test_time_steps_of_changing_length():
 
 
 @pytest.mark.every_build
-@pytest.mark.parametrize("name", ["Biot", "curl-curl"])
+@pytest.mark.parametrize("name", ["Biot", pytest.param("curl-curl", marks=pytest.mark.mpi)])
 def test_transposed_solves_and_the_preconditioner(name):
     system = patched(SYSTEMS[name]())
     problem, found = system.build(), fem.Function(system.V)
@@ -125,7 +126,9 @@ def test_transposed_solves_and_the_preconditioner(name):
 
 
 @pytest.mark.every_build
-@pytest.mark.parametrize("name", ["Darcy", "Biot", "curl-curl"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("Darcy", marks=pytest.mark.mpi), "Biot", "curl-curl"]
+)
 def test_surveys_and_their_derivatives(name):
     system = patched(SYSTEMS[name]())
     system.boundary.x.array[:], k = 0, system.medium
@@ -169,8 +172,14 @@ def test_a_gradient_agrees_with_differences(name):
     assert predicted == pytest.approx((found[0] - found[1]) / 2e-3, rel=1e-3)
 
 
-@pytest.mark.every_case
-@pytest.mark.parametrize("name", ["Darcy", "Stokes", "curl-curl"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("Darcy", marks=pytest.mark.mpi),
+        "Stokes",
+        pytest.param("curl-curl", marks=pytest.mark.mpi),
+    ],
+)
 def test_saved_bases_load_on_any_number_of_ranks(name, folder):
     path = folder / "basis.h5"
     patched(SYSTEMS[name]()).build().save(path)
@@ -223,6 +232,7 @@ def test_what_only_lagrange_elements_offer_is_named():
             system.build(**options)
 
 
+@pytest.mark.mpi
 def test_a_bad_coefficient_loses_nothing():
     system = patched(SYSTEMS["Darcy"]())
     problem, values = system.build(), system.medium.x.array.copy()

@@ -61,6 +61,7 @@ def test_point_loads_with_a_check(coupling):
         assert within(case.errors(u, exact))
 
 
+@pytest.mark.mpi
 def test_each_column_of_a_checked_batch():
     case = cases.diffusion(cases.rough(cases.square(48)), (4, 4), 2)
     problem, size = case.build(), len(lifted_vector(case))
@@ -108,7 +109,7 @@ def test_an_insulating_sleeve(coupling):
     assert not np.allclose(case.reference().x.array[inside], 0.5, atol=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["constant", "rotation"])
+@pytest.mark.parametrize("kind", ["constant", pytest.param("rotation", marks=pytest.mark.mpi)])
 def test_a_solution_without_flux(kind):
     medium = cases.rough(cases.square(24))
     if kind == "constant":
@@ -128,6 +129,7 @@ def test_flux_tol_is_its_own_demand():
             case.build(**options)
 
 
+@pytest.mark.mpi
 def test_the_report_tells_of_corrections():
     case = cases.diffusion(cases.rough(cases.square(48)), (4, 4), 2, where=ENDS)
     problem = case.build()
@@ -150,7 +152,7 @@ def test_the_estimates_are_near_the_errors(name):
     assert (np.abs(np.log2(ratios)) < 1).all()
 
 
-@pytest.mark.parametrize("degrees", [[2, 1], [2]], ids=str)
+@pytest.mark.parametrize("degrees", [pytest.param([2, 1], marks=pytest.mark.mpi), [2]], ids=str)
 def test_coefficients_at_quadrature_points(degrees):
     case = small()
     domain, (v, u) = case.V.mesh, case.a.arguments()

@@ -48,6 +48,7 @@ def test_a_shape_derivative_as_the_load(early_shortcuts):
         assert within(case.errors(problem.solve()))
 
 
+@pytest.mark.mpi
 def test_a_line_source_that_changes(early_shortcuts):
     case = small()
     domain, f, v = case.V.mesh, fem.Function(case.V), case.a.arguments()[0]
@@ -115,7 +116,7 @@ def test_a_plate():
     assert flux_error(lambda w: grad(grad(w)), uh, reference) <= 1e-3
 
 
-@pytest.mark.parametrize("dim", [2, 1, 3])
+@pytest.mark.parametrize("dim", [2, pytest.param(1, marks=pytest.mark.mpi), 3])
 def test_two_point_finite_volumes(dim):
     cells = {1: 400, 2: 100, 3: 20}[dim]
     make = {1: lambda n: mesh.create_unit_interval(WORLD, n), 2: cases.square, 3: cases.cube}
@@ -150,7 +151,9 @@ def test_a_mixed_element_of_quadrature_elements():
     assert 0 < problem.report.estimated_flux_error <= 1e-3
 
 
-@pytest.mark.parametrize("ratio", [1, 3], ids=["symmetric", "unsymmetric"])
+@pytest.mark.parametrize(
+    "ratio", [1, pytest.param(3, marks=pytest.mark.mpi)], ids=["symmetric", "unsymmetric"]
+)
 def test_equations_that_are_listed_crosswise(ratio):
     case = cases.elastic(cases.rough(cases.square(48)))
     (v, u), k = case.a.arguments(), case.medium

@@ -17,6 +17,7 @@ import dolfinx_randms as rms
 from cases import WORLD, dipoles, fine_responses
 from helpers import (
     COMPLEX,
+    SURVEY_KINDS,
     UNIT,
     counting,
     midpoints,
@@ -28,7 +29,6 @@ from helpers import (
 )
 
 RNG = np.random.default_rng
-KINDS = ["symmetric", "convection", *["waves", "neither"] * int(COMPLEX)]
 
 
 def check(gradient, k, value, units=(1,)):
@@ -64,7 +64,7 @@ def fine_value(problem, J):
 
 
 @pytest.mark.every_build
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", SURVEY_KINDS)
 def test_a_coefficient_of_the_operator_the_load_and_the_functional(kind):
     case = survey_case(kind, 24)
     k, v, x = case.medium, case.a.arguments()[0], ufl.SpatialCoordinate(case.V.mesh)
@@ -97,6 +97,7 @@ def test_a_smooth_logarithm_on_facets():
     )
 
 
+@pytest.mark.mpi
 @pytest.mark.every_build
 def test_total_variation_where_the_coefficient_is_flat():
     """Each facet gives its length times the sign of the jump, which is zero where there is none."""
@@ -132,8 +133,11 @@ def test_the_imaginary_part_may_be_a_parameter_while_it_is_zero():
 
 
 @pytest.mark.every_build
-@pytest.mark.every_case
-@pytest.mark.parametrize("everywhere", [False, True], ids=["alone", "in the forms too"])
+@pytest.mark.parametrize(
+    "everywhere",
+    [False, pytest.param(True, marks=pytest.mark.mpi)],
+    ids=["alone", "in the forms too"],
+)
 def test_dirichlet_values(everywhere):
     """Two conditions hold ``g`` and share a corner, and a third overrides a part of the first."""
     case = survey_case("neither" if COMPLEX else "convection", 24)
@@ -153,8 +157,14 @@ def test_dirichlet_values(everywhere):
     check(found, g, fine_value(problem, J), (1, 1j) if COMPLEX else (1,))
 
 
-@pytest.mark.every_case
-@pytest.mark.parametrize("kind", ["whole", "collapsed", "part"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "whole",
+        pytest.param("collapsed", marks=pytest.mark.mpi),
+        pytest.param("part", marks=pytest.mark.mpi),
+    ],
+)
 def test_dirichlet_values_of_a_vector(kind):
     """A collapsed space has its own numbering, and one of its dofs sets both components."""
     case = cases.elastic(cases.rough(cases.square(12), n=4), where=[lambda x: x[0] < 1e-9])
@@ -192,8 +202,7 @@ def survey_value(problem, sources, sensors, weights):
 
 
 @pytest.mark.every_build
-@pytest.mark.every_case
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", SURVEY_KINDS)
 @pytest.mark.parametrize("counts", [(20, 20), (18, 3)], ids=str)
 def test_a_survey(kind, counts):
     case = survey_case(kind, 24)
@@ -250,6 +259,7 @@ def test_forms_that_hold_the_coefficient():
     check(found, k, lambda: np.sum(weights * exact.transfer(sources, sensors)))
 
 
+@pytest.mark.mpi
 @pytest.mark.every_build
 def test_a_derivative_that_is_not_finite_names_its_form():
     """A root has no slope at zero, which is reached in one cell of the last rank."""
@@ -277,6 +287,7 @@ def test_a_derivative_that_is_not_finite_names_its_form():
             call()
 
 
+@pytest.mark.mpi
 def test_bad_input():
     case = small()
     problem, k, loads = case.build(), case.medium, dipoles(case.V, RNG(0).random((3, 2)))

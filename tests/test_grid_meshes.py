@@ -25,8 +25,8 @@ def midpoints(k):
     return k.function_space.tabulate_dof_coordinates().T
 
 
+@pytest.mark.mpi
 @pytest.mark.every_build
-@pytest.mark.every_case
 @pytest.mark.parametrize("falling", [False, True])
 def test_each_active_cell_gets_its_own_value(falling):
     rng = np.random.default_rng(0)
@@ -54,13 +54,14 @@ def test_a_submesh_needs_edges():
         assert_array_equal(k.x.array, GRID[tuple(midpoints(k)[1::-1].astype(int))])
 
 
+@pytest.mark.mpi
 def test_cells_that_touch_at_a_corner_share_no_vertex():
     domain = media.create_mesh(WORLD, np.kron(np.eye(2), np.ones((3, 3))))
     assert domain.topology.index_map(0).size_global == 32
     assert integral(cases.constant(domain, 1)("+") * ufl.dS) == pytest.approx(24)
 
 
-@pytest.mark.every_case
+@pytest.mark.mpi
 def test_bad_edges_and_masks():
     domain = media.create_mesh(WORLD, np.isfinite(GRID))
     for edges, message in [

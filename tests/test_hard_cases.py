@@ -57,7 +57,7 @@ def pinched(thinnest):
     return case, rms.point_loads(case.V, wells)
 
 
-@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("lazy", [pytest.param(False, marks=pytest.mark.mpi), True])
 def test_cells_as_thin_as_rounding(lazy):
     case, wells = pinched(1e-11)
     problem = case.build(lazy=lazy)

@@ -27,7 +27,7 @@ def fixture_case(n=8, comm=WORLD, **options):
     )
 
 
-@pytest.mark.every_case
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -56,6 +56,7 @@ def test_round_trip_between_rank_counts(name, options, folder, monkeypatch):
         assert other.report.num_resampled == 0
 
 
+@pytest.mark.mpi
 def test_a_loaded_basis_can_be_updated_and_tightened(folder):
     case = small()
     case.build(tol=1e-2).save(folder / "basis.h5")
@@ -84,6 +85,7 @@ def test_version_1_with_a_tolerance_opens():
     assert (np.array(problem.report.basis_sizes) >= saved).all()
 
 
+@pytest.mark.mpi
 @pytest.mark.every_build
 @pytest.mark.parametrize("path", VERSIONS[1:], ids=["2", "3"])
 def test_later_versions_open(path, monkeypatch):
@@ -96,6 +98,7 @@ def test_later_versions_open(path, monkeypatch):
     assert (problem.report.num_resampled, problem.report.corrections) == (0, 0)
 
 
+@pytest.mark.mpi
 def test_twins_single_precision_and_sources_survive(folder, monkeypatch):
     monkeypatch.setattr(model, "_SMALL", 0)
     spread, alone = (
@@ -118,7 +121,7 @@ def test_twins_single_precision_and_sources_survive(folder, monkeypatch):
     assert again.stat().st_size == (folder / "basis.h5").stat().st_size
 
 
-@pytest.mark.every_case
+@pytest.mark.mpi
 @pytest.mark.parametrize(("buffer", "options"), [(0, {}), (2, {"sampler": "full"})], ids=str)
 def test_twins_with_a_factor_survive(buffer, options, folder):
     """Without a buffer, patches are equal whatever their neighbours are."""
@@ -180,7 +183,11 @@ def test_a_file_for_another_problem(path):
         fixture_case().build(basis=path, samples=9)
 
 
-@each_version
+@pytest.mark.parametrize(
+    "path",
+    [VERSION_1, VERSION_2, pytest.param(VERSION_3, marks=pytest.mark.mpi)],
+    ids=["1", "2", "3"],
+)
 def test_damaged_files(path, folder):
     whole, case = path.read_bytes(), fixture_case()
     flipped = [
@@ -202,6 +209,7 @@ def test_damaged_files(path, folder):
         case.build(basis=folder / "missing.h5")
 
 
+@pytest.mark.mpi
 def test_a_newer_format(folder):
     if WORLD.rank == 0:
         with h5py.File(shutil.copyfile(VERSION_1, folder / "new.h5"), "r+") as file:
@@ -210,6 +218,7 @@ def test_a_newer_format(folder):
         fixture_case().build(basis=folder / "new.h5")
 
 
+@pytest.mark.mpi
 def test_a_folder_that_cannot_be_written(folder):
     case = small()
     problem = case.build()

@@ -20,7 +20,7 @@ import dolfinx_randms as rms
 from cases import WORLD, dipoles
 from dolfinx_randms._backend import resources
 from helpers import (
-    COMPLEX,
+    SURVEY_KINDS,
     UNIT,
     each_within,
     needs_complex,
@@ -31,7 +31,6 @@ from helpers import (
 )
 
 RNG = np.random.default_rng
-KINDS = ["symmetric", "convection", *["waves", "neither"] * int(COMPLEX)]
 
 
 def gathered(matrix):
@@ -104,8 +103,7 @@ def check_table(case, k, **options):
 
 
 @pytest.mark.every_build
-@pytest.mark.every_case
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", SURVEY_KINDS)
 def test_rows_products_and_sensitivities(kind):
     """The medium then changes, which the first Jacobian must not notice."""
     case, pairs = survey_case(kind), RNG(2).integers([9, 40], size=(60, 2))
@@ -131,7 +129,6 @@ def test_rows_products_and_sensitivities(kind):
         check_adjoint(J, k)
 
 
-@pytest.mark.every_case
 def test_a_whole_table_whose_readings_span_ten_orders():
     case, optodes = tissue(8)
     J = case.build().jacobian(optodes, optodes, case.medium)
@@ -154,8 +151,15 @@ def test_a_row_that_rounding_hides():
     assert row_errors(J.toarray()[:1], exact) <= 1e-3
 
 
-@pytest.mark.every_case
-@pytest.mark.parametrize("space", ["quadratic", "vector", "quadrature", "real"])
+@pytest.mark.parametrize(
+    "space",
+    [
+        pytest.param("quadratic", marks=pytest.mark.mpi),
+        "vector",
+        "quadrature",
+        pytest.param("real", marks=pytest.mark.mpi),
+    ],
+)
 def test_the_parameter_in_other_spaces(space):
     """The vector makes the derivative unsymmetric, although the matrix is symmetric."""
     case = survey_case("symmetric", 16)
@@ -176,7 +180,7 @@ def test_the_parameter_in_other_spaces(space):
     check_table(case, m)
 
 
-@pytest.mark.every_case
+@pytest.mark.mpi
 def test_a_parameter_on_a_side_of_the_mesh():
     case = survey_case("symmetric", 16)
     domain, (v, u) = case.V.mesh, case.a.arguments()
@@ -202,8 +206,9 @@ def test_a_free_elastic_body():
 
 
 @pytest.mark.every_build
-@pytest.mark.every_case
-@pytest.mark.parametrize("options", [{"tol": 1e-6}, {"sampler": "full"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [pytest.param({"tol": 1e-6}, marks=pytest.mark.mpi), {"sampler": "full"}], ids=str
+)
 def test_forms_that_hold_the_parameter(options):
     case = survey_case("convection", 24)
     k, v, x = case.medium, case.a.arguments()[0], ufl.SpatialCoordinate(case.V.mesh)
@@ -258,6 +263,7 @@ def test_it_holds_far_less_than_the_fields():
     assert 0 < held < 600 * case.boundary.x.array.nbytes / 3
 
 
+@pytest.mark.mpi
 @pytest.mark.every_build
 def test_bad_input(monkeypatch):
     case = small()

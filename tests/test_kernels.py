@@ -2,12 +2,15 @@
 
 import itertools
 import shutil
+import sys
+from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from test_coupling import check_sparse_products
 
 import cases
 import dolfinx_randms as rms
@@ -17,23 +20,40 @@ from dolfinx_randms._backend.factor import Factor
 from helpers import error, small, total
 
 
+@pytest.fixture(scope="module")
+def usual_library():
+    """The file of the kernels that all other tests use."""
+    if not Path(path := native._kernels._name).exists():
+        pytest.skip("the user's cache folder cannot be written")
+    return path
+
+
 @pytest.fixture
 def unloaded(monkeypatch, folder):
     monkeypatch.setattr(native, "_kernels", None)
     monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
 
 
-def test_one_rank_of_a_node_compiles(unloaded, monkeypatch, folder):
-    """For a processor without vector extensions, and with a cache that cannot be written."""
+@pytest.mark.mpi
+def test_one_rank_of_a_node_compiles(usual_library, unloaded, monkeypatch, folder):
+    """The cache cannot be written, and the compiler refuses the first tuning.
+
+    Compiling takes long, so a script stands in for the compiler and copies the usual library.
+    """
     (folder / "dolfinx_randms").touch()
     monkeypatch.setattr(native, "_TUNINGS", [["-mno-such-processor"], []])
-    calls, compiler = [], native._compiler
-    monkeypatch.setattr(native, "_compiler", lambda: calls.append(1) or compiler())
+    script = (
+        "import shutil, sys; assert '-mno-such-processor' not in sys.argv; "
+        f"shutil.copy({usual_library!r}, sys.argv[-1])"
+    )
+    calls, compiler = [], [sys.executable, "-c", script]
+    monkeypatch.setattr(native, "_compiler", lambda: calls.append(1) or compiler)
     assert error(small(source=1.0)) <= 1e-4
     assert total(bool(calls)) == 1
+    assert total(len(calls)) == 2
 
 
-@pytest.mark.every_case
+@pytest.mark.mpi
 @pytest.mark.parametrize("entry", ["patches", "elliptic", "transport"])
 def test_a_missing_compiler_raises_on_every_rank(entry, unloaded, monkeypatch):
     start = {
@@ -49,9 +69,12 @@ def test_a_missing_compiler_raises_on_every_rank(entry, unloaded, monkeypatch):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("tuning", [["-march=native", "-mno-avx512f"], []], ids=str)
-def test_factors_on_narrower_registers(tuning, unloaded, monkeypatch):
+def test_kernels_for_narrower_registers(tuning, unloaded, monkeypatch):
+    """One test checks factors, products and a whole solve, so that each tuning compiles once."""
     monkeypatch.setattr(native, "_TUNINGS", [tuning, []])
     native.load(MPI.COMM_SELF)
+    check_sparse_products()
+    assert error(small(source=1.0)) <= 1e-4
     rng = np.random.default_rng(0)
     points = rng.integers(5, size=(2, 700)).astype(float)
     links = np.abs(points.T[:, None] - points.T).max(axis=2) < 2

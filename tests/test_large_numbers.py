@@ -19,6 +19,7 @@ from dolfinx_randms.transport import _forms
 from dolfinx_randms.transport._operator import Operator
 
 
+@pytest.mark.mpi
 @pytest.mark.skipif(WORLD.size < 3, reason="needs three ranks")
 def test_a_halo():
     class Inflated(MPI.Intracomm):

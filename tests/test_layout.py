@@ -35,7 +35,9 @@ def test_boundary_values_that_cancel_in_a_row_are_no_source():
 
 
 @pytest.mark.every_build
-@pytest.mark.parametrize("equation", [cases.diffusion, cases.elastic])
+@pytest.mark.parametrize(
+    "equation", [cases.diffusion, pytest.param(cases.elastic, marks=pytest.mark.mpi)]
+)
 def test_random_boundary_values_are_lifted_as_in_assembly(equation):
     case = equation(cases.rough(cases.square(12)))
     window, b, problem = window_and_load(case)

@@ -16,6 +16,7 @@ def rough():
     return cases.diffusion(cases.rough(cases.square(48)), (4, 4), 2, source=1.0)
 
 
+@pytest.mark.mpi
 @pytest.mark.every_build
 def test_the_rounds_run_once_iterating_has_cost_as_much():
     case, rng = rough(), np.random.default_rng(0)
@@ -66,6 +67,7 @@ def test_time_steps_that_grow_share_their_factors(growth):
         assert rounds() == 0
 
 
+@pytest.mark.mpi
 def test_a_lazy_slab_and_its_file(folder):
     case = cases.slab(2**-3)
     problem = case.build(lazy=True)

@@ -77,6 +77,7 @@ def test_a_thin_strip():
     assert problem.report.corrections <= 4
 
 
+@pytest.mark.mpi
 def test_the_rounds_are_reported_and_logged(caplog):
     case = cases.diffusion(cases.rough(cases.square(64), 1e4), (4, 4), 2)
     with caplog.at_level(logging.INFO, "dolfinx_randms"):
@@ -90,7 +91,7 @@ def test_the_rounds_are_reported_and_logged(caplog):
     assert case.build(samples=5).report.rounds == ()
 
 
-@pytest.mark.parametrize("coupling", ["lsqr", "galerkin"])
+@pytest.mark.parametrize("coupling", [pytest.param("lsqr", marks=pytest.mark.mpi), "galerkin"])
 def test_a_shortfall_is_paid_for_once(coupling, folder):
     case = cases.diffusion(cases.rough(cases.square(64)), (4, 4), 2)
     problem = case.build(coupling=coupling)
@@ -108,7 +109,9 @@ def test_a_shortfall_is_paid_for_once(coupling, folder):
         assert (again.report.corrections, len(again.report.history)) == (0, 1)
 
 
-@pytest.mark.parametrize("change", ["coefficient", "time step", "mesh"])
+@pytest.mark.parametrize(
+    "change", [pytest.param("coefficient", marks=pytest.mark.mpi), "time step", "mesh"]
+)
 def test_a_drift_needs_no_new_factors(change):
     case, rng = cases.diffusion(cases.rough(cases.square(48)), (4, 4), 4), np.random.default_rng(0)
     (v, u), rate = case.a.arguments(), cases.constant(case.V.mesh, 100)
@@ -177,9 +180,15 @@ def test_default_patches_follow_the_couplings(cause, axis):
 def test_the_patches_solver_can_be_swapped(options):
     case = small(source=2.0)
     expected = case.build(samples=10).solve()
-    with counting("MatLUFactorNum") as lu, counting("MatMult") as products:
+    with (
+        counting("MatLUFactorNum") as lu,
+        counting("MatCholFctrNum") as cholesky,
+        counting("MatMult") as products,
+    ):
         problem = case.build(samples=10, coupling="galerkin", petsc_options=options)
         assert (lu() >= 9) == ("lu" in options.values())
+        # The coarse matrix is factorised too, but once a rank, which is less than once a patch.
+        assert (cholesky() >= 9) == ("cholesky" in options.values())
         assert products() > 9 or "local_pc_type" in options
     assert relative_error(case.build(samples=10, petsc_options=options).solve(), expected) < 1e-9
     assert relative_error(problem.solve(), expected) < 0.05
@@ -192,7 +201,9 @@ def test_a_patch_must_be_solved_exactly():
         small().build(petsc_options={"local_pc_type": "nonsense"})
 
 
-@pytest.mark.parametrize("options", [{}, {"samples": 8}], ids=str)
+@pytest.mark.parametrize(
+    "options", [pytest.param({}, marks=pytest.mark.mpi), {"samples": 8}], ids=str
+)
 def test_petsc_does_the_solving(options):
     case = small(MPI.COMM_WORLD)
     with counting("KSPMatSolve") as blocks:

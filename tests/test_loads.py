@@ -86,6 +86,7 @@ class Loop:
 P1 = ("Lagrange", 1)
 
 
+@pytest.mark.mpi
 def test_time_steps_need_no_assembly(counts):
     loop = Loop(counts)
     (old, f), dt = loop.functions(P1, P1), cases.constant(loop.mesh, 0.1)
@@ -108,6 +109,7 @@ def test_time_steps_need_no_assembly(counts):
     assert loop.step(old, f) == (0, 0)
 
 
+@pytest.mark.mpi
 def test_values_that_are_not_finite_spread_as_in_dolfinx(counts):
     loop = Loop(counts)
     (old, f), dt = loop.functions(P1, P1), cases.constant(loop.mesh, 0.1)
@@ -174,6 +176,7 @@ def test_products_and_conditions_of_changing_functions(counts):
     assert [loop.step(item, times=2)[1] for item in (f, k, f, k)] == [0] * 4
 
 
+@pytest.mark.mpi
 def test_facets_and_tags(counts):
     loop = Loop(counts)
     (f,), v, domain = loop.functions(("DG", 1)), loop.v, loop.mesh
@@ -222,6 +225,7 @@ def test_tensors_and_vertices(counts):
     assert loop.step(stress, field, force) == (0, 0)
 
 
+@pytest.mark.mpi
 def test_any_order_of_changes_leaves_the_system_that_dolfinx_assembles(counts, monkeypatch):
     monkeypatch.setattr(lifting, "_MANY_ENTRIES", 0)
     case = cases.diffusion(cases.rough(cases.square(12)), (2, 2), 2, where=[lambda x: x[0] == 0])
@@ -271,6 +275,7 @@ def test_an_interrupted_load_is_not_lost(counts, monkeypatch):
     assert loop.step() == (1, 0)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("element", [("DG", 0), ("Lagrange", 2, (2,))], ids=str)
 def test_the_tracker_finds_just_the_cells_of_changed_dofs(element):
     domain = cases.square(50)
@@ -311,6 +316,7 @@ def diffusion(cell="quadrilateral", **options):
     return cases.diffusion(cases.rough(cases.square(24, cell=cell)), **options)
 
 
+@pytest.mark.mpi
 def test_a_local_change_is_checked_locally(counts, monkeypatch):
     monkeypatch.setattr(pieces, "_ENTRIES_AT_ONCE", 500)
     medium = Medium(diffusion())
@@ -329,6 +335,7 @@ def test_entries_that_cancel_do_not_need_a_whole_check(counts):
     assert counts["checks"] == 2
 
 
+@pytest.mark.mpi
 def test_a_local_change_that_removes_the_only_hold():
     medium = Medium(diffusion(where=[lambda x: (x[0] == 0) & (np.abs(x[1] - 0.5) < 0.05)]))
     x, y, _ = midpoints(medium.case.V.mesh).T
@@ -336,6 +343,7 @@ def test_a_local_change_that_removes_the_only_hold():
         medium.set((x < 1 / 24) & (np.abs(y - 0.5) < 2 / 24), 1e-20)
 
 
+@pytest.mark.mpi
 def test_a_ring_that_closes_in_two_steps():
     medium = Medium(diffusion())
     ring, upper = medium.ring(0.5) == 3, midpoints(medium.case.V.mesh)[:, 1] > 0.5
@@ -354,6 +362,7 @@ def test_a_conductor_in_a_sleeve_is_not_called_singular():
         medium.set(rings == 10, 9e6)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("seed", range(3))
 def test_pieces_are_the_components_of_the_matrix(seed, monkeypatch):
     monkeypatch.setattr(pieces, "_ENTRIES_AT_ONCE", 500)

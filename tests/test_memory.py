@@ -103,6 +103,7 @@ def test_boundary_data_is_learnt_in_3d(solves):
     assert within(case.errors(u), 1e-2)
 
 
+@pytest.mark.mpi
 def test_apply_is_linear_while_the_bases_stand(single):
     (case, source), rng = with_source(), np.random.default_rng(0)
     problem = case.build()
@@ -125,6 +126,7 @@ def test_apply_is_linear_while_the_bases_stand(single):
     np.testing.assert_allclose(applied(one), first, rtol=1e-13)
 
 
+@pytest.mark.mpi
 def test_factors_without_room_are_reported_once(monkeypatch):
     monkeypatch.setattr(resources, "memory_share", lambda _: 1e3)
     case = with_source(24)[0]
@@ -165,6 +167,7 @@ def test_the_memory_keeps_its_limit(budget, monkeypatch, folder):
     assert bool(budget) <= sizes[1] - sizes[0] <= 2 * budget
 
 
+@pytest.mark.mpi
 def test_single_precision_only_where_there_is_room(single, folder):
     case = cases.paper()
     problem = case.build()

@@ -53,6 +53,7 @@ def test_a_network_gets_the_patches_of_the_space_that_it_fills(side, dim):
     assert case.V.mesh.comm.allreduce(cells) <= 4 * dim * side**dim
 
 
+@pytest.mark.mpi
 def test_a_truss():
     domain = lattice(40, 2, diagonals=True)
     V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
@@ -104,8 +105,9 @@ def slit(comm):
     return cases.diffusion(cases.rough(domain), (4, 4), 4, 10.0, where=where)
 
 
-@pytest.mark.every_case
-@pytest.mark.parametrize("options", [{}, {"samples": 40}], ids=str)
+@pytest.mark.parametrize(
+    "options", [pytest.param({}, marks=pytest.mark.mpi), {"samples": 40}], ids=str
+)
 def test_a_slit_loads_on_other_ranks(options, folder):
     if WORLD.rank == 0:
         slit(MPI.COMM_SELF).build(**options).save(folder / "basis.h5")

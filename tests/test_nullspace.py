@@ -145,6 +145,7 @@ def test_assembled_data_and_krylov_methods():
         case.assert_solved_by(u, 1e-6)
 
 
+@pytest.mark.mpi
 def test_columns_are_checked_one_by_one():
     case = neumann()
     problem, u = case.build(), fem.Function(case.V)
@@ -165,6 +166,7 @@ def test_columns_are_checked_one_by_one():
         problem.apply(B, X)
 
 
+@pytest.mark.mpi
 def test_updates_and_saved_bases(folder):
     case = neumann(cases.square(48), layout=(6, 6))
     problem = case.build()
@@ -181,6 +183,7 @@ def test_updates_and_saved_bases(folder):
     case.assert_solved_by(problem.solve())
 
 
+@pytest.mark.mpi
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 def test_the_number_of_ranks_does_not_matter(folder):
     alone, together = (neumann(cases.square(36, comm)) for comm in (MPI.COMM_SELF, WORLD))
@@ -241,6 +244,7 @@ def test_a_body_that_can_only_slide():
         case.build(samples=4).solve()
 
 
+@pytest.mark.mpi
 def test_two_free_pieces():
     case = neumann(punched_square(20, lambda x, y: abs(x - 0.5) > 0.1), layout=(2, 2))
     case.L = inner(ufl.as_vector([1, 2]), grad(case.a.arguments()[0])) * dx
@@ -262,6 +266,7 @@ def test_the_refusal_shows_what_to_pass(make):
     case.assert_solved_by(case.build(nullspace=nullspace).solve())
 
 
+@pytest.mark.mpi
 def test_bad_null_spaces():
     case = body(2)
     shifts, (shear,) = case.motions[:2], fields(case.V, lambda x: x[1::-1])

@@ -40,7 +40,7 @@ CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 
 @pytest.mark.parametrize("ghosts", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("cell", [*CELLS[:-1], pytest.param(CELLS[-1], marks=pytest.mark.mpi)])
 def test_cell_types(cell, ghosts):
     solves(unit_mesh(cell, 6, ghost_mode=ghosts), 5, 1)
 
@@ -48,9 +48,9 @@ def test_cell_types(cell, ghosts):
 @pytest.mark.parametrize(
     ("layout", "buffer"),
     [
-        (1, 2),
+        pytest.param(1, 2, marks=pytest.mark.mpi),
         (2, 2),
-        ((8, 8), 0),
+        pytest.param((8, 8), 0, marks=pytest.mark.mpi),
         ((8, 8), 2),
         ((3, 3), 0),
         ((2, 2), 10**6),
@@ -63,6 +63,7 @@ def test_extreme_layouts(layout, buffer):
     solves(cases.square(8), layout, buffer)
 
 
+@pytest.mark.mpi
 def test_ranks_without_cells():
     def to_first_rank(*_):  # ParMETIS refuses a graph without edges
         ranks = graph.adjacencylist(np.zeros((int(WORLD.rank == 0), 1), dtype=np.int32))
@@ -72,16 +73,20 @@ def test_ranks_without_cells():
     solves(cases.square(1, cell="triangle"), degree=3)
 
 
+@pytest.mark.mpi
 def test_no_unknowns_at_all():
     solves(cases.square(1, cell="triangle"))
 
 
+@pytest.mark.mpi
 def test_patches_in_scattered_pieces():
     domain = cases.square(12, cell="triangle")
     solves(domain, cell_tags(domain, lambda x: (np.floor(37 * x[0]) + np.floor(23 * x[1])) % 3), 1)
 
 
-@pytest.mark.parametrize("layout", [(3, 3), (1, 2), 4], ids=str)
+@pytest.mark.parametrize(
+    "layout", [(3, 3), pytest.param((1, 2), marks=pytest.mark.mpi), 4], ids=str
+)
 def test_disconnected_mesh(layout):
     solves(punched_square(18, lambda x, y: abs(x - 0.5) > 0.17), layout)
 
@@ -111,6 +116,7 @@ def test_gmsh_mesh_with_a_hole():
     solves(domain, (5, 5), where=[lambda x: x[0] < 1e-9])
 
 
+@pytest.mark.mpi
 def test_overlapping_and_interior_conditions():
     case = small()
     for value, where in (
@@ -133,6 +139,7 @@ def test_a_right_hand_side_that_ufl_knows_to_be_zero():
     assert relative_error(case.build().solve(), reference) <= 1e-4
 
 
+@pytest.mark.mpi
 def test_sub_communicators():
     colour = WORLD.rank % 2
     case = small(WORLD.Split(colour), source=float(colour))
@@ -149,6 +156,7 @@ def test_two_problems_alive_at_once():
         assert relative_error(problem.solve(), case.reference()) <= 1e-4
 
 
+@pytest.mark.mpi
 def test_cold_form_cache(folder):
     case = small()
     assert error(case, jit_options={"cache_dir": folder}) <= 1e-4

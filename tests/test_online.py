@@ -23,7 +23,12 @@ def dense(columns):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"coupling": "galerkin"}, {"coupling": "paper"}, {"petsc_options": {"pc_type": "jacobi"}}],
+    [
+        pytest.param({}, marks=pytest.mark.mpi),
+        {"coupling": "galerkin"},
+        {"coupling": "paper"},
+        {"petsc_options": {"pc_type": "jacobi"}},
+    ],
     ids=str,
 )
 def test_apply_to_vectors_and_matrices(options):
@@ -76,6 +81,7 @@ def test_stored_response_on_large_patches():
     assert relative_error(case.build(sampler="full").solve(), case.reference()) <= 1e-9
 
 
+@pytest.mark.mpi
 def test_apply_refuses_bad_input():
     problem = small().build(samples=5)
     x, b = problem.A.createVecs()
@@ -92,7 +98,7 @@ def test_apply_refuses_bad_input():
             problem.apply(source, target)
 
 
-@pytest.mark.parametrize("coupling", ["lsqr", "galerkin"])
+@pytest.mark.parametrize("coupling", [pytest.param("lsqr", marks=pytest.mark.mpi), "galerkin"])
 def test_solve_to_a_residual(coupling):
     case = small(source=2.0)
     problem = case.build(samples=4, coupling=coupling)
@@ -132,7 +138,7 @@ def iterations(case, method="gmres", **options):
 
 
 @pytest.mark.every_build
-@pytest.mark.parametrize("method", ["gmres", "fgmres", "bcgs"])
+@pytest.mark.parametrize("method", [pytest.param("gmres", marks=pytest.mark.mpi), "fgmres", "bcgs"])
 def test_preconditioner_at_high_contrast(method):
     assert iterations(cases.channels(1e6), method, samples=20) <= 8
 

@@ -18,7 +18,7 @@ from dolfinx_randms._problem.base import current_model
 from helpers import by_position, run, small
 
 
-@pytest.mark.every_case
+@pytest.mark.mpi
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 @pytest.mark.parametrize(
     ("name", "options"),
@@ -56,6 +56,7 @@ def test_other_rank_counts(ranks):
     assert output.count("7 passed") == ranks
 
 
+@pytest.mark.mpi
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 def test_no_rank_holds_the_whole_system():
     problem = cases.diffusion(cases.rough(cases.square(96)), (8, 8), 2).build(samples=2)
@@ -98,7 +99,10 @@ def test_blas_has_one_thread_while_we_work(monkeypatch):
     assert seen == {1}
 
 
-@pytest.mark.parametrize(("terminal", "wanted"), [(True, True), (True, False), (False, True)])
+@pytest.mark.parametrize(
+    ("terminal", "wanted"),
+    [pytest.param(True, True, marks=pytest.mark.mpi), (True, False), (False, True)],
+)
 def test_progress_bar(terminal, wanted, capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
     small().build(progress=wanted)
@@ -106,7 +110,7 @@ def test_progress_bar(terminal, wanted, capsys, monkeypatch):
     assert ("Sampling" in shown) == ("Rounds" in shown) == (terminal and wanted and WORLD.rank == 0)
 
 
-@pytest.mark.every_case
+@pytest.mark.mpi
 @pytest.mark.parametrize("columns", [2, 40])
 def test_the_nth_largest_over_all_ranks(columns):
     values = np.random.default_rng(0).uniform(1, 2, (3, columns))
@@ -115,6 +119,7 @@ def test_the_nth_largest_over_all_ranks(columns):
     assert np.array_equal(nth_largest(WORLD, mine, 5), expected)
 
 
+@pytest.mark.mpi
 def test_sums_of_numbers_are_exact_past_32_bits():
     count = 2**31 + 1
     mine = np.int32(7) if WORLD.rank else 7.0  # the type may differ between ranks

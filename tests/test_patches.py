@@ -14,6 +14,7 @@ def sizes(patches, buffered=False):
     return [total(len(patches.cells(m, buffered))) for m in range(patches.num_patches)]
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("ghosts", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
 def test_boxes_and_buffers_are_the_papers(ghosts):
     domain = cases.square(100, ghost_mode=ghosts)
@@ -26,6 +27,7 @@ def test_boxes_and_buffers_are_the_papers(ghosts):
     assert np.all(np.abs(x - [0.5, 0.3]) < 0.1)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_a_layer_is_the_cells_that_share_a_vertex(cell):
     make, n = (cases.square, 12) if cell == "triangle" else (cases.cube, 5)
@@ -40,7 +42,10 @@ def test_a_layer_is_the_cells_that_share_a_vertex(cell):
         assert size == cells.sum()
 
 
-@pytest.mark.parametrize("count", [1, 2, 7, 16, 23])
+@pytest.mark.parametrize(
+    "count",
+    [1, pytest.param(2, marks=pytest.mark.mpi), 7, pytest.param(16, marks=pytest.mark.mpi), 23],
+)
 def test_a_count_gives_balanced_patches(count):
     domain = cases.square(48, cell="triangle")
     domain.geometry.x[:, 0] **= 3
@@ -49,12 +54,14 @@ def test_a_count_gives_balanced_patches(count):
     assert max(found) < 1.25 * min(found)
 
 
+@pytest.mark.mpi
 def test_tags_are_numbered_in_order():
     domain = cases.square(8)
     patches = rms.create_patches(domain, cell_tags(domain, lambda x: np.where(x[0] < 0.25, 40, -3)))
     assert sizes(patches) == [48, 16]
 
 
+@pytest.mark.mpi
 def test_boxes_in_a_hole_are_dropped():
     domain = punched_square(9, lambda x, y: np.maximum(abs(x - 0.5), abs(y - 0.5)) > 0.17)
     assert sizes(rms.create_patches(domain, (3, 3))) == [18] * 8
@@ -76,6 +83,7 @@ def test_bad_arguments(layout, buffer, message):
         rms.create_patches(cases.square(4), layout, buffer)
 
 
+@pytest.mark.mpi
 def test_bad_tags():
     domain = cases.square(6)
     tags = cell_tags(domain, lambda x: x[0] > 0.5)

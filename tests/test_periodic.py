@@ -67,7 +67,7 @@ def reference(a, L, mpc, bcs):
     return dolfinx_mpc.LinearProblem(a, L, mpc, bcs=bcs, petsc_options=options).solve()
 
 
-@pytest.mark.every_case
+@pytest.mark.mpi
 def test_a_layer_that_repeats_along_one_axis(folder):
     k = systems.lognormal(domain := cases.square(48), 48)
     case = cases.diffusion(k, source=1.0, where=[lambda x: abs(x[1] - 0.5) > 0.4999])
@@ -94,6 +94,7 @@ def test_buffers_wrap_round_the_cell():
     assert max(problem.report.basis_sizes) < 30
 
 
+@pytest.mark.mpi
 def test_a_fixed_master_gives_its_value_to_its_slaves():
     k = systems.lognormal(cases.square(32), 32)
     pinned, free = (build(cell_problem(k, pinned=p)).solve() for p in (True, False))

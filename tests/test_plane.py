@@ -247,7 +247,12 @@ def test_a_linear_solution_is_exact_on_a_moved_mesh(kind):
     [
         ("quadrilateral", 1, {}),
         ("quadrilateral", 2**-8, {}),
-        ("triangle", 2**-4, {"coupling": "galerkin", "kernel": henyey_greenstein(0.5)}),
+        pytest.param(
+            "triangle",
+            2**-4,
+            {"coupling": "galerkin", "kernel": henyey_greenstein(0.5)},
+            marks=pytest.mark.mpi,
+        ),
         ("triangle", 2**-4, {"degree": 0, "tol": 1e-6}),
         ("triangle", 2**-6, {"degree": 2, "ordinates": S2}),
     ],
@@ -335,6 +340,7 @@ def test_the_full_basis_is_exact(coupling):
     assert relative_error(plane.solve(), plane.solve_fine()) <= 1e-8
 
 
+@pytest.mark.mpi
 def test_updates_files_and_apply(folder):
     domain, arguments = uneven(24, ordinates=S2, knudsen=2**-7)
     plane = PlaneProblem(domain, **arguments)
@@ -401,6 +407,7 @@ def test_a_curved_gmsh_mesh():
         PlaneProblem(domain, walls={7: mirror()}, **options)
 
 
+@pytest.mark.mpi
 def test_more_ranks_than_cells_and_a_figure():
     plane = PlaneProblem(box((2, 1))[0], ordinates=S2, inflow=2.0)
     uh = plane.solve()
@@ -436,6 +443,7 @@ def test_bad_arguments(options, error, message):
         PlaneProblem(domain, **{"ordinates": S2, "facet_tags": tags, **options})
 
 
+@pytest.mark.mpi
 def test_bad_meshes_tags_and_ordinates():
     domain = box(4)[0]
     inner = mesh.locate_entities(domain, 1, lambda x: np.isclose(x[0], 0.5))

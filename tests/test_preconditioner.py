@@ -45,8 +45,8 @@ def solve(ksp, exact):
     return (x - exact.x.petsc_vec).norm() / exact.x.petsc_vec.norm(), ksp.getIterationNumber()
 
 
+@pytest.mark.mpi
 @pytest.mark.every_build
-@pytest.mark.every_case
 def test_it_learns_once_that_pays_and_follows_the_matrix():
     case = cases.diffusion(systems.lognormal(cases.square(64), 64), source=1.0)
     ksp, exact = use(PETSc.KSP().create(cases.WORLD), case.V), case.reference()
@@ -113,7 +113,10 @@ def test_inside_shift_and_invert():
 
 
 @needs_new_problems
-@pytest.mark.parametrize(("split", "kind"), [(True, "nest"), (False, "nest"), (False, "mpi")])
+@pytest.mark.parametrize(
+    ("split", "kind"),
+    [(True, "nest"), pytest.param(False, "nest", marks=pytest.mark.mpi), (False, "mpi")],
+)
 def test_inside_a_field_split_and_on_a_whole_block_matrix(split, kind):
     case = channel()
     V, Q = case.spaces

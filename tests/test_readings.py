@@ -151,6 +151,7 @@ def test_pairs(kind):
     assert fixed.report.reading_errors is None
 
 
+@pytest.mark.mpi
 def test_a_reading_of_zero_needs_atol():
     case = cases.diffusion(rms.media.from_array(cases.square(32), [[1.0]]), (3, 3), 2)
     case.boundary.x.array[:] = 0
@@ -164,6 +165,7 @@ def test_a_reading_of_zero_needs_atol():
     assert abs(across) <= atol < 1e-10 * abs(along)
 
 
+@pytest.mark.mpi
 def test_bad_pairs():
     case = small()
     problem, loads = case.build(), dipoles(case.V, RNG(0).random((3, 2)))

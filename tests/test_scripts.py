@@ -24,6 +24,7 @@ from helpers import cell_tags, lifted_vector, midpoints, on_last_rank, run, smal
 Reason = PETSc.KSP.ConvergedReason
 
 
+@pytest.mark.mpi
 def test_the_forms_and_vectors():
     case = small(source=3.0)
     u = fem.Function(case.V)
@@ -47,7 +48,11 @@ def test_the_forms_and_vectors():
         problem.L = case.L
 
 
-@pytest.mark.parametrize("early", [True, False], ids=["touched early", "touched late"])
+@pytest.mark.parametrize(
+    "early",
+    [pytest.param(True, marks=pytest.mark.mpi), False],
+    ids=["touched early", "touched late"],
+)
 def test_the_solver_tells_of_the_last_solve(early):
     case = small()
 
@@ -214,6 +219,7 @@ def eager(monkeypatch):
     monkeypatch.setattr(lifting, "_MANY_ENTRIES", 0)
 
 
+@pytest.mark.mpi
 def test_coefficients_on_submeshes(eager):
     """The reference has the same coefficients on the whole mesh."""
     case = small(where=[lambda x: x[0] == 0])

@@ -42,7 +42,7 @@ def layer(depth, albedo, cells=60, grading=2, **options):
     return SlabProblem(domain, scattering=albedo, absorption=1 - albedo, **options)
 
 
-@pytest.mark.parametrize("beam", [0.6, None])
+@pytest.mark.parametrize("beam", [pytest.param(0.6, marks=pytest.mark.mpi), None])
 def test_layers_over_a_matt_wall_against_disort(beam):
     depths, albedos, g = np.array([0.3, 1.0, 0.5]), np.array([0.99, 0.9, 0.6]), [0.0, 0.75, -0.4]
     up, down, intensity = disort(
@@ -82,6 +82,7 @@ def test_a_mirror_folds_a_slab_of_twice_the_depth():
     np.testing.assert_allclose(current, down(x) - up(x) - down(1 - x) + up(1 - x), atol=1e-4)
 
 
+@pytest.mark.mpi
 def test_a_line_of_sight_along_an_ordinate_finds_its_intensity():
     slab = layer(
         0.5,
@@ -179,7 +180,11 @@ def test_files_of_the_first_release_load(g, recwarn):
         layer(2, 0.8, cells=9, grading=1, basis=path, **options)
 
 
-@pytest.mark.parametrize("lighting", [{"beam": 1}, {"inflow": {"right": 1.0}}], ids=str)
+@pytest.mark.parametrize(
+    "lighting",
+    [pytest.param({"beam": 1}, marks=pytest.mark.mpi), {"inflow": {"right": 1.0}}],
+    ids=str,
+)
 def test_thick_cells_warn_of_the_light_that_crosses(lighting):
     slab = layer(50, 0.5, cells=25, grading=1, **lighting)
     uh = slab.solve()

@@ -14,7 +14,7 @@ import cases
 import dolfinx_randms as rms
 from cases import WORLD, dipoles, fine_responses
 from helpers import (
-    COMPLEX,
+    SURVEY_KINDS,
     UNIT,
     each_within,
     lifted_vector,
@@ -26,7 +26,6 @@ from helpers import (
 )
 
 RNG = np.random.default_rng
-KINDS = ["symmetric", "convection", *["waves", "neither"] * int(COMPLEX)]
 
 
 def gap(found, exact):
@@ -50,9 +49,9 @@ def linear(x):
         ("triangle", ("Lagrange", 3)),
         ("quadrilateral", ("Lagrange", 2, (2,))),
         ("triangle", ("DG", 1)),
-        ("triangle", ("N1curl", 2)),
+        pytest.param("triangle", ("N1curl", 2), marks=pytest.mark.mpi),
         ("triangle", ("BDM", 1)),
-        ("tetrahedron", ("Lagrange", 3, (3,))),
+        pytest.param("tetrahedron", ("Lagrange", 3, (3,)), marks=pytest.mark.mpi),
         ("hexahedron", ("Lagrange", 1)),
         ("prism", ("Lagrange", 1)),
     ],
@@ -104,6 +103,7 @@ def test_point_loads_of_a_mixed_space_with_weights():
     np.testing.assert_allclose(found, linear(points.T).T.ravel() @ weights)
 
 
+@pytest.mark.mpi
 def test_a_point_on_a_facet_takes_the_same_cell_on_any_ranks():
     found, points = [], np.indices((5, 5)).reshape(2, -1).T / 4
     for comm in (WORLD, MPI.COMM_SELF):
@@ -115,6 +115,7 @@ def test_a_point_on_a_facet_takes_the_same_cell_on_any_ranks():
     np.testing.assert_allclose(*found)
 
 
+@pytest.mark.mpi
 def test_bad_points():
     V = fem.functionspace(
         punched_square(8, lambda x, y: np.hypot(x - 0.5, y - 0.5) > 0.2), ("P", 1)
@@ -132,9 +133,9 @@ def test_bad_points():
             rms.point_loads(V, points, weights)
 
 
+@pytest.mark.mpi
 @pytest.mark.every_build
-@pytest.mark.every_case
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", SURVEY_KINDS)
 def test_transfer(kind, folder):
     case = survey_case(kind)
     sources, sensors = (
@@ -197,6 +198,7 @@ def test_forms_as_sources_and_sensors(options):
         assert abs(column[1]) <= 1e-4 * abs(exact)
 
 
+@pytest.mark.mpi
 def test_a_survey_of_a_free_body():
     case = survey_case("symmetric")
     case.bcs, constants = [], PETSc.NullSpace().create(constant=True, comm=WORLD)
@@ -241,7 +243,7 @@ def check_transposed(problem, b):
 
 
 @pytest.mark.every_build
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", SURVEY_KINDS)
 def test_transposed_solves(kind):
     case = survey_case(kind)
     problem, f = case.build(), fem.Function(case.V)
@@ -274,7 +276,11 @@ def test_complex_loads_in_a_real_medium():
 
 
 @pytest.mark.every_build
-@pytest.mark.parametrize("options", [{}, {"sampler": "full", "coupling": "paper"}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [pytest.param({}, marks=pytest.mark.mpi), {"sampler": "full", "coupling": "paper"}],
+    ids=str,
+)
 def test_wells_drive_time_steps(options):
     """The last well lies on the Dirichlet boundary, and must not change the values there."""
     case, points = small(source=1.0), [[0.3, 0.52], [0.71, 0.4], [0, 0.5]]
@@ -307,6 +313,7 @@ def test_a_gradient_keeps_the_load_of_the_last_solve():
     assert cases.relative_error(found, exact) <= 2e-3
 
 
+@pytest.mark.mpi
 def test_bad_loads():
     problem = small().build()
     b, other = problem.A.createVecRight(), PETSc.Vec().createMPI(7, comm=WORLD)
@@ -320,6 +327,7 @@ def test_bad_loads():
             problem.solve(load=load)
 
 
+@pytest.mark.mpi
 def test_bad_surveys():
     case = small()
     problem, loads = case.build(), dipoles(case.V, RNG(0).random((3, 2)))

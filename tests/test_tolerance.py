@@ -86,6 +86,7 @@ def test_later_sources_at_high_contrast(coupling):
             assert relative_error(problem.solve(), case.reference()) <= 1e-4
 
 
+@pytest.mark.mpi
 def test_a_tolerance_out_of_reach_is_reported():
     with pytest.warns(rms.ToleranceWarning, match="cannot be met"):
         problem = small().build(tol=1e-18)

@@ -81,7 +81,10 @@ def test_diffusion_limit():
 
 @pytest.mark.parametrize(
     ("albedo", "depth", "g", "expected"),
-    [(1, 1, 0, (0.34133, 0.65867)), (0.9, 2, 0.75, (0.09739, 0.66096))],
+    [
+        (1, 1, 0, (0.34133, 0.65867)),
+        pytest.param(0.9, 2, 0.75, (0.09739, 0.66096), marks=pytest.mark.mpi),
+    ],
 )
 def test_van_de_hulst(albedo, depth, g, expected):
     slab = SlabProblem(
@@ -209,6 +212,7 @@ def test_light_from_the_right_mirrors_light_from_the_left():
     assert left == pytest.approx(right)
 
 
+@pytest.mark.mpi
 def test_more_ranks_than_cells():
     slab = SlabProblem(interval(2), inflow=1.0, absorption=0, beam=1)
     assert relative_error(slab.solve(), slab.solve_fine()) <= 1e-9
@@ -240,6 +244,7 @@ def test_bad_input(make, message):
         make()
 
 
+@pytest.mark.mpi
 def test_a_bad_cross_section_on_one_rank():
     domain = interval(30)
     sigma = fem.Function(fem.functionspace(domain, ("DG", 0)))

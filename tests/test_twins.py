@@ -99,6 +99,7 @@ def test_a_hash_alone_decides_nothing(monkeypatch):
     assert distinct(case) > 9
 
 
+@pytest.mark.mpi
 def test_a_change_splits_a_patch_from_its_twins():
     case = lattice(source=30.0)
     problem = case.build()
@@ -109,7 +110,7 @@ def test_a_change_splits_a_patch_from_its_twins():
     assert report.num_distinct_patches == 9 + report.num_resampled
 
 
-@pytest.mark.every_case
+@pytest.mark.mpi
 @pytest.mark.parametrize("options", [{"samples": 8}, {"tol": 1e-3}], ids=str)
 def test_twins_on_any_number_of_ranks(options):
     if WORLD.size == 1:
@@ -144,7 +145,7 @@ def test_default_patches_without_a_period(kind):
     assert all(np.array_equal(patches.cells(m), expected.cells(m)) for m in range(49))
 
 
-@pytest.mark.every_case
+@pytest.mark.mpi
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 @pytest.mark.parametrize("coupling", ["lsqr", "galerkin"])
 def test_twins_on_scattered_ranks(coupling, monkeypatch):

@@ -19,6 +19,7 @@ def scale_near(medium, centre, radius, factor):
     medium.x.array[np.linalg.norm(x - centre, axis=1) < radius] *= factor
 
 
+@pytest.mark.mpi
 def test_only_touched_patches_are_sampled_and_the_result_is_a_fresh_builds():
     case = cases.diffusion(cases.rough(cases.square(60)), (5, 5), 3)
     problem = case.build(samples=20)
@@ -28,7 +29,15 @@ def test_only_touched_patches_are_sampled_and_the_result_is_a_fresh_builds():
         assert problem.report.num_resampled == touched
 
 
-@pytest.mark.parametrize("name", ["tags-robin", "interior-penalty", "elasticity-2d", "degree-3"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "tags-robin",
+        pytest.param("interior-penalty", marks=pytest.mark.mpi),
+        "elasticity-2d",
+        "degree-3",
+    ],
+)
 def test_partial_assembly_equals_full_assembly(name):
     case = CASES[name]()
     problem = case.build(samples=10)
@@ -131,6 +140,7 @@ def test_new_data_samples_nothing(monkeypatch):
     assert relative_error(problem.solve(), case.reference()) <= 1e-8
 
 
+@pytest.mark.mpi
 @pytest.mark.every_build
 def test_constants_geometry_and_conditions_are_followed():
     case = small(source=1.0)
@@ -159,6 +169,7 @@ def test_apply_and_solve_fine_follow_the_coefficient(coupling):
     assert relative_error(x, case.reference()) <= 1e-9
 
 
+@pytest.mark.mpi
 @pytest.mark.every_build
 def test_a_slab_follows_its_cross_sections():
     domain = cases.mesh.create_unit_interval(cases.WORLD, 60)
