@@ -96,7 +96,6 @@ def test_baselines_against_the_papers_table():
     )
 
 
-@pytest.mark.mpi
 def test_baselines_in_a_uniform_medium():
     case = cases.diffusion(cases.rough(cases.square(30), contrast=1), (3, 3))
     problem, timings = case.build(samples=1), {}

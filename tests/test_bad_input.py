@@ -48,11 +48,7 @@ def test_an_island_that_a_zero_coefficient_cuts_off():
 
 @pytest.mark.parametrize(
     "options",
-    [
-        pytest.param({"samples": 30}, marks=pytest.mark.mpi),
-        {"samples": 30, "sampler": "white"},
-        {"coupling": "galerkin"},
-    ],
+    [{"samples": 30}, {"samples": 30, "sampler": "white"}, {"coupling": "galerkin"}],
     ids=str,
 )
 def test_an_island_wider_than_a_patch(options):

@@ -73,7 +73,6 @@ def test_forms_on_a_mixed_function_space():
     assert agree(rms.MultiscaleProblem(a, L, case.bcs).solve(), reference(case).solve())
 
 
-@pytest.mark.mpi
 def test_surveys_take_forms_and_point_loads():
     case = channel()
     problem, other, (v, q) = build(case, lazy=True), reference(case), case.tests

@@ -74,11 +74,7 @@ def test_units_do_not_matter(coefficient, length):
     assert relative_error(problem.solve(rtol=1e-11), reference) <= 1e-9
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{"samples": 8}, pytest.param({}, marks=pytest.mark.mpi), {"coupling": "galerkin"}],
-    ids=str,
-)
+@pytest.mark.parametrize("options", [{"samples": 8}, {}, {"coupling": "galerkin"}], ids=str)
 def test_zero_data_gives_zero(options):
     problem = small(data=lambda x: 0 * x[0]).build(**options)
     assert not problem.solve().x.array.any()

@@ -112,7 +112,7 @@ def test_time_steps_of_changing_length():
 
 
 @pytest.mark.every_build
-@pytest.mark.parametrize("name", ["Biot", pytest.param("curl-curl", marks=pytest.mark.mpi)])
+@pytest.mark.parametrize("name", ["Biot", "curl-curl"])
 def test_transposed_solves_and_the_preconditioner(name):
     system = patched(SYSTEMS[name]())
     problem, found = system.build(), fem.Function(system.V)
@@ -126,9 +126,7 @@ def test_transposed_solves_and_the_preconditioner(name):
 
 
 @pytest.mark.every_build
-@pytest.mark.parametrize(
-    "name", [pytest.param("Darcy", marks=pytest.mark.mpi), "Biot", "curl-curl"]
-)
+@pytest.mark.parametrize("name", ["Darcy", "Biot", "curl-curl"])
 def test_surveys_and_their_derivatives(name):
     system = patched(SYSTEMS[name]())
     system.boundary.x.array[:], k = 0, system.medium

@@ -152,7 +152,7 @@ def test_the_estimates_are_near_the_errors(name):
     assert (np.abs(np.log2(ratios)) < 1).all()
 
 
-@pytest.mark.parametrize("degrees", [pytest.param([2, 1], marks=pytest.mark.mpi), [2]], ids=str)
+@pytest.mark.parametrize("degrees", [[2, 1], [2]], ids=str)
 def test_coefficients_at_quadrature_points(degrees):
     case = small()
     domain, (v, u) = case.V.mesh, case.a.arguments()

@@ -151,9 +151,7 @@ def test_a_mixed_element_of_quadrature_elements():
     assert 0 < problem.report.estimated_flux_error <= 1e-3
 
 
-@pytest.mark.parametrize(
-    "ratio", [1, pytest.param(3, marks=pytest.mark.mpi)], ids=["symmetric", "unsymmetric"]
-)
+@pytest.mark.parametrize("ratio", [1, 3], ids=["symmetric", "unsymmetric"])
 def test_equations_that_are_listed_crosswise(ratio):
     case = cases.elastic(cases.rough(cases.square(48)))
     (v, u), k = case.a.arguments(), case.medium

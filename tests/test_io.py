@@ -56,7 +56,6 @@ def test_round_trip_between_rank_counts(name, options, folder, monkeypatch):
         assert other.report.num_resampled == 0
 
 
-@pytest.mark.mpi
 def test_a_loaded_basis_can_be_updated_and_tightened(folder):
     case = small()
     case.build(tol=1e-2).save(folder / "basis.h5")

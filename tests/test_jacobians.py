@@ -206,9 +206,7 @@ def test_a_free_elastic_body():
 
 
 @pytest.mark.every_build
-@pytest.mark.parametrize(
-    "options", [pytest.param({"tol": 1e-6}, marks=pytest.mark.mpi), {"sampler": "full"}], ids=str
-)
+@pytest.mark.parametrize("options", [{"tol": 1e-6}, {"sampler": "full"}], ids=str)
 def test_forms_that_hold_the_parameter(options):
     case = survey_case("convection", 24)
     k, v, x = case.medium, case.a.arguments()[0], ufl.SpatialCoordinate(case.V.mesh)

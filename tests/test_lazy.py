@@ -67,7 +67,6 @@ def test_time_steps_that_grow_share_their_factors(growth):
         assert rounds() == 0
 
 
-@pytest.mark.mpi
 def test_a_lazy_slab_and_its_file(folder):
     case = cases.slab(2**-3)
     problem = case.build(lazy=True)

@@ -201,9 +201,7 @@ def test_a_patch_must_be_solved_exactly():
         small().build(petsc_options={"local_pc_type": "nonsense"})
 
 
-@pytest.mark.parametrize(
-    "options", [pytest.param({}, marks=pytest.mark.mpi), {"samples": 8}], ids=str
-)
+@pytest.mark.parametrize("options", [{}, {"samples": 8}], ids=str)
 def test_petsc_does_the_solving(options):
     case = small(MPI.COMM_WORLD)
     with counting("KSPMatSolve") as blocks:

@@ -53,7 +53,6 @@ def test_a_network_gets_the_patches_of_the_space_that_it_fills(side, dim):
     assert case.V.mesh.comm.allreduce(cells) <= 4 * dim * side**dim
 
 
-@pytest.mark.mpi
 def test_a_truss():
     domain = lattice(40, 2, diagonals=True)
     V = fem.functionspace(domain, ("Lagrange", 1, (2,)))

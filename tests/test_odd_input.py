@@ -50,7 +50,7 @@ def test_cell_types(cell, ghosts):
     [
         pytest.param(1, 2, marks=pytest.mark.mpi),
         (2, 2),
-        pytest.param((8, 8), 0, marks=pytest.mark.mpi),
+        ((8, 8), 0),
         ((8, 8), 2),
         ((3, 3), 0),
         ((2, 2), 10**6),
@@ -73,7 +73,6 @@ def test_ranks_without_cells():
     solves(cases.square(1, cell="triangle"), degree=3)
 
 
-@pytest.mark.mpi
 def test_no_unknowns_at_all():
     solves(cases.square(1, cell="triangle"))
 
@@ -84,9 +83,7 @@ def test_patches_in_scattered_pieces():
     solves(domain, cell_tags(domain, lambda x: (np.floor(37 * x[0]) + np.floor(23 * x[1])) % 3), 1)
 
 
-@pytest.mark.parametrize(
-    "layout", [(3, 3), pytest.param((1, 2), marks=pytest.mark.mpi), 4], ids=str
-)
+@pytest.mark.parametrize("layout", [(3, 3), (1, 2), 4], ids=str)
 def test_disconnected_mesh(layout):
     solves(punched_square(18, lambda x, y: abs(x - 0.5) > 0.17), layout)
 

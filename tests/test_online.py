@@ -138,7 +138,7 @@ def iterations(case, method="gmres", **options):
 
 
 @pytest.mark.every_build
-@pytest.mark.parametrize("method", [pytest.param("gmres", marks=pytest.mark.mpi), "fgmres", "bcgs"])
+@pytest.mark.parametrize("method", ["gmres", "fgmres", "bcgs"])
 def test_preconditioner_at_high_contrast(method):
     assert iterations(cases.channels(1e6), method, samples=20) <= 8
 

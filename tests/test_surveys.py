@@ -198,7 +198,6 @@ def test_forms_as_sources_and_sensors(options):
         assert abs(column[1]) <= 1e-4 * abs(exact)
 
 
-@pytest.mark.mpi
 def test_a_survey_of_a_free_body():
     case = survey_case("symmetric")
     case.bcs, constants = [], PETSc.NullSpace().create(constant=True, comm=WORLD)

@@ -81,10 +81,7 @@ def test_diffusion_limit():
 
 @pytest.mark.parametrize(
     ("albedo", "depth", "g", "expected"),
-    [
-        (1, 1, 0, (0.34133, 0.65867)),
-        pytest.param(0.9, 2, 0.75, (0.09739, 0.66096), marks=pytest.mark.mpi),
-    ],
+    [(1, 1, 0, (0.34133, 0.65867)), (0.9, 2, 0.75, (0.09739, 0.66096))],
 )
 def test_van_de_hulst(albedo, depth, g, expected):
     slab = SlabProblem(

@@ -169,7 +169,6 @@ def test_apply_and_solve_fine_follow_the_coefficient(coupling):
     assert relative_error(x, case.reference()) <= 1e-9
 
 
-@pytest.mark.mpi
 @pytest.mark.every_build
 def test_a_slab_follows_its_cross_sections():
     domain = cases.mesh.create_unit_interval(cases.WORLD, 60)

@@ -143,9 +143,7 @@ def test_a_script_that_sweeps_a_duct_with_an_impedance():
         assert relative_error(problem.u, problem.solve_fine()) <= 1e-4
 
 
-@pytest.mark.parametrize(
-    ("span", "modes"), [pytest.param(16, (1, 1), marks=pytest.mark.mpi), (14, (2, 1)), (16, (2, 3))]
-)
+@pytest.mark.parametrize(("span", "modes"), [(16, (1, 1)), (14, (2, 1)), (16, (2, 3))])
 def test_patches_at_their_own_resonance(span, modes):
     """The buffered patches have 16 cells a side, and those in the corners 14."""
     case = cavity(49, eigenvalue(49, span, *modes))
