@@ -1,4 +1,4 @@
-"""What the demos share: printing from one rank, the output folder, and the relative errors."""
+"""Helpers that the demos share, for printing, writing files and measuring errors under MPI."""
 
 import argparse
 import sys
@@ -27,7 +27,7 @@ def stop(message: object) -> NoReturn:
 
 
 def on_first_rank(task: Callable[[Any], Any], argument: Any) -> Any:
-    """Run serial work once, and give every rank its result or its error."""
+    """Call ``task(argument)`` on the first rank, and give every rank its result or its error."""
     result = fault = None
     if comm.rank == 0:
         try:
@@ -40,8 +40,10 @@ def on_first_rank(task: Callable[[Any], Any], argument: Any) -> Any:
 
 
 def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
-    """Read the command line, with ``--output`` added, and see that this folder can be written."""
-    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for results")
+    """Add the option ``--output``, read the command line, and check that the folder is writable."""
+    parser.add_argument(
+        "--output", type=Path, default=Path("output"), help="the folder to write the results to"
+    )
     args, fault = parser.parse_args(), None
     try:
         args.output.mkdir(parents=True, exist_ok=True)
@@ -57,19 +59,19 @@ def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
 
 
 def difference(u: fem.Function, reference: fem.Function) -> fem.Function:
-    """``u - reference``."""
+    """Return ``u - reference`` as a new function."""
     result = fem.Function(u.function_space, name="error")
     result.x.array[:] = u.x.array - reference.x.array
     return result
 
 
 def relative_error(u: fem.Function, reference: fem.Function) -> float:
-    """The Euclidean norm of the difference in the dofs, over that of the reference."""
+    """Return the relative error of ``u``, in the Euclidean norm of the dofs."""
     return la.norm(difference(u, reference).x) / la.norm(reference.x)
 
 
 def flux_error(k: Any, u: fem.Function, reference: fem.Function) -> float:
-    """The L2 norm of the difference in ``k grad u``, over that of the reference."""
+    """Return the relative error of the flux ``k grad u``, in the L2 norm."""
 
     def norm(v: fem.Function) -> float:
         square = fem.form(ufl.inner(k * ufl.grad(v), k * ufl.grad(v)) * ufl.dx)
@@ -79,9 +81,11 @@ def flux_error(k: Any, u: fem.Function, reference: fem.Function) -> float:
 
 
 def save_figure(figure: Any, path: Path) -> None:
-    """Write a figure from one rank."""
+    """Write a figure from the first rank, with gaps between its panels and no empty margin."""
     if comm.rank == 0:
-        figure.savefig(path, dpi=130)
+        if layout := figure.get_layout_engine():
+            layout.set(w_pad=0.12, h_pad=0.08)  # inches
+        figure.savefig(path, dpi=130, bbox_inches="tight")
     say(f"wrote {path}")
 
 

@@ -1,8 +1,9 @@
-"""Flow through a cube of random rock, in three dimensions.
+"""Compute the flow through a cube of random rock, in three dimensions.
 
     -div(k grad p) = 0,    p = 1 at x = 0,    p = 0 at x = 1,    no flow through the other faces.
 
-The permeability k is log-normal, with a correlation length of about a cell of its grid.
+The permeability k is log-normal. It is given on a grid of 16 x 16 x 16 blocks, and its correlation
+length is about one block.
 """
 
 import argparse
@@ -19,8 +20,10 @@ import dolfinx_randms as rms
 from common import parse, relative_error, save_fields, save_figure, say
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--cells", type=int, default=32, help="cells a side")
-parser.add_argument("--tol", type=float, default=1e-3, help="relative error of the pressure")
+parser.add_argument("--cells", type=int, default=32, help="the number of cells along each side")
+parser.add_argument(
+    "--tol", type=float, default=1e-3, help="the tolerance for the relative error of the pressure"
+)
 args = parse(parser)
 
 domain = mesh.create_unit_cube(MPI.COMM_WORLD, *[args.cells] * 3, mesh.CellType.hexahedron)
@@ -45,19 +48,23 @@ say(f"relative error    {relative_error(pressure, problem.solve_fine()):.2e}")
 
 
 def lowest_layer(u: fem.Function) -> np.ndarray:
-    """The values at the dofs with the least z, indexed [y, x]."""
+    """Return the values at the dofs with the smallest z, as an array indexed [y, x]."""
     rows = np.column_stack([u.function_space.tabulate_dof_coordinates(), u.x.array.real])
     rows = np.concatenate(domain.comm.allgather(rows))
     rows = rows[np.isclose(rows[:, 2], rows[:, 2].min())]
-    _, order = np.unique(rows[:, 1::-1].round(9), axis=0, return_index=True)  # without ghosts
+    # Sort the dofs by position, and drop the copies that other ranks hold as ghosts.
+    _, order = np.unique(rows[:, 1::-1].round(9), axis=0, return_index=True)
     return rows[order, 3].reshape(round(len(order) ** 0.5), -1)
 
 
-figure, axes = plt.subplots(1, 2, figsize=(9, 3.7), layout="constrained")
-panels = (("Permeability", k, "cividis", "log"), ("Pressure", pressure, "viridis", "linear"))
-for ax, (title, u, colours, norm) in zip(axes, panels, strict=True):
+figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="compressed")
+panels = (
+    ("Permeability", "k", k, "cividis", "log"),
+    ("Pressure", "p", pressure, "viridis", "linear"),
+)
+for ax, (title, symbol, u, colours, norm) in zip(axes, panels, strict=True):
     image = ax.imshow(lowest_layer(u), colours, norm, origin="lower", extent=(0, 1, 0, 1))
-    ax.set(xlabel="x", ylabel="y", title=f"{title} at z = 0")
-    figure.colorbar(image, ax=ax)
+    ax.set(xlabel="x", ylabel="y", title=f"{title} on the face z = 0")
+    figure.colorbar(image, ax=ax, label=symbol)
 save_figure(figure, args.output / "flow_3d.png")
 save_fields(args.output / "flow_3d.xdmf", pressure, k)

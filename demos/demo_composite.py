@@ -1,9 +1,10 @@
-"""A fibre composite under three load cases, from which fibres are removed one at a time.
+"""Load a fibre composite in three ways, and remove its fibres one at a time.
 
     -div(2 mu sym(grad u) + lambda div(u) I) = 0    in plane strain,    u = E x on the boundary.
 
-The fibres lie on a lattice, so most patches are equal and share one basis. Nothing declares this.
-Each missing fibre resamples only the patches around it, and the answer is still the fine solution.
+Here E is the mean strain. The fibres lie on a lattice, so most patches are equal. The solver finds
+the equal patches by itself, and lets them share one basis. When a fibre is removed, only the
+patches around it are sampled again, and the solution still meets the tolerance.
 """
 
 import argparse
@@ -21,8 +22,10 @@ from common import parse, relative_error, save_figure, say, stop
 from dolfinx_randms import plot
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--fibres", type=int, default=24, help="fibres a side")
-parser.add_argument("--cells", type=int, default=12, help="cells across one period")
+parser.add_argument("--fibres", type=int, default=24, help="the number of fibres along each side")
+parser.add_argument(
+    "--cells", type=int, default=12, help="the number of cells from one fibre to the next"
+)
 args = parse(parser)
 if min(args.fibres, args.cells) < 6:
     stop("--fibres and --cells must be at least 6.")
@@ -39,7 +42,7 @@ mu, lame = young / (2 + 2 * poisson), young * poisson / ((1 + poisson) * (1 - 2 
 
 
 def stress(u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-    """Hooke's law."""
+    """Return the stress of a displacement, by Hooke's law."""
     return 2 * mu * ufl.sym(ufl.grad(u)) + lame * ufl.div(u) * ufl.Identity(2)
 
 
@@ -50,7 +53,8 @@ L = ufl.inner(fem.Constant(domain, np.zeros(2, default_scalar_type)), v) * ufl.d
 boundary = mesh.locate_entities_boundary(domain, 1, lambda x: np.full(x.shape[1], True))
 bc = fem.dirichletbc(g, fem.locate_dofs_topological(V, 1, boundary))
 
-g.interpolate(lambda x: x[:2])  # the bases are sized on the data that they find
+# Set typical boundary values first: the constructor uses them to choose the size of the bases.
+g.interpolate(lambda x: x[:2])
 problem = rms.MultiscaleProblem(a, L, bcs=[bc])
 say(problem.report)
 energy = fem.form(ufl.inner(stress(problem.u), ufl.grad(problem.u)) * ufl.dx)
@@ -81,11 +85,11 @@ say(f"relative error {relative_error(problem.u, problem.solve_fine()):.2e}")
 
 along = fem.Function(young.function_space, name="stress")
 along.interpolate(fem.Expression(stress(problem.u)[0, 0], np.array([[0.5, 0.5]])))
-figure, axes = plt.subplots(1, 2, figsize=(10.5, 4.4), layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(10.5, 4.4), layout="compressed")
 plot.patches(problem.patches, plot.medium(young, axes[0], "Young's modulus", cmap="summer"))
-axes[0].set_title("Composite and patches")
-plot.solution(along, axes[1], "stress in x", cmap="magma").set(
-    title="Around the gap, pulled in x",
+axes[0].set_title("Fibres and the outlines of the patches")
+plot.solution(along, axes[1], r"stress $\sigma_{xx}$", cmap="magma").set(
+    title="Stress near the missing fibres, pulled in x",
     xlim=(middle - 3, middle + 4),
     ylim=(middle - 3, middle + 4),
 )

@@ -1,12 +1,15 @@
-"""Rock that consolidates around a producing well, by Biot's equations in SI units.
+"""Simulate rock that consolidates around a producing well, with Biot's equations in SI units.
 
 The displacement u and the pore pressure p solve
 
     -div(stress(u)) + grad p = 0,    d(div u + S p)/dt - div(k / viscosity grad p) = wells.
 
-Each backward Euler step solves one mixed problem, and tol holds for u and for p by themselves. The
-demo first checks the forms against Terzaghi's column. Then it pumps from a layer of rock, whose
-permeability in millidarcy comes from a file, such as a layer of SPE10, or is made up.
+Here S is the storage coefficient and k is the permeability. Each backward Euler step solves one
+mixed problem, and the tolerance applies to u and to p separately.
+
+The demo first checks the forms against Terzaghi's solution for a loaded column. It then pumps fluid
+from a layer of rock. You can give the layer's permeabilities in a file, such as a layer of SPE10.
+Without a file, the demo generates a random layer.
 """
 
 import argparse
@@ -28,18 +31,20 @@ SHEAR, LAME, STORAGE, VISCOSITY = 2e8, 3e8, 2e-10, 1e-3  # Pa, Pa, 1/Pa, Pa s
 MILLIDARCY, HOUR = 9.869e-16, 3600
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("grid", nargs="?", help="a file with the permeabilities of one layer")
-parser.add_argument("--steps", type=int, default=24, help="time steps of an hour")
+parser.add_argument(
+    "grid", nargs="?", help="a file with the permeabilities of one layer, in millidarcy"
+)
+parser.add_argument("--steps", type=int, default=24, help="the number of one-hour time steps")
 args = parse(parser)
 
 
 def rectangle(size: list[float], cells: list[int]) -> mesh.Mesh:
-    """A mesh of quadrilaterals with a corner at the origin."""
+    """Create a rectangular mesh of quadrilaterals, with one corner at the origin."""
     return mesh.create_rectangle(comm, [[0, 0], size], cells, mesh.CellType.quadrilateral)
 
 
 def biot(k: fem.Function, dt: float) -> tuple[ufl.Form, ufl.Form, fem.Function]:
-    """The forms of one time step, and the Function in them that holds the step before."""
+    """Return the two forms of a time step, and the Function for the previous step's solution."""
     cell = k.function_space.mesh.basix_cell()
     parts = [basix.ufl.element("P", cell, 2, shape=(2,)), basix.ufl.element("P", cell, 1)]
     W = fem.functionspace(k.function_space.mesh, basix.ufl.mixed_element(parts))
@@ -53,17 +58,17 @@ def biot(k: fem.Function, dt: float) -> tuple[ufl.Form, ufl.Form, fem.Function]:
 
 
 def zero(part: fem.FunctionSpace, where: Callable) -> fem.DirichletBC:
-    """The condition that one scalar part of the solution is zero on some of the boundary."""
+    """Create the condition that one component of the solution is zero on part of the boundary."""
     dofs = fem.locate_dofs_topological(part, 1, mesh.locate_entities_boundary(part.mesh, 1, where))
     return fem.dirichletbc(default_scalar_type(0), dofs, part)
 
 
 def at(axis: int, *places: float) -> Callable:
-    """Marks where a coordinate has one of some values."""
+    """Return a marker for the points whose coordinate along ``axis`` is one of ``places``."""
     return lambda x: np.isclose(x[axis, :, None], places).any(axis=1)
 
 
-# Terzaghi's column is 10 m high, drains at its top, and gets a sudden load of 1 MPa there.
+# Terzaghi's column is 10 m high. Its top is drained, and is suddenly loaded with 1 MPa.
 height, load, steps = 10.0, 1e6, 400
 compliance = 1 / (LAME + 2 * SHEAR)
 end = 0.2 * height**2 * (compliance + STORAGE) * VISCOSITY / MILLIDARCY  # a time factor of 0.2
@@ -85,7 +90,8 @@ terms = 2 / waves * np.exp(-0.2 * waves**2) * np.sin(np.outer(depths / height, w
 series = load * compliance / (compliance + STORAGE) * terms.sum(axis=1)
 say(f"largest difference from Terzaghi {abs(computed - series).max() / series.max():.1e}")
 
-# The layer has SPE10's size. Its pressure stays as it was at both ends, and its sides are sealed.
+# The layer has the size of an SPE10 layer. Its two ends keep their initial pressure, and no fluid
+# crosses its two long sides.
 if args.grid:
     grid = on_first_rank(rms.media.read_grid, args.grid)
 else:
@@ -102,7 +108,8 @@ W = old.function_space
 bcs = [zero(W.sub(0).sub(0), at(0, 0, width)), zero(W.sub(0).sub(1), at(1, 0, length))]
 problem = rms.MultiscaleProblem(a, L, bcs=[*bcs, zero(W.sub(1), at(1, 0, length))])
 
-# The well is in the most permeable cell of the middle third, and takes 1e-4 m^3/s a metre of depth.
+# The well is in the most permeable cell of the layer's middle third. It pumps 1e-4 m^3/s for each
+# metre of the layer's thickness.
 third = len(grid) // 3
 row, cell = np.unravel_index(grid[third : len(grid) - third].argmax(), grid.shape)
 place = (cell + 0.5) * width / grid.shape[1], (third + row + 0.5) * length / len(grid)
@@ -117,19 +124,23 @@ for name, one, other in zip(("displacement", "pressure"), found, exact, strict=T
     say(f"relative error of the {name} {relative_error(one, other):.1e}")
 say(f"drawdown at the well in MPa {problem.u.x.petsc_vec.dot(well).real / 1e-4 / 1e6:.3f}")
 
-figure, axes = plt.subplots(1, 4, figsize=(13, 4.4), layout="constrained")
+figure, axes = plt.subplots(1, 4, figsize=(12.5, 4.6), layout="compressed")
 order = np.argsort(depths)
-axes[0].plot(series[order] / 1e6, depths[order], label="Terzaghi")
+axes[0].plot(series[order] / 1e6, depths[order], label="exact")
 axes[0].plot(computed / 1e6, depths, ".", label="computed")
-axes[0].set(xlabel="pore pressure, MPa", ylabel="depth, m", ylim=(height, 0), title="The column")
-axes[0].legend()
+axes[0].set(title="Terzaghi's column", xlabel="pore pressure (MPa)", ylabel="depth (m)")
+axes[0].set(ylim=(height, 0), box_aspect=length / width)
+axes[0].legend(loc="lower left")
 k.x.array[:] /= MILLIDARCY
 found[0].x.array[:] *= 1e3
 found[1].x.array[:] /= -1e6
-plot.medium(k, axes[1], "mD").set_title("Permeability")
-plot.solution(found[1], axes[2], "MPa", cmap="magma").set_title(f"Drawdown after {args.steps} h")
-plot.solution(found[0], axes[3], "mm").set_title("Displacement")
+plot.medium(k, axes[1], "k (mD)").set_title("Permeability")
+plot.solution(found[1], axes[2], "fall in pressure (MPa)", cmap="magma").set_title(
+    f"Drawdown after {args.steps} h"
+)
+plot.solution(found[0], axes[3], "|u| (mm)").set_title("Displacement")
 for ax in axes[1:]:
-    ax.plot(*place, "o", color="red", markersize=4)
-    ax.set(xlabel="x, m", ylabel="y, m")
+    ax.plot(*place, "o", color="red", markeredgecolor="white", markersize=5, label="well")
+    ax.set(xlabel="x (m)", ylabel="y (m)")
+axes[1].legend(loc="lower left", handlelength=1)
 save_figure(figure, args.output / "consolidation.png")

@@ -1,9 +1,9 @@
-"""A composite with stiff round inclusions, stretched on an unstructured Gmsh mesh.
+"""Stretch a composite with stiff round inclusions, on an unstructured mesh from Gmsh.
 
     -div(2 mu sym(grad u) + lambda div(u) I) = 0    in plane strain.
 
-The left side is clamped. The right side is pulled in x and free to slide in y. The solver chooses
-its own patches and meets its default tolerance.
+The left side is clamped. The right side is pulled in x and is free to slide in y. The demo passes
+no settings, so the solver chooses the patches and uses its default tolerance.
 """
 
 import argparse
@@ -22,8 +22,10 @@ from common import parse, relative_error, save_fields, save_figure, say
 from dolfinx_randms import plot
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--size", type=float, default=0.01, help="the size of a cell")
-parser.add_argument("--contrast", type=float, default=100, help="stiffness of the inclusions")
+parser.add_argument("--size", type=float, default=0.01, help="Gmsh's largest cell size")
+parser.add_argument(
+    "--contrast", type=float, default=100, help="the inclusions' Young's modulus; the matrix has 1"
+)
 args = parse(parser)
 MATRIX, INCLUSION, STRETCH = 1, 2, 0.01
 
@@ -43,7 +45,7 @@ if MPI.COMM_WORLD.rank == 0:
     gmsh.model.addPhysicalGroup(2, [piece[1] for piece in pieces if piece not in disks], MATRIX)
     gmsh.model.addPhysicalGroup(2, [disk[1] for disk in disks], INCLUSION)
     gmsh.model.mesh.generate(2)
-reader = getattr(io, "gmsh", None) or io.gmshio  # its name before DOLFINx 0.10
+reader = getattr(io, "gmsh", None) or io.gmshio  # DOLFINx 0.9 calls the module gmshio
 domain, tags, *_ = reader.model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2)
 gmsh.finalize()
 
@@ -55,7 +57,7 @@ mu, lame = young / (2 + 2 * poisson), young * poisson / ((1 + poisson) * (1 - 2 
 
 
 def stress(u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-    """Hooke's law."""
+    """Return the stress of a displacement, by Hooke's law."""
     return 2 * mu * ufl.sym(ufl.grad(u)) + lame * ufl.div(u) * ufl.Identity(2)
 
 
@@ -84,10 +86,10 @@ say(
     "Young's modulus"
 )
 
-figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="compressed")
 plot.patches(
     problem.patches, plot.medium(young, axes[0], "Young's modulus", cmap="summer")
-).set_title("Composite and patches")
-plot.solution(uh, axes[1], "|u|").set_title("Displacement")
+).set_title("Inclusions and the outlines of the patches")
+plot.solution(uh, axes[1], "|u|").set_title("Displacement under a stretch of 1% in x")
 save_figure(figure, args.output / "elasticity.png")
 save_fields(args.output / "elasticity.xdmf", uh, young)

@@ -1,4 +1,4 @@
-"""Heat from a source that circles in a rough medium, by implicit time steps.
+"""Follow the heat from a source that circles through a random medium, with implicit time steps.
 
     du/dt - div(k grad u) = f in the unit square,    u = 0 on its boundary and at t = 0.
 
@@ -6,7 +6,8 @@ Each backward Euler step solves an elliptic problem with the same matrix:
 
     (u, v) + dt (k grad u, grad v) = (u_old + dt f, v).
 
-The loop is the one that LinearProblem takes. It runs with both solvers, to compare them.
+The same time loop works for MultiscaleProblem and for DOLFINx's LinearProblem. The demo runs the
+loop with each solver, and compares the two results.
 """
 
 import argparse
@@ -28,8 +29,8 @@ from common import difference, parse, relative_error, save_figure, say, stop
 from dolfinx_randms import plot
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--cells", type=int, default=96, help="cells a side")
-parser.add_argument("--steps", type=int, default=40, help="time steps")
+parser.add_argument("--cells", type=int, default=96, help="the number of cells along each side")
+parser.add_argument("--steps", type=int, default=40, help="the number of time steps")
 args = parse(parser)
 if min(args.cells, args.steps) < 1:
     stop("--cells and --steps must be at least 1.")
@@ -51,13 +52,13 @@ bc = fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_topological(V, 1, b
 
 
 def source(t: float) -> Callable[[np.ndarray], np.ndarray]:
-    """A hot spot that goes three quarters of the way round a circle by t = 1."""
+    """Return the source at time t: a hot spot that travels three quarters of a circle by t = 1."""
     centre = 0.5 + 0.28 * np.cos(1.5 * np.pi * t), 0.5 + 0.28 * np.sin(1.5 * np.pi * t)
     return lambda x: 20 * np.exp(-((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / 0.06**2)
 
 
 def run(problem: rms.MultiscaleProblem | LinearProblem) -> fem.Function:
-    """Step from t = 0 to t = 1."""
+    """Step from t = 0 to t = 1, and return the last solution."""
     u_old.x.array[:] = 0
     for step in range(1, args.steps + 1):
         f.interpolate(source(step / args.steps))
@@ -66,7 +67,8 @@ def run(problem: rms.MultiscaleProblem | LinearProblem) -> fem.Function:
     return uh
 
 
-f.interpolate(source(0))  # the bases are sized on the data that they find
+# Set a typical source first: the constructor uses it to choose the size of the bases.
+f.interpolate(source(0))
 problem = rms.MultiscaleProblem(a, L, bcs=[bc])
 start = time.perf_counter()
 uh = run(problem)
@@ -78,10 +80,10 @@ prefix = {} if dolfinx.__version__.startswith("0.9") else {"petsc_options_prefix
 reference = run(LinearProblem(a, L, bcs=[bc], petsc_options=direct, **prefix))
 say(f"relative error at the last step {relative_error(uh, reference):.2e}")
 
-figure, axes = plt.subplots(1, 3, figsize=(13, 3.7), layout="constrained")
-plot.medium(k, axes[0], "k").set_title("Medium")
+figure, axes = plt.subplots(1, 3, figsize=(12.5, 3.7), layout="compressed")
+plot.medium(k, axes[0], "k").set_title("Conductivity")
 plot.solution(uh, axes[1], cmap="inferno").set_title("Temperature at t = 1")
 plot.solution(
     difference(uh, reference), axes[2], "error", cmap="RdBu_r", norm=CenteredNorm()
-).set_title("Difference from the direct solver")
+).set_title("Error against MUMPS")
 save_figure(figure, args.output / "heat.png")

@@ -1,10 +1,17 @@
-"""The effective conductivity and stiffness of an image, with periodic conditions.
+"""Compute the effective conductivity and stiffness of a two-phase material from its image.
 
-Under a mean strain E, the fluctuation w of a periodic cell solves div(stress(E + strain(w))) = 0,
-and the mean stress is the effective tensor times E. For conduction, read gradient and flux. With w
-zero on the boundary the tensor is an upper bound. With a uniform stress there it is a lower bound.
+Under a mean strain E, the displacement is E x plus a fluctuation w, which solves
 
-The image's brighter half of values is the stiff phase. This demo needs dolfinx_mpc.
+    div(stress(E + strain(w))) = 0,    with periodic boundary conditions on w.
+
+The mean stress is then the effective tensor times E. Conduction works in the same way, with the
+gradient in place of the strain and the flux in place of the stress.
+
+The demo also computes two bounds on each tensor. Setting w = 0 on the boundary (Dirichlet) gives an
+upper bound. Applying a uniform stress to the boundary (Neumann) gives a lower bound.
+
+Pixels that are brighter than the middle of the image's range belong to the stiff, conductive phase.
+Without an image, the demo generates a random one. The periodic conditions need dolfinx_mpc.
 """
 
 import argparse
@@ -30,9 +37,16 @@ except ImportError:
     stop("This demo needs dolfinx_mpc. Run `conda install -c conda-forge dolfinx_mpc`.")
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("image", nargs="?", help="a grey image, or any other 2D grid")
-parser.add_argument("--cells", type=int, default=128, help="pixels a side of the made-up image")
-parser.add_argument("--contrast", type=float, default=20, help="of the two phases")
+parser.add_argument("image", nargs="?", help="a file with a greyscale image or another 2D grid")
+parser.add_argument(
+    "--cells",
+    type=int,
+    default=128,
+    help="the number of pixels along each side of the random image",
+)
+parser.add_argument(
+    "--contrast", type=float, default=20, help="the ratio of the two phases' coefficients"
+)
 args = parse(parser)
 
 if args.image:
@@ -50,7 +64,7 @@ sides = mesh.locate_entities_boundary(domain, 1, lambda x: np.full(x.shape[1], T
 
 
 def periodic(V: fem.FunctionSpace) -> Any:
-    """The constraint that the right and the top side repeat the left and the bottom one."""
+    """Create the constraint that ties the right side to the left, and the top to the bottom."""
     far, mpc = np.append(size, np.inf)[:, None], dolfinx_mpc.MultiPointConstraint(V)
     mpc.create_periodic_constraint_geometrical(
         V, lambda x: np.isclose(x, far).any(axis=0), lambda x: x * ~np.isclose(x, far), []
@@ -60,7 +74,7 @@ def periodic(V: fem.FunctionSpace) -> Any:
 
 
 def motions(V: fem.FunctionSpace, formulas: list[Callable]) -> PETSc.NullSpace:
-    """The null space that some formulas span."""
+    """Interpolate the formulas, and return the null space that they span."""
     vectors = []
     for formula in formulas:
         (f := fem.Function(V)).interpolate(formula)
@@ -78,14 +92,18 @@ def effective(
     units: np.ndarray,
     free: list[Callable],
 ) -> tuple[dict[str, np.ndarray], Any]:
-    """The tensor under each kind of condition, and the periodic stress for the last unit strain.
+    """Compute the effective tensor under Neumann, periodic and Dirichlet boundary conditions.
 
     Args:
         V: The space of the fluctuation.
-        strain: Gives the strain of a function.
-        stress: Gives the stress for a strain.
-        units: Orthonormal mean strains, in terms of which the tensors are given.
-        free: The motions that cost nothing: the translations, and then any rotation.
+        strain: A function that returns the strain of a displacement.
+        stress: A function that returns the stress for a strain.
+        units: An orthonormal basis of the mean strains. The tensors are given in this basis.
+        free: Formulas for the motions without strain: first the translations, then any rotation.
+
+    Returns:
+        The three tensors by name, and the stress field of the periodic problem under the last
+        strain in ``units``.
     """
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     given, tested = (fem.Constant(domain, units[0].astype(default_scalar_type)) for _ in range(2))
@@ -100,7 +118,7 @@ def effective(
 
     fixed = [fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, 1, sides))]
     shifts = motions(V, free[: V.dofmap.index_map_bs])
-    # A few solves do not repay the rounds.
+    # Each problem is solved only two or three times, so lazy=True keeps its set-up short.
     held = rms.MultiscaleProblem(a, L, bcs=fixed, lazy=True)
     cell = rms.MultiscaleProblem(a, L, mpc=periodic(V), nullspace=shifts, lazy=True)
     traction = inner(given, strain(v)) * dx
@@ -116,7 +134,7 @@ def effective(
 
 
 def magnitude(field: Any) -> fem.Function:
-    """The norm of a vector or a tensor in each cell."""
+    """Return the norm of a vector or tensor field at the midpoint of each cell."""
     result, middle = fem.Function(k.function_space), np.array([[0.5, 0.5]])
     result.interpolate(fem.Expression(ufl.sqrt(inner(field, field)), middle))
     return result
@@ -150,15 +168,17 @@ for name, (tensors, _) in results.items():
     gaps = [np.linalg.eigvalsh(gap + gap.T)[0] / 2 for gap in (middle - lower, upper - middle)]
     say(f"smallest gap to a bound {min(gaps):.2e}")
 
-figure, axes = plt.subplots(1, 4, figsize=(15, 3.5), layout="constrained")
-plot.medium(k, axes[0], "").set_title("The two phases")
-titles = "Flux under a gradient along y", "Stress under shear"
-for ax, title, (_, field) in zip(axes[1:], titles, results.values(), strict=False):
-    plot.solution(magnitude(field), ax, "", cmap="inferno").set_title(title)
-names = ["$k_{xx}$", "$k_{yy}$", "$C_{xx}$", "$C_{yy}$", "shear"]
+figure, axes = plt.subplots(2, 2, figsize=(10, 8), layout="compressed")
+(medium, bars), fields = axes
+plot.medium(k, medium, "k").set_title("The two phases")
+panels = ("Flux under a mean gradient along y", "|flux|"), ("Stress under a mean shear", "|stress|")
+for ax, (title, label), (_, field) in zip(fields, panels, results.values(), strict=True):
+    plot.solution(magnitude(field), ax, label, cmap="inferno").set_title(title)
+names = ["$k_{xx}$", "$k_{yy}$", "$C_{xx}$", "$C_{yy}$", r"$C_\mathrm{shear}$"]
 for shift, kind in enumerate(("Neumann", "periodic", "Dirichlet")):
     values = np.concatenate([tensors[kind].diagonal() for tensors, _ in results.values()])
-    axes[3].bar(np.arange(5) + (shift - 1) / 4, values, 1 / 4, label=kind)
-axes[3].set(xticks=range(5), xticklabels=names, title="Effective tensors")
-axes[3].legend()
+    bars.bar(np.arange(5) + (shift - 1) / 4, values, 1 / 4, label=kind)
+bars.set(title="Effective conductivity and stiffness", ylabel="diagonal entry of the tensor")
+bars.set(xticks=range(5), xticklabels=names, box_aspect=1, ymargin=0.2)
+bars.legend(loc="upper left")
 save_figure(figure, args.output / "homogenisation.png")

@@ -1,15 +1,17 @@
-"""Finding two buried bodies from noisy resistivity data in 3D, by Gauss-Newton with SciPy.
+"""Find two buried bodies from noisy resistivity data in 3D, by Gauss-Newton steps with SciPy.
 
     -div(exp(m) grad u) = a dipole of current,    an insulating surface,    u = 0 far away.
 
-Dipole-dipole lines run both ways across a grid of electrodes. The data d(m) are the logarithms of
-their apparent resistivities, and the model is a blur B of white noise, m = B z. Each step takes the
-Jacobian of the readings, and lets LSQR minimise the linearised form of
+The unknown m is the logarithm of the conductivity. Dipole-dipole lines run along x and along y over
+a grid of electrodes, and the data d(m) are the logarithms of their apparent resistivities. To keep
+the model smooth, the demo writes m = B z, where B is a Gaussian blur, and solves for z. Each step
+computes the Jacobian of the readings, and LSQR then minimises the linearised form of
 
     |(d(B z) - data) / noise|^2 + damping^2 |z|^2.
 
-The damping is halved from step to step, until the misfit has fallen to the noise. The data come
-from a direct solver on a mesh that is twice as fine, so the inversion does not meet its own model.
+The damping is halved at each step, until the misfit has fallen to the noise level. The data come
+from a direct solver on a mesh that is twice as fine. This avoids the "inverse crime" of making and
+inverting the data with the same discretisation.
 """
 
 import argparse
@@ -30,14 +32,17 @@ import dolfinx_randms as rms
 from common import parse, save_figure, say, stop
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--cells", type=int, default=32, help="cells along each side")
-parser.add_argument("--steps", type=int, default=10, help="the most steps of Gauss-Newton")
+parser.add_argument("--cells", type=int, default=32, help="the number of cells along x and along y")
+parser.add_argument(
+    "--steps", type=int, default=10, help="the largest number of Gauss-Newton steps"
+)
 args = parse(parser)
 if args.cells < 20 or args.steps < 1:
     stop("--cells must be at least 20, and --steps at least 1.")
 comm = MPI.COMM_WORLD
 
-BODIES = {"conductor": ((-1.8, 0, -1.3), 2), "resistor": ((1.8, 0, -1.3), -2)}  # centre and m
+# Each body is a ball, given by its centre and by the value of m inside it.
+BODIES = {"conductor": ((-1.8, 0, -1.3), 2), "resistor": ((1.8, 0, -1.3), -2)}
 RADIUS, NOISE = 1, 0.02
 
 # Nine lines of nine electrodes run along each axis. A reading has both its dipoles on one line.
@@ -59,7 +64,7 @@ class Ground:
             comm, [[0, 0, 0], self.shape], self.shape, mesh.CellType.hexahedron
         )
         self.m = fem.Function(K := fem.functionspace(domain, ("DG", 0)))
-        # Every rank holds the whole grid of the model, and picks its own cells from that.
+        # Every rank holds the whole model as a grid. places has each local cell's index in it.
         self.places = np.ravel_multi_index(K.tabulate_dof_coordinates().T.astype(int), self.shape)
         self.owned = self.places[: K.dofmap.index_map.size_local]
         for i, edges in enumerate(self.edges):
@@ -76,16 +81,16 @@ class Ground:
         self.dipoles = rms.point_loads(V, electrodes, weights)
 
     def assign(self, grid: np.ndarray) -> None:
-        """Give m the values of a grid."""
+        """Set m from a grid that has a value for every cell of the whole mesh."""
         self.m.x.array[:] = grid.ravel()[self.places]
 
     def gather(self, values: np.ndarray) -> np.ndarray:
-        """The grid of the values that each rank has for its own cells."""
+        """Collect the values of each rank's owned cells into one grid, on every rank."""
         grid = np.bincount(self.owned, values, np.prod(self.shape))
         return comm.allreduce(grid).reshape(self.shape)
 
     def direct_readings(self) -> np.ndarray:
-        """The readings by MUMPS."""
+        """Compute the readings with the direct solver MUMPS."""
         matrix = assemble_matrix(fem.form(self.a), bcs=self.bcs)
         matrix.assemble()
         direct = PETSc.KSP().create(comm)
@@ -98,7 +103,7 @@ class Ground:
         return table[tuple(pairs.T)].real
 
 
-# As is usual, uniform ground gives the geometric factors, which turn readings into resistivities.
+# Dividing a reading by the same reading over uniform ground gives an apparent resistivity.
 fine = Ground(2 * args.cells)
 uniform = fine.direct_readings()
 truth = sum(m * (np.linalg.norm(fine.centres - x, axis=-1) < RADIUS) for x, m in BODIES.values())
@@ -111,13 +116,13 @@ problem = rms.MultiscaleProblem(ground.a, 0, bcs=ground.bcs, progress=False)
 
 
 def blur(z: np.ndarray) -> np.ndarray:
-    """Turns white noise into bodies of the expected size. It is its own transpose."""
+    """Apply B, which smooths z to the expected size of the bodies. B is its own transpose."""
     width = args.cells * np.array([0.03, 0.03, 0.045])
     return gaussian_filter(z.reshape(ground.shape), width) * np.sqrt(width.prod())
 
 
 def linearised(J: rms.Jacobian) -> LinearOperator:
-    """The derivative of the data by z, over the noise."""
+    """Return the derivative of the data with respect to z, divided by the noise level."""
     factors = 1 / (NOISE * J.readings.real)
     return LinearOperator(
         (len(pairs), np.prod(ground.shape)),
@@ -147,28 +152,32 @@ for name, (centre, value) in BODIES.items():
     distance = np.linalg.norm(ground.centres[strength > strength.max() / 2].mean(axis=0) - centre)
     say(f"{name}: contrast {np.exp(strength.max()):.1f}, off its place by {distance:.2f} m")
 
-# A larger cell moves the data more, and so the sensitivity is drawn for a unit of volume.
+# A larger cell has more effect on the data, so the sensitivity is drawn per unit of volume.
 volumes = np.einsum("i,j,k", *map(np.diff, ground.edges))
 sensitivity = ground.gather(J.column_norms(1 / (NOISE * J.readings))) / volumes
 
-figure = plt.figure(figsize=(13, 5.6), layout="constrained")
+figure = plt.figure(figsize=(12.5, 6.2), layout="constrained")
 axes = figure.subplot_mosaic("ABCG\nDEFG", height_ratios=[10, 4], width_ratios=[4, 4, 4, 3])
-model = {"cmap": "RdBu_r", "norm": Normalize(-2, 2)}
+model = "m = log(conductivity)", {"cmap": "RdBu_r", "norm": Normalize(-2, 2)}
+per_volume = "sensitivity per m$^3$", {"norm": LogNorm(0.1, 300)}
 columns = [
-    ("True log conductivity", fine, truth, model, "AD"),
-    ("Found log conductivity", ground, found, model, "BE"),
-    ("Sensitivity of a cubic metre", ground, sensitivity, {"norm": LogNorm(0.1, 300)}, "CF"),
+    ("True model", fine.edges, truth, model, "AD"),
+    ("Recovered model", ground.edges, found, model, "BE"),
+    ("Sensitivity", ground.edges, sensitivity, per_volume, "CF"),
 ]
-for title, (x, y, depth), values, style, (top, side) in [(t, g.edges, *r) for t, g, *r in columns]:
+for title, (x, y, depth), values, (label, style), (top, side) in columns:
     axes[top].pcolormesh(x, y, values[:, :, depth.searchsorted(-1.3) - 1].T, **style)
-    axes[top].plot(*electrodes.T[:2], "k.", markersize=3)
-    axes[top].set(title=title, ylim=(-5, 5), ylabel="y, m, at a depth of 1.3 m")
+    axes[top].plot(*electrodes.T[:2], "k.", markersize=3, label="electrode")
+    axes[top].set(title=f"{title}, 1.3 m deep", ylim=(-5, 5), ylabel="y (m)")
     image = axes[side].pcolormesh(x, depth, values[:, len(y) // 2].T, **style)
-    axes[side].set(ylim=(-4, 0), xlabel="x, m", ylabel="z, m, at y = 0")
-    figure.colorbar(image, ax=axes[side], location="bottom")
+    axes[side].set(title="Section at y = 0", ylim=(-4, 0), ylabel="z (m)")
+    figure.colorbar(image, ax=axes[side], location="bottom", label=label)
     for ax in (axes[top], axes[side]):
-        ax.set(xlim=(-5, 5), aspect="equal")
+        ax.set(xlim=(-5, 5), xlabel="x (m)", aspect="equal")
+axes["A"].legend(loc="upper left", handlelength=1, framealpha=1)
 axes["G"].plot(misfits, "o-")
-axes["G"].axhline(1, color="k", linestyle=":")
-axes["G"].set(title="Misfit over the noise", xlabel="step", xticks=range(len(misfits)), ylim=0)
+axes["G"].axhline(1, color="k", linestyle=":", label="noise level")
+axes["G"].set(title="Convergence", xlabel="Gauss-Newton step", ylabel="RMS misfit / noise")
+axes["G"].set(xticks=range(len(misfits)), ylim=0)
+axes["G"].legend()
 save_figure(figure, args.output / "inversion.png")

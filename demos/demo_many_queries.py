@@ -1,8 +1,10 @@
-"""One medium, many questions: build, save, load, sweep the boundary data, change an inclusion.
+"""Build the bases for one medium, save and load them, and reuse them for many solves.
 
     -div(k grad u) = 0 in the unit square,    u = cos(angle) x + sin(angle) y on its boundary.
 
-The energy of each solution is the medium's conductivity in the direction of that angle.
+The energy of each solution is the medium's effective conductivity in the direction of the angle.
+The demo solves for four angles one at a time, and then for 32 angles in one call. Finally it adds
+an inclusion to the medium, and the solver samples only the patches around the inclusion again.
 """
 
 import argparse
@@ -14,13 +16,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, la, mesh
+from matplotlib.colors import CenteredNorm
 
 import dolfinx_randms as rms
-from common import parse, relative_error, save_figure, say
+from common import difference, parse, relative_error, save_figure, say
 from dolfinx_randms import plot
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--cells", type=int, default=256, help="cells a side")
+parser.add_argument("--cells", type=int, default=256, help="the number of cells along each side")
 args = parse(parser)
 
 domain = mesh.create_unit_square(
@@ -39,11 +42,11 @@ bc = fem.dirichletbc(g, fem.locate_dofs_topological(V, 1, boundary))
 
 
 def aim(angle: float) -> None:
-    """Set the boundary data."""
+    """Set the boundary values for a mean gradient in the direction of ``angle``."""
     g.interpolate(lambda x: np.cos(angle) * x[0] + np.sin(angle) * x[1])
 
 
-# Build once and save. A later run, on any number of ranks, can start from the file.
+# Build the bases once and save them. A later run, on any number of ranks, can start from the file.
 aim(0)
 path = args.output / "basis.h5"
 problem = rms.MultiscaleProblem(a, L, bcs=[bc])
@@ -52,7 +55,7 @@ say(f"built in {problem.report.timings['offline']:.2f} s, and wrote {path}")
 problem = rms.MultiscaleProblem(a, L, bcs=[bc], basis=path)
 say(f"loaded in {problem.report.timings['offline']:.2f} s")
 
-# One query at a time: solve() picks up the new values of g.
+# Solve for one angle at a time. Each call of solve() picks up the new values of g.
 energy = fem.form(k * ufl.inner(ufl.grad(problem.u), ufl.grad(problem.u)) * ufl.dx)
 for angle in np.linspace(0, np.pi / 2, 4):
     aim(angle)
@@ -64,7 +67,8 @@ for angle in np.linspace(0, np.pi / 2, 4):
     )
 say(f"relative error, one query      {relative_error(problem.u, problem.solve_fine()):.2e}")
 
-# Many at once: one lifted right-hand side in each column of a dense matrix.
+# Solve for many angles at once. Each column of the dense matrix B is one right-hand side, with
+# the boundary values lifted into it.
 angles, owned, compiled = np.linspace(0, np.pi, 32), V.dofmap.index_map.size_local, fem.form(a)
 B = PETSc.Mat().createDense(((owned, None), (None, len(angles))), comm=domain.comm)
 B.setUp()
@@ -94,7 +98,10 @@ say(
 )
 say(f"relative error, with inclusion {relative_error(problem.u, problem.solve_fine()):.2e}")
 
-figure, axes = plt.subplots(1, 2, figsize=(9, 3.7), layout="constrained")
-plot.patches(problem.patches, plot.medium(k, axes[0], "k")).set_title("Medium, with the inclusion")
-plot.solution(problem.u, axes[1]).set_title("The last solution")
+figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="compressed")
+plot.medium(k, axes[0], "k").set_title("Conductivity, inclusion and patches")
+plot.patches(problem.patches, axes[0])
+# The solution is close to the linear function g, so the medium shows only in their difference.
+plot.solution(difference(problem.u, g), axes[1], "u - g", cmap="RdBu_r", norm=CenteredNorm())
+axes[1].set_title("Last solution minus its linear part g")
 save_figure(figure, args.output / "many_queries.png")

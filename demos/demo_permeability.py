@@ -1,10 +1,13 @@
-"""Pressure-driven flow through your own grid of permeabilities, in 2D or 3D.
+"""Drive a flow through your own grid of permeabilities, in 2D or 3D.
 
     -div(k grad p) = 0,    p = 1 and p = 0 on two opposite sides,    no flow through the others.
 
-The effective permeability is that of the uniform box that would carry the same flow. Cells that
-hold 0 or NaN are left out of the mesh. The permeability may differ along each axis, as in SPE10's
-model 2, whose file spe_perm.dat needs no options. docs/grids.md lists the formats, with examples.
+The demo prints an upper bound on the effective permeability, and in 2D a lower bound too. The
+effective permeability is the permeability of a uniform box that would carry the same flow.
+
+Cells that hold 0 or NaN are left out of the mesh. The permeability may differ along each axis, as
+it does in model 2 of SPE10. The demo recognises that model's file, spe_perm.dat, so it needs no
+options. docs/grids.md lists the file formats, with examples.
 """
 
 from mpi4py import MPI
@@ -49,14 +52,18 @@ drop = fem.Function(V)
 drop.interpolate(lambda x: 1 - x[axis] / length)
 ends = fem.locate_dofs_geometrical(V, lambda x: np.abs(x[axis] / length - 0.5) > 0.5 - 1e-9)
 
-# One solve does not repay the rounds, so they are put off.
+# The problem is solved only once, so lazy=True keeps the set-up short.
 problem = rms.MultiscaleProblem(a, L, bcs=[fem.dirichletbc(drop, ends)], tol=args.tol, lazy=True)
 pressure = problem.solve()
 fine, solver = reference.solve(problem)
 
 
 def upper_bound(pressure: fem.Function) -> float:
-    """Under a unit drop, the flow rate is the least energy that any pressure dissipates."""
+    """Return the upper bound on the effective permeability that a pressure field gives.
+
+    Under a unit pressure drop, the flow rate equals the energy that the true pressure dissipates.
+    Every other pressure field with the same drop dissipates more.
+    """
     energy = fem.form(ufl.inner(k * ufl.grad(pressure), ufl.grad(pressure)) * ufl.dx)
     return comm.allreduce(fem.assemble_scalar(energy).real) * length**2 / sample.size.prod()
 

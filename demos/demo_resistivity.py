@@ -1,14 +1,15 @@
-"""A resistivity survey in 3D: dipole-dipole readings along a line of electrodes.
+"""Simulate a resistivity survey in 3D, with dipole-dipole readings along a line of electrodes.
 
     -div(sigma grad u) = I (delta_A - delta_B),    an insulating surface,    u = 0 far away.
 
 A reading drives a current I from electrode A to B, and measures the voltage between M and N. At
 separation n, the two dipoles are n metres apart, and the voltage falls like 1 / n^3. The far
-readings are therefore thousands of times smaller than the near ones. With pairs=, transfer holds
-each of them to the tolerance.
+readings are therefore thousands of times smaller than the near readings. When ``transfer`` is given
+``pairs=``, every listed reading meets the relative tolerance, however small the reading is.
 
-The demo first checks Wenner arrays on two layered grounds, whose answer is a series of images. It
-then surveys a rough ground, and compares every reading with a direct solver's.
+The demo first checks Wenner arrays over two grounds of two layers each, for which the method of
+images gives the exact answer as a series. It then surveys a heterogeneous ground, and compares
+every reading with the result of a direct solver.
 """
 
 import argparse
@@ -22,6 +23,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogFormatter
 from scipy.ndimage import gaussian_filter
 
 import dolfinx_randms as rms
@@ -29,7 +31,10 @@ from common import parse, save_figure, say, stop
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument(
-    "--electrodes", type=int, default=28, help="how many, one metre apart; 23 reach n = 20"
+    "--electrodes",
+    type=int,
+    default=28,
+    help="the number of electrodes, which are one metre apart; separation 20 needs at least 23",
 )
 args = parse(parser)
 if (count := args.electrodes) < 16:
@@ -59,11 +64,11 @@ electrodes = np.outer(np.arange(count), [1, 0, 0])
 
 
 def dipoles(plus: np.ndarray, minus: np.ndarray) -> PETSc.Mat:
-    """A load for each two electrodes. As a sensor, it reads the voltage between them."""
+    """Create a load for each pair of electrodes. Used as a sensor, it reads the pair's voltage."""
     return rms.point_loads(V, electrodes, weights=np.eye(count)[:, plus] - np.eye(count)[:, minus])
 
 
-# A Wenner array has its electrodes A, M, N and B at one spacing, and a source of its own.
+# In a Wenner array the electrodes A, M, N and B are equally spaced. Each array has its own source.
 spacing, A = np.array([(s, i) for s in (1, 2, 5) for i in range(count - 3 * s)]).T
 currents, voltages = dipoles(A, A + 3 * spacing), dipoles(A + spacing, A + 2 * spacing)
 wenner = np.column_stack([np.arange(len(A))] * 2)
@@ -74,7 +79,8 @@ separation, source = np.array([(n, i) for n in range(1, 21) for i in range(count
 sensor = source + separation + 1
 pairs = np.column_stack([sensor, source])
 
-# As is usual, uniform ground gives the geometric factors, which turn readings into resistivities.
+# The readings over uniform ground give the geometric factors, which turn readings into apparent
+# resistivities.
 wenner_factors = 1 / problem.transfer(currents, voltages, pairs=wenner).real
 line_factors = 1 / problem.transfer(neighbours, neighbours, pairs=pairs).real
 gap = np.abs(wenner_factors / (2 * np.pi * spacing) - 1).max()
@@ -95,7 +101,7 @@ noise /= noise.std()
 
 
 def resistivity(x: np.ndarray) -> np.ndarray:
-    """Rough ground, with a wet lens and a dry block under the line."""
+    """Return the resistivity of random ground, with a wet lens and a dry block under the line."""
     lens = np.hypot(np.hypot((x[0] - 0.3 * count) / 3, x[1] / 3), x[2] + 2) < 1
     block = (np.abs(x[0] - 0.7 * count) < 2) & (np.abs(x[1]) < 3.1) & (np.abs(x[2] + 2.5) < 1.5)
     rough = noise[tuple(np.floor(4 * x[::-1]).astype(int) % np.c_[noise.shape].T)]
@@ -110,7 +116,7 @@ say(f"{len(readings)} readings over rough ground, out to separation {separation.
 say(f"apparent resistivities from {apparent.min():.1f} to {apparent.max():.1f} ohm m")
 say(problem.report)
 
-# MUMPS computes the whole field of each source, and the sensors read it.
+# For the comparison, MUMPS computes the whole field of each source, and the sensors read the field.
 matrix = assemble_matrix(fem.form(a), bcs=[bc])
 matrix.assemble()
 direct = PETSc.KSP().create(domain.comm)
@@ -129,22 +135,25 @@ say(f"largest over smallest reading {np.abs(exact).max() / np.abs(exact).min():.
 say(f"worst relative difference from MUMPS {errors.max():.2e}")
 say(f"worst estimated error {estimates.max():.2e}")
 
-figure, (top, middle, bottom) = plt.subplots(3, figsize=(9, 8.5), layout="constrained")
+figure, (top, middle, bottom) = plt.subplots(3, figsize=(9.5, 9), layout="constrained")
 x, z = np.meshgrid(*((axis[1:] + axis[:-1]) / 2 for axis in nodes[::2]))
 section = resistivity(np.array([x, 0 * x + near[1] / 2, z]).reshape(3, -1)).reshape(x.shape)
 image = top.pcolormesh(nodes[0], nodes[2], section, norm=LogNorm(), cmap="Spectral_r")
 top.plot(np.arange(count), np.zeros(count), "kv", clip_on=False, markersize=4)
-top.set(title="The ground under the line", xlim=(0, count - 1), ylim=(-6.8, 0), ylabel="z, m")
-figure.colorbar(image, label="resistivity, ohm m")
+top.set_title("The ground under the electrodes (triangles)", pad=10)
+top.set(xlim=(0, count - 1), ylim=(-6.8, 0), xlabel="x (m)", ylabel="z (m)")
+figure.colorbar(image, label="resistivity (ohm m)", format="%g", pad=0.01)
 
 midpoint, ticks = (source + sensor + 1) / 2, [1, *range(5, separation.max() + 1, 5)]
 image = middle.tripcolor(
     midpoint, separation, apparent, shading="gouraud", norm=LogNorm(), cmap="Spectral_r"
 )
 middle.plot(midpoint, separation, "k.", markersize=2)
-middle.set(title="Dipole-dipole pseudosection", xlabel="x, m", ylabel="separation n")
+middle.set(title="Dipole-dipole pseudosection, with a dot for each reading")
+middle.set(xlabel="midpoint x (m)", ylabel="separation n")
 middle.set(xlim=(0, count - 1), ylim=(separation.max() + 0.5, 0.5), yticks=ticks)
-figure.colorbar(image, label="apparent resistivity, ohm m")
+bar = figure.colorbar(image, label="apparent resistivity (ohm m)", format="%g", pad=0.01)
+bar.ax.yaxis.set_minor_formatter(LogFormatter())
 
 bottom.semilogy(separation - 0.12, errors, ".", markersize=4, label="difference from MUMPS")
 bottom.semilogy(separation + 0.12, estimates, ".", markersize=4, label="estimated error")

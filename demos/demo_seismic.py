@@ -1,10 +1,12 @@
-"""Seismic shots at one frequency, in folded rough layers or in your own grid of velocities.
+"""Simulate seismic shots at one frequency, in folded layers or in your own grid of velocities.
 
     -div grad u - k^2 u = a point source,    k = 2 pi frequency / velocity,    du/dn = i k u.
 
-The condition on the sides lets waves leave. transfer gives every receiver's record of every shot,
-and apply the whole wave field of one. This needs a complex PETSc: run `make env SCALARS=complex`,
-and use .venv-complex/bin/python.
+The boundary condition lets waves leave the domain. The demo calls ``transfer`` to compute what
+every receiver records from every shot, and ``apply`` to compute the whole wave field of one shot.
+
+The demo needs a complex build of PETSc. Run ``make env SCALARS=complex``, and then start the demo
+with ``.venv-complex/bin/python``.
 """
 
 import argparse
@@ -25,13 +27,25 @@ from common import on_first_rank, parse, relative_error, save_figure, say, stop
 from dolfinx_randms import plot
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("file", type=Path, nargs="?", help="velocities in m/s, the deepest row first")
-parser.add_argument("--shape", type=int, nargs=2, metavar=("NZ", "NX"), help="for a plain list")
-parser.add_argument("--dtype", help="for a raw binary file, such as '<f4'")
-parser.add_argument("--flip", action="store_true", help="the file has the surface first")
-parser.add_argument("--cell-size", type=float, default=10.0, help="of the grid, in metres")
-parser.add_argument("--frequency", type=float, default=9.0, help="in hertz")
-parser.add_argument("--shots", type=int, default=120, help="and as many receivers")
+parser.add_argument(
+    "file", type=Path, nargs="?", help="a file of velocities in m/s, with the deepest row first"
+)
+parser.add_argument(
+    "--shape",
+    type=int,
+    nargs=2,
+    metavar=("NZ", "NX"),
+    help="the grid's shape, if the file is a plain list",
+)
+parser.add_argument("--dtype", help="the type of the numbers in a raw binary file, such as '<f4'")
+parser.add_argument("--flip", action="store_true", help="read the file's first row as the surface")
+parser.add_argument(
+    "--cell-size", type=float, default=10.0, help="the side of a grid cell, in metres"
+)
+parser.add_argument("--frequency", type=float, default=9.0, help="the frequency, in hertz")
+parser.add_argument(
+    "--shots", type=int, default=120, help="the number of shots, and also of receivers"
+)
 args = parse(parser)
 if np.dtype(PETSc.ScalarType).kind != "c":
     stop("waves need a complex PETSc. Run `make env SCALARS=complex`, and use .venv-complex.")
@@ -40,7 +54,7 @@ if not (args.shots > 0 and 0 < args.cell_size < np.inf and 0 < args.frequency < 
 
 
 def velocities(file: Path | None) -> np.ndarray:
-    """Those of a file, or of thirty layers that get faster with depth."""
+    """Read the velocities from a file, or generate thirty layers that get faster with depth."""
     if file is None:
         rng, (z, x) = np.random.default_rng(0), np.mgrid[1:0:192j, 0:2:384j]
         z += 0.08 * z**0.5 * np.sin(5 * x + z) + 0.1 * gaussian_filter(rng.normal(size=x.shape), 4)
@@ -55,7 +69,7 @@ def velocities(file: Path | None) -> np.ndarray:
 
 grid = on_first_rank(velocities, args.file)
 depth, width = np.multiply(grid.shape, args.cell_size)
-# Linear elements want some sixteen cells in the shortest wave.
+# Linear elements need about sixteen cells per wavelength, so each grid cell may have to be split.
 split = int(np.ceil(16 * args.cell_size * args.frequency / grid.min()))
 if split**2 * grid.size > 2e7:
     stop(f"the slowest wave, at {grid.min():g} m/s, needs {split**2 * grid.size:,} cells.")
@@ -95,10 +109,15 @@ gap = np.linalg.norm(records[:, chosen] - exact) / np.linalg.norm(exact)
 say(f"relative error of one field {relative_error(field, reference):.2e}")
 say(f"relative error of its record {gap:.2e}")
 
-figure, axes = plt.subplots(1, 3, figsize=(15, 3.1), layout="constrained", width_ratios=[5, 5, 3])
-plot.solution(rms.media.from_array(domain, grid), axes[0], "m/s").set_title("Velocity")
+figure = plt.figure(figsize=(12, 5.8), layout="constrained")
+axes = figure.subplot_mosaic("AC\nBC")
+plot.solution(rms.media.from_array(domain, grid), axes["A"], "velocity (m/s)")
+axes["A"].set(title="Velocity of the ground", xlabel="x (m)", ylabel="z (m)")
+# The colour scale is clipped, because the field next to a shot would hide everything else.
 colours = {"cmap": "RdBu_r", "norm": CenteredNorm(halfrange=np.quantile(np.abs(records), 0.8))}
-plot.solution(field, axes[1], "real part", **colours).set_title("The wave of one shot")
-axes[2].imshow(records.real, origin="lower", **colours)
-axes[2].set(title="All records", xlabel="shot", ylabel="receiver")
+plot.solution(field, axes["B"], "real part of u", **colours)
+axes["B"].set(title=f"Wave field of shot {chosen}", xlabel="x (m)", ylabel="z (m)")
+image = axes["C"].imshow(records.real, origin="lower", aspect="auto", **colours)
+axes["C"].set(title="Every receiver's record of every shot", xlabel="shot", ylabel="receiver")
+figure.colorbar(image, label="real part of u", aspect=40)
 save_figure(figure, args.output / "seismic.png")

@@ -1,9 +1,9 @@
-"""A lattice of absorbers in a scattering medium, lit in turn from several places.
+"""Light a lattice of absorbers in a scattering medium with three lamps, one after another.
 
     omega . grad u + absorption u = (scattering / knudsen) S u    in the unit square.
 
-The floor is a mirror, and the other sides are open. The bases are sampled once, and each lamp then
-costs one online stage.
+Here omega is the light's direction, and S is the scattering operator. The floor is a mirror, and
+light can leave through the other sides. The bases are sampled once, and every lamp reuses them.
 """
 
 import argparse
@@ -19,8 +19,15 @@ from common import parse, relative_error, save_figure, say
 from dolfinx_randms import plot, transport
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--cells", type=int, default=44, help="cells a side, best a multiple of 11")
-parser.add_argument("--order", type=int, default=4, help="of the level-symmetric ordinates")
+parser.add_argument(
+    "--cells",
+    type=int,
+    default=44,
+    help="the number of cells along each side; a multiple of 11 fits the lattice",
+)
+parser.add_argument(
+    "--order", type=int, default=4, help="the order of the level-symmetric ordinates"
+)
 parser.add_argument("--knudsen", type=float, default=2**-7, help="the Knudsen number")
 args = parse(parser)
 
@@ -48,9 +55,9 @@ plane = transport.PlaneProblem(
     walls={FLOOR: transport.mirror()},
 )
 
-figure, axes = plt.subplots(2, 2, figsize=(9.5, 7.6), layout="constrained")
+figure, axes = plt.subplots(2, 2, figsize=(10, 8), layout="compressed")
 plot.medium(absorption, axes[0, 0], "absorption", cmap="Greys")
-plot.patches(plane.patches, axes[0, 0]).set_title("Absorbers and patches")
+plot.patches(plane.patches, axes[0, 0]).set_title("Absorbers and the outlines of the patches")
 
 lamps = {"left": (0, 0.2), "top": (0.5, 1), "right": (1, 0.7)}
 for ax, (name, (x0, y0)) in zip(axes.flat[1:], lamps.items(), strict=True):

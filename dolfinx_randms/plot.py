@@ -1,7 +1,10 @@
-"""Figures with Matplotlib. Each function draws on ``ax``, or on new axes, and returns them.
+"""Draw solutions, coefficients, patches and convergence curves with Matplotlib.
 
-Those that take a function or patches are collective. They copy the whole field to every rank, so
-that every rank has the same figure: save it from one. For 3D fields, write a file for ParaView.
+Each function draws on the axes ``ax`` and returns them. Without ``ax``, it makes a new figure.
+
+The functions that take a ``Function`` or ``Patches`` are collective. They copy the whole field to
+every rank, so every rank has the same figure, and only one rank should save it. Fields in 3D cannot
+be drawn: write them to a file for ParaView.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,10 +18,11 @@ from dolfinx.mesh import Mesh
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.collections import LineCollection, PolyCollection
     from matplotlib.colors import LogNorm
     from matplotlib.patches import Patch
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
     from matplotlib.tri import Triangulation
 except ImportError as error:
     raise ImportError(
@@ -44,14 +48,24 @@ __all__ = [
     "solution",
 ]
 
-_OUTLINES = {2: [0, 1], 3: [0, 1, 2], 4: [0, 1, 3, 2]}  # the corners of a cell, going round
+_OUTLINES = {2: [0, 1], 3: [0, 1, 2], 4: [0, 1, 3, 2]}  # a cell's corners, in order around it
 
 
 def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     if ax is None:
-        ax = plt.subplots(layout="constrained")[1]
+        ax = plt.subplots(layout="compressed")[1]
     ax.set(xlabel=xlabel, ylabel=ylabel)
     return ax
+
+
+def _colour_bar(ax: Axes, image: ScalarMappable, label: str = "") -> None:
+    """Add a colour bar. A short logarithmic scale is labelled 1, 2, 5, 10, and not in powers."""
+    bar = ax.figure.colorbar(image, ax=ax, label=label)
+    low, high = bar.ax.get_ylim()
+    if isinstance(image.norm, LogNorm) and 5 * low <= high < 300 * low:
+        bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        bar.ax.yaxis.set_major_formatter("{x:g}")
+        bar.ax.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _gather(mesh: Mesh, rows: np.ndarray) -> np.ndarray:
@@ -59,7 +73,12 @@ def _gather(mesh: Mesh, rows: np.ndarray) -> np.ndarray:
 
 
 def _corner_space(mesh: Mesh, shape: tuple[int, ...] = ()) -> tuple[fem.FunctionSpace, Any, Floats]:
-    """The linear DG space, its nodes going round each local cell, and all cells' corners."""
+    """Create the linear DG space, whose nodes are the corners of the cells. Collective.
+
+    Returns:
+        The space; its nodes in order around each local cell, (cells, corners); and the corners'
+        positions for the cells of all ranks, (cells, corners, axes).
+    """
     if mesh.geometry.dim > 2:
         raise NotImplementedError(
             "Only 1D and 2D fields can be drawn. Write an XDMF file for ParaView."
@@ -70,7 +89,11 @@ def _corner_space(mesh: Mesh, shape: tuple[int, ...] = ()) -> tuple[fem.Function
 
 
 def _corner_values(u: fem.Function) -> tuple[Floats, Floats]:
-    """Corners, (cells, corners, axes), and values, (cells, corners, components), of all cells."""
+    """Evaluate a function at the corners of the cells of all ranks. Collective.
+
+    Returns:
+        The positions, (cells, corners, axes), and the values, (cells, corners, components).
+    """
     mesh = u.function_space.mesh
     V, nodes, corners = _corner_space(mesh, tuple(u.ufl_shape))
     linear = fem.Function(V)
@@ -83,17 +106,23 @@ def _phase_space(
 ) -> Axes:
     ax, order = _axes(ax, "x", "v"), np.argsort(v)
     image = ax.pcolormesh(x, v[order], values.T[order], shading="gouraud", rasterized=True, **style)
-    ax.figure.colorbar(image, ax=ax, label=label)
+    _colour_bar(ax, image, label)
     return ax
 
 
 def solution(
     u: fem.Function, ax: Axes | None = None, label: str = "u", *, part: str = "real", **style: Any
 ) -> Axes:
-    """Draw a function in 1D or 2D, or a vector's length, from its values at the cells' corners.
+    """Draw a finite element function as a curve in 1D, or as a colour map in 2D.
 
-    Of complex values, ``part`` chooses ``"real"``, ``"imag"`` or ``"abs"``. ``style`` goes to
-    Matplotlib's ``plot`` in 1D and ``tripcolor`` in 2D.
+    Only the values at the cells' corners are used. Collective.
+
+    Args:
+        u: The function. If it is a vector field, its length is drawn.
+        ax: The axes to draw on. By default a new figure is made.
+        label: The label of the vertical axis in 1D, and of the colour bar in 2D.
+        part: Which part of complex values to draw: ``"real"``, ``"imag"`` or ``"abs"``.
+        **style: Options for Matplotlib's ``plot`` in 1D, and for ``tripcolor`` in 2D.
     """
     validate.choice("part", part, ("real", "imag", "abs"))
     corners, values = _corner_values(u)
@@ -112,7 +141,7 @@ def solution(
     image = ax.tripcolor(
         Triangulation(x, y, triangles), values.ravel(), shading="gouraud", rasterized=True, **style
     )
-    ax.figure.colorbar(image, ax=ax, label=label)
+    _colour_bar(ax, image, label)
     ax.set(aspect="equal", xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
     return ax
 
@@ -120,7 +149,10 @@ def solution(
 def medium(
     coefficient: fem.Function, ax: Axes | None = None, label: str = "coefficient", **style: Any
 ) -> Axes:
-    """Draw a coefficient like :func:`solution`, on a logarithmic scale if it is positive."""
+    """Draw a coefficient in 1D or 2D, on a logarithmic scale if it is positive everywhere.
+
+    ``ax``, ``label`` and ``style`` mean the same as in :func:`solution`. Collective.
+    """
     mesh = coefficient.function_space.mesh
     positive = all(mesh.comm.allgather(bool((coefficient.x.array.real > 0).all())))
     if mesh.geometry.dim == 2:
@@ -139,10 +171,13 @@ def scalar_flux(
     decades: float | None = None,
     **style: Any,
 ) -> Axes:
-    """Draw the scalar flux of a transport problem's solution, like :func:`solution`.
+    """Draw the scalar flux of a transport problem's solution.
 
-    With ``decades`` the scale is logarithmic, and ends that many powers of ten below the peak.
-    Fainter values are drawn at that end, as are the negative ones that DG can leave in a shadow.
+    ``ax``, ``label`` and ``style`` mean the same as in :func:`solution`. Collective.
+
+    If ``decades`` is given, the scale is logarithmic, and its lower end is that many powers of ten
+    below the largest value. Smaller values are drawn at the lower end. These include the negative
+    values that the DG method can produce in a shadow.
     """
     if not isinstance(problem, (PlaneProblem, SlabProblem)):
         raise TypeError(
@@ -173,7 +208,17 @@ def intensity(
     label: str = "u(x, v)",
     **style: Any,
 ) -> Axes:
-    """Draw a slab's solution over position and direction. ``style`` goes to ``pcolormesh``."""
+    """Draw the solution of a slab problem as a colour map over position and direction.
+
+    Collective.
+
+    Args:
+        uh: The solution of a ``SlabProblem``.
+        ordinates: The ordinates of that problem.
+        ax: The axes to draw on. By default a new figure is made.
+        label: The label of the colour bar.
+        **style: Options for Matplotlib's ``pcolormesh``.
+    """
     if not isinstance(ordinates, Ordinates):
         raise TypeError(
             f"ordinates must be a slab's, not {type(ordinates).__name__}. For the plane, use "
@@ -188,7 +233,15 @@ def intensity(
 
 
 def patches(layout: Patches, ax: Axes | None = None, highlight: int | None = None) -> Axes:
-    """Outline the patches. Shade the patch ``highlight``, if given, and its buffer."""
+    """Draw the outlines of the patches of a 1D or 2D mesh.
+
+    In 1D each patch is drawn as a strip that spans the directions ``v`` of a slab. Collective.
+
+    Args:
+        layout: The patches, such as ``problem.patches``.
+        ax: The axes to draw on. Pass the result of :func:`medium` to draw over a coefficient.
+        highlight: The number of a patch to shade, together with its buffer.
+    """
     mesh = layout.mesh
     corners, labels = _corner_space(mesh)[2], _gather(mesh, layout_of(layout).labels)
     ax = _axes(ax, "x", "y" if mesh.geometry.dim == 2 else "v")
@@ -197,7 +250,7 @@ def patches(layout: Patches, ax: Axes | None = None, highlight: int | None = Non
         corners = np.stack([x, np.broadcast_to([-1, -1, 1, 1], x.shape)], axis=2)
     else:
         ax.set_aspect("equal")
-    # An edge is on an outline if only one cell of its patch has it.
+    # An edge is on an outline if it belongs to only one cell of the patch.
     edges = np.stack([corners, np.roll(corners, 1, axis=1)], axis=2).reshape(-1, 2, 2)
     middles = np.floor(edges.mean(axis=1) / np.ptp(corners, axis=(0, 1)) * 2**30 + 0.382)
     keys = np.column_stack([np.repeat(labels, corners.shape[1]), middles])
@@ -240,9 +293,16 @@ def mode(
     ordinates: Ordinates | None = None,
     **style: Any,
 ) -> Axes:
-    """Draw the real part of one function on a patch, such as ``green.modes[:, 0]``.
+    """Draw the real part of a function on one patch, such as a mode of its Green's matrix.
 
-    A slab's needs its ordinates.
+    Args:
+        green: The Green's matrix of the patch, which holds the positions of the dofs.
+        values: One value for each row of the matrix, such as ``green.modes[:, 0]``. If they form a
+            vector field in 2D, its length is drawn.
+        ax: The axes to draw on. By default a new figure is made.
+        ordinates: The problem's ordinates. They are needed for a slab, and only for a slab.
+        **style: Options for Matplotlib's ``plot`` in 1D, ``tripcolor`` in 2D, and ``pcolormesh``
+            for a slab.
     """
     count, values = int(green.components.max()) + 1, np.real(values)
     if ordinates is not None:
@@ -265,14 +325,19 @@ def mode(
     image = ax.tripcolor(
         points[:, 0], points[:, 1], values, shading="gouraud", rasterized=True, **style
     )
-    ax.figure.colorbar(image, ax=ax)
+    _colour_bar(ax, image)
     ax.margins(0)
     ax.set_aspect("equal")
     return ax
 
 
 def singular_values(matrices: Mapping[str, GreensMatrix], ax: Axes | None = None) -> Axes:
-    """Draw the singular values of Green's matrices, by label, relative to the largest of each."""
+    """Draw the singular values of each Green's matrix, divided by its largest singular value.
+
+    Args:
+        matrices: The matrices. Each key is the label of a curve in the legend.
+        ax: The axes to draw on. By default a new figure is made.
+    """
     ax = _axes(ax, "index $j$", r"$\sigma_j / \sigma_1$")
     for label, green in matrices.items():
         values = green.singular_values
@@ -290,18 +355,24 @@ def error_curves(
     ax: Axes | None = None,
     label: str = "relative error",
 ) -> Axes:
-    """Draw errors against the number of samples, by label.
+    """Draw curves of the error against the number of samples per patch.
 
-    Errors of shape (seeds, samples) give the median, and the 10th to 90th percentile as a band.
+    Args:
+        samples: The numbers of samples.
+        errors: For each label in the legend, one error for each entry of ``samples``. An array of
+            shape (seeds, samples) is drawn as its median over the seeds, with a band from the 10th
+            to the 90th percentile.
+        ax: The axes to draw on. By default a new figure is made.
+        label: The label of the vertical axis.
     """
-    ax = _axes(ax, "samples a patch", label)
+    ax = _axes(ax, "samples per patch", label)
     for name, values in errors.items():
         low, median, high = np.percentile(
             np.atleast_2d(np.asarray(values, dtype=float)), [10, 50, 90], axis=0
         )
         (line,) = ax.semilogy(samples, median, ".-", markersize=4, label=name)
         ax.fill_between(samples, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     ax.grid(alpha=0.3)
     ax.legend()
     return ax

@@ -2,8 +2,8 @@
 
 A stream function ``s`` that is 0 and 1 on the two closed sides gives a unit flow that conserves
 mass exactly. By Thomson's principle, its dissipation, the integral of ``|grad s|^2 / k``, is at
-least the sample's resistance. No flow enters an inactive region, so ``s`` is constant around each.
-DOLFINx has no such constraint, so the bilinear elements are assembled here.
+least the sample's resistance. No flow enters an inactive region, so ``s`` is constant around each
+such region. DOLFINx cannot impose that constraint, so this module assembles the bilinear elements.
 """
 
 import numpy as np
@@ -15,13 +15,16 @@ from .sample import Sample
 
 
 def merge(count: int, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Number ``count`` nodes anew, so that each of ``one`` shares its number with its ``other``."""
+    """Renumber ``count`` nodes, so that ``one[i]`` and ``other[i]`` get the same number."""
     links = sp.coo_array((np.ones(one.size, bool), (one.ravel(), other.ravel())), (count, count))
     return connected_components(links, directed=False)[1]
 
 
 def _element_matrices(along: float, across: float) -> np.ndarray:
-    """The dissipation of the flow along and across a rectangle, whose corners run along first."""
+    """Return a rectangle's two matrices: for the flow along the sample, and for the flow across it.
+
+    The arguments are the rectangle's sides. Its corners are numbered along the sample first.
+    """
     stiffness, mass = np.array([[1, -1], [-1, 1]]), np.array([[2, 1], [1, 2]]) / 6
     return np.array(
         [np.kron(stiffness, mass) * along / across, np.kron(mass, stiffness) * across / along]
@@ -29,7 +32,7 @@ def _element_matrices(along: float, across: float) -> np.ndarray:
 
 
 def lower_bound(sample: Sample) -> float:
-    """The permeability that the best stream function on the mesh proves. Not collective."""
+    """Return the lower bound that the best stream function on the mesh gives. Not collective."""
     tensor = sample.tensor if sample.axis == 0 else sample.tensor[::-1].transpose(0, 2, 1)
     k = tensor[0]  # [across, along]
     length, width = sample.size[sample.axis], sample.size[1 - sample.axis]
@@ -52,6 +55,6 @@ def lower_bound(sample: Sample) -> float:
             A[free][:, free], "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
         )
         stream[free] = factor.solve(-(A @ stream)[free])
-    # Differences keep the digits where the stream function is nearly flat and 1 / k is large.
+    # Using differences avoids cancellation where the stream function is flat and 1 / k is large.
     steps = stream[dofs] - stream[dofs[:, :1]]
     return float(length / width / np.sum(resistivity * ((steps @ elements) * steps).sum(axis=2)))

@@ -1,4 +1,4 @@
-"""The command line."""
+"""The command line of the permeability demo."""
 
 import argparse
 import math
@@ -40,26 +40,76 @@ def _real_type(text: str) -> np.dtype:
 
 
 def create_parser(description: str | None) -> argparse.ArgumentParser:
-    """The demo's options."""
+    """Create the parser of the demo's options."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("file", help="the grid of permeabilities")
-    add("--shape", type=_positive(int), nargs="+", metavar="N", help="of a list: [NZ] NY NX")
-    add("--name", action="append", help="the keyword or column; repeat it for kx, ky and kz")
-    add("--dtype", type=_real_type, help="of a raw binary volume, such as uint8 or '>f4'")
-    add("--crop", type=_range, nargs="+", metavar="FROM:TO", help="cells to keep: [Z] Y X, from 0")
-    add("--values", type=_label, nargs="+", metavar="LABEL=K", help="for each label of an image")
-    add("--top-first", action="store_true", help="the first row, or layer in 3D, is the top one")
-    add("--cell-size", type=_positive(float), nargs="+", metavar="D", help="DX DY [DZ] (default 1)")
-    add("--direction", choices=["x", "y", "z"], default="y", help="of the flow (default y)")
-    add("--refine", type=_positive(int), help="elements along a cell (default 3, and 1 in 3D)")
-    add("--tol", type=_positive(float), default=1e-5, help="error of the pressure (default 1e-5)")
+    add("file", help="the file with the grid of permeabilities")
+    add(
+        "--shape",
+        type=_positive(int),
+        nargs="+",
+        metavar="N",
+        help="the grid's shape, [NZ] NY NX, if the file is a plain list",
+    )
+    add(
+        "--name",
+        action="append",
+        help="the keyword or column to read; repeat the option to give kx, ky and kz",
+    )
+    add(
+        "--dtype",
+        type=_real_type,
+        help="the type of the numbers in a raw binary file, such as uint8 or '>f4'",
+    )
+    add(
+        "--crop",
+        type=_range,
+        nargs="+",
+        metavar="FROM:TO",
+        help="the range of cells to keep along each axis, [Z] Y X, counted from 0",
+    )
+    add(
+        "--values",
+        type=_label,
+        nargs="+",
+        metavar="LABEL=K",
+        help="the permeability K of each label in a segmented image",
+    )
+    add(
+        "--top-first",
+        action="store_true",
+        help="read the first row, or the first layer in 3D, as the top of the sample",
+    )
+    add(
+        "--cell-size",
+        type=_positive(float),
+        nargs="+",
+        metavar="D",
+        help="the sides of a grid cell, DX DY [DZ] (default 1)",
+    )
+    add(
+        "--direction",
+        choices=["x", "y", "z"],
+        default="y",
+        help="the direction of the flow (default y)",
+    )
+    add(
+        "--refine",
+        type=_positive(int),
+        help="the number of elements along each side of a grid cell (default 3 in 2D, 1 in 3D)",
+    )
+    add(
+        "--tol",
+        type=_positive(float),
+        default=1e-5,
+        help="the tolerance for the relative error of the pressure (default 1e-5)",
+    )
     add(
         "--max-elements",
         type=_positive(float),
         metavar="N",
-        help="refuse a larger mesh (default 2e6, and 2e5 in 3D without hypre)",
+        help="the most elements that the mesh may have (default 2e6, and 2e5 in 3D without hypre)",
     )
     return parser

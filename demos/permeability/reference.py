@@ -1,4 +1,4 @@
-"""The solution on the whole mesh, to check ours against."""
+"""Solve on the whole mesh with another solver, to check the multiscale solution."""
 
 from petsc4py import PETSc
 
@@ -18,14 +18,15 @@ _BOOMERAMG = {
 
 
 def has_hypre() -> bool:
-    """Whether PETSc was built with hypre."""
+    """Return whether PETSc was built with hypre."""
     return bool(PETSc.Sys.hasExternalPackage("hypre"))
 
 
 def solve(problem: rms.MultiscaleProblem) -> tuple[fem.Function, str]:
-    """The fine solution for the last solve's data, and who found it. Collective.
+    """Return the fine solution for the last solve's data, and the solver's name. Collective.
 
-    In 3D a direct solver soon runs out of memory, so there it is CG with hypre's multigrid.
+    In 3D a direct solver soon runs out of memory, so CG with hypre's multigrid is used there,
+    if PETSc has hypre.
     """
     V = problem.u.function_space
     if V.mesh.topology.dim < 3 or not has_hypre():

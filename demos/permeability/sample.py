@@ -1,4 +1,4 @@
-"""From a file and the options to the block of cells that the flow goes through."""
+"""Read the file, apply the options, and return the block of rock that the flow goes through."""
 
 import argparse
 import re
@@ -14,32 +14,41 @@ from common import say
 
 from .reference import has_hypre
 
-# SPE10's model 2 comes as a bare list of kx, ky and kz.
+# Model 2 of SPE10 comes as a bare list of kx, ky and kz, in millidarcy. Its cell size is in feet.
 _SPE10 = {"shape": [85, 220, 60], "cell_size": [20, 10, 2], "top_first": True}
 _KINDS = "kx", "ky", "kz"
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A box of equal elements.
+    """A sample of rock: a box that is divided into equal elements.
 
     Attributes:
         tensor: The elements' permeabilities along each axis, x first. Each is indexed ``[y, x]``
-            or ``[z, y, x]``. Zero is inactive.
-        size: The box's sides, x first.
+            or ``[z, y, x]``. An element with zero permeability is inactive.
+        size: The lengths of the box's sides, x first.
         names: The file's names for those axes, such as ``"xz"`` for a vertical section.
-        axis: The flow's axis, x first.
+        axis: The axis along which the fluid flows, as an index into ``names``.
+        units: The units of length and of permeability, for the picture. Unknown units are empty.
     """
 
     tensor: np.ndarray
     size: np.ndarray
     names: str
     axis: int
+    units: tuple[str, str] = ("", "")
 
     @property
     def k(self) -> np.ndarray:
         """The permeabilities along the flow."""
         return self.tensor[self.axis]
+
+    def label(self, quantity: str) -> str:
+        """Return the label of an axis, of ``"k"`` or of ``"speed"``, with its unit if known."""
+        length, k = self.units
+        symbol = "|k grad p|" if quantity == "speed" else quantity
+        unit = {"k": k, "speed": length and k and f"{k}/{length}"}.get(quantity, length)
+        return f"{symbol} ({unit})" if unit else symbol
 
 
 def _as_options(message: object) -> str:
@@ -47,7 +56,10 @@ def _as_options(message: object) -> str:
 
 
 def _read_named(args: argparse.Namespace, name: str | None) -> np.ndarray:
-    """One grid, or one for each axis if the file lists so many values. They lead the result."""
+    """Read one grid, or one grid for each axis if the file holds that many values.
+
+    The first index of the result counts the grids.
+    """
     try:
         grid = rms.media.read_grid(args.file, args.shape, name, dtype=args.dtype)
     except ValueError as fault:
@@ -64,7 +76,7 @@ def _read_named(args: argparse.Namespace, name: str | None) -> np.ndarray:
 
 
 def _read(args: argparse.Namespace) -> np.ndarray:
-    """The permeabilities: one grid, or one for each axis."""
+    """Read the permeabilities, as one grid or as one grid for each axis."""
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UserWarning)
         parts = [_read_named(args, name) for name in args.name or [None]]
@@ -73,6 +85,7 @@ def _read(args: argparse.Namespace) -> np.ndarray:
     grids = np.concatenate(parts)
     if not args.shape and grids.shape == (1, 3 * np.prod(_SPE10["shape"]) // 6, 6):
         say("note: this is taken as SPE10's model 2, with kx, ky and kz")
+        args.units = "" if args.cell_size else "ft", "mD"
         vars(args).update({key: getattr(args, key) or value for key, value in _SPE10.items()})
         return grids.reshape(3, *args.shape)
     for doubt in doubts:
@@ -89,7 +102,7 @@ def _read(args: argparse.Namespace) -> np.ndarray:
 
 
 def _window(shape: tuple[int, ...], crop: list[slice] | None) -> tuple[slice, ...]:
-    """The crop, with both ends of each range filled in."""
+    """Check the ranges of ``--crop``, and return them with both ends filled in."""
     crop = crop or [slice(None)] * len(shape)
     if len(crop) != len(shape):
         raise ValueError(f"--crop needs a range for each axis of {shape}, not {len(crop)}.")
@@ -125,7 +138,7 @@ def _relabel(grid: np.ndarray, pairs: list[tuple[float, float]] | None) -> np.nd
 
 
 def _permeabilities(grid: np.ndarray, window: tuple[slice, ...]) -> np.ndarray:
-    """The grid with zero for no data, if its values can be permeabilities."""
+    """Check that the values can be permeabilities, and return them with zero in place of NaN."""
     if (bad := (grid < 0) | np.isinf(grid)).any():
         index = np.unravel_index(bad.argmax(), grid.shape)
         axes = zip(("layer", "row", "column")[-grid.ndim :], index, window, strict=True)
@@ -140,9 +153,9 @@ def _permeabilities(grid: np.ndarray, window: tuple[slice, ...]) -> np.ndarray:
 
 
 def _drop_islands(grid: np.ndarray, window: tuple[slice, ...], direction: str) -> np.ndarray:
-    """Turn off the pieces that touch neither fixed side, whose pressure nothing would settle."""
+    """Deactivate the pieces that touch neither inlet nor outlet: their pressure is undetermined."""
     along = grid.ndim - 1 - "xyz".index(direction)
-    pieces, _ = ndimage.label(grid > 0)  # joined by faces
+    pieces, _ = ndimage.label(grid > 0)  # cells connect through faces, not corners
     inlet, outlet = (np.setdiff1d(pieces.take(end, along), 0) for end in (0, -1))
     if not np.intersect1d(inlet, outlet).size:
         largest = np.bincount(pieces.ravel())[1:].argmax()
@@ -163,7 +176,7 @@ def _drop_islands(grid: np.ndarray, window: tuple[slice, ...], direction: str) -
 
 
 def _refinement(grid: np.ndarray, dim: int, args: argparse.Namespace) -> int:
-    """The elements along a cell, if the mesh is then of a size for the reference solver too."""
+    """Return the number of elements along a cell, and refuse a mesh above ``--max-elements``."""
     refine = args.refine or (3 if dim == 2 else 1)
     limit = args.max_elements or (2e6 if dim == 2 or has_hypre() else 2e5)
     if (count := int(np.count_nonzero(grid)) * refine**dim) > limit:
@@ -210,6 +223,5 @@ def load(args: argparse.Namespace) -> Sample:
     kept = grids[axes].reshape(len(axes), *(counts[i] for i in axes[::-1]))
     k = np.kron(kept, np.ones([1] + [refine] * len(axes)))
     names = "".join(names[i] for i in axes)
-    return Sample(
-        k, np.multiply(counts, cell, dtype=float)[axes], names, names.index(args.direction)
-    )
+    size = np.multiply(counts, cell, dtype=float)[axes]
+    return Sample(k, size, names, names.index(args.direction), getattr(args, "units", ("", "")))

@@ -1,29 +1,36 @@
-"""A 3D sample as a box: the permeability and the pressure on its sides, and the paths inside."""
+"""Draw a 3D sample as a box, with the permeability, the pressure and the streamlines.
 
-from typing import Any
+The box is projected onto ordinary 2D axes. Matplotlib's 3D axes are always square, which leaves
+much of the figure empty around a flat box.
+"""
+
+import itertools
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from scipy.ndimage import map_coordinates
 
 from .sample import Sample
 
 _PATHS = 250
+# These unit vectors point to the right of the page, up the page, and towards the viewer.
+_VIEW = np.array([[0.574, 0.819, 0], [-0.333, 0.233, 0.914], [0.748, -0.524, 0.407]])
 
 
 def paths(sample: Sample, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Follow the flow from the inlet, where each path starts with the same share of it.
+    """Trace streamlines from the inlet, each of which carries an equal share of the inflow.
 
     Args:
         sample: The box.
-        velocity: Its components in each element, x first.
+        velocity: The velocity in each element, indexed ``[component, z, y, x]`` with x first.
 
     Returns:
-        The positions, (steps, paths, 3), and the speed at each.
+        The positions, (steps, paths, 3), and the speed at each position, (steps, paths).
     """
     counts, along = np.array(sample.k.shape[::-1]), sample.axis
     cell = sample.size / counts
@@ -50,51 +57,86 @@ def paths(sample: Sample, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return np.array(positions), np.array(speeds)
 
 
-def _draw_sides(ax: Any, sample: Sample, values: np.ndarray, colours: ScalarMappable) -> None:
-    """The three sides that face the viewer: the highest x and z, and the lowest y."""
+def _stretch(sample: Sample) -> np.ndarray:
+    """Return the factor for each axis that draws no side shorter than a third of the longest."""
+    return np.maximum(sample.size, sample.size.max() / 3) / sample.size
+
+
+def _project(sample: Sample, points: np.ndarray) -> np.ndarray:
+    """Map points, (..., 3), to their two coordinates on the page and their height above it."""
+    return (points * _stretch(sample) / sample.size.max()) @ _VIEW.T
+
+
+def _draw_sides(ax: Axes, sample: Sample, values: np.ndarray, scale: ScalarMappable) -> None:
+    """Colour the three sides that face the viewer: the highest x and z, and the lowest y."""
     edges = [np.linspace(0, s, n + 1) for s, n in zip(sample.size, values.shape[::-1], strict=True)]
     for axis, end in enumerate((-1, 0, -1)):
         corners = np.meshgrid(
             *(e[[end]] if i == axis else e for i, e in enumerate(edges)), indexing="ij"
         )
-        ax.plot_surface(
-            *(c.take(0, axis) for c in corners),
-            facecolors=colours.to_rgba(values.T.take(end, axis)),
-            rstride=1,
-            cstride=1,
-            shade=False,
-            antialiased=False,
-            linewidth=0,
+        right, up, _ = _project(sample, np.stack(corners, axis=-1).take(0, axis)).T
+        ax.pcolormesh(right, up, values.T.take(end, axis).T, norm=scale.norm, cmap=scale.cmap)
+
+
+def _draw_frame(ax: Axes, sample: Sample) -> None:
+    """Draw the edges of the box, and write its length and direction along each axis."""
+    corners = np.array(list(itertools.product((0, 1), repeat=3)))
+    for start, end in itertools.combinations(corners, 2):
+        if np.abs(end - start).sum() == 1:
+            hidden = [0, 1, 0] in (start.tolist(), end.tolist())  # the corner at the back
+            right, up, _ = _project(sample, np.array([start, end]) * sample.size).T
+            ax.plot(right, up, color="0.3", linewidth=0.6, zorder=0 if hidden else 3)
+    route = _project(sample, np.tri(4, 3, -1) * sample.size)[:, :2]  # along x, then y, then z
+    for name, size, start, end in zip("xyz", sample.size, route, route[1:], strict=False):
+        angle = np.arctan2(*(end - start)[::-1])
+        ax.annotate(
+            f"{name}: {size:g} {sample.units[0]}".strip() + " \N{RIGHTWARDS ARROW}",
+            (start + end) / 2,
+            (10 * np.sin(angle), -10 * np.cos(angle)),
+            textcoords="offset points",
+            rotation=np.degrees(angle),
+            ha="center",
+            va="center",
         )
+    ax.set_aspect("equal")
+    ax.set_axis_off()
 
 
 def draw(
     sample: Sample, permeability: np.ndarray, pressure: np.ndarray, velocity: np.ndarray
 ) -> Figure:
-    """Three views of the box. Cells that are left out are clear. Not collective."""
-    figure, axes = plt.subplots(
-        1, 3, figsize=(13, 4.6), layout="constrained", subplot_kw={"projection": "3d"}
-    )
+    """Draw three views of the box. Inactive cells are transparent. Not collective."""
+    width, height, _ = np.abs(_VIEW) @ (sample.size * _stretch(sample))
+    inches = 11, 1.5 + min(3.2 * height / width, 4.5)
+    figure, axes = plt.subplots(1, 3, figsize=inches, layout="constrained")
     positions, speeds = paths(sample, velocity)
     positions, speeds = positions[:: -(-len(positions) // 150)], speeds[:: -(-len(speeds) // 150)]
     low, high = np.percentile(speeds[speeds > 0] if speeds.any() else 1, [5, 99])
-    scales = {
-        "Permeability along the flow": ScalarMappable(
-            LogNorm(np.nanmin(permeability), np.nanmax(permeability)), "cividis"
-        ),
-        "Pressure": ScalarMappable(Normalize(0, 1), "viridis"),
-        "Paths of the flow, and its speed": ScalarMappable(LogNorm(low / 1.01, high), "plasma"),
-    }
-    for ax, values, colours in zip(axes, (permeability, pressure), scales.values(), strict=False):
-        _draw_sides(ax, sample, values, colours)
-    segments = np.stack([positions[:-1], positions[1:]], axis=2).reshape(-1, 2, 3)
-    colours = [*scales.values()][2].to_rgba(speeds[:-1].ravel())
-    axes[2].add_collection(Line3DCollection(segments, colors=colours, linewidths=0.7))
-    for ax, (title, scale) in zip(axes, scales.items(), strict=True):
-        x, y, z = ((0, size) for size in sample.size)
-        ax.set(xlim=x, ylim=y, zlim=z, xlabel="x", ylabel="y", zlabel="z", title=title)
-        ax.set_box_aspect(np.maximum(sample.size, sample.size.max() / 3), zoom=0.92)
-        ax.view_init(24, -35)
-        ax.locator_params(nbins=3)
-        figure.colorbar(scale, ax=ax, shrink=0.6, location="bottom", pad=0.02)
+    scales = (
+        ScalarMappable(LogNorm(np.nanmin(permeability), np.nanmax(permeability)), "cividis"),
+        ScalarMappable(Normalize(0, 1), "viridis"),
+        ScalarMappable(LogNorm(low / 1.01, high), "plasma"),
+    )
+    _draw_sides(axes[0], sample, permeability, scales[0])
+    _draw_sides(axes[1], sample, pressure, scales[1])
+
+    points = _project(sample, positions)
+    segments = np.stack([points[:-1], points[1:]], axis=2).reshape(-1, 2, 3)
+    order = np.argsort(segments[:, 0, 2])  # the nearest segments are drawn last
+    colours = scales[2].to_rgba(speeds[:-1].ravel()[order])
+    axes[2].add_collection(LineCollection(segments[order, :, :2], colors=colours, linewidths=0.7))
+
+    along = sample.names[sample.axis]
+    titles = f"Permeability along {along}", "Pressure", "Streamlines, coloured by speed"
+    labels = sample.label("k"), "p", sample.label("speed")
+    for ax, title, label, scale in zip(axes, titles, labels, scales, strict=True):
+        _draw_frame(ax, sample)
+        ax.use_sticky_edges = False
+        ax.set(title=title, xmargin=0.01, ymargin=0.01)
+        bar = figure.colorbar(scale, ax=ax, label=label, shrink=0.8, location="bottom", pad=0.02)
+        if scale.norm.vmax > 5 * scale.norm.vmin:
+            bar.ax.tick_params(which="minor", labelbottom=False)  # such labels would collide
+    factors = zip("xyz", _stretch(sample), strict=True)
+    if notes := [f"The {x} axis is stretched {n:.1f} times." for x, n in factors if n > 1.05]:
+        figure.supxlabel(" ".join(notes), fontsize="medium", color="0.3")
     return figure
