@@ -43,7 +43,7 @@ say(f"reflectance       {slab.reflectance(uh):.6f}\ntransmittance     {slab.tran
 
 figure, axes = plt.subplots(1, 3, figsize=(12.5, 3.7), layout="constrained")
 plot.intensity(uh, slab.ordinates, axes[0])
-axes[0].set(title=f"Solution with {args.samples} samples per patch", ylabel="direction cosine v")
+axes[0].set(title=f"Solution, {args.samples} samples per patch", ylabel="direction cosine v")
 error = difference(uh, reference)
 plot.intensity(error, slab.ordinates, axes[1], "error", cmap="RdBu_r", norm=CenteredNorm())
 axes[1].set(title="Error against the fine solve", ylabel="direction cosine v")

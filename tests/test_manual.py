@@ -23,14 +23,20 @@ $$
 gallery
 ```
 """
+GALLERY = """# Demos
+
+[One](../demos/demo_drawn.py) has a picture, and [one](../demos/demo_new.py) has none.
+
+![A flow](images/demo_drawn.png)
+"""
 
 
 def build(root, page, status=0):
     docs = root / "docs"
     for name in ("_ext", "_static"):
         shutil.copytree(ROOT / "docs" / name, docs / name)
-    for name in ("conf.py", "gallery.md"):
-        shutil.copy(ROOT / "docs" / name, docs)
+    shutil.copy(ROOT / "docs/conf.py", docs)
+    (docs / "gallery.md").write_text(GALLERY)
     (docs / "images").mkdir()
     shutil.copy(ROOT / "docs/images/demo_elliptic.png", docs / "images/demo_drawn.png")
     (docs / "index.md").write_text(page)
@@ -50,7 +56,8 @@ def test_the_site_has_its_parts_and_needs_no_network(tmp_path):
     assert pages["index"].count("<mtr>") == 2
     assert 'src="_images/demo_drawn.png"' in pages["gallery"]
     for name in ("drawn", "new"):
-        assert f"The {name} 2*3*4." in pages["gallery"]
+        assert re.search(rf'<p>.*href="demos/demo_{name}.html"', pages["gallery"])
+        assert f"The {name} 2*3*4." in pages[f"demo_{name}"]
         assert "marker" in pages[f"demo_{name}"]
     assert "marker" in (tmp_path / "site/searchindex.js").read_text()
     for page in pages.values():

@@ -107,7 +107,7 @@ def draw(
 ) -> Figure:
     """Draw three views of the box. Inactive cells are transparent. Not collective."""
     width, height, _ = np.abs(_VIEW) @ (sample.size * _stretch(sample))
-    inches = 11, 1.5 + min(3.2 * height / width, 4.5)
+    inches = 11.5, 1.6 + min(3.3 * height / width, 4.5)
     figure, axes = plt.subplots(1, 3, figsize=inches, layout="constrained")
     positions, speeds = paths(sample, velocity)
     positions, speeds = positions[:: -(-len(positions) // 150)], speeds[:: -(-len(speeds) // 150)]
@@ -132,8 +132,8 @@ def draw(
     for ax, title, label, scale in zip(axes, titles, labels, scales, strict=True):
         _draw_frame(ax, sample)
         ax.use_sticky_edges = False
-        ax.set(title=title, xmargin=0.01, ymargin=0.01)
-        bar = figure.colorbar(scale, ax=ax, label=label, shrink=0.8, location="bottom", pad=0.02)
+        ax.set(title=title, xmargin=0.06, ymargin=0.04)  # the margins hold the labels
+        bar = figure.colorbar(scale, ax=ax, label=label, shrink=0.8, location="bottom", pad=0.04)
         if scale.norm.vmax > 5 * scale.norm.vmin:
             bar.ax.tick_params(which="minor", labelbottom=False)  # such labels would collide
     factors = zip("xyz", _stretch(sample), strict=True)

@@ -1,7 +1,10 @@
-"""A page for each ``demos/demo_*.py``, and the directive ``gallery``, which shows them all.
+"""Give each ``demos/demo_*.py`` a page on the site, and link the gallery to these pages.
 
 A page holds the demo's docstring, its picture ``docs/images/demo_*.png`` and its source. The demos
-are not run: ``make pictures`` does that.
+are not run here: ``make pictures`` runs them.
+
+``docs/gallery.md`` is plain Markdown that links to the scripts, so that it can be read in the
+repository. On the site, each of those links leads to the demo's page.
 """
 
 import ast
@@ -9,17 +12,17 @@ import re
 import textwrap
 from pathlib import Path
 
-from docutils import nodes
 from sphinx.application import Sphinx
-from sphinx.util.docutils import SphinxDirective
 
 _CREDITS = {
-    "demo_permeability": "SPE10 model 2 (Christie and Blunt, 2001).",
+    "demo_consolidation": "The picture shows SPE10 model 2, layer 36 (Christie and Blunt, 2001).",
+    "demo_permeability": "The picture shows SPE10 model 2 (Christie and Blunt, 2001).",
 }
 _COMMANDS = {
     "demo_permeability": "mpirun -n 2 python demos/demo_permeability.py spe_perm.dat.gz",
     "demo_seismic": ".venv-complex/bin/python demos/demo_seismic.py",
 }
+_TOCTREE = "```{toctree}\n:hidden:\n:glob:\n\ndemos/*\n```"
 
 
 def _demos(docs: Path) -> list[Path]:
@@ -27,13 +30,13 @@ def _demos(docs: Path) -> list[Path]:
 
 
 def _docstring(demo: Path) -> list[str]:
-    """The paragraphs of a demo's docstring."""
+    """Return the paragraphs of a demo's docstring."""
     text = ast.get_docstring(ast.parse(demo.read_text(encoding="utf-8"))) or demo.name
     return text.split("\n\n")
 
 
 def _prose(paragraph: str) -> str:
-    """A docstring's paragraph as Markdown. An indented one is an equation or a command."""
+    """Convert a docstring's paragraph to Markdown. An indented paragraph becomes a code block."""
     if paragraph.startswith(" "):
         return f"```text\n{textwrap.dedent(paragraph)}\n```"
     paragraph = re.sub(r"(?<!\S)--\w[\w-]*", r"``\g<0>``", paragraph)  # options
@@ -66,24 +69,15 @@ def _write_pages(app: Sphinx) -> None:
         (docs / f"demos/{demo.stem}.md").write_text(_page(docs, demo), encoding="utf-8")
 
 
-class Gallery(SphinxDirective):
-    """A card for each demo, with its summary and its picture."""
-
-    def run(self) -> list[nodes.Node]:
-        """Make the cards."""
-        self.env.note_reread()
-        docs, gallery = Path(self.env.srcdir), nodes.container(classes=["gallery"])
-        for demo in _demos(docs):
-            page, summary = f"/demos/{demo.stem}.md", _prose(_docstring(demo)[0])
-            text = f"**[{demo.name}]({page})**\n\n{summary} {_CREDITS.get(demo.stem, '')}"
-            if picture := _picture(docs, demo):
-                text += f"\n\n[{picture}]({page})"
-            gallery += nodes.container("", *self.parse_text_to_nodes(text), classes=["card"])
-        return [gallery]
+def _link_pages(app: Sphinx, page: str, source: list[str]) -> None:
+    """Point the gallery's links at the demos' pages, and add those pages to the contents."""
+    if page == "gallery":
+        text = re.sub(r"\]\(\.\./(demos/demo_\w+)\.py\)", r"](\1.md)", source[0])
+        source[0] = f"{text}\n{_TOCTREE}\n"
 
 
 def setup(app: Sphinx) -> dict[str, bool]:
     """Register the extension."""
     app.connect("builder-inited", _write_pages)
-    app.add_directive("gallery", Gallery)
+    app.connect("source-read", _link_pages)
     return {"parallel_read_safe": True}
