@@ -89,7 +89,7 @@ say(
 figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="compressed")
 plot.patches(
     problem.patches, plot.medium(young, axes[0], "Young's modulus", cmap="summer")
-).set_title("Inclusions and the outlines of the patches")
-plot.solution(uh, axes[1], "|u|").set_title("Displacement under a stretch of 1% in x")
+).set_title("Inclusions and patches")
+plot.solution(uh, axes[1], "|u|").set_title("Displacement, stretched by 1% in x")
 save_figure(figure, args.output / "elasticity.png")
 save_fields(args.output / "elasticity.xdmf", uh, young)
