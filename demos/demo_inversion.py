@@ -158,22 +158,22 @@ sensitivity = ground.gather(J.column_norms(1 / (NOISE * J.readings))) / volumes
 
 figure = plt.figure(figsize=(12.5, 5.85), layout="constrained")
 axes = figure.subplot_mosaic("ABCG\nDEFG", height_ratios=[10, 4], width_ratios=[4, 4, 4, 3])
-model = "m = log(conductivity)", {"cmap": "RdBu_r", "norm": Normalize(-2, 2)}
+model = "log conductivity", {"cmap": "RdBu_r", "norm": Normalize(-2, 2)}
 per_volume = "sensitivity per m$^3$", {"norm": LogNorm(0.1, 300)}
 columns = [
-    ("True m", fine.edges, truth, model, "AD"),
-    ("Recovered m", ground.edges, found, model, "BE"),
+    ("True model", fine.edges, truth, model, "AD"),
+    ("Recovered model", ground.edges, found, model, "BE"),
     ("Sensitivity", ground.edges, sensitivity, per_volume, "CF"),
 ]
 for title, (x, y, depth), values, (label, style), (top, side) in columns:
     axes[top].pcolormesh(x, y, values[:, :, depth.searchsorted(-1.3) - 1].T, **style)
     axes[top].plot(*electrodes.T[:2], "k.", markersize=3, label="electrode")
-    axes[top].set(title=f"{title} at z = -1.3 m", ylim=(-5, 5), ylabel="y (m)")
+    axes[top].set(title=f"{title}\nat a depth of 1.3 m", ylim=(-5, 5), ylabel="y (m)")
     image = axes[side].pcolormesh(x, depth, values[:, len(y) // 2].T, **style)
-    axes[side].set(title="Section at y = 0", ylim=(-4, 0), ylabel="z (m)")
+    axes[side].set(title="Section at y = 0", ylim=(-4, 0), xlabel="x (m)", ylabel="z (m)")
     figure.colorbar(image, ax=axes[side], location="bottom", label=label)
     for ax in (axes[top], axes[side]):
-        ax.set(xlim=(-5, 5), xlabel="x (m)", aspect="equal")
+        ax.set(xlim=(-5, 5), aspect="equal")
 axes["A"].legend(loc="upper left", handlelength=1, framealpha=1)
 axes["G"].plot(misfits, "o-")
 axes["G"].axhline(1, color="k", linestyle=":", label="noise level")

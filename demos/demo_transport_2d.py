@@ -56,8 +56,8 @@ plane = transport.PlaneProblem(
 )
 
 figure, axes = plt.subplots(2, 2, figsize=(10, 8), layout="compressed")
-plot.medium(absorption, axes[0, 0], "absorption", cmap="Greys")
-plot.patches(plane.patches, axes[0, 0]).set_title("Absorbers and the outlines of the patches")
+plot.medium(absorption, axes[0, 0], "absorption", cmap="summer")
+plot.patches(plane.patches, axes[0, 0]).set_title("Absorbers and patches")
 
 lamps = {"left": (0, 0.2), "top": (0.5, 1), "right": (1, 0.7)}
 for ax, (name, (x0, y0)) in zip(axes.flat[1:], lamps.items(), strict=True):

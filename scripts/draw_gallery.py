@@ -11,18 +11,20 @@ from PIL import Image
 
 ROOT = Path(__file__).parents[1]
 WIDTH = 1200
+FULL_COLOUR = {"demo_permeability"}  # the README's picture, in which a palette shows as bands
 SPE10_FILES = {"demo_permeability": "spe_perm.dat.gz", "demo_consolidation": "kx_layer36.txt"}
 
 
 def keep(picture: Path, name: str) -> None:
     """Copy a picture to docs/images, at most ``WIDTH`` pixels wide and high.
 
-    The copy has a palette of 256 colours, which makes the file a third of the size.
+    Most copies get a palette of 256 colours, which makes the file about a quarter of the size.
     """
     image = Image.open(picture).convert("RGB")
     image.thumbnail((WIDTH, WIDTH), Image.Resampling.LANCZOS)
-    small = image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=5, dither=Image.Dither.NONE)
-    small.save(ROOT / f"docs/images/{name}.png", optimize=True)
+    if name not in FULL_COLOUR:
+        image = image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=5, dither=Image.Dither.NONE)
+    image.save(ROOT / f"docs/images/{name}.png", optimize=True)
 
 
 def draw(demo: Path, arguments: list[str]) -> None:
