@@ -330,3 +330,26 @@ def test_a_design_loop_keeps_its_factors(winds):
             gradient = problem.gradient(J, k)
         assert samplings() == 0
     check(gradient, k, fine_value(problem, J))
+
+
+@pytest.mark.mpi
+def test_a_loop_derives_its_forms_once_and_follows_every_change(monkeypatch):
+    case = survey_case("symmetric", 24)
+    k, g = case.medium, case.boundary
+    g.interpolate(cases.sines)
+    problem = case.build(tol=1e-6)
+    J = abs(problem.u - 1) ** 2 * dx
+    problem.gradient(J, k), problem.gradient(J, g)
+    k.x.array[:] = np.sqrt(k.x.array)
+    g.x.array[:] += 2
+    with monkeypatch.context() as patched:
+        patched.delattr("dolfinx_randms._elliptic.gradients.Derivative")
+        by_k, by_g = problem.gradient(J, k), problem.gradient(J, g)
+    check(by_k, k, fine_value(problem, J))
+    check(by_g, g, fine_value(problem, J))
+
+    right = fem.locate_dofs_geometrical(case.V, lambda x: x[0] > 1 - 1e-9)
+    problem.bcs.append(fem.dirichletbc(g, right))
+    check(problem.gradient(J, g), g, fine_value(problem, J))
+    other = abs(problem.u) ** 4 * dx
+    check(problem.gradient(other, g), g, fine_value(problem, other))
