@@ -125,7 +125,7 @@ QUERIES = {
     transposed_block: "corrections did not converge",
     survey: "9 of the 9 .*did not converge",
     large_survey: "of the 1600 .*did not converge",
-    gradient: "gradient.*did not converge",
+    gradient: "In the adjoint solve.*did not converge.*\n.*gradient.*did not converge",
     survey_gradient: "gradient.*did not converge",
     jacobian: "9 of the 9 rows.*did not converge",
 }
@@ -214,7 +214,5 @@ def test_a_residual_that_stalls_is_given_in_the_warning(cycles, limit):
     load, (dofs, owned) = problem.b.copy(), case.bcs[0].dof_indices()
     load.array[dofs[:owned]] = 0  # the residual is relative to the rows that are not fixed
     residual = (problem.b - problem.A @ problem.x).norm() / load.norm()
-    assert 1e-8 < residual <= 1.06 * stated
-    # An iteration that runs out of cycles improves the solution once more after its last check.
-    assert cycles or residual == pytest.approx(stated, rel=0.06)
+    assert 1e-8 < residual == pytest.approx(stated, rel=0.06)
     assert problem.solver.getConvergedReason() < 0

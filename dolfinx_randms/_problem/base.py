@@ -330,8 +330,9 @@ class Problem(ABC):
         self._user_solution(_assign(self._u, (solution := system.solution(x))[0]))
         self._record.finish(replace(last, solution=solution, x=x))
         answer = queries.answer_of(state.model, outcome)
-        warning_texts = answer.warning_texts + adjoints.warning_texts(
-            state.model, error, outcome.place
+        warning_texts = (
+            *(f"In the adjoint solve, {text}" for text in answer.warning_texts),
+            *adjoints.warning_texts(state.model, error, outcome.place),
         )
         self._answer = replace(answer, warning_texts=warning_texts)
         return values

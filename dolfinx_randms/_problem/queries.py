@@ -92,7 +92,7 @@ def _warning_texts(model: Model, outcome: Outcome) -> tuple[str, ...]:
         f"{e:.1e} in {p}" for e, p in zip(outcome.history[-1][missed], places, strict=True)
     )
     if outcome.limit == "iterations":
-        cause = f"the corrections did not converge, and left a relative error of {found} or more"
+        cause = f"the corrections did not converge, and left a relative error of about {found}"
         if not np.isfinite(outcome.history[-1][missed]).all():
             cause = "the corrections did not converge, and the error is unknown"
         advice = "Give create_patches a wider buffer, or use solve_fine()."

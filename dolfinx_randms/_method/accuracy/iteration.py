@@ -186,7 +186,7 @@ class Iteration:
         depth = max(depth, min_depth) if self.gain > 1 else depth * (depth >= MAX_STALLED_STEPS)
         history, progress, gain = _Anderson(comm, block, depth), Progress(), 1.0
         z = None
-        for _ in range(int(max_cycles)):
+        for cycles_left in reversed(range(int(max_cycles))):
             # The history refers to the last change ``z``, so ``z`` is reused only without a
             # history.
             r = self.residual(b, block, None if depth else z)
@@ -215,7 +215,8 @@ class Iteration:
             self.low_precision &= not progress.stalled_steps
             if changes.max() > 1e100:  # the squares of the next step would overflow
                 break
-            history.accelerate(block, z)
+            if cycles_left:  # otherwise x must stay the vector that is_done has seen
+                history.accelerate(block, z)
         return False
 
     def refinements(self, loads: Callable[[], Floats], x: Floats) -> Iterator[Refinement]:
