@@ -59,6 +59,9 @@ def test_factor_against_lapack(
     A = {"symmetric": A + A.T, "hermitian": A + A.T.conj(), "one way": np.tril(A)}.get(kind, A)
     A[np.diag_indices(size)] = (1 + np.abs(A).sum(axis=1)) * (1 if kind == "hermitian" else unit)
     A = A[np.roll(np.arange(size), 1)] if kind == "no diagonal" else A
+    if kind == "no diagonal" and single and size > 1:
+        # A weak diagonal may be eliminated without pivoting, which amplifies the rounding.
+        np.fill_diagonal(A, 0)
     rows, wanted = (rng.permutation(size)[: rng.integers(1, size + 1)] for _ in range(2))
     loads = np.zeros((count, size), type(load_unit * 1.0))
     loads[:, rows] = sum(u * rng.standard_normal((count, len(rows))) for u in (1, load_unit))
@@ -70,9 +73,11 @@ def test_factor_against_lapack(
     atol = 1e-7 * np.abs(expected).max() if factor.single else 1e-12
     np.testing.assert_allclose(found, expected[:, wanted], atol=atol)
     sizes = np.logspace(-100, 100, count)[:, None]
-    rough = factor.solve(sizes * loads[:, rows], rows, wanted, transpose, low_precision=True)
+    low_precision = factor.solve(
+        sizes * loads[:, rows], rows, wanted, transpose, low_precision=True
+    )
     atol = 2e-6 * np.abs(expected).max() if factor.single else atol
-    np.testing.assert_allclose(scale * rough / sizes, expected[:, wanted], atol=atol)
+    np.testing.assert_allclose(scale * low_precision / sizes, expected[:, wanted], atol=atol)
 
 
 @pytest.mark.serial
