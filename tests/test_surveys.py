@@ -343,7 +343,7 @@ def test_bad_surveys():
             problem.transfer(loads, given)
     assert problem.transfer(loads, []).shape == (0, 3)
     assert not problem.transfer(loads, [case.L]).any()
-    with pytest.warns(rms.ToleranceWarning, match="responses"):
+    with pytest.warns(rms.ToleranceWarning, match="readings"):
         small(layout=(2, 2)).build(tol=3e-16).transfer(loads, loads)
     with pytest.raises(NotImplementedError, match="not 'paper'"):
         case.build(samples=5, coupling="paper").transfer(loads, loads)

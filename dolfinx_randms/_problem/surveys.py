@@ -172,6 +172,6 @@ def _warning_texts(state: State, missed: Any, errors: Floats, place: Any) -> tup
         advice = advice_for_waves(state.model) or (advice_for_rounding(place) if place else advice)
     return (
         f"tol={state.model.settings.tol:g} cannot be met for {np.count_nonzero(missed)} of the "
-        f"{missed.size} responses, whose errors {size}. "
+        f"{missed.size} readings, whose errors {size}. "
         f"report.reading_errors tells which. {advice}",
     )
