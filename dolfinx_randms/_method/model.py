@@ -41,7 +41,7 @@ from .settings import Settings
 
 # With fewer unknowns than this, the bases fit into the processor's cache, and single precision
 # gains nothing.
-_SMALL = 2**16
+_MIN_UNKNOWNS_FOR_SINGLE = 2**16
 
 Timings = dict[str, float]
 
@@ -232,7 +232,7 @@ def with_all_responses(cycle: Cycle, b: Callable[[], Floats]) -> Cycle:
 
 def _gains_from_single(window: Window, settings: Settings) -> bool:
     """Whether the problem's size and tolerances make single precision worthwhile."""
-    large = window.system.A.getSize()[0] >= _SMALL
+    large = window.system.A.getSize()[0] >= _MIN_UNKNOWNS_FOR_SINGLE
     return bool(large and settings.tol and settings.tolerances.min() >= 1e-6)
 
 
