@@ -108,7 +108,7 @@ def test_a_matrix_that_turns_complex_and_back():
 @pytest.mark.mpi
 @needs_complex
 def test_twins_and_single_precision(monkeypatch):
-    monkeypatch.setattr("dolfinx_randms._method.model._SMALL", 0)
+    monkeypatch.setattr("dolfinx_randms._method.model._MIN_UNKNOWNS_FOR_SINGLE", 0)
     medium = cases.fibres(cases.square(72), 6, defects=0)
     medium.x.array[:] += 2j
     case, rng = (

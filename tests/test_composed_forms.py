@@ -527,7 +527,7 @@ def engage_shortcuts(monkeypatch):
     counts = Counter()
     monkeypatch.setattr(load, "_MANY_CELLS", 0)
     monkeypatch.setattr(lifting, "_MANY_ENTRIES", 0)
-    monkeypatch.setattr(model, "_SMALL", 0)
+    monkeypatch.setattr(model, "_MIN_UNKNOWNS_FOR_SINGLE", 0)
 
     def watch(label, owner, name, engaged=lambda result, *arguments: True):
         original = getattr(owner, name)

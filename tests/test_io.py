@@ -99,7 +99,7 @@ def test_later_versions_open(path, monkeypatch):
 
 @pytest.mark.mpi
 def test_twins_single_precision_and_sources_survive(folder, monkeypatch):
-    monkeypatch.setattr(model, "_SMALL", 0)
+    monkeypatch.setattr(model, "_MIN_UNKNOWNS_FOR_SINGLE", 0)
     spread, alone = (
         cases.diffusion(cases.fibres(cases.square(48, comm), 6, 0, 10), (6, 6), 4, source=5.0)
         for comm in (WORLD, MPI.COMM_SELF)

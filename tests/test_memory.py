@@ -31,7 +31,7 @@ def solves(monkeypatch):
 @pytest.fixture
 def single(monkeypatch):
     """Lets small problems have single precision too."""
-    monkeypatch.setattr(model, "_SMALL", 0)
+    monkeypatch.setattr(model, "_MIN_UNKNOWNS_FOR_SINGLE", 0)
 
 
 def with_source(cells=48):

@@ -158,7 +158,7 @@ def test_a_reading_of_zero_needs_atol():
     source, problem = rms.point_loads(case.V, [[0.5, 0.25]]), case.build()
     points = [[0.25, 0.75], [0.75, 0.75], [0.5, 0.75]]
     sensors, pairs = rms.point_loads(case.V, points, [[1, 0], [-1, 0], [0, 1]]), [[0, 0], [1, 0]]
-    with pytest.warns(rms.ToleranceWarning, match="for 1 of the 2 responses") as caught:
+    with pytest.warns(rms.ToleranceWarning, match="for 1 of the 2 readings") as caught:
         problem.transfer(source, sensors, pairs)
     atol = float(re.search(r"atol=(\S+)", str(caught[0].message))[1])
     across, along = problem.transfer(source, sensors, pairs, atol)
@@ -186,7 +186,7 @@ def test_bad_pairs():
 @pytest.mark.parametrize("seed", [0, 1])
 def test_boreholes_through_a_sealed_body_in_single_precision(seed, monkeypatch):
     """A reading and its reciprocal are equal, but their errors are not."""
-    monkeypatch.setattr(model, "_SMALL", 0)
+    monkeypatch.setattr(model, "_MIN_UNKNOWNS_FOR_SINGLE", 0)
     values = RNG(seed).lognormal(0, 0.5, (16, 16))
     values[5:11, 2:9] *= 1e-5
     medium = rms.media.from_array(cases.square(96), values)
