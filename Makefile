@@ -40,6 +40,7 @@ bench:
 	$(RUN) bench python benchmarks/against_release.py
 	scripts/with-complex plot python benchmarks/against_release.py waves seismic --output output/complex
 	$(RUN) bench python benchmarks/several_fields.py
+	$(RUN) bench python benchmarks/recipes.py
 	$(RUN) bench python benchmarks/scaling.py
 	$(RUN) bench sh -c 'mpirun -n 2 "$$PYTHON" benchmarks/random_problems.py'
 	$(RUN) bench sh -c 'mpirun -n 2 "$$PYTHON" benchmarks/random_problems.py --fields --count 200'
