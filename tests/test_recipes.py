@@ -1,0 +1,161 @@
+"""The manual's recipes. Each test runs a page's code, and repeats its job with a direct solver."""
+
+import re
+
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+from scipy.sparse.linalg import eigsh
+
+from cases import WORLD, relative_error
+from helpers import ROOT, total
+
+TOL = 1e-4
+RECIPES = ROOT / "docs/recipes"
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+
+def follow(name):
+    """Run the code of a recipe, and return its variables."""
+    path, variables = RECIPES / f"{name}.md", {}
+    for block in re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL):
+        exec(compile(block, path, "exec"), variables)
+    return type("Recipe", (), variables)
+
+
+def direct(a, bcs=()):
+    """A function that solves a form with a load added, by MUMPS and none of our code."""
+    a, bcs = fem.form(a), list(bcs)
+    (A := fem.petsc.assemble_matrix(a, bcs)).assemble()
+    ksp = PETSc.KSP().create(WORLD)
+    ksp.setOperators(A)
+    ksp.setType("preonly")
+    ksp.getPC().setType("lu")
+    ksp.getPC().setFactorSolverType("mumps")
+
+    def solve(L, solution, load=None):
+        b = fem.petsc.assemble_vector(fem.form(L))
+        fem.petsc.apply_lifting(b, [a], [bcs])
+        b.ghostUpdate(addv=True, mode=True)
+        if load:
+            b += load
+        fem.petsc.set_bc(b, bcs)
+        ksp.solve(b, solution.x.petsc_vec)
+        solution.x.scatter_forward()
+        return solution.x.petsc_vec
+
+    return solve
+
+
+def test_every_recipe_has_a_test_and_a_link_to_its_timings():
+    for path in RECIPES.glob("*.md"):
+        assert f"test_{path.stem.replace('-', '_')}" in globals()
+        assert "../performance.md#" in path.read_text().split("## When it is faster")[1]
+
+
+@pytest.mark.mpi
+def test_time_steps():
+    r = follow("time-steps")
+    r.previous.x.array[:], solve = 0, direct(r.a)
+    exact = [
+        solve(r.L, r.previous, rate * r.injector + other * r.producer).dot(r.producer).real
+        for rate, other in r.rates
+    ]
+    assert r.pressures == pytest.approx(exact, rel=TOL)
+    assert relative_error(r.pressure, r.previous) <= TOL
+    stored = total(fem.assemble_scalar(fem.form(r.c * r.pressure * ufl.dx)))
+    assert stored == pytest.approx(r.dt * np.sum(r.rates), rel=10 * TOL)
+
+
+@pytest.mark.serial
+def test_inversion():
+    r = follow("inversion")
+    solve, field = direct(r.a, r.bcs), fem.Function(r.V)
+    nothing = ufl.inner(fem.Function(r.V), r.v) * ufl.dx
+    dipoles = [r.dipoles.getColumnVector(j) for j in range(24)]
+    fields = [solve(nothing, field, dipole).copy() for dipole in dipoles]
+    exact = np.array([fields[source].dot(dipoles[sensor]) for sensor, source in r.pairs]).real
+    assert r.J.readings == pytest.approx(exact, rel=TOL)
+    assert np.sqrt(np.mean(((r.data - exact) / r.noise) ** 2)) < 1.1
+    x, y, _ = r.m.function_space.tabulate_dof_coordinates()[r.m.x.array.real.argmax()]
+    assert np.hypot(x - 22, y + 2.5) < 1.5
+
+
+def test_taylor_test():
+    r = follow("taylor-test")
+    assert r.orders == pytest.approx(2, abs=0.05)
+    values = []
+    for h in (1e-4, -1e-4):
+        r.k.x.array[:] = r.start + h * r.direction.x.array
+        direct(r.a, r.bcs)(r.L, r.problem.u)
+        values.append(total(fem.assemble_scalar(r.compiled).real))
+    assert r.slope == pytest.approx((values[0] - values[1]) / 2e-4, rel=1e-6)
+
+
+@pytest.mark.mpi
+def test_effective_tensors():
+    dolfinx_mpc = pytest.importorskip("dolfinx_mpc")
+    r = follow("effective-tensors")
+    centre = fem.locate_dofs_geometrical(r.V, lambda x: np.isclose(x[:2], 0.5).all(axis=0))
+    pinned = [fem.dirichletbc(dolfinx.default_scalar_type(0), centre, r.V)]
+    cell = dolfinx_mpc.LinearProblem(r.a, r.L, r.mpc, pinned, u=r.problem.u, petsc_options=DIRECT)
+    for unit, column in zip(np.eye(2), r.K.T, strict=True):
+        r.E.value = unit
+        cell.solve()
+        exact = [total(fem.assemble_scalar(flux).real) for flux in r.fluxes]
+        assert column == pytest.approx(exact, abs=TOL * max(exact))
+
+
+@pytest.mark.skipif(dolfinx.__version__.startswith("0.9"), reason="its Newton solver is not SNES")
+def test_newton():
+    r = follow("newton")
+    found, r.u.x.array[:] = r.u.copy(), 0
+    fem.petsc.NonlinearProblem(
+        r.F, r.u, bcs=r.bcs, petsc_options=DIRECT, petsc_options_prefix="direct_"
+    ).solve()
+    assert relative_error(found, r.u) <= 1e-6
+    solver = r.newton.solver
+    assert solver.getLinearSolveIterations() <= 10 * solver.getIterationNumber()
+
+
+@pytest.mark.serial
+def test_eigenpairs():
+    pytest.importorskip("slepc4py")
+    r = follow("eigenpairs")
+    free = np.setdiff1d(np.arange(r.K.size[0]), r.rim)
+    K, M = (sp.csr_matrix(A.getValuesCSR()[::-1]).real[free][:, free] for A in (r.K, r.M))
+    values, vectors = eigsh(K, 6, M, sigma=0)
+    assert r.eigenvalues == pytest.approx(values, rel=1e-6)
+    assert abs(r.mode.x.array[free]) == pytest.approx(abs(vectors[:, 0]), abs=1e-5)
+
+
+def test_monte_carlo():
+    r = follow("monte-carlo")
+    r.rng.bit_generator.state = np.random.default_rng(0).bit_generator.state
+    r.new_medium()
+    nothing, exact = ufl.inner(fem.Function(r.V), r.v) * ufl.dx, []
+    solve = direct(r.a, r.problem.bcs)
+    for _ in range(200):
+        r.new_boundary_data()
+        exact.append(solve(nothing, r.problem.u).dot(r.middle).real)
+    for _ in range(10):
+        r.new_medium()
+        exact.append(direct(r.a, r.problem.bcs)(nothing, r.problem.u).dot(r.middle).real)
+    assert r.samples == pytest.approx(exact, rel=TOL)
+
+
+@pytest.mark.mpi
+def test_coupled_system():
+    r = follow("coupled-system")
+    r.previous.x.array[:], solve = 0, direct(r.a, r.bcs)
+    for _ in range(12):
+        exact = solve(r.L, r.previous, -1e-4 * r.dt * r.well)
+    assert r.drawdown == pytest.approx(-exact.dot(r.well).real, rel=TOL)
+    assert r.subsidence == pytest.approx(-exact.dot(r.gauge).real, rel=TOL)
+    for i in range(2):
+        assert relative_error(r.solution.sub(i).collapse(), r.previous.sub(i).collapse()) <= TOL
