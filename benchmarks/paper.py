@@ -63,6 +63,13 @@ class Studies:
             rows, columns, figsize=(width * columns, 3.3 * rows), layout="constrained"
         )[1]
 
+    def panels(self, groups: int) -> list[list[Any]]:
+        """Start a figure in which each group has one panel beside a square of four."""
+        grids = self.figure(2 * groups, 3).reshape(groups, 2, 3)
+        for grid in grids:
+            grid[1, 0].remove()
+        return [[grid[0, 0], *grid[:, 1:].flat] for grid in grids]
+
     def save(self, name: str) -> None:
         """Write the current figure."""
         if WORLD.rank == 0:
@@ -127,15 +134,15 @@ class Studies:
     ) -> None:
         """Draw the three leading modes, and below them their projections on each basis."""
         modes = green.modes[:, :3]
-        rows = {"Mode": modes} | {
-            f"On {label}: mode": B @ np.linalg.lstsq(B, modes, rcond=None)[0]
+        rows = {"": modes} | {
+            f", projected\nonto {label}": B @ np.linalg.lstsq(B, modes, rcond=None)[0]
             for label, B in bases.items()
         }
         for axes, (label, functions) in zip(self.figure(len(rows), 3), rows.items(), strict=True):
             for i, ax in enumerate(axes):
                 scale = {"vmin": modes[:, i].min(), "vmax": modes[:, i].max()}
                 plot.mode(green, functions[:, i], ax, **options, **scale).set_title(
-                    f"{label} {i + 1}"
+                    f"Mode {i + 1}{label}"
                 )
                 ax.locator_params(nbins=4)
         self.save(name)
@@ -197,7 +204,7 @@ class Studies:
         self.save("transport_projection")
         self.sampled_modes(problems[6], SLAB_PATCH, 50, "transport_modes", ordinates=ordinates)
 
-        for axes, n in zip(self.figure(2, 5, 3.7), (0, 6), strict=True):
+        for axes, n in zip(self.panels(2), (0, 6), strict=True):
             self.solutions(
                 slabs[n],
                 axes,
@@ -226,7 +233,7 @@ class Studies:
         plot.error_curves(counts, curves, axes[1], "projection error").set_title("Projection error")
         self.save("elliptic_local")
         self.sampled_modes(problem, SQUARE_PATCH, 6, "elliptic_modes")
-        self.solutions(case, self.figure(1, 5, 3.9), plot.solution, "")
+        self.solutions(case, self.panels(1)[0], plot.solution, "")
         self.save("elliptic_solutions")
         counts = [5, 10, 20, 30, 40, 50]
         plot.error_curves(
@@ -238,7 +245,9 @@ class Studies:
         """Section 5.4, with its table."""
         case = cases.channels(1e3, SELF)
         problem = case.build(samples=1)
-        plot.patches(case.patches, plot.medium(case.medium, self.figure(1, 1, 4.6)), SQUARE_PATCH)
+        axes = self.figure(1, 2)
+        plot.medium(case.medium, axes[0]).set_title("Medium")
+        plot.patches(case.patches, axes[1], SQUARE_PATCH).set_title("Patches")
         self.save("contrast_medium")
         green, steps = analysis.greens_matrix(problem, SQUARE_PATCH), {}
         methods = {
@@ -300,13 +309,15 @@ class Studies:
             greens = [analysis.greens_matrix(make(n).build(samples=1), patch) for n in powers]
             curves = {"boundary values": [green.matrix.shape[1] for green in greens]}
             curves |= {
-                f"rank at {tol:.0e}": [green.numerical_rank(tol) for green in greens]
-                for tol in (1e-6, 1e-3)
+                f"rank at 1e-{n}": [green.numerical_rank(10.0**-n) for green in greens]
+                for n in (6, 3)
             }
             for text, values in curves.items():
                 ax.loglog(2.0 ** -np.array(powers), values, "o-", label=text)
                 self.say(f"{name}, small scale 2^-{list(powers)}, {text}: {values}")
             ax.set_xscale("log", base=2)
+            ax.set_yscale("log", base=2)
+            ax.yaxis.set_major_formatter("{x:g}")
             ax.set(title=name, xlabel=label, ylabel="dimension", xlim=ax.get_xlim()[::-1])
             ax.legend()
         self.save("rank")
