@@ -152,6 +152,20 @@ def test_a_drift_that_hides_a_seal():
     assert within(case.errors(problem.solve()))
 
 
+def test_old_factors_that_hide_the_level_after_a_robin_term_has_shrunk():
+    """The level is a mean over 32 equal nodes, where random signs cancel for one seed in seven."""
+    case = cases.diffusion(cases.rough(domain := cases.square(8), 10, 4), (2, 2), 1)
+    (v, u), x = case.a.arguments(), ufl.SpatialCoordinate(domain)
+    leak, case.bcs = cases.constant(domain, 1), []
+    case.a += leak * ufl.inner(u, v) * ufl.ds
+    case.L = ufl.inner(x[0] - 0.5 + 1e-7, v) * ufl.dx
+    for seed in range(30):
+        leak.value = 1
+        problem = case.build(seed=seed, lazy=True)
+        leak.value = 1e-7
+        assert relative_error(problem.solve(), problem.solve_fine()) <= 1e-4, seed
+
+
 @pytest.mark.parametrize("axis", [0, 1])
 @pytest.mark.parametrize("cause", ["cells", "medium"])
 def test_default_patches_follow_the_couplings(cause, axis):

@@ -32,3 +32,9 @@ def signs(keys: Indices, count: int) -> np.ndarray:
     """Up to 64 random signs for each key, (count, keys)."""
     bytes_ = mix(keys).astype("<u8").view(np.uint8).reshape(-1, 8).T[: -(-count // 8)].copy()
     return 2 * np.unpackbits(bytes_, axis=0)[:count].view(np.int8) - np.int8(1)
+
+
+def uniform(keys: Indices, count: int) -> Floats:
+    """Uniform random numbers with a mean of zero and a variance of one, (count, keys)."""
+    bits = mix(mix(keys) + np.arange(count, dtype=np.uint64)[:, None])
+    return np.asarray(3**0.5 * (bits / 2.0**63 - 1))

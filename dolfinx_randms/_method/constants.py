@@ -64,8 +64,8 @@ SINGLE_PRECISION_SHARE = SAFETY_FACTOR / 4
 # The iteration, and the costs that decide when more set-up pays.
 VANISHED_NORM = 0.003
 """The norm below which the iteration's known error counts as removed. That error starts with random
-entries of size one. Its component along an error that the cycle hides would be smaller than this
-norm only once in 400 times."""
+entries with a variance of one. Its component along an error that the cycle hides would be smaller
+than this norm only once in 400 times."""
 MAX_CYCLES = 300
 """The largest number of cycles in one solve."""
 FACTORISATION_COST = 12

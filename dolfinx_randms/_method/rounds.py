@@ -19,7 +19,7 @@ import numpy as np
 from .._backend import notices, resources
 from .._backend.parallel import anywhere, norms, ratio, reduce_array
 from .._backend.types import Floats
-from .accuracy.probes import Probes, random_signs
+from .accuracy.probes import Probes, random_errors
 from .constants import MAX_CONTRACTION, MAX_REDUCTION, MAX_STALLED_STEPS, ROUND_VECTORS
 from .cycle import Cycle
 from .offline.bases import Bases
@@ -129,7 +129,7 @@ class _SlowErrors:
             block[:known] = self.vectors
         if missing := len(block) - known:
             seed = cycle.settings.seed + self._number
-            block[known:] = random_signs(window, window.owned, seed, missing)
+            block[known:] = random_errors(window, seed, missing)
         self._sizes = self._norms(cycle, block)
 
     def take(self, cycle: Cycle, block: Floats) -> None:

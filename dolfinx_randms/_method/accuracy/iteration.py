@@ -27,7 +27,7 @@ from ..._layout.system import System
 from ..constants import MAX_CYCLES, MAX_STALLED_STEPS, ROUND_VECTORS, VANISHED_NORM
 from ..cycle import Cycle
 from ..offline.solutions import EPSILON
-from .probes import random_signs
+from .probes import random_errors, random_signs
 
 # The memory limit for each of the two arrays of past steps, as a number of entries on one rank.
 _MAX_HISTORY_ENTRIES = 2**23
@@ -177,7 +177,8 @@ class Iteration:
         """
         comm, window, count = self.cycle.comm, self.cycle.window, len(x)
         # While the gain is unknown, a known random error is iterated as the block's last vector.
-        block = np.vstack([x, self._signs(1, 101)]) if self.gain == np.inf else x
+        seed = self.cycle.settings.seed + 101
+        block = np.vstack([x, random_errors(window, seed, 1)]) if self.gain == np.inf else x
         size = len(block) * self.system.A.getSize()[0] // comm.size
         depth = np.clip(_MAX_HISTORY_ENTRIES // size, 0, 100)
         # A cycle that may not contract depends on the acceleration. Its history therefore gets at

@@ -61,14 +61,26 @@ def solution_sizes(system: System, settings: Settings, x: Floats, lenient: bool 
     return np.where(sizes <= (substitutes if lenient else zero), substitutes, sizes)
 
 
+def _keys(window: Window, dofs: Indices, seed: int) -> Indices:
+    keys = hashing.position_keys(window.points.take(dofs, axis=1), *window.box)
+    return hashing.seeded(keys + window.components(dofs).astype(np.uint64), seed)
+
+
 def random_signs(window: Window, dofs: Indices, seed: int, count: int) -> np.ndarray:
     """Return up to 64 vectors of random signs at some dofs of the window, as (count, dofs).
 
     The entries at Dirichlet dofs are zero.
     """
-    keys = hashing.position_keys(window.points.take(dofs, axis=1), *window.box)
-    keys = hashing.seeded(keys + window.components(dofs).astype(np.uint64), seed)
-    return hashing.signs(keys, count) * ~window.fixed[dofs]
+    return hashing.signs(_keys(window, dofs, seed), count) * ~window.fixed[dofs]
+
+
+def random_errors(window: Window, seed: int, count: int) -> Floats:
+    """Return vectors that contain some of every error that a cycle may hide, (count, owned dofs).
+
+    Random signs would not do, because they often cancel exactly. A hidden error may be the mean
+    over some equal nodes, and the sum of 200 signs is zero once in 18 times.
+    """
+    return hashing.uniform(_keys(window, window.owned, seed), count) * ~window.fixed[window.owned]
 
 
 class Probes:
