@@ -216,11 +216,19 @@ def rock_steps(layers: int = 20, steps: int = 60) -> Result:
             first += seconds(problem.solve)
         else:
             contest.assemble(matrix=False)
+            contest.mumps(["METIS"])
             contest.ours()
             contest.hypre(start=old, set_up=False)
         old[:] = problem.u.x.array
     name = f"mean of the last {steps - steps // 2} of {steps} steps, with the load"
-    notes = [*contest.notes(), f"our set-up and earlier steps took {first:.3g} s"]
+    assembly, A = timed(work.matrix)
+    factorisation = assembly + contest.times["MUMPS", "METIS"].pop(0)
+    hierarchy = assembly + min(seconds(partial(peers.hypre, A, t)) for t in peers.HYPRE_THRESHOLDS)
+    notes = [
+        *contest.notes(),
+        f"our set-up and earlier steps took {first:.3g} s",
+        f"the set-up took {factorisation:.3g} s for MUMPS and {hierarchy:.3g} s for hypre",
+    ]
     return {name: contest.row(np.mean)}, {name: contest.worst()}, notes
 
 

@@ -1,7 +1,7 @@
 """The large problems of the speed benchmark, and the queries put to them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from mpi4py import MPI
@@ -225,6 +225,10 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "lattice": lambda: Transport(cases.lattice(), ["AMF", "METIS"], None, ()),
     "drift": lambda: Drift(cases.drift(), _2D, None, ("drift",)),
     "2d": plane,
+    "2d-tiny": lambda: replace(plane(128), queries=()),
+    "2d-small": lambda: replace(plane(256), queries=()),
+    "cube-tiny": lambda: Elliptic(cases.lognormal_cube(16), ["METIS"], None, (), 3),
+    "cube-small": lambda: Elliptic(cases.lognormal_cube(24), ["METIS"], None, (), 3),
     "heat": lambda: Heat(oscillatory(cases.square(1024), 2**-7), ["AMF"], None, ("heat",)),
     "spe10": lambda: Elliptic(
         cases.spe10(85, layout=None), _2D, "nd", ("boundary_data", "batch", "sources"), 5
