@@ -176,7 +176,7 @@ class MultiscaleProblem(Problem):
             if is_lagrange(V) and mpc is None
             else StandIn(V, null, self._constraint, self._assembler.quadrature_error, natural)
         )
-        self._fields = self._adapter.fields
+        self._num_fields = self._adapter.fields
         self._assembled: PETSc.Mat | None = None
         self._gradients = gradients.RecentGradients(V.mesh.comm)
         self._start(V, solution, options)

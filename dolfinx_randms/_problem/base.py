@@ -41,7 +41,7 @@ class Problem(ABC):
 
     _tracker: Tracker  # notices changes in the inputs of the matrix
     _extra: Floats | None = None  # the load that the last solve was given, on the owned dofs
-    _fields = 1  # the number of fields in the space
+    _num_fields = 1  # help() lists every private member of a class that has a "_fields"
     _assignable: ClassVar[tuple[str, ...]] = ()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -69,7 +69,7 @@ class Problem(ABC):
                 settings = arguments.resolve(
                     options, saved.header if saved else None, self._comm.size
                 )
-                settings = replace(settings, fields=self._fields)
+                settings = replace(settings, fields=self._num_fields)
                 check_patches(V, patches)
                 if u is not None and not (isinstance(u, fem.Function) and u.function_space == home):
                     raise ValueError(
