@@ -191,7 +191,7 @@ def test_saved_bases_load_on_any_number_of_ranks(name, folder):
 
 
 def test_a_floating_pressure_must_be_declared():
-    with pytest.raises(ValueError, match="a constant in field 1 costs nothing"):
+    with pytest.raises(ValueError, match="maps a constant in field 1 to zero"):
         SYSTEMS["Stokes"]().build(nullspace=None)
 
 

@@ -172,7 +172,7 @@ def test_bad_constraints():
         ({"mpc": dolfinx_mpc.MultiPointConstraint(V)}, ValueError, "finalize"),
         ({"mpc": periodic(other)}, ValueError, "another function space"),
         ({"u": fem.Function(other)}, ValueError, "mpc.function_space"),
-        ({"nullspace": None}, ValueError, "a constant costs nothing"),
+        ({"nullspace": None}, ValueError, "maps a constant to zero"),
     ]:
         with pytest.raises(kind, match=message):
             build(case, **options)

@@ -146,3 +146,12 @@ def test_a_matrix_of_another_space_is_refused():
         rms.Preconditioner(fem.functionspace(domain, ("P", 2))).setUp(pc)
     with pytest.raises(TypeError, match="V must be a FunctionSpace"):
         rms.Preconditioner(domain)
+
+
+def test_a_singular_matrix_is_refused_with_a_remedy_that_the_preconditioner_has():
+    case = cases.diffusion(systems.lognormal(cases.square(8), 8))
+    (pc := PETSc.PC().create(cases.WORLD)).setOperators(A := assembled(case.a, []))
+    with pytest.raises(ValueError, match=r"maps a constant to zero.*setNullSpace method\.$"):
+        rms.Preconditioner(case.V).setUp(pc)
+    A.setNullSpace(PETSc.NullSpace().create(constant=True, comm=cases.WORLD))
+    rms.Preconditioner(case.V).setUp(pc)

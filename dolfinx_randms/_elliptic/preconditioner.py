@@ -125,7 +125,7 @@ class Preconditioner:
             system = self._stand_in.describe(self._A, fixed, settings, lambda values: values, None)
         else:
             system = self._stand_in.follow() or state.system
-        self._stand_in.check()
+        self._stand_in.check("declare the whole null space with the matrix's setNullSpace method.")
         if state:
             state.follow_system(system)
             return state

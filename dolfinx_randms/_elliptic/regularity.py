@@ -177,11 +177,11 @@ class RegularityCheck:
             advice = "In nullspace=, each free piece needs vectors that are zero on the others."
         if self._nullspace is not None:
             raise ValueError(
-                f"nullspace is incomplete: on {part}, a constant or a rigid motion that it lacks "
-                f"costs nothing. Hold that with a Dirichlet condition, or declare it. {advice}"
+                f"nullspace is incomplete: on {part}, the operator maps a further constant or "
+                f"rigid motion to zero. Add a Dirichlet condition, or declare the motion. {advice}"
             )
         raise ValueError(
-            f"The operator is singular: on {part}, a constant or a rigid motion costs nothing, "
+            f"The operator is singular: on {part}, it maps a constant or a rigid motion to zero, "
             "as in a pure-Neumann problem. Add a Dirichlet condition or a Robin or reaction term, "
             f"or declare the null space. {advice}"
         )

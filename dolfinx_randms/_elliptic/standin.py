@@ -258,8 +258,11 @@ class StandIn:
         self._balance = Balance(V, self._nullspace, self._quadrature_error, units)
         return {"singular": self._scaled, "project": scaled.project}
 
-    def check(self) -> None:
-        """Raise on every rank if the null space is wrong, or lacks the constant of some field."""
+    def check(self, remedy: str | None = None) -> None:
+        """Raise on every rank if the null space is wrong, or lacks the constant of some field.
+
+        ``remedy`` replaces the advice to pass ``nullspace=``, for callers without that argument.
+        """
         if self._springs:
             self._scaled_nullspace.verify(self._scaled)
         A, labels = self._springs.A if self._springs else self._scaled, self._labels
@@ -269,12 +272,15 @@ class StandIn:
                 constant = ((labels.components == component) & ~self._fixed)[None] * 1.0
                 forced = (np.abs(linalg.multiply(A, constant)) > limits).any()
                 if anywhere(self._comm, constant.any()) and not anywhere(self._comm, forced):
-                    raise ValueError(self._singular_message(number, component - field.first))
+                    places = [f"component {component - field.first}"] * (field.width > 1)
+                    places += [f"field {number}"] * (self.fields > 1)
+                    where = f" in {' of '.join(places)}" if places else ""
+                    raise ValueError(
+                        f"The operator is singular: it maps a constant{where} to zero. Add a "
+                        f"Dirichlet condition, or {remedy or self._how_to_declare()}"
+                    )
 
-    def _singular_message(self, field: int, component: int) -> str:
-        places = [f"component {component}"] * (self._labels.fields[field].width > 1)
-        places += [f"field {field}"] * (self.fields > 1)
-        where = f" in {' of '.join(places)}" if places else ""
+    def _how_to_declare(self) -> str:
         remedy = "add it to nullspace=" if self._springs else "declare the null space"
         advice = how_to_declare(self._V)
         if self._constraint and self._V.dofmap.index_map_bs > 1:
@@ -282,10 +288,7 @@ class StandIn:
                 "Pass nullspace=PETSc.NullSpace().create(vectors=[...]), with a vector for each "
                 "translation. A periodic cell cannot rotate."
             )
-        return (
-            f"The operator is singular: a constant{where} costs nothing. Hold it with a Dirichlet "
-            f"condition, or {remedy}. {advice}"
-        )
+        return f"{remedy}. {advice}"
 
     def constrained(self, b: Floats) -> Floats:
         """Turn an assembled right-hand side, (1, owned dofs), into that of :attr:`A`."""
