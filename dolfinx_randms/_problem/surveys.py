@@ -163,7 +163,8 @@ def _warning_texts(state: State, missed: Any, errors: Floats, place: Any) -> tup
     worst = errors[missed].max()
     advice = (
         "Readings that are tiny beside their fields are lost to rounding in double precision. "
-        f"Pass atol={10 ** np.ceil(np.log10(4 * worst)):g} to accept such errors, or ask for less."
+        "If you need these readings, try a direct solver. Otherwise leave them out of pairs, or "
+        f"pass atol={10 ** np.ceil(np.log10(4 * worst)):g} to accept such errors."
     )
     size = f"are up to about {worst:.1e}" if worst < np.inf else "are unknown"
     if worst == np.inf:

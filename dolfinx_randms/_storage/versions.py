@@ -26,6 +26,10 @@ from .records import Arrays
 
 Mismatch = Callable[[str, str], ValueError]
 
+_MATRIX_DIFFERS = (
+    "the matrix differs on patch {}. All that enters the matrix counts, even a time step"
+)
+
 
 class Version1:
     """Reads format version 1, which has an HDF5 group with the basis functions of each patch.
@@ -57,7 +61,7 @@ class Version1:
                     self._groups[f"{patch}/sketch"],
                 )
                 if not np.allclose(found, saved, rtol=1e-13, atol=1e-10):
-                    raise self._mismatch("coefficient", f"the matrix differs on patch {patch}")
+                    raise self._mismatch("coefficient", _MATRIX_DIFFERS.format(patch))
 
         def start(local: LocalProblem, _: object) -> Solutions:
             patch, group = local.patch, self._groups[str(local.number)]
@@ -105,7 +109,7 @@ class Version3:
             for patch in window.patch_dofs:
                 found = fingerprints.of_matrix(window, patch)
                 if not fingerprints.agree(found, self._patch(patch)[3]):
-                    raise self._mismatch("coefficient", f"the matrix differs on patch {patch}")
+                    raise self._mismatch("coefficient", _MATRIX_DIFFERS.format(patch))
 
     def restore(self, window: Window, settings: Settings, patches: list[int]) -> Saved:
         """Read the bases and caches of ``patches``, and the duals if they still apply. Collective.

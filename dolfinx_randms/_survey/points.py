@@ -102,8 +102,10 @@ def _locate(mesh: Mesh, points: Floats) -> tuple[Indices, Indices]:
     if len(outside := np.flatnonzero(best == none)):
         point = points[outside[0], : 3 if points[outside[0], len(low) :].any() else len(low)]
         raise ValueError(
-            f"Point {outside[0]}, {point.tolist()}, is outside the mesh, which spans "
-            f"{low.tolist()} to {high.tolist()}. In all, {len(outside)} of {len(points)} are."
+            f"Point {outside[0]}, {point.tolist()}, is outside the mesh, whose bounding box runs "
+            f"from {low.tolist()} to {high.tolist()}. In all, {len(outside)} of the {len(points)} "
+            "points are in no cell. A point on a curved boundary may lie just outside the flat "
+            "facets of the mesh. Move such a point inwards."
         )
     return numbers, cells.astype(np.int32)
 

@@ -92,8 +92,9 @@ def from_array(mesh: Mesh, values: npt.ArrayLike, edges: Edges | None = None) ->
         grid = validate.unmasked("The array", values)
         if grid.ndim != mesh.geometry.dim or not grid.size:
             raise ValueError(
-                f"A mesh in {mesh.geometry.dim}D needs a filled array with as many axes, not one "
-                f"of shape {grid.shape}."
+                f"A mesh in {mesh.geometry.dim}D needs an array that has as many axes and is not "
+                f"empty, but the array has the shape {grid.shape}. For a tensor, call from_array "
+                "for each entry, and combine the results with ufl.as_matrix."
             )
         if not placed and grid.dtype.kind in "fc" and np.isnan(grid).any():
             raise ValueError(
