@@ -20,10 +20,10 @@ RECIPES = ROOT / "docs/recipes"
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
-def follow(name):
-    """Run the code of a recipe, and return its variables."""
+def follow(name, blocks=None):
+    """Run the code of a recipe, or its first blocks, and return its variables."""
     path, variables = RECIPES / f"{name}.md", {}
-    for block in re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL):
+    for block in re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)[:blocks]:
         exec(compile(block, path, "exec"), variables)
     return type("Recipe", (), variables)
 
@@ -60,7 +60,7 @@ def test_every_recipe_has_a_test_and_a_link_to_its_timings():
 
 @pytest.mark.mpi
 def test_time_steps():
-    r = follow("time-steps")
+    r = follow("time-steps", 1)
     r.previous.x.array[:], solve = 0, direct(r.a)
     exact = [
         solve(r.L, r.previous, rate * r.injector + other * r.producer).dot(r.producer).real
@@ -72,6 +72,17 @@ def test_time_steps():
     assert stored == pytest.approx(r.dt * np.sum(r.rates), rel=10 * TOL)
 
 
+def test_time_steps_beside_a_river():
+    r = follow("time-steps")
+    solve, exact, stored = direct(r.a, r.bcs), [], [0]
+    r.previous.x.array[:] = 0
+    for _ in range(12):
+        solve(r.L, r.previous, -2e-3 * r.screen)
+        stored.append(total(fem.assemble_scalar(fem.form(r.c * r.previous * ufl.dx)).real))
+        exact.append(2e-3 + (stored[-1] - stored[-2]) / r.dt)
+    assert r.leakage == pytest.approx(exact, rel=TOL)
+
+
 @pytest.mark.serial
 def test_inversion():
     r = follow("inversion")
@@ -81,7 +92,7 @@ def test_inversion():
     fields = [solve(nothing, field, dipole).copy() for dipole in dipoles]
     exact = np.array([fields[source].dot(dipoles[sensor]) for sensor, source in r.pairs]).real
     assert r.J.readings == pytest.approx(exact, rel=TOL)
-    assert np.sqrt(np.mean(((r.data - exact) / r.noise) ** 2)) < 1.1
+    assert np.sqrt(np.mean((np.log(r.data / exact) / r.noise) ** 2)) < 1.1
     x, y, _ = r.m.function_space.tabulate_dof_coordinates()[r.m.x.array.real.argmax()]
     assert np.hypot(x - 22, y + 2.5) < 1.5
 
@@ -97,18 +108,23 @@ def test_taylor_test():
     assert r.slope == pytest.approx((values[0] - values[1]) / 2e-4, rel=1e-6)
 
 
-@pytest.mark.mpi
-def test_effective_tensors():
+@pytest.mark.parametrize("blocks", [pytest.param(1, marks=pytest.mark.mpi), 2])
+def test_effective_tensors(blocks):
     dolfinx_mpc = pytest.importorskip("dolfinx_mpc")
-    r = follow("effective-tensors")
-    centre = fem.locate_dofs_geometrical(r.V, lambda x: np.isclose(x[:2], 0.5).all(axis=0))
-    pinned = [fem.dirichletbc(dolfinx.default_scalar_type(0), centre, r.V)]
-    cell = dolfinx_mpc.LinearProblem(r.a, r.L, r.mpc, pinned, u=r.problem.u, petsc_options=DIRECT)
-    for unit, column in zip(np.eye(2), r.K.T, strict=True):
+    r = follow("effective-tensors", blocks)
+    V, tensor, units = (r.V, r.K, np.eye(2)) if blocks == 1 else (r.W, r.C, r.strains)
+    centre = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x.T[:, :2], r.size / 2).all(1))
+    pinned, mpc = [fem.dirichletbc(fem.Function(V), centre)], r.periodic(V)
+    cell = dolfinx_mpc.LinearProblem(r.a, r.L, mpc, pinned, petsc_options=DIRECT)
+    for unit, column in zip(units, tensor.T, strict=True):
         r.E.value = unit
-        cell.solve()
-        exact = [total(fem.assemble_scalar(flux).real) for flux in r.fluxes]
+        r.problem.u.x.array[:] = cell.solve().x.array
+        exact = [r.mean(flux) for flux in r.fluxes]
         assert column == pytest.approx(exact, abs=TOL * max(exact))
+    # These hold only if the units of strain and the cell's volume are right.
+    assert tensor == pytest.approx(tensor.T, abs=TOL * tensor.max())
+    softest = 1 if blocks == 1 else 1e9
+    assert 1 / np.mean(1 / np.where(r.image, 20, 1)) < tensor[-1, -1] / softest < 20
 
 
 @pytest.mark.skipif(dolfinx.__version__.startswith("0.9"), reason="its Newton solver is not SNES")
@@ -124,14 +140,16 @@ def test_newton():
 
 
 @pytest.mark.serial
-def test_eigenpairs():
+@pytest.mark.parametrize(("blocks", "rigid"), [(1, 0), (2, 3)])
+def test_eigenpairs(blocks, rigid):
     pytest.importorskip("slepc4py")
-    r = follow("eigenpairs")
-    free = np.setdiff1d(np.arange(r.K.size[0]), r.rim)
+    r = follow("eigenpairs", blocks)
+    free = np.setdiff1d(np.arange(r.K.size[0]), [] if rigid else r.rim)
     K, M = (sp.csr_matrix(A.getValuesCSR()[::-1]).real[free][:, free] for A in (r.K, r.M))
-    values, vectors = eigsh(K, 6, M, sigma=0)
-    assert r.eigenvalues == pytest.approx(values, rel=1e-6)
-    assert abs(r.mode.x.array[free]) == pytest.approx(abs(vectors[:, 0]), abs=1e-5)
+    values, vectors = eigsh(K, 6 + rigid, M, sigma=-r.eigenvalues[0])
+    assert r.eigenvalues == pytest.approx(values[rigid:], rel=1e-6)
+    first = abs(vectors[:, rigid])
+    assert abs(r.modes[0].x.array[free]) == pytest.approx(first, abs=1e-5 * first.max())
 
 
 def test_monte_carlo():
