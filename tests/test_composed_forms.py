@@ -550,7 +550,7 @@ def engage_shortcuts(monkeypatch):
     watch("shortcut: cut form", domains.Domains, "cut")
     watch("shortcut: lifting by a cut", lifting.Lifting, "_assemble", lifts_by_cut)
     watch("shortcut: partial reassembly", assembly.Assembler, "update", lambda r, *_: r is not None)
-    watch("shortcut: local update", model, "mend_duals", lambda duals, *_: duals is not None)
+    watch("shortcut: local update", model, "update_duals", lambda duals, *_: duals is not None)
     watch("shortcut: drift", model, "iterate")
     watch("shortcut: cached responses", caches.Cache, "recall", recalls)
     watch("loads left whole", load.Load, "_try_to_follow", lambda _, it, __: not it._divisible)
