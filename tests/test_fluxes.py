@@ -93,14 +93,18 @@ def test_rtol_keeps_the_tolerance(term, coupling):
 
 @pytest.mark.serial
 @both_couplings
-def test_an_insulating_sleeve(coupling):
-    """Double precision cannot tell this conductor's level, and a direct solver is as far off."""
+@pytest.mark.parametrize("seed", range(3))
+def test_an_insulating_sleeve(coupling, seed):
+    """Double precision cannot tell this conductor's level, and a direct solver is as far off.
+
+    Rounding decides whether the corrections converge. The warning must name it in either case.
+    """
     radius = np.hypot(*(np.mgrid[:48, :48] - 23.5))
     values = np.select([radius < 9, radius < 12], [9e6, 2e-10], 1.0)
     case = cases.diffusion(rms.media.from_array(cases.square(48), values), data=lambda x: x[0])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        u = case.build(coupling=coupling).solve()
+        u = case.build(coupling=coupling, seed=seed).solve()
     inside = np.hypot(*(case.V.tabulate_dof_coordinates()[:, :2] - 0.5).T) < 0.15
     messages = [str(each.message) for each in caught]
     # By symmetry, the conductor floats at one half.

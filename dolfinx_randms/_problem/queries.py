@@ -91,15 +91,18 @@ def _warning_texts(model: Model, outcome: Outcome) -> tuple[str, ...]:
     found = " and ".join(
         f"{e:.1e} in {p}" for e, p in zip(outcome.history[-1][missed], places, strict=True)
     )
+    known = np.isfinite(outcome.history[-1][missed]).all()
     if outcome.limit == "iterations":
         cause = f"the corrections did not converge, and left a relative error of about {found}"
-        if not np.isfinite(outcome.history[-1][missed]).all():
+        if not known:
             cause = "the corrections did not converge, and the error is unknown"
         advice = "Give create_patches a wider buffer, or use solve_fine()."
         if model.window.system.components is not None:
             advice = f"{MAY_BE_SINGULAR} If it is regular, {advice[0].lower()}{advice[1:]}"
     else:
         cause = f"rounding in double precision leaves a relative error of up to about {found}"
+        if not known:
+            cause = "rounding in double precision leaves an error of unknown size"
         advice = (
             "A direct solver has the same limit. Lower the medium's contrast, take any large "
             "offset out of the data, or ask for less"

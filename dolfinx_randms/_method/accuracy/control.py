@@ -209,9 +209,9 @@ def correct(
     done = iteration.run(b, x, check, max_cycles)
     outcome.corrections += iteration.cycles - before
     if settings.tol:
-        noise = np.zeros(len(settings.tolerances))
-        if iteration.gain < np.inf:
-            noise = iteration.error_bound(check.relative(iteration.rounding(x), quick=True))
+        noise = check.relative(iteration.rounding(x), quick=True)
+        # A gain that could not be measured is at least one, and rounding may be the reason.
+        noise = iteration.error_bound(noise) if iteration.gain < np.inf else noise
         _record_limit(iteration, x, outcome, noise, done or iteration.at_rounding)
 
 
