@@ -182,6 +182,6 @@ class RegularityCheck:
             )
         raise ValueError(
             f"The operator is singular: on {part}, it maps a constant or a rigid motion to zero, "
-            "as in a pure-Neumann problem. Add a Dirichlet condition or a Robin or reaction term, "
-            f"or declare the null space. {advice}"
+            "as in a pure-Neumann problem. Add a Dirichlet condition, or a Robin or reaction term "
+            f"that is above {_ROUNDING:g} of the diagonal, or declare the null space. {advice}"
         )
