@@ -188,6 +188,8 @@ def test_a_slab_follows_its_cross_sections():
     assert relative_error(slab.solve(), case.build(inflow=2.0).solve_fine()) <= 1e-6
 
 
+@pytest.mark.every_build
+@pytest.mark.mpi
 def test_boundary_tags_that_include_interior_facets():
     case = small()
     domain, (v, u) = case.V.mesh, case.a.arguments()

@@ -11,6 +11,8 @@ from dolfinx.mesh import Mesh
 from .types import Indices
 
 VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
+DS_TAKES_INTERIOR_FACETS = VERSION == (0, 10)
+"""Whether ``ds(tag)`` integrates over the interior facets that have the tag too, from one side."""
 
 
 def geometry_dofmap(mesh: Mesh) -> Indices:

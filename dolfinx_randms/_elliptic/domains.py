@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from .._backend.compat import facet_entities
+from .._backend.compat import DS_TAKES_INTERIOR_FACETS, facet_entities
 from .._backend.types import Indices, Mask
 from .._layout.partition import num_owned_cells
 
@@ -101,7 +101,7 @@ class Domains:
             return cells[cells < num_owned_cells(mesh), None].astype(np.int32)
         topology.create_connectivity(topology.dim - 1, topology.dim)
         topology.create_connectivity(topology.dim, topology.dim - 1)
-        if kind == "exterior_facet":
+        if kind == "exterior_facet" and (tag == self._everywhere or not DS_TAKES_INTERIOR_FACETS):
             facets = exterior_facet_indices(topology)
         else:
             facets = np.arange(topology.index_map(topology.dim - 1).size_local)
