@@ -16,10 +16,13 @@ from dolfinx import fem, mesh
 
 import cases
 from cases import WORLD, relative_error
+from dolfinx_randms._backend.compat import VERSION
 
 ROOT = Path(__file__).parents[1]
 SEEDS = range(5)
 COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+# FFCx 0.10 writes C that compares complex numbers, even for a condition on their real parts.
+HAS_CONDITIONS = not (COMPLEX and VERSION == (0, 10))
 UNIT = 0.6 + 0.8j if COMPLEX else 1.0
 SURVEY_KINDS = ["symmetric", pytest.param("convection", marks=pytest.mark.mpi)]
 if COMPLEX:

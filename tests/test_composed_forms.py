@@ -34,6 +34,7 @@ from dolfinx_randms._backend.compat import VERSION, facet_entities, unmerged
 from dolfinx_randms._elliptic import assembly, domains, lifting, load
 from dolfinx_randms._method import model
 from dolfinx_randms._method.online import caches
+from helpers import HAS_CONDITIONS
 
 pytestmark = pytest.mark.serial
 
@@ -60,6 +61,8 @@ LAWS = {  # positive, and of order one, for arguments between one and two
     "switch": lambda f, g: ufl.conditional(ufl.real(g) > 1.4321, f, f**2 / 4),
     "variable": lambda f, g: ufl.diff((w := ufl.variable(f)) ** 2 * g / 4, w),
 }
+if not HAS_CONDITIONS:
+    LAWS["switch"] = LAWS["sum"]
 CHANGES = ["boundary", "source", "source", "sources", "local", "local", "drift"]
 OTHER_SPACES = ["mixed", "N1curl", "RT"]
 RARE_CHANGES = ["wide", "move", "conditions", "zero", "all"]
@@ -150,7 +153,7 @@ def draw_recipe(random, cells=(*DIMS, "triangle", "quadrilateral"), elements=Non
     pick = random.choice
     cell = pick(list(cells))
     element = pick(elements or ["P1", "P1", "P2"] + ([] if cell == "prism" else ["DG0", "DG1"]))
-    if cell == "prism" and VERSION < (0, 10):  # whose dofmap crashes for a higher degree
+    if cell == "prism" and VERSION < (0, 11):  # whose dofmap crashes for a higher degree
         element = "P1"
     a, L = (draw_terms(random, cell, element, is_load) for is_load in (False, True))
     changes = [*CHANGES, *random.sample(RARE_CHANGES, 2)]

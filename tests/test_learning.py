@@ -14,7 +14,7 @@ import dolfinx_randms as rms
 from cases import WORLD, relative_error
 from dolfinx_randms._method.offline.responses import no_responses, remember
 from dolfinx_randms._problem.inspection import model_of
-from helpers import counting, midpoints, needs_spe10, new_wave, small, within
+from helpers import COMPLEX, counting, midpoints, needs_spe10, new_wave, small, within
 
 LEFT = [lambda x: np.isclose(x[0], 0)]
 
@@ -222,7 +222,8 @@ def test_petsc_does_the_solving(options):
         problem = case.build(**options)
         assert blocks() >= 9
     problem.solve()
-    with counting("KSPSolve") as solves, counting("MatMultTranspose") as adjoints:
+    adjoint = "MatMultHermitian" if COMPLEX else "MatMultTranspose"
+    with counting("KSPSolve") as solves, counting(adjoint) as adjoints:
         problem.solve()
         assert solves() == WORLD.size  # one LSQR on each rank, and no patch
         assert adjoints() >= WORLD.size

@@ -18,7 +18,7 @@ from dolfinx_randms._backend.compat import VERSION
 from dolfinx_randms._elliptic import lifting, load, pieces, regularity
 from dolfinx_randms._elliptic.assembly import Assembler
 from dolfinx_randms._problem import tracking
-from helpers import cell_tags, lifted_vector, midpoints, on_last_rank, total
+from helpers import HAS_CONDITIONS, cell_tags, lifted_vector, midpoints, on_last_rank, total
 
 
 @pytest.fixture
@@ -147,6 +147,7 @@ def test_the_quadrature_on_cells_that_are_not_affine(counts, make):
     assert loop.step(f) == (1, 0)
 
 
+@pytest.mark.skipif(not HAS_CONDITIONS, reason="FFCx cannot compile a condition")
 def test_constants_in_every_place(counts):
     loop = Loop(counts)
     (f,), v = loop.functions(P1), loop.v
@@ -162,6 +163,7 @@ def test_constants_in_every_place(counts):
     loop.step(f)
 
 
+@pytest.mark.skipif(not HAS_CONDITIONS, reason="FFCx cannot compile a condition")
 def test_products_and_conditions_of_changing_functions(counts):
     loop = Loop(counts)
     k, f = loop.functions(("DG", 0), P1)

@@ -6,10 +6,12 @@ import pytest
 
 import scaling
 from dolfinx_randms._backend import resources
+from helpers import COMPLEX
 
 
 @pytest.mark.serial
 @pytest.mark.skipif(not shutil.which("mpicc"), reason="the counters need mpicc")
+@pytest.mark.skipif(COMPLEX, reason="16 ranks of the complex build take too long on a few cores")
 def test_a_rank_levels_off():
     counts = scaling.count((2, 4, 16), timeout=280)
     # A rank of a strip has one neighbour on two ranks, and from then on two. Whatever grew with the
