@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import alone
-from harness import Results, is_accurate, reason_to_skip, run_job, table
+from harness import Results, is_accurate, parse_parts, run_job, table
 
 ROOT, PACKAGE = Path(__file__).resolve().parents[1], "dolfinx_randms"
 Result = dict[str, Any]  # as ``alone.measure`` gives it
@@ -77,16 +77,11 @@ def comparison(old: Result, new: Result, release: str) -> list[str]:
 def parse() -> argparse.Namespace:
     """Read the command line."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(alone.JOBS)}")
     parser.add_argument("--release", default="2d5c9dd", help="the commit to compare with")
     parser.add_argument("--reuse", action="store_true", help="keep the release's saved results")
     parser.add_argument("--no-check", action="store_true", help="skip the reference solves")
-    parser.add_argument("--output", type=Path, default=Path("output"))
     parser.add_argument("--job", nargs=3, help=argparse.SUPPRESS)
-    args = parser.parse_args()
-    if unknown := [part for part in args.parts if part not in alone.JOBS]:
-        parser.error(f"there is no part {unknown[0]}. Choose from {', '.join(alone.JOBS)}.")
-    return args
+    return parse_parts(parser, alone.JOBS)
 
 
 def main() -> None:
@@ -98,23 +93,19 @@ def main() -> None:
     if not (commit := find_commit(args.release)):
         print(f"Skipped: this needs git, and a clone whose history has {args.release}.")
         return
-    args.output.mkdir(parents=True, exist_ok=True)
     store = args.output / f"release-{commit[:12]}.json"
     saved = json.loads(store.read_text()) if store.exists() else {}
     results = Results(args.output / "against_release.md")
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-xC", folder], input=git("archive", commit, PACKAGE), check=True)
-        for part in args.parts or alone.JOBS:
-            if reason := reason_to_skip(part):
-                lines = [reason]
-            else:
-                if not (reused := args.reuse and part in saved):
-                    saved[part] = measure(part, Path(folder), not args.no_check)
-                    store.write_text(json.dumps(saved, indent=1))
-                new = measure(part, ROOT, not args.no_check)
-                lines = comparison(saved[part], new, args.release + ", an earlier run" * reused)
-                if not is_accurate(new["errors"]):
-                    results.inaccurate.append(part)
+        for part in results.runnable(args.parts):
+            if not (reused := args.reuse and part in saved):
+                saved[part] = measure(part, Path(folder), not args.no_check)
+                store.write_text(json.dumps(saved, indent=1))
+            new = measure(part, ROOT, not args.no_check)
+            lines = comparison(saved[part], new, args.release + ", an earlier run" * reused)
+            if not is_accurate(new["errors"]):
+                results.inaccurate.append(part)
             results.add(part, lines)
     results.require_accuracy()
 

@@ -1,11 +1,12 @@
 """How the benchmarks run a job in a fresh process, and judge and print its results."""
 
+import argparse
 import json
 import os
 import resource
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,16 @@ TOLERANCES = 1e-4, 1e-3  # the package's defaults, for the values and for the fl
 MEMORY = 22 * 2**30  # bytes that a job may ask for
 _NEED_SPE10 = "spe10", "rock", "rock-20", "rock-steps", "wells", "ranks"
 _NEED_COMPLEX = "seismic", "waves"
+
+
+def parse_parts(parser: argparse.ArgumentParser, parts: Collection[str]) -> argparse.Namespace:
+    """Read the command line, with ``--output`` and the parts to run, which by default are all."""
+    parser.add_argument("parts", nargs="*", default=[*parts], help=f"of {', '.join(parts)}")
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    args = parser.parse_args()
+    if unknown := [part for part in args.parts if part not in parts]:
+        parser.error(f"there is no part {unknown[0]}. Choose from {', '.join(parts)}.")
+    return args
 
 
 def run_job(script: str, *arguments: object, ranks: int = 1, **variables: str) -> Any:
@@ -67,7 +78,16 @@ class Results:
     """
 
     def __init__(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
         self._path, self._text, self.inaccurate = path, "", list[str]()
+
+    def runnable(self, parts: Iterable[str]) -> Iterator[str]:
+        """Yield the parts that can run here. Each other part gets a section that says why not."""
+        for part in parts:
+            if reason := reason_to_skip(part):
+                self.add(part, [reason])
+            else:
+                yield part
 
     def add(self, part: str, lines: list[str]) -> None:
         """Print a part's section, and save it."""

@@ -207,7 +207,6 @@ def main() -> None:
         return
     if any(count % LINE or not 0 < count <= 1200 for count in args.dipoles):
         parser.error("The dipoles must be a multiple of 20, from 20 to 1200.")
-    args.output.mkdir(parents=True, exist_ok=True)
     results = Results(args.output / "inversion.md")
     for count in args.dipoles:
         part, reason = f"{count} dipoles", reason_to_skip("inversion")

@@ -12,7 +12,6 @@ import argparse
 import json
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -27,7 +26,7 @@ from ufl import dx, grad, inner
 import cases
 import dolfinx_randms as rms
 import peers
-from harness import TOLERANCES, Results, reason_to_skip, run_job, table
+from harness import TOLERANCES, Results, parse_parts, run_job, table
 from surveys import timed
 
 OURS = "Ours"
@@ -272,23 +271,15 @@ def job(part: str, dim: int, cells: int) -> dict[str, tuple[float, float]]:
 def main() -> None:
     """Run the parts that were asked for."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}")
-    parser.add_argument("--output", type=Path, default=Path("output"))
     parser.add_argument("--job", nargs=2, help=argparse.SUPPRESS)
-    args = parser.parse_args()
+    args = parse_parts(parser, PARTS)
     if args.job:
         part, dim = args.job[0], int(args.job[1])
         job(part, dim, 12)  # which compiles the forms
         print(json.dumps(job(part, dim, CELLS[dim])))
         return
-    if unknown := [part for part in args.parts if part not in PARTS]:
-        parser.error(f"there is no part {unknown[0]}. Choose from {', '.join(PARTS)}.")
-    args.output.mkdir(parents=True, exist_ok=True)
     results = Results(args.output / "recipes.md")
-    for part in args.parts or PARTS:
-        if reason := reason_to_skip(part):
-            results.add(part, [reason])
-            continue
+    for part in results.runnable(args.parts):
         rows = []
         for dim, cells in CELLS.items():
             found = run_job(__file__, part, dim)

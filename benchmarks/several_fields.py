@@ -9,7 +9,6 @@ several_fields.md, and fails if the error of any field is above the default tole
 import argparse
 import json
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from petsc4py import PETSc
@@ -21,7 +20,7 @@ from dolfinx import fem
 
 import cases
 import peers
-from harness import TOLERANCES, Results, reason_to_skip, run_job, table
+from harness import TOLERANCES, Results, parse_parts, run_job, table
 from peers import seconds
 from race import excess
 
@@ -83,22 +82,14 @@ def job(part: str, cells: int) -> dict[str, Any]:
 def main() -> None:
     """Run the parts that were asked for."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}")
-    parser.add_argument("--output", type=Path, default=Path("output"))
     parser.add_argument("--job", help=argparse.SUPPRESS)
-    args = parser.parse_args()
+    args = parse_parts(parser, PARTS)
     if args.job:
         job(args.job, 8)  # which compiles the forms
         print(json.dumps(job(args.job, PARTS[args.job][1])))
         return
-    if unknown := [part for part in args.parts if part not in PARTS]:
-        parser.error(f"there is no part {unknown[0]}. Choose from {', '.join(PARTS)}.")
-    args.output.mkdir(parents=True, exist_ok=True)
     results = Results(args.output / "several_fields.md")
-    for part in args.parts or PARTS:
-        if reason := reason_to_skip(part):
-            results.add(part, [reason])
-            continue
+    for part in results.runnable(args.parts):
         found = run_job(__file__, part)
         figures = {name: found[name] for name in ("ours", "MUMPS")}
         figures["Ratio"] = np.divide(*figures.values())

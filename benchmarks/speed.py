@@ -20,7 +20,7 @@ import numpy as np
 
 import dolfinx_randms as rms
 import peers
-from harness import Results, is_accurate, reason_to_skip, run_job, table
+from harness import Results, is_accurate, parse_parts, run_job, table
 from peers import seconds
 from race import EARLIER, LOAD, OURS, QUERY, SET_UP, Race, excess, peak, warm_up
 from sequences import SEQUENCES
@@ -154,22 +154,17 @@ def main() -> None:
     others = {"ranks": ranks, "memory": memory, "files": files}
     parts = [*WORKLOADS, *SURVEYS, *SEQUENCES, *others]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}")
-    parser.add_argument("--output", type=Path, default=Path("output"))
     parser.add_argument("--job", nargs="+", help=argparse.SUPPRESS)
-    args = parser.parse_args()
+    args = parse_parts(parser, parts)
     if args.job:
         jobs = {"race": race_job, "alone": alone_job, "ranks": ranks_job, "files": files_job}
         result = jobs[args.job[0]](*args.job[1:])
         if MPI.COMM_WORLD.rank == 0:
             print(json.dumps(result))
         return
-    args.output.mkdir(parents=True, exist_ok=True)
     drawn, results = {}, Results(args.output / "speed.md")
-    for part in args.parts or parts:
-        if reason := reason_to_skip(part):
-            lines = [reason]
-        elif part in others:
+    for part in results.runnable(args.parts):
+        if part in others:
             lines = others[part]()
         else:
             times, errors, notes = child("race", part)
