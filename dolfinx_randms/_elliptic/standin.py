@@ -272,13 +272,16 @@ class StandIn:
                 constant = ((labels.components == component) & ~self._fixed)[None] * 1.0
                 forced = (np.abs(linalg.multiply(A, constant)) > limits).any()
                 if anywhere(self._comm, constant.any()) and not anywhere(self._comm, forced):
-                    places = [f"component {component - field.first}"] * (field.width > 1)
-                    places += [f"field {number}"] * (self.fields > 1)
-                    where = f" in {' of '.join(places)}" if places else ""
-                    raise ValueError(
-                        f"The operator is singular: it maps a constant{where} to zero. Add a "
-                        f"Dirichlet condition, or {remedy or self._how_to_declare()}"
-                    )
+                    raise self._singular(number, component - field.first, remedy)
+
+    def _singular(self, field: int, component: int, remedy: str | None) -> ValueError:
+        places = [f"component {component}"] * (self._labels.fields[field].width > 1)
+        places += [f"field {field}"] * (self.fields > 1)
+        where = f" in {' of '.join(places)}" if places else ""
+        return ValueError(
+            f"The operator is singular: it maps a constant{where} to zero. Add a Dirichlet "
+            f"condition, or {remedy or self._how_to_declare()}"
+        )
 
     def _how_to_declare(self) -> str:
         remedy = "add it to nullspace=" if self._springs else "declare the null space"
