@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from dolfinx_randms._backend.compat import VERSION
 
 ROOT = Path(__file__).parents[1]
 SEEDS = range(5)
+MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 # FFCx 0.10 writes C that compares complex numbers, even for a condition on their real parts.
 HAS_CONDITIONS = not (COMPLEX and VERSION == (0, 10))
@@ -137,6 +139,10 @@ def lifted_vector(case):
     for bc in case.bcs:
         bc.set(b.array)
     return b.array[: b.index_map.size_local * b.block_size].copy()
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
 def run(*arguments, ranks=1, status=0, cwd=ROOT, **variables):

@@ -12,7 +12,7 @@ import cases
 import dolfinx_randms as rms
 from cases import WORLD, relative_error
 from dolfinx_randms._backend.compat import VERSION
-from helpers import each_within
+from helpers import MUMPS, each_within
 
 pytestmark = pytest.mark.skipif(VERSION < (0, 10), reason="LinearProblem takes no lists")
 
@@ -30,8 +30,7 @@ def channel():
 
 
 def reference(case):
-    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    options |= {"mat_mumps_icntl_14": 400}
+    options = MUMPS | {"mat_mumps_icntl_14": 400}
     return fem.petsc.LinearProblem(
         case.a, case.L, bcs=case.bcs, petsc_options=options, petsc_options_prefix="b_", kind="mpi"
     )

@@ -7,7 +7,7 @@ import dolfinx
 import h5py
 import pytest
 
-from helpers import ROOT, import_gmsh, needs_complex, run
+from helpers import ROOT, import_gmsh, needs_complex, python_blocks, run
 
 pytestmark = pytest.mark.serial
 
@@ -17,8 +17,7 @@ def demo(name, folder, *arguments, **options):
 
 
 def run_page(page, folder):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    (folder / "example.py").write_text("\n".join(blocks))
+    (folder / "example.py").write_text("\n".join(python_blocks(page)))
     return run("example.py", cwd=folder)
 
 

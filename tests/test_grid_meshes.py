@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 import cases
 from cases import WORLD
 from dolfinx_randms import media
-from helpers import ROOT, run
+from helpers import python_blocks, run
 
 GRID = np.full((8, 9), np.nan)
 GRID[2:7, 1:5] = 1 + np.arange(20).reshape(5, 4)
@@ -88,7 +88,7 @@ def test_the_example_of_the_manual(tmp_path):
     deck = "RUNSPEC\nDIMENS\n30 20 3 /\nGRID\nACTNUM\n{} /\nPERMX\n{} /\nMULTIPLY\nPERMX 2 /\n/\n"
     lists = ("\n".join(map(str, array.flat)) for array in (active, values))
     (tmp_path / "MODEL.DATA").write_text(deck.format(*lists))
-    example = (ROOT / "docs/grids.md").read_text().split("```python\n")[1].split("```")[0]
+    example = python_blocks("docs/grids.md")[0]
     ending = "np.savez('found', k=k.x.array, at=k.function_space.tabulate_dof_coordinates(), "
     ending += "p=pressure.x.array, exact=problem.solve_fine().x.array)"
     (tmp_path / "example.py").write_text(example + ending)

@@ -14,6 +14,7 @@ from ufl import dx, grad, inner
 import cases
 import dolfinx_randms as rms
 from cases import WORLD, relative_error
+from helpers import MUMPS
 
 dolfinx_mpc = pytest.importorskip("dolfinx_mpc", reason="needs dolfinx_mpc from conda-forge")
 
@@ -62,8 +63,7 @@ def conductivity(case, problem):
 
 
 def reference(a, L, mpc, bcs):
-    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    options["mat_mumps_icntl_14"] = 400
+    options = MUMPS | {"mat_mumps_icntl_14": 400}
     return dolfinx_mpc.LinearProblem(a, L, mpc, bcs=bcs, petsc_options=options).solve()
 
 

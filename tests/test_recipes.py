@@ -1,10 +1,7 @@
 """The manual's recipes. Each test runs a page's code, and repeats its job with a direct solver."""
 
-import re
+from types import SimpleNamespace
 
-from petsc4py import PETSc
-
-import dolfinx
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -12,38 +9,30 @@ import ufl
 from dolfinx import fem
 from scipy.sparse.linalg import eigsh
 
-from cases import WORLD, relative_error
-from helpers import ROOT, total
+import peers
+from cases import Case, relative_error
+from dolfinx_randms._backend.compat import VERSION
+from helpers import MUMPS, ROOT, lifted_vector, python_blocks, total
 
 TOL = 1e-4
 RECIPES = ROOT / "docs/recipes"
-DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
 def follow(name, blocks=None):
     """Run the code of a recipe, or its first blocks, and return its variables."""
     path, variables = RECIPES / f"{name}.md", {}
-    for block in re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)[:blocks]:
+    for block in python_blocks(path)[:blocks]:
         exec(compile(block, path, "exec"), variables)
-    return type("Recipe", (), variables)
+    return SimpleNamespace(**variables)
 
 
 def direct(a, bcs=()):
     """A function that solves a form with a load added, by MUMPS and none of our code."""
-    a, bcs = fem.form(a), list(bcs)
-    (A := fem.petsc.assemble_matrix(a, bcs)).assemble()
-    ksp = PETSc.KSP().create(WORLD)
-    ksp.setOperators(A)
-    ksp.setType("preonly")
-    ksp.getPC().setType("lu")
-    ksp.getPC().setFactorSolverType("mumps")
+    (A := fem.petsc.assemble_matrix(fem.form(a), bcs := list(bcs))).assemble()
+    ksp, b = peers.create(A, **MUMPS), A.createVecLeft()
 
     def solve(L, solution, load=None):
-        b = fem.petsc.assemble_vector(fem.form(L))
-        fem.petsc.apply_lifting(b, [a], [bcs])
-        b.ghostUpdate(addv=True, mode=True)
-        if load:
-            b += load
+        b.array[:] = lifted_vector(Case(a, L, bcs, None)) + (load.array if load else 0)
         fem.petsc.set_bc(b, bcs)
         ksp.solve(b, solution.x.petsc_vec)
         solution.x.scatter_forward()
@@ -115,7 +104,7 @@ def test_effective_tensors(blocks):
     V, tensor, units = (r.V, r.K, np.eye(2)) if blocks == 1 else (r.W, r.C, r.strains)
     centre = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x.T[:, :2], r.size / 2).all(1))
     pinned, mpc = [fem.dirichletbc(fem.Function(V), centre)], r.periodic(V)
-    cell = dolfinx_mpc.LinearProblem(r.a, r.L, mpc, pinned, petsc_options=DIRECT)
+    cell = dolfinx_mpc.LinearProblem(r.a, r.L, mpc, pinned, petsc_options=MUMPS)
     for unit, column in zip(units, tensor.T, strict=True):
         r.E.value = unit
         r.problem.u.x.array[:] = cell.solve().x.array
@@ -127,12 +116,12 @@ def test_effective_tensors(blocks):
     assert 1 / np.mean(1 / np.where(r.image, 20, 1)) < tensor[-1, -1] / softest < 20
 
 
-@pytest.mark.skipif(dolfinx.__version__.startswith("0.9"), reason="its Newton solver is not SNES")
+@pytest.mark.skipif(VERSION < (0, 10), reason="its Newton solver is not SNES")
 def test_newton():
     r = follow("newton")
     found, r.u.x.array[:] = r.u.copy(), 0
     fem.petsc.NonlinearProblem(
-        r.F, r.u, bcs=r.bcs, petsc_options=DIRECT, petsc_options_prefix="direct_"
+        r.F, r.u, bcs=r.bcs, petsc_options=MUMPS, petsc_options_prefix="direct_"
     ).solve()
     assert relative_error(found, r.u) <= 1e-6
     solver = r.newton.solver
